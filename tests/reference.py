@@ -1,0 +1,146 @@
+"""A slow, dense, literal NumPy reading of "Precoded Zak-OTFS for Per-Carrier Equalization".
+
+It shares no code with the package. Filters are dictionaries ``{(k, l): tap}``, and frames are
+flattened row by row.
+"""
+
+import itertools
+
+import numpy as np
+
+
+def taps_of(h):
+    h = np.asarray(h)
+    k0, l0 = h.shape[0] // 2, h.shape[1] // 2
+    return {(k - k0, l - l0): complex(tap) for (k, l), tap in np.ndenumerate(h)}
+
+
+def array_of(taps, shape):
+    assert all(abs(k) <= shape[0] // 2 and abs(l) <= shape[1] // 2 for k, l in taps)
+    h = np.zeros(shape, complex)
+    for (k, l), tap in taps.items():
+        h[k + shape[0] // 2, l + shape[1] // 2] = tap
+    return h
+
+
+def cis(turns):
+    return np.exp(2j * np.pi * turns)
+
+
+def channel_matrix(taps, m, n):
+    """y[k, l] = Σ h[k', l'] x_dd[k − k', l − l'] e^(j2πl'(k − k')/MN), x_dd quasi-periodic."""
+    matrix = np.zeros((m * n, m * n), complex)
+    k, l = np.divmod(np.arange(m * n), n)
+    for (dk, dl), tap in taps.items():
+        quasi_period = cis((k - dk) // m * (l - dl) / n)
+        column = (k - dk) % m * n + (l - dl) % n
+        matrix[k * n + l, column] += tap * quasi_period * cis(dl * (k - dk) / (m * n))
+    return matrix
+
+
+def compose(h, a, size):
+    """h_a[k, l] = Σ a[k', l'] h[k − k', l − l'] e^(j2πk'(l − l')/MN)."""
+    result = {}
+    for ((ka, la), tap_a), ((kh, lh), tap_h) in itertools.product(a.items(), h.items()):
+        key = (ka + kh, la + lh)
+        result[key] = result.get(key, 0) + tap_a * tap_h * cis(ka * lh / size)
+    return result
+
+
+def rrc(beta):
+    def pulse(x):
+        x = x + 1e-9  # steps off the removable singularities
+        top = np.sin(np.pi * x * (1 - beta)) + 4 * beta * x * np.cos(np.pi * x * (1 + beta))
+        return top / (np.pi * x * (1 - (4 * beta * x) ** 2))
+
+    return pulse
+
+
+def unit_energy(shape):
+    x = np.arange(-200, 200, 1 / 32)
+    return lambda at: shape(at) / np.sqrt(np.sum(shape(x) ** 2) / 32)
+
+
+def gaussian(alpha):
+    return unit_energy(lambda x: np.exp(-alpha * x**2))
+
+
+def gaussian_sinc(alpha):
+    return unit_energy(lambda x: np.sinc(x) * np.exp(-alpha * x**2))
+
+
+def effective_taps(m, n, doppler_period, pulses, paths, half_widths, reach=3000):
+    """w_rx ∗σ h_phy ∗σ w_tx at (k/B, l/T), by numerical integration.
+
+    One path gives (h_phy ∗σ w_tx)(τ, ν) = g w_tx(τ − τᵢ, ν − νᵢ) e^(j2πνᵢ(τ − τᵢ)). The outer
+    twisted convolution, with w_rx(τ', ν') = w_tx(τ', ν') e^(j2πν'τ') and its own e^(j2πν'(τ − τ')),
+    is an integral over x = Bτ' times one over y = Tν'.
+    """
+    bandwidth, duration = m * doppler_period, n / doppler_period
+    p1, p2 = pulses
+    step = 1 / 7.3
+    x = np.arange(-reach, reach, step) + 0.0123
+    taps = {}
+    for k in range(-half_widths[0], half_widths[0] + 1):
+        tau = k / bandwidth
+        for l in range(-half_widths[1], half_widths[1] + 1):
+            taps[k, l] = 0
+        for gain, delay, doppler in zip(*paths, strict=True):
+            twist = cis(doppler * (tau - x / bandwidth - delay))
+            over_delay = step * np.sum(p1(x) * p1(k - x - bandwidth * delay) * twist)
+            outer = p2(x) * cis(x / duration * tau)
+            for l in range(-half_widths[1], half_widths[1] + 1):
+                over_doppler = step * np.sum(outer * p2(l - x - duration * doppler))
+                taps[k, l] += gain * over_delay * over_doppler
+    return taps
+
+
+def period(size):
+    return range(-(size // 2), size - size // 2)
+
+
+def precoder_matrix(h, support, m, n):
+    """The paper's H, with the (k, l) of its rows and of its columns."""
+    k_min, k_max, l_max = support
+    rows = [(k, l) for l in period(n) for k in period(m)]
+    columns = [
+        (k, l)
+        for l in range(period(n)[0] + l_max, period(n)[-1] - l_max + 1)
+        for k in range(period(m)[0] - k_min, period(m)[-1] - k_max + 1)
+    ]
+    matrix = np.zeros((len(rows), len(columns)), complex)
+    for (i, (k, l)), (j, (ka, la)) in itertools.product(enumerate(rows), enumerate(columns)):
+        if k_min <= k - ka <= k_max and abs(l - la) <= l_max:
+            matrix[i, j] = h.get((k - ka, l - la), 0) * cis(ka * (l - la) / (m * n))
+    return matrix, rows, columns
+
+
+def theorem_1(h, support, m, n, rho):
+    matrix, rows, columns = precoder_matrix(h, support, m, n)
+    origin = rows.index((0, 0))
+    others = np.delete(matrix, origin, 0)
+    b = np.eye(len(columns)) / rho + others.conj().T @ others
+    a = np.linalg.solve(b, matrix[origin].conj())
+    return dict(zip(columns, a / np.linalg.norm(a), strict=True))
+
+
+def sinr(h_a, rho):
+    useful = abs(h_a[0, 0]) ** 2
+    return useful / (1 / rho + sum(abs(tap) ** 2 for key, tap in h_a.items() if key != (0, 0)))
+
+
+def within(h, support):
+    k_min, k_max, l_max = support
+    return {(k, l): tap for (k, l), tap in h.items() if k_min <= k <= k_max and abs(l) <= l_max}
+
+
+def lmmse(matrix, y, known, is_data, covariance):
+    """Unbiased LMMSE estimates of the data and their error variances."""
+    data = matrix[:, is_data]
+    weights = np.linalg.solve(data @ data.conj().T + covariance, data).conj().T
+    gain = np.einsum("ij,ji->i", weights, data).real
+    return weights @ (y - matrix @ known) / gain, 1 / gain - 1
+
+
+def regularised_inverse(matrix, rho):
+    return matrix.conj().T @ np.linalg.inv(matrix @ matrix.conj().T + np.eye(len(matrix)) / rho)

@@ -1,0 +1,1 @@
+"""Path models, the effective channel, and bridges to the channel models of Sionna."""

@@ -1,0 +1,63 @@
+"""What a link needs from a channel model, whether it draws paths or sampled gains."""
+
+import abc
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import numpy as np
+import tensorflow as tf
+
+from zak_sionna.channel.effective import sum_paths
+from zak_sionna.channel.paths import DDPaths, gains_at
+from zak_sionna.dd.grid import DDGrid
+from zak_sionna.dd.tensors import phasor
+from zak_sionna.dd.value import Value
+
+
+class Realisation(Protocol):
+    """A batch of channels. Times are in seconds from the centre of the data frame."""
+
+    def filters(self, half_widths: tuple[int, int], times: np.ndarray) -> tf.Tensor:
+        """The filters of frames centred on ``times``, as ``[batch, times, 2K+1, 2L+1]``."""
+
+    def impulse_response(self, times: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
+        """Gains ``[batch, P, times]`` within the data frame, and delays ``[batch, P]``."""
+
+
+class Fading(Value, abc.ABC):
+    """Base of the channel models that drive links."""
+
+    adjustable_doppler: ClassVar[bool] = False
+    """Whether :meth:`realise` honours a ``max_doppler`` other than the model's own."""
+
+    @property
+    @abc.abstractmethod
+    def spread(self) -> tuple[float, float]:
+        """The largest delay in seconds and the largest Doppler shift in hertz."""
+
+    @abc.abstractmethod
+    def realise(
+        self,
+        grid: DDGrid,
+        batch_size: int | tf.Tensor,
+        max_doppler: tf.Tensor,
+        earliest: float = 0.0,
+    ) -> Realisation:
+        """Draw channels for frames centred from ``earliest`` to 0, in ``max_doppler``'s dtype."""
+
+
+@dataclass
+class PathRealisation:
+    """Paths that persist, their gains turning at their Doppler shifts."""
+
+    grid: DDGrid
+    paths: DDPaths
+
+    def filters(self, half_widths: tuple[int, int], times: np.ndarray) -> tf.Tensor:
+        gain, delay, doppler = (part[:, None] for part in self.paths)
+        if np.any(times):
+            gain *= phasor(doppler * tf.constant(times[:, None], doppler.dtype), gain.dtype)
+        return sum_paths(self.grid, gain[:, :, None], delay[:, :, None], doppler, half_widths)
+
+    def impulse_response(self, times: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
+        return gains_at(self.paths, tf.constant(times)), self.paths.delay

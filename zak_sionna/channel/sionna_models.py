@@ -1,0 +1,222 @@
+"""Sionna's channel models as the channel of a link."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import tensorflow as tf
+from scipy import signal
+from sionna.phy import SPEED_OF_LIGHT, config
+from sionna.phy.channel import ChannelModel, CIRDataset
+from sionna.phy.channel.tr38901 import CDL, TDL, Antenna
+
+from zak_sionna import checks
+from zak_sionna.channel.cir import SampledRealisation, half_span, single_antenna
+from zak_sionna.channel.fading import Fading
+from zak_sionna.channel.models import FixedPaths
+from zak_sionna.channel.paths import DDPaths
+from zak_sionna.dd.grid import DDGrid
+
+TR38901_MODELS = tuple(f"{family}-{letter}" for family in ("tdl", "cdl") for letter in "abcde")
+_REFERENCE_DOPPLER = 1e3
+_PROBE_FRAMES = 32
+_PROBE_STEPS = 1024
+
+
+def _time_steps(grid: DDGrid, limit: float, earliest: float) -> tuple[int, float, float]:
+    """The number, rate and start of the steps that cover the frames from ``earliest`` to 0."""
+    rate = max(4 * limit, 8 / half_span(grid))
+    margin = math.ceil(half_span(grid) * rate) + 2
+    before = margin + math.ceil(-earliest * rate)
+    return before + margin + 1, rate, -before / rate
+
+
+@dataclass(frozen=True)
+class TR38901Channel(Fading):
+    """Sionna's TDL or CDL with one antenna at each end, in a form that can be stored and swept.
+
+    A link takes Sionna's own ``TDL`` and ``CDL`` objects too, but cannot save them or change
+    their Doppler shift.
+
+    Args:
+        model: ``"tdl-a"`` to ``"tdl-e"``, or ``"cdl-a"`` to ``"cdl-e"`` (downlink, vertically
+            polarised omnidirectional antennas, a random direction of travel).
+        delay_spread: The RMS delay spread in seconds.
+        max_doppler: The speed over the wavelength, in hertz.
+    """
+
+    model: str
+    delay_spread: float
+    max_doppler: float
+    adjustable_doppler: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        checks.choice("model", self.model, TR38901_MODELS)
+        self._store(
+            delay_spread=checks.number("delay_spread", self.delay_spread, 0, 1e-3, "seconds"),
+            max_doppler=checks.number("max_doppler", self.max_doppler, 0, unit="hertz"),
+        )
+
+    @property
+    def spread(self) -> tuple[float, float]:
+        with tf.init_scope():
+            delays = _tr38901(self.model, self.delay_spread, "single").delays
+            return float(np.max(delays)), self.max_doppler
+
+    def realise(
+        self,
+        grid: DDGrid,
+        batch_size: int | tf.Tensor,
+        max_doppler: tf.Tensor,
+        earliest: float = 0.0,
+    ) -> SampledRealisation:
+        precision = "double" if max_doppler.dtype == tf.float64 else "single"
+        limit = max(grid.doppler_period / 2, self.max_doppler)
+        num_steps, rate, start = _time_steps(grid, limit, earliest)
+        # Moving faster is the same as sampling more slowly, and needs no new model.
+        scaled_rate = rate * _REFERENCE_DOPPLER / tf.maximum(max_doppler, 1e-12)
+        with tf.init_scope():
+            model = _tr38901(self.model, self.delay_spread, precision)
+        gains, delay = single_antenna(*model(batch_size, num_steps, scaled_rate), model.cdtype)
+        return SampledRealisation(grid, gains, delay, rate, start, limit)
+
+
+@functools.lru_cache(maxsize=32)
+def _tr38901(name: str, delay_spread: float, precision: str) -> ChannelModel:
+    """Sionna's model at the reference Doppler shift; the carrier matters only through that."""
+    carrier = 3.5e9
+    speed = _REFERENCE_DOPPLER * SPEED_OF_LIGHT / carrier
+    common = (name[-1].upper(), delay_spread, carrier)
+    if name.startswith("tdl"):
+        return TDL(*common, min_speed=speed, precision=precision)
+    antenna = Antenna("single", "V", "omni", carrier, precision=precision)
+    return CDL(*common, antenna, antenna, "downlink", min_speed=speed, precision=precision)
+
+
+@dataclass(frozen=True)
+class SionnaChannel(Fading):
+    """Any single-antenna Sionna ``ChannelModel``, with the bounds that a link sizes itself by.
+
+    A link wraps a bare model in this, and measures the bounds on a few trial draws. Wrap it
+    yourself to state them, or to give the sampling frequency of a time-varying ``CIRDataset``.
+
+    Args:
+        model: Sionna's model. A ``CIRDataset`` does not compile under XLA, and its batch size must
+            be the link's.
+        max_delay: The largest delay in seconds.
+        max_doppler: The largest Doppler shift in hertz.
+        sampling_frequency: For a ``CIRDataset``, the rate of its time steps in hertz. The last of
+            them is the end of the data frame.
+    """
+
+    model: Any
+    max_delay: float
+    max_doppler: float
+    sampling_frequency: float | None = None
+
+    def __post_init__(self) -> None:
+        checks.instance("model", self.model, ChannelModel, 'TDL("A", 300e-9, 3.5e9)')
+        self._store(
+            max_delay=checks.number("max_delay", self.max_delay, 0, 1e-2, "seconds"),
+            max_doppler=checks.number("max_doppler", self.max_doppler, 0, unit="hertz"),
+        )
+        if self.sampling_frequency is not None:
+            least = max(4 * self.max_doppler, 1e-9)
+            checks.number("sampling_frequency", self.sampling_frequency, least, unit="hertz")
+
+    @property
+    def spread(self) -> tuple[float, float]:
+        return self.max_delay, self.max_doppler
+
+    def realise(
+        self,
+        grid: DDGrid,
+        batch_size: int | tf.Tensor,
+        max_doppler: tf.Tensor,
+        earliest: float = 0.0,
+    ) -> SampledRealisation:
+        limit = max(grid.doppler_period / 2, self.max_doppler)
+        num_steps, rate, start = _time_steps(grid, limit, earliest)
+        rate = self.sampling_frequency or rate
+        dtype = tf.complex128 if max_doppler.dtype == tf.float64 else tf.complex64
+        if self.sampling_frequency is not None:
+            limit = min(limit, rate / 4)
+            num_steps = math.ceil((2 * half_span(grid) - earliest) * rate) + 1
+        gains, delay = single_antenna(*self.model(batch_size, num_steps, rate), dtype)
+        if self.sampling_frequency is not None:
+            start = half_span(grid) - (gains.shape[-1] - 1) / rate
+        elif isinstance(self.model, CIRDataset):
+            _require_static(gains)
+        if isinstance(self.model, CIRDataset):
+            gains, delay = _with_batch_size(self.model, batch_size, gains, delay)
+        return SampledRealisation(grid, gains, delay, rate, start, limit)
+
+
+def _require_static(gains: tf.Tensor) -> None:
+    if gains.shape[-1] > 1:
+        raise ValueError(
+            f"The CIRDataset has {gains.shape[-1]} time steps but does not say how far apart: give "
+            "channel=SionnaChannel(dataset, max_delay, max_doppler, sampling_frequency)."
+        )
+
+
+def _with_batch_size(
+    dataset: CIRDataset, batch_size: int | tf.Tensor, *parts: tf.Tensor
+) -> list[tf.Tensor]:
+    """A dataset ignores the batch size that it is asked for."""
+    message = f"The CIRDataset has batch_size={dataset.batch_size}: call the link with the same."
+    known = tf.get_static_value(batch_size)
+    if known is None:
+        tf.debugging.assert_equal(tf.shape(parts[0])[0], tf.cast(batch_size, tf.int32), message)
+    elif known != dataset.batch_size:
+        raise ValueError(f"batch_size={known} does not fit. {message}")
+    return list(parts)
+
+
+@contextlib.contextmanager
+def _own_random_stream() -> Iterator[None]:
+    """Draw from a fixed seed, and leave the user's stream where it was."""
+    state = config.tf_rng.state.numpy()
+    config.tf_rng.reset_from_seed(0)
+    try:
+        yield
+    finally:
+        config.tf_rng.reset(state)
+
+
+def _probe(model: ChannelModel, grid: DDGrid) -> SionnaChannel:
+    """Measure a model's largest delay, and the edge of its Doppler spectrum."""
+    rate = 4 * grid.doppler_period
+    with _own_random_stream():
+        gains, delay = single_antenna(*model(_PROBE_FRAMES, 1, rate), tf.complex128)
+        if isinstance(model, CIRDataset):
+            _require_static(gains)
+            return SionnaChannel(model, max(float(np.max(delay)), 0), 0.0)
+        gains, _ = single_antenna(*model(4, _PROBE_STEPS, rate), tf.complex128)
+    shifts, spectrum = signal.periodogram(
+        gains.numpy(), rate, "hann", detrend=False, return_onesided=False
+    )
+    order = np.argsort(np.abs(shifts))
+    share = np.cumsum(spectrum.sum((0, 1))[order])
+    edge = np.abs(shifts[order][np.searchsorted(share, 0.999 * share[-1])])
+    # The taper widens each line by about two bins.
+    max_doppler = max(edge - 2 * rate / _PROBE_STEPS, 0)
+    return SionnaChannel(model, max(float(np.max(delay)), 0), max_doppler)
+
+
+def as_fading(channel: Any, grid: DDGrid) -> Fading:
+    """Whatever a link accepts as its ``channel``."""
+    if isinstance(channel, Fading):
+        return channel
+    if isinstance(channel, DDPaths):
+        return FixedPaths.of(channel)
+    if isinstance(channel, ChannelModel):
+        return _probe(channel, grid)
+    raise TypeError(
+        f"channel={channel!r} is not a channel: give a path model such as VehicularA(1e3), "
+        "DDPaths, or a Sionna ChannelModel."
+    )

@@ -1,0 +1,1 @@
+"""The mathematics of the delay-Doppler domain, in TensorFlow and without Keras."""

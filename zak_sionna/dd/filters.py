@@ -1,0 +1,177 @@
+"""DD filters ``[..., 2K+1, 2L+1]`` and twisted convolution.
+
+In time, twisted convolution is a short filter whose taps vary:
+``r[n] = Σₖ gₖ[n − k] s[(n − k) mod MN]`` with ``gₖ[n] = Σₗ h[k, l] e^(j2πln/MN)``.
+"""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from zak_sionna.dd.grid import DDGrid, DDSupport, as_frame, check_grid
+from zak_sionna.dd.tensors import (
+    as_tensor,
+    batch_last,
+    complex_dtype,
+    pad_axis,
+    phasor,
+    without_autograph,
+)
+from zak_sionna.dd.zak import inverse_zak, zak
+
+
+def as_filter(name: str, value: Any, dtype: tf.DType) -> tf.Tensor:
+    value = as_tensor(name, value, dtype)
+    sizes = value.shape[-2:].as_list() if value.shape.rank else []
+    if len(sizes) < 2 or any(size is None or size % 2 == 0 for size in sizes):
+        raise ValueError(
+            f"{name} has shape {value.shape} but a DD filter is [..., 2K+1, 2L+1] with its origin "
+            "at the centre: pad it to known odd sizes, and check the argument order."
+        )
+    return value
+
+
+def half_widths_of(h: tf.Tensor) -> tuple[int, int]:
+    return h.shape[-2] // 2, h.shape[-1] // 2
+
+
+def tap_indices(half_widths: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """The delay indices as a column and the Doppler indices as a row."""
+    k, l = (np.arange(-half, half + 1) for half in half_widths)
+    return k[:, None], l
+
+
+def resize(h: tf.Tensor, half_widths: tuple[int, int]) -> tf.Tensor:
+    """``h`` cropped, or padded with zeros, about its origin."""
+    k, l = (new - old for new, old in zip(half_widths, half_widths_of(h), strict=True))
+    h = pad_axis(h, k, k, -2) if k >= 0 else h[..., -k:k, :]
+    return pad_axis(h, l, l, -1) if l >= 0 else h[..., -l:l]
+
+
+def restrict(h: tf.Tensor, support: DDSupport) -> tf.Tensor:
+    """The smallest centred filter with the taps of ``h`` that lie in ``support``."""
+    k, _ = tap_indices(support.half_widths)
+    return resize(h, support.half_widths) * tf.constant(np.isin(k, support.delays) * 1, h.dtype)
+
+
+def delay_rows(h: tf.Tensor, support: DDSupport) -> tf.Tensor:
+    """The taps in ``support`` alone: rows ``k_min … k_max``, no longer centred in delay."""
+    first = support.half_widths[0] + support.k_min
+    return resize(h, support.half_widths)[..., first : first + len(support.delays), :]
+
+
+def adjoint(grid: DDGrid, h: tf.Tensor) -> tf.Tensor:
+    """The matched filter of ``h``, whose matrix is the conjugate transpose of that of ``h``."""
+    k, l = tap_indices(half_widths_of(h))
+    return tf.math.conj(tf.reverse(h, [-2, -1])) * phasor(k * l / grid.num_carriers, h.dtype)
+
+
+def gain_at_origin(grid: DDGrid, h: tf.Tensor, a: tf.Tensor) -> tf.Tensor:
+    """The centre of ``h ∗σ a`` alone, as a 1 × 1 filter."""
+    matched = adjoint(grid, resize(h, half_widths_of(a)))
+    return tf.reduce_sum(tf.math.conj(matched) * a, [-2, -1], keepdims=True)
+
+
+def time_taps(h: tf.Tensor, times: np.ndarray) -> tf.Tensor:
+    """``Σₗ h[k, l] e^(j2πlt)`` as ``[times, rows, batch]``, from ``h`` as ``[rows, 2L+1, batch]``.
+
+    Pairing ``l`` with ``−l`` makes the basis real, which halves the largest product of a link.
+    """
+    num_rows, half = h.shape[0], h.shape[1] // 2
+    h = tf.transpose(h, [1, 0, 2])
+    up, down = h[half + 1 :], tf.reverse(h[:half], [0])
+    weights = tf.concat([h[half : half + 1], up + down, 1j * (up - down)], 0)
+    weights = tf.reshape(weights, [2 * half + 1, -1])
+    angles = 2 * np.pi * np.outer(times, np.arange(half + 1))
+    basis = tf.constant(np.hstack([np.cos(angles), np.sin(angles[:, 1:])]), h.dtype.real_dtype)
+    taps = tf.complex(basis @ tf.math.real(weights), basis @ tf.math.imag(weights))
+    return tf.reshape(taps, [len(times), num_rows, -1])
+
+
+def filter_samples(grid: DDGrid, h: tf.Tensor, s: tf.Tensor) -> tf.Tensor:
+    """Apply ``h`` to the time samples ``s`` of shape ``[..., MN]``."""
+    size = grid.num_carriers
+    k, l = tap_indices(half_widths_of(h))
+    at_reception = h * phasor(-k * l / size, h.dtype)  # its taps at n are gₖ[n − k]
+    (s, at_reception), restore = batch_last(x=(s, 1), h=(at_reception, 2))
+    taps = time_taps(at_reception, np.arange(size) / size)
+    delayed = tf.gather(s, (tf.range(size)[:, None] - k[:, 0].astype(np.int32)) % size)
+    return restore(tf.reduce_sum(taps * delayed, 1))
+
+
+def filter_frame(grid: DDGrid, h: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+    """:func:`twisted_convolution` of tensors that are already checked."""
+    return zak(grid, filter_samples(grid, h, inverse_zak(grid, x)))
+
+
+def working_dtype(precision: str | None, *arrays: Any) -> tf.DType:
+    """``precision``; else double if a tensor given is, so as not to round it; else Sionna's."""
+    tensors = filter(tf.is_tensor, tf.nest.flatten(arrays))
+    if precision is None and any(tensor.dtype == tf.complex128 for tensor in tensors):
+        return tf.complex128
+    return complex_dtype(precision)
+
+
+@without_autograph
+def twisted_convolution(
+    grid: DDGrid, h: Any, x: Any, *, precision: str | None = None
+) -> tf.Tensor:
+    """Apply a DD filter to a frame: the paper's input-output relation without noise.
+
+    ``y[k, l] = Σ h[k', l'] x[k − k', l − l'] e^(j2πl'(k − k')/MN)``, with ``x`` extended
+    quasi-periodically.
+
+    Args:
+        grid: The grid of ``x``.
+        h: Complex ``[..., 2K+1, 2L+1]``, origin at the centre. It may exceed a period.
+        x: Complex ``[..., M, N]``.
+        precision: ``"single"`` or ``"double"``. By default double if a tensor given is, and
+            otherwise Sionna's ``config.precision``.
+
+    Returns:
+        Complex ``[..., M, N]``.
+
+    Example:
+        >>> one_bin_late = [[0], [0], [1]]
+        >>> y = twisted_convolution(DDGrid(3, 1), one_bin_late, [[1], [2], [3]])
+        >>> y.numpy().real.round().ravel().tolist()
+        [3.0, 1.0, 2.0]
+    """
+    dtype = working_dtype(precision, h, x)
+    x = as_frame(check_grid(grid), "x", x, dtype)
+    return filter_frame(grid, as_filter("h", h, dtype), x)
+
+
+@without_autograph
+def compose_filters(grid: DDGrid, h: Any, a: Any, *, precision: str | None = None) -> tf.Tensor:
+    """The filter that applies ``a`` and then ``h``: the paper's ``h_a = h ∗σ a``.
+
+    Args:
+        grid: Sets the twist ``1/MN``.
+        h: Complex ``[..., 2K+1, 2L+1]``.
+        a: Complex ``[..., 2K'+1, 2L'+1]``.
+        precision: As for :func:`twisted_convolution`.
+
+    Returns:
+        Complex ``[..., 2(K+K')+1, 2(L+L')+1]``: no tap is dropped or folded.
+    """
+    dtype = working_dtype(precision, h, a)
+    h, a = as_filter("h", h, dtype), as_filter("a", a, dtype)
+    (k_h, l_h), (k_a, l_a) = half_widths_of(h), half_widths_of(a)
+    size = 2 * (l_h + l_a) + 1
+    times = np.arange(size) / size
+    twists = np.outer(np.arange(-k_a, k_a + 1), np.arange(-l_h, l_h + 1))
+    twists = phasor(twists / check_grid(grid).num_carriers, dtype)
+    (h, a), restore = batch_last(h=(h, 2), a=(a, 2))
+    # At each time the two filters are convolved along delay; h acts k'/B after the tap k' of a.
+    inner = time_taps(a, times)
+    product = tf.add_n(
+        [
+            pad_axis(time_taps(h * twist[:, None], times) * inner[:, i, None], i, 2 * k_a - i, 1)
+            for i, twist in enumerate(tf.unstack(twists))
+        ]
+    )
+    to_doppler = phasor(-np.outer(np.arange(size) - size // 2, times), dtype) / size
+    composed = restore(to_doppler @ tf.transpose(product, [1, 0, 2]))
+    return tf.ensure_shape(composed, [*composed.shape[:-2], 2 * (k_h + k_a) + 1, size])

@@ -1,0 +1,178 @@
+"""The delay-Doppler grid and the support of a channel on it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from zak_sionna import checks
+from zak_sionna.dd.pulses import Pulse, RRCPulse
+from zak_sionna.dd.tensors import as_array
+from zak_sionna.dd.value import Value
+
+MAX_BINS = 4096
+MAX_CARRIERS = 2**18
+DELAY_MARGIN = 2
+DOPPLER_MARGIN = 1
+# A spread this close above a whole number of bins is that number: 5 kHz × 0.6 ms is 3 bins.
+_ROUNDING = 1e-4
+
+
+@dataclass(frozen=True)
+class DDSupport(Value):
+    """The paper's ``S_h``: the taps with ``k_min <= k <= k_max`` and ``|l| <= l_max``."""
+
+    k_min: int
+    k_max: int
+    l_max: int
+
+    def __post_init__(self) -> None:
+        self._store(
+            k_min=checks.integer("k_min", self.k_min, high=0),
+            k_max=checks.integer("k_max", self.k_max, 0),
+            l_max=checks.integer("l_max", self.l_max, 0),
+        )
+
+    @property
+    def delays(self) -> np.ndarray:
+        """The delay indices ``k_min … k_max``."""
+        return np.arange(self.k_min, self.k_max + 1)
+
+    @property
+    def half_widths(self) -> tuple[int, int]:
+        """``(K, L)`` of the smallest centred filter that holds the support."""
+        return max(-self.k_min, self.k_max), self.l_max
+
+
+@dataclass(frozen=True)
+class DDGrid(Value):
+    """``M × N`` delay-Doppler carriers and their pulse.
+
+    Args:
+        num_delay_bins: M.
+        num_doppler_bins: N.
+        doppler_period: ν_p in hertz. The delay period is ``τ_p = 1/ν_p``.
+        pulse: The transmit pulse. The receiver uses the matched one.
+
+    Example:
+        >>> grid = DDGrid(18, 18, doppler_period=30e3, pulse=RRCPulse(0.2, 0.2))
+        >>> grid.bandwidth, grid.duration
+        (540000.0, 0.0006)
+        >>> grid.support(max_delay=2.51e-6, max_doppler=1e3)
+        DDSupport(k_min=-2, k_max=4, l_max=2)
+    """
+
+    num_delay_bins: int
+    num_doppler_bins: int
+    doppler_period: float = 30e3
+    pulse: Pulse = RRCPulse()  # noqa: RUF009 (pulses are immutable)
+
+    def __post_init__(self) -> None:
+        self._store(
+            num_delay_bins=checks.integer("num_delay_bins", self.num_delay_bins, 1, MAX_BINS),
+            num_doppler_bins=checks.integer("num_doppler_bins", self.num_doppler_bins, 1, MAX_BINS),
+            doppler_period=checks.number("doppler_period", self.doppler_period, 1e-3, unit="hertz"),
+        )
+        checks.instance("pulse", self.pulse, Pulse, "RRCPulse(0.2, 0.2)")
+        if not 2 <= self.num_carriers <= MAX_CARRIERS:
+            raise ValueError(
+                f"A grid of {self.shape} has {self.num_carriers} carriers: choose num_delay_bins "
+                f"and num_doppler_bins for 2 to {MAX_CARRIERS}."
+            )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """``(M, N)``."""
+        return self.num_delay_bins, self.num_doppler_bins
+
+    @property
+    def num_carriers(self) -> int:
+        """``MN``."""
+        return self.num_delay_bins * self.num_doppler_bins
+
+    @property
+    def delay_period(self) -> float:
+        """``τ_p`` in seconds."""
+        return 1 / self.doppler_period
+
+    @property
+    def bandwidth(self) -> float:
+        """``B = M ν_p`` in hertz, without roll-off."""
+        return self.num_delay_bins * self.doppler_period
+
+    @property
+    def duration(self) -> float:
+        """``T = N τ_p`` in seconds, without roll-off."""
+        return self.num_doppler_bins / self.doppler_period
+
+    @property
+    def occupied_bandwidth(self) -> float:
+        """``(1 + β_τ) B`` in hertz."""
+        return self.bandwidth * (1 + self.pulse.excess("delay"))
+
+    @property
+    def occupied_duration(self) -> float:
+        """``(1 + β_ν) T`` in seconds."""
+        return self.duration * (1 + self.pulse.excess("doppler"))
+
+    def support(self, max_delay: float, max_doppler: float) -> DDSupport:
+        """The support of a channel with delays up to ``max_delay`` and shifts ``±max_doppler``.
+
+        It adds two delay bins and one Doppler bin on each side for the pulse's tails, as far as
+        the grid has room for them.
+
+        Args:
+            max_delay: In seconds, below the delay period.
+            max_doppler: In hertz, below half the Doppler period.
+        """
+        max_delay = checks.number("max_delay", max_delay, 0, unit="seconds")
+        max_doppler = checks.number("max_doppler", max_doppler, 0, unit="hertz")
+        if max_delay >= self.delay_period:
+            raise ValueError(
+                f"max_delay={max_delay:g} s reaches the delay period of {self.delay_period:g} s: "
+                "give it in seconds, or lower doppler_period."
+            )
+        if max_doppler >= self.doppler_period / 2:
+            raise ValueError(
+                f"max_doppler={max_doppler:g} Hz reaches half the Doppler period of "
+                f"{self.doppler_period:g} Hz: lower it, or raise doppler_period."
+            )
+        room = self.num_delay_bins - 1
+        spread = min(math.ceil(max_delay * self.bandwidth - _ROUNDING), room)
+        margin = min(DELAY_MARGIN, (room - spread) // 2)
+        with tf.init_scope():
+            l_max = int(doppler_reach(self, tf.constant(max_doppler, tf.float64)))
+        return DDSupport(-margin, spread + margin, l_max)
+
+
+def doppler_reach(grid: DDGrid, max_doppler: tf.Tensor) -> tf.Tensor:
+    """The ``l_max`` of :meth:`DDGrid.support`, for a Doppler shift known only at run time."""
+    bins = tf.cast(tf.math.ceil(max_doppler * grid.duration - _ROUNDING), tf.int32)
+    return tf.minimum(bins + DOPPLER_MARGIN, (grid.num_doppler_bins - 1) // 2)
+
+
+def centred_period(size: int) -> np.ndarray:
+    """The indices ``−size/2 … size/2 − 1`` of the paper; symmetric about 0 for an odd size."""
+    return np.arange(size) - size // 2
+
+
+def check_grid(grid: Any) -> DDGrid:
+    return checks.instance("grid", grid, DDGrid, "DDGrid(18, 18)")
+
+
+def check_support(grid: DDGrid, support: Any) -> DDSupport:
+    """``support`` if it fits within one period of ``grid``."""
+    checks.instance("support", support, DDSupport, "grid.support(max_delay, max_doppler)")
+    m, n = grid.shape
+    if len(support.delays) > m or 2 * support.l_max >= n:
+        raise ValueError(
+            f"support={support} is wider than the {m} × {n} grid: keep k_max − k_min below {m} "
+            f"and l_max below {n / 2:g}, or use a larger grid."
+        )
+    return support
+
+
+def as_frame(grid: DDGrid, name: str, value: Any, dtype: tf.DType) -> tf.Tensor:
+    return as_array(name, value, grid.shape, "delay by Doppler", dtype)

@@ -1,0 +1,71 @@
+"""The colour of the noise behind the matched filter of a pulse that is not orthonormal."""
+
+import functools
+
+import numpy as np
+import tensorflow as tf
+
+from zak_sionna.dd.filters import compose_filters, resize, tap_indices
+from zak_sionna.dd.grid import DDGrid
+
+# Taps that together hold less than this share of a filter's energy are dropped (-90 dB).
+_DROPPED_ENERGY = 1e-9
+_REACH = 48
+_DEGREE = 120
+
+
+def covariance_filter(grid: DDGrid, half_widths: tuple[int, int]) -> np.ndarray:
+    """The filter whose matrix is the noise covariance: that of the identity channel."""
+    k, l = (index.astype(float) for index in tap_indices(half_widths))
+    with tf.init_scope():
+        along_delay = grid.pulse.ambiguity("delay", tf.constant(k), tf.constant(0 * k))
+        shifts = tf.constant(k / grid.num_carriers)
+        along_doppler = grid.pulse.ambiguity("doppler", tf.constant(l), shifts)
+        return (along_delay * along_doppler).numpy() * np.exp(1j * np.pi * k * l / grid.num_carriers)
+
+
+@functools.cache
+def covariance_power(grid: DDGrid, exponent: float) -> np.ndarray:
+    """The filter ``C^exponent``: ``1/2`` colours white noise and ``−1/2`` whitens it again.
+
+    Filters form an algebra under twisted convolution, so a Chebyshev series of the power in the
+    covariance filter is again a filter. Its taps fall exponentially.
+    """
+    covariance = _trimmed(covariance_filter(grid, (_REACH, _REACH)), 1e-24)
+    low, high = _spectrum_bounds(covariance)
+    series = np.polynomial.Chebyshev.interpolate(lambda x: x**exponent, _DEGREE, (low, high))
+    offset, slope = series.mapparms()
+
+    k, l = tap_indices((_REACH, _REACH))
+    identity = ((k == 0) & (l == 0)).astype(complex)
+
+    @tf.function(autograph=False)
+    def compose(a: tf.Tensor) -> tf.Tensor:
+        return resize(compose_filters(grid, a, covariance), (_REACH, _REACH))
+
+    def times_covariance(a: np.ndarray) -> np.ndarray:
+        with tf.init_scope():
+            return compose(tf.constant(a)).numpy()
+
+    previous, current = identity, offset * identity + slope * times_covariance(identity)
+    total = series.coef[0] * previous
+    for coefficient in series.trim(1e-10).coef[1:]:
+        total = total + coefficient * current
+        following = 2 * (offset * current + slope * times_covariance(current)) - previous
+        previous, current = current, following
+    return _trimmed(total, _DROPPED_ENERGY)
+
+
+def _spectrum_bounds(covariance: np.ndarray) -> tuple[float, float]:
+    """The range of the eigenvalues: that of the pulse's folded spectra, with a margin."""
+    rows, columns = (size // 2 for size in covariance.shape)
+    spectra = [np.abs(np.fft.fft(t, 1024)) for t in (covariance[:, columns], covariance[rows])]
+    return 0.5 * spectra[0].min() * spectra[1].min(), 1.2 * spectra[0].max() * spectra[1].max()
+
+
+def _trimmed(h: np.ndarray, dropped: float) -> np.ndarray:
+    for axis in (0, 1):
+        energy = np.sum(np.abs(h) ** 2, 1 - axis)
+        cut = int(np.sum(2 * np.cumsum(energy) < dropped * energy.sum()))
+        h = np.take(h, range(cut, h.shape[axis] - cut), axis)
+    return h

@@ -1,0 +1,154 @@
+"""Where the pilot, the guards and the data lie in a frame."""
+
+import abc
+from dataclasses import dataclass
+
+import numpy as np
+import tensorflow as tf
+
+from zak_sionna import checks
+from zak_sionna.dd.grid import DDGrid, DDSupport, check_grid
+from zak_sionna.dd.tensors import as_complex, reshape_last, spread
+from zak_sionna.dd.value import Value
+
+MAX_PDR_DB = 100.0
+
+
+@dataclass(frozen=True)
+class Pilots(Value, abc.ABC):
+    """Base of the frame layouts. The pilot is the carrier ``(M // 2, N // 2)``."""
+
+    grid: DDGrid
+
+    @property
+    @abc.abstractmethod
+    def data_mask(self) -> np.ndarray:
+        """Boolean ``[M, N]``: true on the carriers that hold data."""
+
+    @property
+    def position(self) -> tuple[int, int]:
+        """``(k_p, l_p)``."""
+        return self.grid.num_delay_bins // 2, self.grid.num_doppler_bins // 2
+
+    @property
+    def num_data_symbols(self) -> int:
+        """The number of data carriers."""
+        return int(self.data_mask.sum())
+
+
+@dataclass(frozen=True)
+class SinglePilot(Pilots):
+    """The precoded system's layout: one pilot carrier, and data on all the others.
+
+    Args:
+        grid: The grid.
+        pdr_db: The pilot's energy over that of all the data, the paper's η, in dB.
+
+    Example:
+        >>> SinglePilot(DDGrid(18, 18), pdr_db=-10.0).num_data_symbols
+        323
+    """
+
+    pdr_db: float = -10.0
+
+    def __post_init__(self) -> None:
+        check_grid(self.grid)
+        self._store(pdr_db=check_pdr_db(self.pdr_db))
+
+    @property
+    def data_mask(self) -> np.ndarray:
+        mask = np.ones(self.grid.shape, bool)
+        mask[self.position] = False
+        return mask
+
+
+@dataclass(frozen=True)
+class EmbeddedPilot(Pilots):
+    """The conventional system's layout: the pilot in an empty strip along the Doppler axis.
+
+    Args:
+        grid: The grid.
+        guard_width: The strip's width in delay bins, the pilot's own included.
+        pdr_db: The pilot's energy over that of all the data, in dB.
+        support: The taps that the receiver reads off; the strip is centred on them. By default
+            all Doppler bins, and all but the strip's two outer rows (all its rows if it has fewer
+            than seven). A width of 9 is thus the strip ``k_p − 3 … k_p + 5`` and taps ``−2 … 4``.
+
+    Example:
+        >>> EmbeddedPilot(DDGrid(18, 18), guard_width=9, pdr_db=0.0).num_data_symbols
+        162
+    """
+
+    guard_width: int = 9
+    pdr_db: float = 0.0
+    support: DDSupport | None = None
+
+    def __post_init__(self) -> None:
+        num_delay_bins = check_grid(self.grid).num_delay_bins
+        width = checks.integer("guard_width", self.guard_width, 1)
+        if width >= num_delay_bins:
+            raise ValueError(
+                f"guard_width={width} leaves no data on a grid of {num_delay_bins} delay bins: "
+                f"keep it below {num_delay_bins}, or use a larger grid."
+            )
+        self._store(guard_width=width, pdr_db=check_pdr_db(self.pdr_db))
+        if self.support is None:
+            return
+        support = checks.instance("support", self.support, DDSupport, "DDSupport(-2, 4, 2)")
+        if len(support.delays) > width or support.l_max > self.grid.num_doppler_bins // 2:
+            raise ValueError(
+                f"support={support} is wider than the strip of guard_width={width} by "
+                f"{self.grid.num_doppler_bins} Doppler bins: narrow it, or widen the strip."
+            )
+
+    @property
+    def window(self) -> DDSupport:
+        """The taps that are read off. ``l_max = N // 2`` stands for one whole Doppler period."""
+        if self.support is not None:
+            return self.support
+        num_taps = self.guard_width - 2 if self.guard_width >= 7 else self.guard_width
+        k_max = self.guard_width // 2
+        return DDSupport(k_max - num_taps + 1, k_max, self.grid.num_doppler_bins // 2)
+
+    @property
+    def data_mask(self) -> np.ndarray:
+        spare = self.guard_width - len(self.window.delays)
+        first = self.position[0] + self.window.k_min - spare // 2
+        mask = np.ones(self.grid.shape, bool)
+        mask[np.arange(first, first + self.guard_width) % self.grid.num_delay_bins] = False
+        return mask
+
+
+AnyPilots = SinglePilot | EmbeddedPilot
+
+
+def check_pdr_db(pdr_db: float) -> float:
+    return checks.number("pdr_db", pdr_db, -MAX_PDR_DB, MAX_PDR_DB, "dB")
+
+
+def check_pilots(pilots: object) -> AnyPilots:
+    return checks.instance("pilots", pilots, Pilots, "SinglePilot(grid)")
+
+
+def pilot_energy(pilots: Pilots, pdr_db: tf.Tensor) -> tf.Tensor:
+    """``η`` times the energy of the data, whose symbols have unit energy."""
+    return pilots.num_data_symbols * 10 ** (pdr_db / 10)
+
+
+def pilot_frame(pilots: Pilots, energy: tf.Tensor) -> tf.Tensor:
+    """Frames ``[..., M, N]`` that hold the pilot alone, for energies ``[...]``."""
+    pulse = np.zeros(pilots.grid.shape)
+    pulse[pilots.position] = 1
+    return as_complex(tf.sqrt(energy)[..., None, None] * tf.constant(pulse, energy.dtype))
+
+
+def place_data(pilots: Pilots, symbols: tf.Tensor) -> tf.Tensor:
+    """Frames with ``symbols`` on the data carriers, row by row, and zero elsewhere."""
+    flat = spread(symbols, np.flatnonzero(pilots.data_mask), pilots.grid.num_carriers, axis=-1)
+    return reshape_last(flat, 1, pilots.grid.shape)
+
+
+def take_data(pilots: Pilots, frame: tf.Tensor) -> tf.Tensor:
+    """The inverse of :func:`place_data`."""
+    flat = reshape_last(frame, 2, [pilots.grid.num_carriers])
+    return tf.gather(flat, np.flatnonzero(pilots.data_mask), axis=-1)

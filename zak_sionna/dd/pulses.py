@@ -1,0 +1,183 @@
+"""Pulse shapes ``w(τ, ν) = √(BT) p₁(Bτ) p₂(Tν)``, each factor real, even and of unit energy."""
+
+import abc
+import math
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import numpy as np
+import tensorflow as tf
+from scipy import special
+
+from zak_sionna import checks
+from zak_sionna.dd.trig import cos_pi, sinc
+from zak_sionna.dd.value import Value
+
+Axis = Literal["delay", "doppler"]
+
+# exp(-x) is below the rounding of double precision beyond this x.
+_NEGLIGIBLE_EXPONENT = 37.0
+
+
+class Pulse(Value, abc.ABC):
+    """Base of the pulse shapes. A new one is a frozen dataclass with the three abstract methods."""
+
+    orthonormal: ClassVar[bool] = False
+    """Whether the carriers are orthonormal, so that the filtered noise is white."""
+
+    @abc.abstractmethod
+    def spectrum(self, axis: Axis, u: np.ndarray) -> np.ndarray:
+        """The Fourier transform ``P(u)`` of the factor ``p`` along ``axis``."""
+
+    @abc.abstractmethod
+    def spectrum_edge(self, axis: Axis) -> float:
+        """The ``u`` beyond which the spectrum is zero, to rounding."""
+
+    @abc.abstractmethod
+    def ambiguity(self, axis: Axis, d: tf.Tensor, f: tf.Tensor) -> tf.Tensor:
+        """``R(d, f) = ∫ p(x + d/2) p(x − d/2) cos(2πfx) dx``; ``d`` and ``f`` broadcast."""
+
+    def excess(self, axis: Axis) -> float:
+        """The share of extra bandwidth (delay axis) or time (Doppler axis) that is charged."""
+        return 0.0
+
+
+@dataclass(frozen=True)
+class RRCPulse(Pulse):
+    """The paper's root raised cosine.
+
+    Args:
+        delay_rolloff: β_τ, from 0 to 1. The frame occupies the bandwidth ``(1 + β_τ) B``.
+        doppler_rolloff: β_ν, from 0 to 1. The frame lasts ``(1 + β_ν) T``.
+    """
+
+    delay_rolloff: float = 0.2
+    doppler_rolloff: float = 0.2
+    orthonormal: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        for name in ("delay_rolloff", "doppler_rolloff"):
+            self._store(**{name: checks.number(name, getattr(self, name), 0, 1)})
+
+    def excess(self, axis: Axis) -> float:
+        return self.delay_rolloff if axis == "delay" else self.doppler_rolloff
+
+    def spectrum_edge(self, axis: Axis) -> float:
+        return (1 + self.excess(axis)) / 2
+
+    def spectrum(self, axis: Axis, u: np.ndarray) -> np.ndarray:
+        rolloff, beyond_half = self.excess(axis), np.abs(u) - 0.5
+        progress = beyond_half / rolloff if rolloff else np.sign(beyond_half)
+        return np.cos(np.pi / 2 * np.clip(progress + 0.5, 0, 1))
+
+    def ambiguity(self, axis: Axis, d: tf.Tensor, f: tf.Tensor) -> tf.Tensor:
+        # R = 2 ∫₀ P(v + g) P(v − g) cos(2πvd) dv with g = |f|/2. Each P is 1 or a cosine on a
+        # piece, and a cosine integrates to a sinc, which leaves no singularity to remove.
+        rolloff = self.excess(axis)
+        g = tf.abs(f) / 2
+        flat, end = (1 - rolloff) / 2, tf.nn.relu(self.spectrum_edge(axis) - g)
+        both_flat = tf.nn.relu(flat - g)
+        total = 2 * both_flat * sinc(2 * both_flat * d)
+        if rolloff == 0:
+            return total
+        slope = 1 / (4 * rolloff)  # on a flank, P(u) = cos(2π·slope·(|u| − flat))
+
+        def piece(low: tf.Tensor, high: tf.Tensor, rate: float, turns: tf.Tensor) -> tf.Tensor:
+            """2 ∫ cos(2π(rate·v + turns)) cos(2πvd) dv over [low, high]."""
+            width = tf.nn.relu(tf.minimum(high, end) - low)
+            rates = [rate + d, rate - d] if rate else [d]
+            terms = [sinc(width * r) * cos_pi(r * (2 * low + width) + 2 * turns) for r in rates]
+            return width * (terms[0] + terms[-1])
+
+        zero = tf.zeros_like(g)
+        total += piece(tf.abs(flat - g), flat + g, slope, slope * (g - flat))
+        total += piece(flat + g, end, 2 * slope, zero - 2 * slope * flat) / 2
+        total += piece(flat + g, end, 0, zero) * cos_pi(4 * slope * g) / 2
+        # Only a shift beyond 1 − β lays one spectrum's rising flank on the other's falling one.
+        known = tf.get_static_value(f)
+        if known is None or np.any(np.abs(known) > 2 * flat):
+            total += piece(zero, g - flat, 2 * slope, zero) / 2
+            total += piece(zero, g - flat, 0, zero) * cos_pi(4 * slope * (g - flat)) / 2
+        return total
+
+
+@dataclass(frozen=True)
+class SincPulse(Pulse):
+    """``p(x) = sinc(x)``: no excess time or bandwidth, but tails that fall only as ``1/x``."""
+
+    orthonormal: ClassVar[bool] = True
+
+    def spectrum_edge(self, axis: Axis) -> float:
+        return 0.5
+
+    def spectrum(self, axis: Axis, u: np.ndarray) -> np.ndarray:
+        return RRCPulse(0, 0).spectrum(axis, u)
+
+    def ambiguity(self, axis: Axis, d: tf.Tensor, f: tf.Tensor) -> tf.Tensor:
+        return RRCPulse(0, 0).ambiguity(axis, d, f)
+
+
+@dataclass(frozen=True)
+class GaussianPulse(Pulse):
+    """``p(x) ∝ exp(−αx²)``. The carriers overlap, so the filtered noise is coloured.
+
+    Args:
+        alpha: α, from 1 to 10. The default keeps about 99 % of the energy within ``B`` and ``T``,
+            and no excess is charged whatever the value.
+    """
+
+    alpha: float = 1.584
+
+    def __post_init__(self) -> None:
+        self._store(alpha=checks.number("alpha", self.alpha, 1, 10))
+
+    def spectrum_edge(self, axis: Axis) -> float:
+        return math.sqrt(_NEGLIGIBLE_EXPONENT * self.alpha) / math.pi
+
+    def spectrum(self, axis: Axis, u: np.ndarray) -> np.ndarray:
+        return (2 * np.pi / self.alpha) ** 0.25 * np.exp(-((np.pi * u) ** 2) / self.alpha)
+
+    def ambiguity(self, axis: Axis, d: tf.Tensor, f: tf.Tensor) -> tf.Tensor:
+        return tf.exp(-self.alpha / 2 * d * d - math.pi**2 / (2 * self.alpha) * f * f)
+
+
+@dataclass(frozen=True)
+class GaussianSincPulse(Pulse):
+    """``p(x) ∝ sinc(x) exp(−αx²)``: short tails and mildly coloured noise.
+
+    Args:
+        alpha: α, from 0.01 to 10. No excess time or bandwidth is charged.
+    """
+
+    alpha: float = 0.044
+
+    def __post_init__(self) -> None:
+        self._store(alpha=checks.number("alpha", self.alpha, 0.01, 10))
+
+    def spectrum_edge(self, axis: Axis) -> float:
+        return 0.5 + math.sqrt(_NEGLIGIBLE_EXPONENT * self.alpha) / math.pi
+
+    def spectrum(self, axis: Axis, u: np.ndarray) -> np.ndarray:
+        steepness = np.pi / math.sqrt(self.alpha)
+        blurred_box = special.erf(steepness * (u + 0.5)) - special.erf(steepness * (u - 0.5))
+        return blurred_box / (2 * math.sqrt(self._energy()))
+
+    def ambiguity(self, axis: Axis, d: tf.Tensor, f: tf.Tensor) -> tf.Tensor:
+        nodes, weights = (tf.constant(part, d.dtype) for part in self._quadrature())
+        half = d[..., None] / 2
+        product = weights * sinc(nodes + half) * sinc(nodes - half)
+        integral = tf.reduce_sum(product * cos_pi(2 * f[..., None] * nodes), -1)
+        overlaps = tf.cast(tf.abs(f) < 2 * self.spectrum_edge(axis), d.dtype)
+        return overlaps * integral * tf.exp(-self.alpha / 2 * d * d) / self._energy()
+
+    def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes and weights for ``∫ e(x) exp(−2αx²) dx``, exact for our even, band-limited e."""
+        step = 1 / (4 * self.spectrum_edge("delay"))
+        nodes = np.arange(0, math.sqrt(_NEGLIGIBLE_EXPONENT / (2 * self.alpha)), step)
+        return nodes, np.where(nodes > 0, 2, 1) * step * np.exp(-2 * self.alpha * nodes**2)
+
+    def _energy(self) -> float:
+        nodes, weights = self._quadrature()
+        return float(weights @ np.sinc(nodes) ** 2)
+
+

@@ -1,0 +1,1 @@
+"""Solvers for Hermitian positive definite systems. The batch is always the last axis."""

@@ -1,0 +1,48 @@
+"""Immutable settings (grids, pulses, pilots, channel models) and their form as plain data."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+
+class Value:
+    """Base of the frozen dataclasses that layers store in their configuration."""
+
+    _types: ClassVar[dict[str, type]] = {}
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        Value._types[cls.__name__] = cls
+
+    def _store(self, **fields: Any) -> None:
+        """Keep checked fields; only ``__post_init__`` may call this."""
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+
+def to_plain(value: Any) -> Any:
+    """``value`` in the types of JSON."""
+    if isinstance(value, Value) and dataclasses.is_dataclass(value):
+        names = [field.name for field in dataclasses.fields(value) if field.init]
+        fields = {name: to_plain(getattr(value, name)) for name in names}
+        return {"value_type": type(value).__name__, **fields}
+    if isinstance(value, tuple | list):
+        return [to_plain(item) for item in value]
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    raise TypeError(
+        f"{value!r} cannot be stored. Use one of zak_sionna's own settings in its place (for "
+        "Sionna's TDL and CDL, TR38901Channel), or store the weights alone with save_weights."
+    )
+
+
+def from_plain(plain: Any) -> Any:
+    """The inverse of :func:`to_plain`."""
+    if isinstance(plain, list | tuple):
+        return tuple(from_plain(item) for item in plain)
+    if not (isinstance(plain, dict) and "value_type" in plain):
+        return plain
+    fields = {name: from_plain(item) for name, item in plain.items()}
+    name = fields.pop("value_type")
+    if name not in Value._types:
+        raise ValueError(f"The stored setting {name!r} is unknown: import its class first.")
+    return Value._types[name](**fields)

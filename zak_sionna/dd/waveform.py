@@ -1,0 +1,87 @@
+"""The pulse-shaped waveform, its matched receiver, and equation (1) on its samples."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import tensorflow as tf
+from scipy import fft
+
+from zak_sionna.dd.grid import DDGrid
+from zak_sionna.dd.tails import tail_length
+from zak_sionna.dd.tensors import pad_axis, phasor, reshape_last
+
+
+@dataclass(frozen=True)
+class Waveform:
+    """``x(t) = Σₙ s[n mod MN] P₂(n/MN) √B p₁(Bt − n)``, sampled at ``oversampling · B``.
+
+    The samples are ``x(t)`` over the root of the sampling frequency, so their energy is that of
+    the waveform. They start before the frame by the pulse's tail, and end after it by that tail
+    and one delay period, which leaves room for the channel's echoes.
+    """
+
+    grid: DDGrid
+    oversampling: int
+
+    @property
+    def sampling_frequency(self) -> float:
+        return self.oversampling * self.grid.bandwidth
+
+    @property
+    def room(self) -> float:
+        """The longest delay, in seconds, that keeps the frame within the samples."""
+        grid = self.grid
+        return grid.delay_period + 2 * tail_length(grid.pulse, "delay") / grid.bandwidth
+
+    @property
+    def _symbol_indices(self) -> np.ndarray:
+        """The ``n`` that the samples span."""
+        grid = self.grid
+        edge = math.ceil(grid.pulse.spectrum_edge("doppler") * grid.num_carriers)
+        half = edge + 4 * tail_length(grid.pulse, "delay")
+        return np.arange(fft.next_fast_len(2 * half + grid.num_delay_bins + 1, real=True)) - half
+
+    @property
+    def num_samples(self) -> int:
+        return len(self._symbol_indices) * self.oversampling
+
+    @property
+    def sample_times(self) -> np.ndarray:
+        first = self._symbol_indices[0] * self.oversampling
+        return (first + np.arange(self.num_samples)) / self.sampling_frequency
+
+    def _window(self, dtype: tf.DType) -> tf.Tensor:
+        times = self._symbol_indices / self.grid.num_carriers
+        return tf.constant(self.grid.pulse.spectrum("doppler", times), dtype)
+
+    def _spectrum(self, dtype: tf.DType) -> tf.Tensor:
+        bins = fft.fftfreq(self.num_samples, 1 / self.num_samples).round()
+        spectrum = self.grid.pulse.spectrum("delay", bins / len(self._symbol_indices))
+        return tf.constant(spectrum * math.sqrt(self.oversampling), dtype)
+
+    def shape(self, s: tf.Tensor) -> tf.Tensor:
+        """The waveform ``[..., num_samples]`` of the samples ``[..., MN]``."""
+        repeated = tf.gather(s, self._symbol_indices % self.grid.num_carriers, axis=-1)
+        spectrum = tf.signal.fft(repeated * self._window(s.dtype))
+        images = tf.concat([spectrum] * self.oversampling, -1)
+        return tf.signal.ifft(images * self._spectrum(s.dtype))
+
+    def match(self, r: tf.Tensor) -> tf.Tensor:
+        """The adjoint of :meth:`shape`: matched filter, window, and folding onto one frame."""
+        filtered = tf.signal.ifft(tf.signal.fft(r) * self._spectrum(r.dtype))
+        windowed = filtered[..., :: self.oversampling] * self._window(r.dtype)
+        size, indices = self.grid.num_carriers, self._symbol_indices
+        padded = pad_axis(windowed, indices[0] % size, -(indices[-1] + 1) % size, -1)
+        return tf.reduce_sum(reshape_last(padded, 1, [padded.shape[-1] // size, size]), -2)
+
+    def propagate(
+        self, x: tf.Tensor, gain: tf.Tensor, delay: tf.Tensor, doppler: tf.Tensor
+    ) -> tf.Tensor:
+        """``Σᵢ gᵢ x(t − τᵢ) e^(j2πνᵢ(t − τᵢ))`` for paths ``[..., P]``."""
+        frequencies = fft.fftfreq(self.num_samples, 1 / self.sampling_frequency)
+        delay, doppler = delay[..., None], doppler[..., None]
+        shift = phasor(-delay * tf.constant(frequencies, delay.dtype), x.dtype)
+        delayed = tf.signal.ifft(tf.signal.fft(x)[..., None, :] * shift)
+        turn = phasor(doppler * (tf.constant(self.sample_times, delay.dtype) - delay), x.dtype)
+        return tf.reduce_sum(gain[..., None] * turn * delayed, -2)

@@ -1,0 +1,1 @@
+"""Thin Keras layers: they check, cast, call the mathematics and serialise."""

@@ -1,0 +1,146 @@
+"""Sionna's blocks as Keras layers."""
+
+import functools
+import importlib
+import inspect
+from collections.abc import Iterator
+from typing import Any, Self
+
+import tensorflow as tf
+from sionna.phy import Block
+from sionna.phy.mapping import Constellation
+
+from zak_sionna.dd.tensors import as_tensor
+from zak_sionna.layers.base import Layer, decode, encode, serializable
+
+
+@serializable
+class SionnaLayer(Layer):
+    """A Sionna block that takes ``keras.Input``, shows its weights to Keras, and saves and loads.
+
+    It is given the block's class and arguments rather than a finished block, so that loading
+    builds exactly the same one. Where an argument is another block, give its ``SionnaLayer``.
+
+    Args:
+        block_type: A block class from ``sionna.phy``, such as ``Mapper``.
+        *args: Its arguments.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+        name: The layer's name.
+        trainable: Whether the block's variables are trained.
+        **kwargs: Its keyword arguments.
+
+    Inputs:
+        *inputs: Those of the block.
+        points: Optional, for a block with a constellation: the output of a
+            :class:`TrainableConstellation`, which replaces it.
+
+    Example:
+        >>> from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+        >>> import keras
+        >>> encoder = SionnaLayer(LDPC5GEncoder, 323, 646)
+        >>> decoder = SionnaLayer(LDPC5GDecoder, encoder, hard_out=False)
+        >>> decoder(encoder(keras.Input((323,)))).shape
+        (None, 323)
+    """
+
+    def __init__(
+        self,
+        block_type: type,
+        /,
+        *args: Any,
+        precision: str | None = None,
+        name: str | None = None,
+        trainable: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(precision, name=name, trainable=trainable)
+        bound = _bind(_check_block_type(block_type), args, kwargs)
+        arguments = {k: v.block if isinstance(v, SionnaLayer) else v for k, v in bound.items()}
+        self._make_block = functools.partial(block_type, **arguments, precision=self.precision)
+        self.block = self._make_block()
+        for owner, attribute, variable in _variables(self.block, set()):
+            self._adopt(owner, attribute, variable)
+        self.built = True
+
+    def _adopt(self, owner: Any, attribute: str, variable: tf.Variable) -> None:
+        if variable.dtype.is_complex:
+            raise TypeError(
+                f"{type(owner).__name__} holds a complex variable, of which Keras would train only "
+                "the real part. For a constellation, use TrainableConstellation and points=."
+            )
+        weight = self.add_weight(
+            shape=variable.shape, initializer="zeros", dtype=variable.dtype.name
+        )
+        weight.assign(variable)
+        setattr(owner, attribute, weight.value)
+
+    def call(self, *inputs: Any, points: Any = None) -> Any:
+        block = self.block if points is None else self._block_with(points)
+        floats = (as_tensor("input", x, self.rdtype) if isinstance(x, float) else x for x in inputs)
+        return block(*floats)
+
+    def _block_with(self, points: Any) -> Block:
+        if not hasattr(self.block, "constellation"):
+            raise TypeError(f"{type(self.block).__name__} has no constellation: leave out points.")
+        num_bits = self.block.constellation.num_bits_per_symbol
+        points = tf.ensure_shape(as_tensor("points", points, self.cdtype), [2**num_bits])
+        custom = Constellation("custom", num_bits, points=points, precision=self.precision)
+        return self._make_block(constellation=custom)
+
+    def get_config(self) -> dict[str, Any]:
+        given = self._arguments.arguments
+        block_type = given["block_type"]
+        arguments = _bind(block_type, given["args"], given["kwargs"])
+        return self._stored({}) | {
+            "block_type": [block_type.__module__, block_type.__name__],
+            "arguments": {name: encode(value) for name, value in arguments.items()},
+        }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        settings = cls._restored(config)
+        module, name = settings.pop("block_type")
+        # A stored model must not be able to import, and so run, any other module.
+        if not module.startswith("sionna.phy."):
+            raise ValueError(f"block_type={module}.{name} is not in sionna.phy, so it is refused.")
+        arguments = {key: decode(value) for key, value in settings.pop("arguments").items()}
+        return cls(getattr(importlib.import_module(module), name), **arguments, **settings)
+
+
+def _check_block_type(block_type: Any) -> type:
+    if isinstance(block_type, Block):
+        name = type(block_type).__name__
+        raise TypeError(
+            f"block_type is a finished {name}: give its class and then its arguments, as in "
+            f"SionnaLayer({name}, ...)."
+        )
+    if not (isinstance(block_type, type) and issubclass(block_type, Block)):
+        raise TypeError(f"block_type={block_type!r} is not a Sionna block: give one such as Mapper.")
+    return block_type
+
+
+def _bind(block_type: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+    """The block's arguments by name. Sionna itself would swallow a misspelt keyword."""
+    parameters = inspect.signature(block_type).parameters.values()
+    named = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    try:
+        return dict(inspect.Signature(named).bind(*args, **kwargs).arguments)
+    except TypeError as error:
+        known = ", ".join(p.name for p in named)
+        raise TypeError(f"{block_type.__name__}: {error}. It takes {known}.") from None
+
+
+def _variables(owner: Any, seen: set[int]) -> Iterator[tuple[Any, str, tf.Variable]]:
+    """The trainable variables of a Sionna object and of those inside it, with their holders."""
+    if id(owner) in seen:
+        return
+    seen.add(id(owner))
+    if isinstance(owner, list | tuple):
+        for item in owner:
+            yield from _variables(item, seen)
+    elif isinstance(owner, Block) or type(owner).__module__.startswith("sionna."):
+        for attribute, value in list(vars(owner).items()):
+            if isinstance(value, tf.Variable) and value.trainable:
+                yield owner, attribute, value
+            else:
+                yield from _variables(value, seen)

@@ -1,0 +1,106 @@
+"""The channel, as a DD filter or as paths acting on the waveform."""
+
+from typing import Any
+
+import tensorflow as tf
+from sionna.phy.utils import complex_normal
+
+from zak_sionna import checks
+from zak_sionna.channel.paths import checked_paths
+from zak_sionna.dd.filters import as_filter, filter_samples
+from zak_sionna.dd.grid import DDGrid, as_frame, check_grid
+from zak_sionna.dd.noise import covariance_power
+from zak_sionna.dd.tensors import as_array, as_variance, batch_last, require, scaled
+from zak_sionna.dd.waveform import Waveform
+from zak_sionna.dd.zak import inverse_zak, zak
+from zak_sionna.layers.base import Layer, serializable
+from zak_sionna.layers.modulation import MAX_OVERSAMPLING, SampledLayer
+
+
+def _white_noise(layer: Layer, like: tf.Tensor, no: Any) -> tf.Tensor:
+    """Noise for the samples ``like``, drawn afresh for each frame that ``no`` has a value for."""
+    (like, no), restore = batch_last(x=(like, 1), no=(as_variance("no", no, layer.cdtype), 0))
+    # The root has no gradient at zero; that of the noise is taken as zero there.
+    deviation = no * tf.math.rsqrt(tf.where(no > 0, no, tf.ones_like(no)))
+    unit = complex_normal(tf.shape(like), precision=layer.precision)
+    return restore(scaled(tf.ensure_shape(unit, like.shape), deviation))
+
+
+@serializable
+class DDChannel(Layer):
+    """``y = h ∗σ x + n``, with every tap of ``h``.
+
+    The noise is that behind the matched filter: white for the RRC and sinc pulses, and coloured
+    for the Gaussian ones.
+
+    Args:
+        grid: The grid and its pulse.
+        domain: ``"dd"`` for frames, ``"time"`` for the MN samples of :class:`ZakModulator`.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+
+    Inputs:
+        x: Complex ``[..., M, N]``, or ``[..., MN]`` in the time domain.
+        h: Complex ``[..., 2K+1, 2L+1]``, from :func:`effective_channel`.
+        no: Optional. The noise variance per carrier; a number or one value a frame.
+
+    Outputs:
+        y: Complex, in the domain of ``x``.
+    """
+
+    def __init__(
+        self, grid: DDGrid, domain: str = "dd", *, precision: str | None = None, **kwargs: Any
+    ) -> None:
+        super().__init__(precision, **kwargs)
+        self.grid = check_grid(grid)
+        self.domain = checks.choice("domain", domain, ("dd", "time"))
+
+    def call(self, x: Any, h: Any, no: Any = None) -> tf.Tensor:
+        grid = self.grid
+        if self.domain == "dd":
+            s = inverse_zak(grid, as_frame(grid, "x", x, self.cdtype))
+        else:
+            s = as_array("x", x, [grid.num_carriers], 'MN samples for domain="time"', self.cdtype)
+        r = filter_samples(grid, as_filter("h", h, self.cdtype), s)
+        if no is not None:
+            noise = _white_noise(self, r, no)
+            if not grid.pulse.orthonormal:
+                colour = tf.constant(covariance_power(grid, 0.5), self.cdtype)
+                noise = filter_samples(grid, colour, noise)
+            r += noise
+        return zak(grid, r) if self.domain == "dd" else r
+
+
+@serializable
+class WaveformChannel(SampledLayer):
+    """The paper's equation (1): ``y(t) = Σᵢ gᵢ x(t − τᵢ) e^(j2πνᵢ(t − τᵢ)) + n(t)``.
+
+    Args:
+        grid: The grid and its pulse.
+        oversampling: That of the modulator, at least 2.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+
+    Inputs:
+        x: Complex ``[..., num_samples]``, from :class:`ZakModulator`.
+        paths: :class:`DDPaths`, each part ``[..., P]``. Delays may reach one delay period.
+        no: Optional. The noise variance per carrier; a number or one value a frame.
+
+    Outputs:
+        r: Complex ``[..., num_samples]``, at the same ``sample_times``.
+    """
+
+    def __init__(
+        self, grid: DDGrid, oversampling: int = 4, *, precision: str | None = None, **kwargs: Any
+    ) -> None:
+        checks.integer("oversampling", oversampling, 2, MAX_OVERSAMPLING)
+        super().__init__(grid, oversampling, precision=precision, **kwargs)
+
+    def call(self, x: Any, paths: Any, no: Any = None) -> tf.Tensor:
+        gain, delay, doppler = checked_paths(self.grid, paths, self.cdtype)
+        waveform = Waveform(self.grid, self.oversampling)
+        message = (
+            f"delay={{}} s would push the frame out of its samples, which leave room for "
+            f"{waveform.room:g} s: lower doppler_period, or use DDChannel."
+        )
+        delay = require(tf.abs(delay) <= waveform.room, delay, message)
+        r = waveform.propagate(self._samples("x", x), gain, delay, doppler)
+        return r if no is None else r + _white_noise(self, r, no)

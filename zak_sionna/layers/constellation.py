@@ -1,0 +1,57 @@
+"""A constellation that Keras can train."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy.mapping import Constellation, qam
+
+from zak_sionna import checks
+from zak_sionna.layers.base import Layer, serializable
+
+QAM_BITS = (2, 4, 6, 8)
+
+
+@serializable
+class TrainableConstellation(Layer):
+    """Sionna's custom constellation, centred and of unit energy, starting as QAM.
+
+    The points are two real weights, since Keras's optimizers move only the real part of a complex
+    one. Give the layer to a link as ``constellation``. In a model of your own, pass its output as
+    ``points`` to the mapper, the equalizer and the demapper.
+
+    Args:
+        num_bits_per_symbol: 2, 4, 6 or 8.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+
+    Inputs:
+        anchor: Optional and unused. A functional model needs a tensor to attach the layer to.
+
+    Outputs:
+        points: Complex ``[2**num_bits_per_symbol]``.
+    """
+
+    def __init__(
+        self, num_bits_per_symbol: int, *, precision: str | None = None, **kwargs: Any
+    ) -> None:
+        super().__init__(precision, **kwargs)
+        self.num_bits_per_symbol = check_bits_per_symbol(num_bits_per_symbol)
+        start = qam(self.num_bits_per_symbol, precision=self.precision)
+        self.real = self.add_weight_at("real", np.real(start))
+        self.imag = self.add_weight_at("imag", np.imag(start))
+        self.built = True
+
+    def call(self, anchor: Any = None) -> tf.Tensor:
+        return Constellation(
+            "custom",
+            self.num_bits_per_symbol,
+            points=tf.complex(self.real, self.imag),
+            normalize=True,
+            center=True,
+            precision=self.precision,
+        )()
+
+
+def check_bits_per_symbol(value: Any) -> int:
+    name = "num_bits_per_symbol"
+    return checks.choice(name, checks.integer(name, value), QAM_BITS)

@@ -1,0 +1,178 @@
+"""Equalizers. They return unbiased symbols and the variance of their whole error."""
+
+from typing import Any
+
+import tensorflow as tf
+from sionna.phy.mapping import Constellation, qam
+
+from zak_sionna import checks
+from zak_sionna.dd.equalization import joint_lmmse, one_tap
+from zak_sionna.dd.error_variance import measured_variance
+from zak_sionna.dd.filters import as_filter, compose_filters, filter_frame, resize, restrict
+from zak_sionna.dd.grid import DDSupport
+from zak_sionna.dd.noise import covariance_power
+from zak_sionna.dd.pilots import Pilots, pilot_frame, take_data
+from zak_sionna.dd.tensors import (
+    as_complex,
+    as_tensor,
+    as_variance,
+    broadcast_leading,
+    power,
+    with_rank,
+    without_autograph,
+)
+from zak_sionna.layers.base import serializable
+from zak_sionna.layers.piloted import PilotedLayer
+
+
+class Equalizer(PilotedLayer):
+    """Base of the equalizers: their inputs, and the constellation that they measure errors by."""
+
+    def __init__(
+        self,
+        pilots: Pilots,
+        *,
+        constellation: Constellation | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(pilots, precision=precision, **kwargs)
+        if constellation is not None:
+            checks.instance("constellation", constellation, Constellation, 'Constellation("qam", 4)')
+        self.constellation = constellation
+
+    def _points(self, points: Any) -> tf.Tensor:
+        if points is None:
+            if self.constellation is None:
+                return tf.constant(qam(2, precision=self.precision))
+            points = self.constellation()
+        return tf.reshape(as_tensor("points", points, self.cdtype), [-1])
+
+    def _inputs(self, y: Any, h_hat: Any, err_var: Any, no: Any) -> tuple[tf.Tensor, ...]:
+        """Checked tensors with as many leading axes each; ``err_var`` has one value a tap."""
+        y, h_hat = self._received(y), as_filter("h_hat", h_hat, self.cdtype)
+        err_var = as_variance("err_var", err_var, self.cdtype)
+        rank, taps = max(y.shape.rank, h_hat.shape.rank), h_hat.shape[-2:]
+        y = with_rank(y, rank)
+        if err_var.shape.rank != h_hat.shape.rank or err_var.shape[-2:] not in (taps, (1, 1)):
+            err_var = self._per_frame("err_var", err_var, y)[..., None, None]
+        h_hat, err_var = with_rank(h_hat, rank), with_rank(err_var, rank)
+        err_var += tf.zeros(taps, self.rdtype)
+        no = self._per_frame("no", no, y)
+        broadcast_leading(y=(y, 2), h_hat=(h_hat, 2), err_var=(err_var, 2), no=(no, 0))
+        return y, h_hat, err_var, no
+
+
+@serializable
+class OneTapEqualizer(Equalizer):
+    """Equalize each carrier on its own: ``x̂ = y / ĥ[0, 0]``.
+
+    The interference that precoding leaves is unknown to the receiver, so ``no_eff`` is measured
+    on each frame from the scatter about the constellation, and is never below
+    ``(no + err_var) / |ĥ|²``. A frame whose gain is zero is erased: its LLRs are zero.
+
+    Args:
+        pilots: The frame's layout.
+        constellation: Sionna's ``Constellation`` of the data, 4-QAM by default. With the wrong
+            one, ``no_eff`` and hence the LLRs are wrong.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+
+    Inputs:
+        y: Complex ``[..., M, N]``.
+        h_hat: Complex ``[..., 2K+1, 2L+1]``, of which the centre tap is used.
+        err_var: Its error variance: shaped alike, a number, or one value a frame.
+        no: The noise variance per carrier; a number or one value a frame.
+        points: Optional. Complex ``[num_points]`` in place of ``constellation``, to train them.
+
+    Outputs:
+        x_hat: Complex ``[..., num_data_symbols]``.
+        no_eff: The variance of its error, shaped alike.
+    """
+
+    def call(
+        self, y: Any, h_hat: Any, err_var: Any, no: Any, points: Any = None
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        y, h_hat, err_var, no = self._inputs(y, h_hat, err_var, no)
+        data = take_data(self.pilots, y)
+        x_hat, known = one_tap(data, _centre(h_hat), _centre(err_var), no[..., None])
+        return x_hat, measured_variance(x_hat, known, self._points(points))
+
+    @without_autograph
+    def biased_estimate(self, y: Any, h_hat: Any, no: Any) -> tf.Tensor:
+        """The paper's estimate ``ĥ* y / (|ĥ|² + no)``, as complex ``[..., num_data_symbols]``.
+
+        It is shrunk toward zero, so it does not suit a demapper beyond 4-QAM.
+        """
+        y, h_hat, _, no = self._inputs(y, h_hat, 0.0, no)
+        gain = _centre(h_hat)
+        weight = as_complex(tf.math.reciprocal_no_nan(power(gain) + no[..., None]))
+        return take_data(self.pilots, y) * tf.math.conj(gain) * weight
+
+
+@serializable
+class JointEqualizer(Equalizer):
+    """LMMSE over all data carriers, ``(G_dᴴ C⁻¹ G_d + σ²I)⁻¹ G_dᴴ C⁻¹ (y − G·pilot)``, unbiased.
+
+    ``G_d`` has the data columns of the matrix of ``h_hat``, ``C`` is the colour of the noise, and
+    ``σ²`` is ``no`` plus what the errors of ``h_hat`` add. The solver is banded, and each carrier
+    gets its own exact bias and variance. If ``err_var`` is not zero, ``no_eff`` is raised to the
+    scatter about the constellation, which also shows the taps that ``h_hat`` lacks.
+
+    Args:
+        pilots: The frame's layout.
+        support: Optional. Only these taps of ``h_hat`` are used, which saves time when the rest
+            are known to be zero: ``pilots.window`` suits a :class:`PilotEstimator`'s output.
+        constellation: Sionna's ``Constellation`` of the data, 4-QAM by default.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+
+    Inputs:
+        y: Complex ``[..., M, N]``.
+        h_hat: Complex ``[..., 2K+1, 2L+1]``. The cost grows as ``K²``.
+        err_var: Each tap's error variance: shaped alike, a number, or one value a frame.
+        no: The noise variance per carrier; a number or one value a frame.
+        pdr_db: Optional. Replaces ``pilots.pdr_db``.
+        points: Optional. Complex ``[num_points]`` in place of ``constellation``.
+
+    Outputs:
+        x_hat: Complex ``[..., num_data_symbols]``.
+        no_eff: The variance of its error, shaped alike.
+    """
+
+    def __init__(
+        self,
+        pilots: Pilots,
+        *,
+        support: DDSupport | None = None,
+        constellation: Constellation | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(pilots, constellation=constellation, precision=precision, **kwargs)
+        if support is not None:
+            checks.instance("support", support, DDSupport, "pilots.window")
+        self.support = support
+
+    def call(
+        self, y: Any, h_hat: Any, err_var: Any, no: Any, pdr_db: Any = None, points: Any = None
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        pilots, grid, support = self.pilots, self.pilots.grid, self.support
+        y, h_hat, err_var, no = self._inputs(y, h_hat, err_var, no)
+        if support is not None:
+            h_hat = restrict(h_hat, support)
+        pilot = pilot_frame(pilots, self._pilot_energy(pdr_db, y.shape.rank - 2))
+        y -= filter_frame(grid, h_hat, pilot)
+        if not grid.pulse.orthonormal:
+            whiten = tf.constant(covariance_power(grid, -0.5), self.cdtype)
+            y = filter_frame(grid, whiten, y)
+            h_hat, support = compose_filters(grid, whiten, h_hat, precision=self.precision), None
+
+        error = tf.reduce_sum(err_var, [-2, -1])
+        noise = no + error * (pilots.num_data_symbols / grid.num_carriers)
+        x_hat, no_eff = joint_lmmse(pilots, y, h_hat, noise, support)
+        measured = measured_variance(x_hat, no_eff, self._points(points))
+        return x_hat, tf.where(error[..., None] > 0, measured, no_eff)
+
+
+def _centre(h: tf.Tensor) -> tf.Tensor:
+    """The tap at the origin, as ``[..., 1]``."""
+    return resize(h, (0, 0))[..., 0]

@@ -1,0 +1,39 @@
+"""Data symbols and the pilot onto the grid."""
+
+from typing import Any
+
+import tensorflow as tf
+
+from zak_sionna.dd.pilots import pilot_frame, place_data
+from zak_sionna.dd.tensors import as_array
+from zak_sionna.layers.base import serializable
+from zak_sionna.layers.piloted import PilotedLayer
+
+
+@serializable
+class DDGridMapper(PilotedLayer):
+    """Put the data on their carriers, row by row, and add the pilot ``√(η · num_data_symbols)``.
+
+    Args:
+        pilots: The frame's layout.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+
+    Inputs:
+        symbols: Complex ``[..., num_data_symbols]``, of unit mean energy.
+        pdr_db: Optional. Replaces ``pilots.pdr_db``; a number or one value a frame.
+
+    Outputs:
+        x: Complex ``[..., M, N]``.
+
+    Example:
+        >>> from zak_sionna import DDGrid, SinglePilot
+        >>> DDGridMapper(SinglePilot(DDGrid(2, 2), pdr_db=0.0))([1, 2, 3]).numpy().real.round(2)
+        array([[1.  , 2.  ],
+               [3.  , 1.73]], dtype=float32)
+    """
+
+    def call(self, symbols: Any, pdr_db: Any = None) -> tf.Tensor:
+        size = [self.pilots.num_data_symbols]
+        symbols = as_array("symbols", symbols, size, "pilots.num_data_symbols", self.cdtype)
+        energy = self._pilot_energy(pdr_db, symbols.shape.rank - 1)
+        return place_data(self.pilots, symbols) + pilot_frame(self.pilots, energy)

@@ -1,0 +1,97 @@
+"""Between frames and time samples."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from zak_sionna import checks
+from zak_sionna.dd.grid import DDGrid, as_frame, check_grid
+from zak_sionna.dd.tensors import as_array
+from zak_sionna.dd.waveform import Waveform
+from zak_sionna.dd.zak import inverse_zak, zak
+from zak_sionna.layers.base import Layer, serializable
+
+MAX_OVERSAMPLING = 64
+
+
+class SampledLayer(Layer):
+    """Base of the layers on time samples: MN of them, or those of the oversampled waveform."""
+
+    def __init__(
+        self, grid: DDGrid, oversampling: int = 1, *, precision: str | None = None, **kwargs: Any
+    ) -> None:
+        super().__init__(precision, **kwargs)
+        self.grid = check_grid(grid)
+        self.oversampling = checks.integer("oversampling", oversampling, 1, MAX_OVERSAMPLING)
+        self._waveform = Waveform(grid, self.oversampling) if self.oversampling > 1 else None
+
+    @property
+    def sampling_frequency(self) -> float:
+        """``oversampling · B`` in hertz."""
+        return self.oversampling * self.grid.bandwidth
+
+    @property
+    def sample_times(self) -> np.ndarray:
+        """The time of each sample in seconds. The waveform is centred on zero."""
+        if self._waveform is None:
+            return np.arange(self.grid.num_carriers) / self.sampling_frequency
+        return self._waveform.sample_times
+
+    @property
+    def num_samples(self) -> int:
+        """The number of samples of a frame."""
+        return len(self.sample_times)
+
+    def _samples(self, name: str, value: Any) -> tf.Tensor:
+        source = f"the output of ZakModulator with oversampling={self.oversampling}"
+        return as_array(name, value, [self.num_samples], source, self.cdtype)
+
+
+@serializable
+class ZakModulator(SampledLayer):
+    """The inverse Zak transform, ``s[k + nM] = N^(−1/2) Σₗ x[k, l] e^(j2πnl/N)``.
+
+    With ``oversampling`` above 1 it goes on to the pulse-shaped waveform ``x(t)``. Its samples are
+    scaled to have the waveform's energy, so ``no`` is the same per sample and per carrier.
+
+    Args:
+        grid: The grid and its pulse.
+        oversampling: 1 for the MN samples, or the waveform's sampling frequency over ``B``.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+
+    Inputs:
+        x: Complex ``[..., M, N]``.
+
+    Outputs:
+        s: Complex ``[..., num_samples]``, at ``sample_times``.
+
+    Example:
+        >>> ZakModulator(DDGrid(4, 2))(np.ones((3, 4, 2))).shape
+        TensorShape([3, 8])
+    """
+
+    def call(self, x: Any) -> tf.Tensor:
+        s = inverse_zak(self.grid, as_frame(self.grid, "x", x, self.cdtype))
+        return s if self._waveform is None else self._waveform.shape(s)
+
+
+@serializable
+class ZakDemodulator(SampledLayer):
+    """The Zak transform, after the matched filter and sampling if ``oversampling`` is above 1.
+
+    Args:
+        grid: The grid and its pulse.
+        oversampling: That of the modulator.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+
+    Inputs:
+        r: Complex ``[..., num_samples]``.
+
+    Outputs:
+        y: Complex ``[..., M, N]``.
+    """
+
+    def call(self, r: Any) -> tf.Tensor:
+        r = self._samples("r", r)
+        return zak(self.grid, r if self._waveform is None else self._waveform.match(r))

@@ -1,0 +1,1 @@
+"""Whole links, from bits to bits, as Keras models."""

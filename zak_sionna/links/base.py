@@ -1,0 +1,245 @@
+"""What all links share: the channel draw, the code, the constellation and the energy accounts."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+import tensorflow as tf
+from sionna.phy.mapping import BinarySource, Constellation, Demapper, Mapper
+
+from zak_sionna import checks
+from zak_sionna.channel.effective import warn_about_spread
+from zak_sionna.channel.fading import Realisation
+from zak_sionna.channel.models import VehicularA
+from zak_sionna.channel.sionna_models import as_fading
+from zak_sionna.dd.grid import DDGrid, check_grid
+from zak_sionna.dd.tensors import (
+    align_leading,
+    as_tensor,
+    as_variance,
+    power,
+    require,
+    without_autograph,
+)
+from zak_sionna.layers.adapter import SionnaLayer
+from zak_sionna.layers.base import Configured
+from zak_sionna.layers.constellation import check_bits_per_symbol
+from zak_sionna.links.coding import Segmentation, ldpc_decoder, ldpc_encoder
+
+PAPER_GRID = DDGrid(18, 18, doppler_period=30e3)
+PAPER_CHANNEL = VehicularA(max_doppler=1e3, precision="single")
+
+
+class Transmission(NamedTuple):
+    """A batch of frames at each step from bits to LLRs.
+
+    Attributes:
+        bits: ``[batch, num_information_bits]``.
+        coded_bits: ``[batch, num_data_symbols · num_bits_per_symbol]``.
+        symbols: Complex ``[batch, num_data_symbols]``.
+        x_hat: The equalized symbols, shaped alike.
+        no_eff: The variance of their error, shaped alike.
+        llr: ``log p(1)/p(0)`` of the coded bits.
+    """
+
+    bits: tf.Tensor
+    coded_bits: tf.Tensor
+    symbols: tf.Tensor
+    x_hat: tf.Tensor
+    no_eff: tf.Tensor
+    llr: tf.Tensor
+
+
+class Link(Configured, keras.Model):
+    """Base of the links. ``link(batch_size, ebno_db)`` returns ``(bits, bits_hat)``.
+
+    That is what ``sionna.phy.utils.sim_ber`` calls, and its block is then a frame. A link of your
+    own implements :meth:`transmit`, :meth:`frame_energy` and :attr:`time_bandwidth`.
+
+    Args:
+        grid: Sets the bandwidth and the duration of a frame.
+        channel: A path model such as :class:`VehicularA`, explicit :class:`DDPaths` (each frame
+            gets one row of them at random), or any single-antenna Sionna ``ChannelModel``.
+        num_data_symbols: In a frame.
+        num_bits_per_symbol: 2, 4, 6 or 8, for 4- to 256-QAM.
+        coderate: Of the 5G LDPC code, from 1/5 to 0.95, or ``None`` for no code. A long frame is
+            cut into equal blocks.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+        **stages: Layers that replace the link's own, by the names in ``STAGES``, and Keras's
+            ``name``. ``encoder`` and ``decoder`` see ``[batch, blocks, bits]``.
+    """
+
+    STAGES: tuple[str, ...] = ("encoder", "constellation", "mapper", "demapper", "decoder")
+
+    def __init__(
+        self,
+        grid: DDGrid,
+        channel: Any,
+        num_data_symbols: int,
+        *,
+        num_bits_per_symbol: int = 2,
+        coderate: float | None = 0.5,
+        precision: str | None = None,
+        **stages: Any,
+    ) -> None:
+        super().__init__(precision, **{k: v for k, v in stages.items() if k not in self.STAGES})
+        self.grid, self.num_data_symbols = check_grid(grid), num_data_symbols
+        self.num_bits_per_symbol = check_bits_per_symbol(num_bits_per_symbol)
+        self.code = Segmentation.of(num_data_symbols, self.num_bits_per_symbol, coderate)
+        self.coderate = coderate
+        self.channel = as_fading(channel, grid)
+        if "channel" in self._arguments.arguments:
+            self._arguments.arguments["channel"] = self.channel
+        max_delay, max_doppler = self.channel.spread
+        warn_about_spread(grid, max_delay, 2 * max_doppler)
+        self._max_doppler = self.add_weight_at("max_doppler", max_doppler, trainable=False)
+
+        qam = ("qam", self.num_bits_per_symbol)
+        self.add_stages(
+            stages,
+            constellation=lambda: None,
+            mapper=lambda: SionnaLayer(Mapper, *qam, precision=self.precision),
+            demapper=lambda: SionnaLayer(Demapper, "app", *qam, precision=self.precision),
+        )
+        if coderate is not None:
+            self.add_stages(
+                stages,
+                encoder=lambda: ldpc_encoder(self.code, qam[1], self.precision),
+                decoder=lambda: ldpc_decoder(self.encoder),
+            )
+        elif stages.keys() & {"encoder", "decoder"}:
+            raise ValueError("coderate=None leaves no place for an encoder or decoder: give a rate.")
+        self._qam = Constellation(*qam, precision=self.precision)
+        self.built = True
+
+    def transmit(
+        self, symbols: tf.Tensor, channel: Realisation, no: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """Send ``symbols`` ``[batch, num_data_symbols]``, and return ``(x_hat, no_eff)``."""
+        raise NotImplementedError(f"{type(self).__name__} must implement transmit.")
+
+    def frame_energy(self) -> tf.Tensor:
+        """The mean energy of a frame with all its overhead, in units of a data symbol's."""
+        raise NotImplementedError(f"{type(self).__name__} must implement frame_energy.")
+
+    @property
+    def time_bandwidth(self) -> float:
+        """The time times the bandwidth that a frame occupies, with all its overhead."""
+        return self.grid.occupied_duration * self.grid.occupied_bandwidth
+
+    @property
+    def num_information_bits(self) -> int:
+        """The paper's ``N_I``: the bits of a frame before coding."""
+        return self.code.num_blocks * self.code.k
+
+    @property
+    def max_doppler(self) -> float:
+        """The channel's largest Doppler shift in hertz. Setting it needs no new compilation."""
+        return float(self._max_doppler.numpy())
+
+    @max_doppler.setter
+    def max_doppler(self, value: float) -> None:
+        value = checks.number("max_doppler", value, 0, unit="hertz")
+        if not self.channel.adjustable_doppler:
+            raise ValueError(
+                f"max_doppler={value:g} cannot be imposed on {type(self.channel).__name__}: make "
+                "a new link with another channel."
+            )
+        limit = max(self.grid.doppler_period / 2, self.channel.spread[1])
+        if value > limit:
+            raise ValueError(
+                f"max_doppler={value:g} Hz is beyond the {limit:g} Hz that this link was built "
+                "for: make a new link with that channel, or raise doppler_period."
+            )
+        self._max_doppler.assign(value)
+
+    def spectral_efficiency(self, bler: Any) -> Any:
+        """``(1 − BLER) N_I / time_bandwidth`` in bit/s/Hz, the paper's formula."""
+        return (1 - np.asarray(bler)) * self.num_information_bits / self.time_bandwidth
+
+    @without_autograph
+    def ebno_db_to_no(self, ebno_db: Any) -> tf.Tensor:
+        """``no`` at an Eb/N0 that charges the whole frame, pilots too, to its information bits."""
+        return self._noise_for("ebno_db", ebno_db, self.num_information_bits)
+
+    @without_autograph
+    def total_snr_db_to_no(self, total_snr_db: Any) -> tf.Tensor:
+        """``no`` at a ratio of the frame's energy, pilot and data, to ``MN·N0``."""
+        return self._noise_for("total_snr_db", total_snr_db, self.grid.num_carriers)
+
+    def _noise_for(self, name: str, ratio_db: Any, count: int) -> tf.Tensor:
+        ratio_db = as_tensor(name, ratio_db, self.rdtype)
+        ratio_db = require(ratio_db > -300, ratio_db, f"{name}={{}} is not valid: give decibels.")
+        return self.frame_energy() / count * 10 ** (-ratio_db / 10)
+
+    @without_autograph
+    def send(self, batch_size: int | tf.Tensor, no: Any) -> Transmission:
+        """Random frames from bits to LLRs, at a noise variance or one for each frame."""
+        if not tf.is_tensor(batch_size):
+            batch_size = checks.integer("batch_size", batch_size, 1)
+        no = align_leading("no", as_variance("no", no, self.cdtype), 1)
+        # The channel comes first, so that under one seed every link meets the same channels.
+        channel = self._draw_channel(batch_size)
+        source = BinarySource(self.precision)
+        coded_bits = bits = source([batch_size, self.num_information_bits])
+        if self.coderate is not None:
+            coded_bits = self.code.per_block(self.encoder, bits, self.code.k)
+            coded_bits = tf.concat([coded_bits, source([batch_size, self.code.num_filler])], -1)
+        symbols = self.run_stage(self.mapper, coded_bits)
+        x_hat, no_eff = self.transmit(symbols, channel, no)
+        llr = self.run_stage(self.demapper, x_hat, no_eff)
+        return Transmission(bits, coded_bits, symbols, x_hat, no_eff, llr)
+
+    @without_autograph
+    def decode(self, llr: tf.Tensor) -> tf.Tensor:
+        """The information bits. Those of a frame with a NaN LLR are NaN, never a guess."""
+        if self.coderate is None:
+            bits = tf.cast(llr > 0, self.rdtype)
+        else:
+            bits = self.code.per_block(self.decoder, llr, self.code.n)
+        broken = tf.reduce_any(tf.math.is_nan(llr), -1, keepdims=True)
+        return tf.where(broken, tf.constant(np.nan, bits.dtype), bits)
+
+    @without_autograph
+    def symbol_errors(self, sent: Transmission) -> tf.Tensor:
+        """How many symbols of each frame lie nearer to another point than the one sent."""
+        points = self._qam.points if self.constellation is None else self.constellation()
+        distances = power(sent.x_hat - points[:, None, None])
+        own = tf.argmin(power(sent.symbols - points[:, None, None]), 0)
+        return tf.math.count_nonzero(tf.not_equal(tf.argmin(distances, 0), own), -1)
+
+    def call(self, batch_size: int | tf.Tensor, ebno_db: Any) -> tuple[tf.Tensor, tf.Tensor]:
+        sent = self.send(batch_size, self.ebno_db_to_no(ebno_db))
+        return sent.bits, self.decode(sent.llr)
+
+    def add_stages(self, given: dict[str, Any], **defaults: Callable[[], Any]) -> None:
+        """Keep each stage as an attribute: the one ``given``, or else a new default."""
+        for name, make_default in defaults.items():
+            stage = given.get(name)
+            if stage is not None:
+                checks.instance(name, stage, keras.layers.Layer, "a keras.layers.Layer of your own")
+            setattr(self, name, make_default() if stage is None else stage)
+
+    def run_stage(self, stage: Any, *inputs: Any) -> Any:
+        """Call ``stage``, adding the link's changeable settings that its ``call`` has names for."""
+        settings = self._stage_settings()
+        return stage(*inputs, **{k: v for k, v in settings.items() if accepts(stage, k)})
+
+    def _stage_settings(self) -> dict[str, tf.Tensor]:
+        return {} if self.constellation is None else {"points": self.constellation()}
+
+    def _draw_channel(self, batch_size: int | tf.Tensor) -> Realisation:
+        return self.channel.realise(self.grid, batch_size, tf.convert_to_tensor(self._max_doppler))
+
+    def _other_keywords(self) -> tuple[str, ...]:
+        return (*self.STAGES, *super()._other_keywords())
+
+    def _settings(self) -> set[str]:
+        derived = {"grid", "channel", "code", "pilots", "num_data_symbols", "half_widths"}
+        return super()._settings() | {*self.STAGES, *derived}
+
+
+def accepts(stage: Any, keyword: str) -> bool:
+    return keyword in inspect.signature(stage.call).parameters

@@ -1,0 +1,103 @@
+"""The paper's baseline: an embedded pilot and joint equalization."""
+
+from typing import Any
+
+import tensorflow as tf
+
+from zak_sionna import checks
+from zak_sionna.channel.fading import Realisation
+from zak_sionna.channel.sionna_models import as_fading
+from zak_sionna.dd.grid import DDGrid, DDSupport, check_grid
+from zak_sionna.dd.pilots import EmbeddedPilot
+from zak_sionna.layers.base import serializable
+from zak_sionna.layers.equalizers import JointEqualizer
+from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
+from zak_sionna.links.zak import ZakLink
+
+
+@serializable
+class ConventionalLink(ZakLink):
+    """Zak-OTFS with a guard strip, read-off estimation and LMMSE. The defaults are the paper's.
+
+    Args:
+        grid: The grid and its pulse.
+        channel: As for :class:`Link`.
+        num_bits_per_symbol: 2, 4, 6 or 8.
+        coderate: From 1/5 to 0.95, or ``None`` for no code.
+        pdr_db: The pilot-to-data energy ratio.
+        train_pdr: Whether ``pdr_db`` is a trainable weight.
+        guard_width: The strip's width. By default the taps read off and one more on each side,
+            which is 9 for the paper's set-up.
+        support: The taps read off. By default the delays of :meth:`DDGrid.support` and every
+            Doppler bin. Fewer Doppler bins give a less noisy estimate.
+        perfect_csi: Give the receiver every tap of the true channel. The pilot is still sent and
+            charged.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+        **stages: Layers that replace the link's own, such as ``estimator=...``.
+    """
+
+    def __init__(
+        self,
+        grid: DDGrid = PAPER_GRID,
+        channel: Any = PAPER_CHANNEL,
+        *,
+        num_bits_per_symbol: int = 2,
+        coderate: float | None = 0.5,
+        pdr_db: float = 0.0,
+        train_pdr: bool = False,
+        guard_width: int | None = None,
+        support: DDSupport | None = None,
+        perfect_csi: bool = False,
+        precision: str | None = None,
+        **stages: Any,
+    ) -> None:
+        channel = as_fading(channel, check_grid(grid))
+        super().__init__(
+            _layout(grid, channel.spread[0], guard_width, pdr_db, support),
+            channel,
+            num_bits_per_symbol=num_bits_per_symbol,
+            coderate=coderate,
+            train_pdr=train_pdr,
+            precision=precision,
+            **stages,
+        )
+        pilots: EmbeddedPilot = self.pilots  # type: ignore[assignment]
+        self.guard_width, self.support = pilots.guard_width, pilots.window
+        self.perfect_csi = checks.flag("perfect_csi", perfect_csi)
+        reads_off = not perfect_csi and stages.get("estimator") is None
+        self.add_stages(
+            stages,
+            equalizer=lambda: JointEqualizer(
+                pilots,
+                support=pilots.window if reads_off else None,
+                constellation=self._qam,
+                precision=self.precision,
+            ),
+        )
+
+    def transmit(
+        self, symbols: tf.Tensor, channel: Realisation, no: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        run = self.run_stage
+        h = self.dd_filter(channel)
+        s = run(self.modulator, run(self.grid_mapper, symbols))
+        y = run(self.demodulator, run(self.dd_channel, s, h, no))
+        h_hat, err_var = (h, 0.0) if self.perfect_csi else run(self.estimator, y, no)
+        return run(self.equalizer, y, h_hat, err_var, no)
+
+
+def _layout(
+    grid: DDGrid,
+    max_delay: float,
+    guard_width: int | None,
+    pdr_db: float,
+    support: DDSupport | None,
+) -> EmbeddedPilot:
+    if support is None:
+        spread = grid.support(max_delay, 0)
+        support = DDSupport(spread.k_min, spread.k_max, grid.num_doppler_bins // 2)
+        if guard_width is not None and checks.integer("guard_width", guard_width) < len(spread.delays):
+            return EmbeddedPilot(grid, guard_width, pdr_db)
+    checks.instance("support", support, DDSupport, "DDSupport(-2, 4, 2)")
+    width = len(support.delays) + 2 if guard_width is None else guard_width
+    return EmbeddedPilot(grid, width, pdr_db, support)

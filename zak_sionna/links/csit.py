@@ -1,0 +1,2 @@
+def as_csit(csit, grid, max_delay, precision):
+    return None

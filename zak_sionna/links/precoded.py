@@ -1,0 +1,134 @@
+"""The paper's link: one pilot, a precoder, and one tap."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from zak_sionna import checks
+from zak_sionna.channel.fading import Realisation
+from zak_sionna.dd.filters import gain_at_origin
+from zak_sionna.dd.grid import DDGrid, DDSupport, check_support, doppler_reach
+from zak_sionna.dd.pilots import SinglePilot, take_data
+from zak_sionna.dd.tensors import as_complex, power
+from zak_sionna.layers.base import serializable
+from zak_sionna.layers.equalizers import OneTapEqualizer
+from zak_sionna.layers.precoders import DDPrecoder
+from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
+from zak_sionna.links.csit import as_csit
+from zak_sionna.links.zak import ZakLink
+
+
+@serializable
+class PrecodedLink(ZakLink):
+    """Precoded Zak-OTFS with one pilot and one-tap equalization. The defaults are the paper's.
+
+    Args:
+        grid: The grid and its pulse.
+        channel: As for :class:`Link`.
+        num_bits_per_symbol: 2, 4, 6 or 8.
+        coderate: From 1/5 to 0.95, or ``None`` for no code.
+        pdr_db: The pilot-to-data energy ratio.
+        train_pdr: Whether ``pdr_db`` is a trainable weight.
+        support: The default precoder's ``S_h``. By default :meth:`DDGrid.support` of the channel,
+            which follows :attr:`max_doppler`.
+        perfect_csi: Give the receiver the true gain ``h_a[0, 0]`` in place of the pilot's
+            estimate. The pilot is still sent and charged.
+        csit: What the transmitter knows: ``"perfect"`` as in the paper, ``"stale"`` or
+            ``"predicted"`` for an :class:`UplinkCSIT` with its defaults, or a CSIT layer.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+        **stages: Layers that replace the link's own, such as ``precoder=RZFPrecoder(grid)``.
+
+    Example:
+        >>> link = PrecodedLink()
+        >>> bits, bits_hat = link(batch_size=2, ebno_db=15.0)
+        >>> bits_hat.shape, round(float(link.spectral_efficiency(bler=0.0)), 3)
+        (TensorShape([2, 323]), 0.692)
+    """
+
+    STAGES = (*ZakLink.STAGES, "precoder")
+
+    def __init__(
+        self,
+        grid: DDGrid = PAPER_GRID,
+        channel: Any = PAPER_CHANNEL,
+        *,
+        num_bits_per_symbol: int = 2,
+        coderate: float | None = 0.5,
+        pdr_db: float = -10.0,
+        train_pdr: bool = False,
+        support: DDSupport | None = None,
+        perfect_csi: bool = False,
+        csit: Any = "perfect",
+        precision: str | None = None,
+        **stages: Any,
+    ) -> None:
+        super().__init__(
+            SinglePilot(grid, pdr_db),
+            channel,
+            num_bits_per_symbol=num_bits_per_symbol,
+            coderate=coderate,
+            train_pdr=train_pdr,
+            precision=precision,
+            **stages,
+        )
+        own_precoder = stages.get("precoder") is not None
+        if own_precoder and support is not None:
+            raise ValueError(f"support={support} is for the default precoder: give it to yours.")
+        self._support_follows = support is None and not own_precoder
+        self.support = None if support is None else check_support(grid, support)
+        self.perfect_csi = checks.flag("perfect_csi", perfect_csi)
+        self.csit = as_csit(csit, grid, self.channel.spread[0], self.precision)
+        self.add_stages(
+            stages,
+            precoder=lambda: DDPrecoder(
+                grid, support or grid.support(*self.channel.spread), precision=self.precision
+            ),
+            equalizer=lambda: OneTapEqualizer(
+                self.pilots, constellation=self._qam, precision=self.precision
+            ),
+        )
+
+    def transmit(
+        self, symbols: tf.Tensor, channel: Realisation, no: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        run = self.run_stage
+        h = self.dd_filter(channel)
+        h_known = self._transmitter_knowledge(channel, h, no)
+        x = run(self.precoder, run(self.grid_mapper, symbols), h_known, no)
+        s = run(self.modulator, x)
+        y = run(self.demodulator, run(self.dd_channel, s, h, no))
+        if self.perfect_csi:
+            h_hat, err_var = self._true_gain(symbols, s, h, h_known, no), 0.0
+        else:
+            h_hat, err_var = run(self.estimator, y, no)
+        return run(self.equalizer, y, h_hat, err_var, no)
+
+    def _transmitter_knowledge(
+        self, channel: Realisation, h: tf.Tensor, no: tf.Tensor
+    ) -> tf.Tensor:
+        if self.csit is None:
+            return h
+        return self.csit(channel.filters(self.half_widths, np.array(self.csit.frame_times)), no)
+
+    def _true_gain(
+        self, symbols: tf.Tensor, s: tf.Tensor, h: tf.Tensor, h_known: tf.Tensor, no: tf.Tensor
+    ) -> tf.Tensor:
+        """``h_a[0, 0]``; for a precoder that is no filter, the mean gain of the data carriers."""
+        if isinstance(self.precoder, DDPrecoder):
+            l_max = self._stage_settings().get("l_max")
+            return gain_at_origin(self.grid, h, self.precoder.filter(h_known, no, l_max))
+        clean = take_data(self.pilots, self.demodulator(self.dd_channel(s, h, 0 * no)))
+        energy = as_complex(tf.reduce_sum(power(symbols), -1))
+        return (tf.reduce_sum(clean * tf.math.conj(symbols), -1) / energy)[:, None, None]
+
+    def _draw_channel(self, batch_size: int | tf.Tensor) -> Realisation:
+        earliest = 0.0 if self.csit is None else min(self.csit.frame_times)
+        max_doppler = tf.convert_to_tensor(self._max_doppler)
+        return self.channel.realise(self.grid, batch_size, max_doppler, earliest)
+
+    def _stage_settings(self) -> dict[str, tf.Tensor]:
+        settings = super()._stage_settings()
+        if self._support_follows:
+            settings["l_max"] = doppler_reach(self.grid, tf.convert_to_tensor(self._max_doppler))
+        return settings

@@ -1,0 +1,84 @@
+"""What the Zak-OTFS links share: the pilot's power and the effective channel."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from zak_sionna import checks
+from zak_sionna.channel.effective import window_for
+from zak_sionna.channel.fading import Realisation
+from zak_sionna.dd.pilots import Pilots, check_pdr_db, check_pilots, pilot_energy
+from zak_sionna.layers.channels import DDChannel
+from zak_sionna.layers.estimator import PilotEstimator
+from zak_sionna.layers.grid_mapper import DDGridMapper
+from zak_sionna.layers.modulation import ZakDemodulator, ZakModulator
+from zak_sionna.links.base import Link, accepts
+
+
+class ZakLink(Link):
+    """Base of the links on a delay-Doppler grid.
+
+    Args:
+        pilots: The frame's layout, with the starting value of :attr:`pdr_db`.
+        channel: As for :class:`Link`.
+        train_pdr: Whether :attr:`pdr_db` is a trainable weight.
+        **options: Those of :class:`Link`.
+    """
+
+    STAGES = (
+        *Link.STAGES,
+        *("grid_mapper", "modulator", "dd_channel", "demodulator", "estimator", "equalizer"),
+    )
+
+    def __init__(
+        self, pilots: Pilots, channel: Any, *, train_pdr: bool = False, **options: Any
+    ) -> None:
+        pilots = check_pilots(pilots)
+        grid = pilots.grid
+        super().__init__(grid, channel, pilots.num_data_symbols, **options)
+        self.pilots, self.train_pdr = pilots, checks.flag("train_pdr", train_pdr)
+        self._pdr_db = self.add_weight_at("pdr_db", pilots.pdr_db, trainable=train_pdr)
+        max_delay, max_doppler = self.channel.spread
+        # A whole Doppler period, so that max_doppler can change without a new shape.
+        self.half_widths = window_for(grid, max_delay, max(max_doppler, grid.doppler_period / 2))
+        precision = self.precision
+        self.add_stages(
+            options,
+            grid_mapper=lambda: DDGridMapper(pilots, precision=precision),
+            modulator=lambda: ZakModulator(grid, precision=precision),
+            dd_channel=lambda: DDChannel(grid, "time", precision=precision),
+            demodulator=lambda: ZakDemodulator(grid, precision=precision),
+            estimator=lambda: PilotEstimator(pilots, precision=precision),
+        )
+        if train_pdr:
+            self._require_adjustable_pdr()
+
+    @property
+    def pdr_db(self) -> float:
+        """The pilot-to-data energy ratio in dB. Setting it needs no new compilation."""
+        return float(self._pdr_db.numpy())
+
+    @pdr_db.setter
+    def pdr_db(self, value: float) -> None:
+        self._require_adjustable_pdr()
+        self._pdr_db.assign(check_pdr_db(value))
+
+    def frame_energy(self) -> tf.Tensor:
+        """``num_data_symbols · (1 + η)``."""
+        return self.num_data_symbols + pilot_energy(self.pilots, tf.convert_to_tensor(self._pdr_db))
+
+    def dd_filter(self, channel: Realisation) -> tf.Tensor:
+        """The data frame's effective channel, ``[batch, 2K+1, 2L+1]``."""
+        return channel.filters(self.half_widths, np.zeros(1))[:, 0]
+
+    def _stage_settings(self) -> dict[str, tf.Tensor]:
+        return super()._stage_settings() | {"pdr_db": tf.convert_to_tensor(self._pdr_db)}
+
+    def _require_adjustable_pdr(self) -> None:
+        for name in ("grid_mapper", "estimator"):
+            if not accepts(getattr(self, name), "pdr_db"):
+                raise ValueError(
+                    f"pdr_db cannot change, because {name}={getattr(self, name)!r} would keep the "
+                    "old value: give its call a pdr_db argument, or make a new link."
+                )
