@@ -17,11 +17,10 @@ _SMALLEST_BLOCK = 4
 
 
 class _Level(NamedTuple):
-    """The odd blocks of one ring: ``R`` of each, and ``R`` times its coupling to either side."""
+    """The odd blocks of one ring: ``R`` of each, and ``R`` times its coupling ``[left | right]``."""
 
     root: tf.Tensor
-    left: tf.Tensor
-    right: tf.Tensor
+    coupling: tf.Tensor
 
 
 class CyclicReduction:
@@ -49,11 +48,11 @@ class CyclicReduction:
         self._levels: list[_Level] = []
         while diagonal.shape[0] > 1:
             root = inverse_cholesky(diagonal[1::2], least_eigenvalue)
-            left = tf.matmul(root, upper[:-1:2], adjoint_b=True)
-            right = root @ upper[1::2]
-            self._levels.append(_Level(root, left, right))
-            diagonal = _fold(diagonal[::2], _inner(left, left), _inner(right, right))
-            upper = tf.concat([-_inner(left, right), upper[2 * root.shape[0] :]], 0)
+            coupling = root @ tf.concat([tf.linalg.adjoint(upper[:-1:2]), upper[1::2]], -1)
+            self._levels.append(_Level(root, coupling))
+            passed, size = _inner(coupling, coupling), root.shape[-1]
+            diagonal = _fold(diagonal[::2], passed[..., :size, :size], passed[..., size:, size:])
+            upper = tf.concat([-passed[..., :size, size:], upper[2 * root.shape[0] :]], 0)
         last = diagonal + upper + tf.linalg.adjoint(upper)
         self._last_root = inverse_cholesky(last, least_eigenvalue)
 
@@ -61,12 +60,13 @@ class CyclicReduction:
         """``A⁻¹ rhs`` for ``rhs`` of shape ``[positions, batch]``."""
         x = tf.transpose(tf.gather(pad_axis(rhs, 0, 1), self._slots), [0, 2, 1])[..., None]
         eliminated = []
-        for root, left, right in self._levels:
-            eliminated.append(z := _product(root, x[1::2]))
-            x = _fold(x[::2], _inner(left, z), _inner(right, z))
+        for root, coupling in self._levels:
+            z = _product(root, x[1::2])
+            x = _fold(x[::2], *tf.split(_inner(coupling, z), 2, axis=-2))
+            eliminated.append(z)
         x = _inner(self._last_root, _product(self._last_root, x))
-        for level, z in zip(self._levels[::-1], eliminated[::-1], strict=True):
-            x = _substitute(level, x, z)
+        for (root, coupling), z in zip(self._levels[::-1], eliminated[::-1], strict=True):
+            x = _interleave(x, _inner(root, z - _product(coupling, _neighbours(x, root.shape[0]))))
         return self._unblock(x)[..., 0]
 
     def inverse_factors(self) -> list[tuple[tf.Tensor, np.ndarray]]:
@@ -77,13 +77,13 @@ class CyclicReduction:
         blocks of a level share the same ``c`` columns.
         """
         size = self._slots.shape[1]
-        z = tf.linalg.adjoint(self._last_root)
-        for level in self._levels[::-1]:
-            impulses = tf.constant(np.eye(size, z.shape[-1] + size, z.shape[-1]), z.dtype)
-            z = _substitute(level, pad_axis(z, 0, size, -1), impulses)
-        block = self._used_slots // size
-        factors = tf.split(self._unblock(z), len(self._levels) + 1, axis=-1)[::-1]
-        return [(factor, block >> (depth + 1)) for depth, factor in enumerate(factors)]
+        factors = [tf.linalg.adjoint(self._last_root)]
+        for root, coupling in self._levels[::-1]:
+            extend = -_inner(root, coupling)
+            own = _interleave(tf.zeros_like(factors[0]), tf.linalg.adjoint(root))
+            factors = [own, *(_interleave(z, extend @ _neighbours(z, root.shape[0])) for z in factors)]
+        blocks = self._used_slots // size
+        return [(self._unblock(z), blocks >> (depth + 1)) for depth, z in enumerate(factors)]
 
     def _unblock(self, x: tf.Tensor) -> tf.Tensor:
         """``[blocks, batch, c, columns]`` to ``[positions, batch, columns]``."""
@@ -127,7 +127,9 @@ def _product(a: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
 
 def _inner(a: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
     """``aᴴ x``."""
-    return _product(tf.linalg.adjoint(a), x)
+    if x.shape[-1] == 1:
+        return tf.reduce_sum(tf.math.conj(a) * x, -2)[..., None]
+    return tf.matmul(a, x, adjoint_a=True)
 
 
 def _fold(even: tf.Tensor, from_right: tf.Tensor, from_left: tf.Tensor) -> tf.Tensor:
@@ -137,10 +139,11 @@ def _fold(even: tf.Tensor, from_right: tf.Tensor, from_left: tf.Tensor) -> tf.Te
     return even - pad_axis(from_right, 0, missing) - tf.concat([from_left[-1:], from_left[:-1]], 0)
 
 
-def _substitute(level: _Level, even: tf.Tensor, z: tf.Tensor) -> tf.Tensor:
-    """The solution on a whole ring, given that on its even blocks."""
-    num_even, num_odd = even.shape[0], level.root.shape[0]
-    following = tf.concat([even[1:], even[:1]], 0)[:num_odd]
-    rest = z - _product(level.left, even[:num_odd]) - _product(level.right, following)
-    order = np.argsort(np.concatenate([2 * np.arange(num_even), 2 * np.arange(num_odd) + 1]))
-    return tf.gather(tf.concat([even, _inner(level.root, rest)], 0), order)
+def _neighbours(even: tf.Tensor, num_odd: int) -> tf.Tensor:
+    """For each odd block, the values on its left neighbour above those on its right one."""
+    return tf.concat([even[:num_odd], tf.concat([even[1:], even[:1]], 0)[:num_odd]], -2)
+
+
+def _interleave(even: tf.Tensor, odd: tf.Tensor) -> tf.Tensor:
+    places = np.concatenate([2 * np.arange(even.shape[0]), 2 * np.arange(odd.shape[0]) + 1])
+    return tf.gather(tf.concat([even, odd], 0), np.argsort(places))
