@@ -34,3 +34,14 @@ from .links.base import Transmission as Transmission
 from .links.zak import ZakLink as ZakLink
 from .links.conventional import ConventionalLink as ConventionalLink
 from .links.precoded import PrecodedLink as PrecodedLink
+from .channel.ray_tracing import rt_to_dd_paths as rt_to_dd_paths
+from .layers.csit import NoisyCSIT as NoisyCSIT
+from .layers.csit import UplinkCSIT as UplinkCSIT
+from .layers.learned_precoder import LearnedPrecoder as LearnedPrecoder
+from .layers.predictor import ChannelPredictor as ChannelPredictor
+from .links.ofdm import OFDMLink as OFDMLink
+from .links.training import LinkTrainer as LinkTrainer
+from .experiments.results import SweepResults as SweepResults
+from .experiments.results import load_results as load_results
+from .experiments.sweep import sweep as sweep
+from .channel.profile_file import read_profile as read_profile

@@ -31,6 +31,11 @@ class Fading(Value, abc.ABC):
     """Whether :meth:`realise` honours a ``max_doppler`` other than the model's own."""
 
     @property
+    def compilable(self) -> bool:
+        """Whether XLA can compile :meth:`realise`."""
+        return True
+
+    @property
     @abc.abstractmethod
     def spread(self) -> tuple[float, float]:
         """The largest delay in seconds and the largest Doppler shift in hertz."""

@@ -24,6 +24,7 @@ from zak_sionna.dd.grid import DDGrid
 TR38901_MODELS = tuple(f"{family}-{letter}" for family in ("tdl", "cdl") for letter in "abcde")
 _REFERENCE_DOPPLER = 1e3
 _PROBE_FRAMES = 32
+_PROFILE_FRAMES = 512
 _PROBE_STEPS = 1024
 
 
@@ -132,6 +133,10 @@ class SionnaChannel(Fading):
     def spread(self) -> tuple[float, float]:
         return self.max_delay, self.max_doppler
 
+    @property
+    def compilable(self) -> bool:
+        return not isinstance(self.model, CIRDataset)
+
     def realise(
         self,
         grid: DDGrid,
@@ -206,6 +211,17 @@ def _probe(model: ChannelModel, grid: DDGrid) -> SionnaChannel:
     # The taper widens each line by about two bins.
     max_doppler = max(edge - 2 * rate / _PROBE_STEPS, 0)
     return SionnaChannel(model, max(float(np.max(delay)), 0), max_doppler)
+
+
+def delay_profile(channel: Fading, grid: DDGrid) -> tuple[np.ndarray, np.ndarray]:
+    """Mean powers and delays that stand for the channel's power-delay profile, from trial draws."""
+    model = getattr(channel, "model", None)
+    count = model.batch_size if isinstance(model, CIRDataset) else _PROFILE_FRAMES
+    with _own_random_stream():
+        trial = channel.realise(grid, count, tf.constant(channel.spread[1], tf.float64))
+        gains, delays = trial.impulse_response(np.zeros(1))
+    delays, path = np.unique(delays.numpy().ravel(), return_inverse=True)
+    return np.bincount(path, np.abs(gains.numpy().ravel()) ** 2) / count, delays
 
 
 def as_fading(channel: Any, grid: DDGrid) -> Fading:

@@ -51,14 +51,19 @@ def resize(h: tf.Tensor, half_widths: tuple[int, int]) -> tf.Tensor:
 
 def restrict(h: tf.Tensor, support: DDSupport) -> tf.Tensor:
     """The smallest centred filter with the taps of ``h`` that lie in ``support``."""
-    k, _ = tap_indices(support.half_widths)
-    return resize(h, support.half_widths) * tf.constant(np.isin(k, support.delays) * 1, h.dtype)
+    return centred(delay_rows(h, support), support)
 
 
 def delay_rows(h: tf.Tensor, support: DDSupport) -> tf.Tensor:
     """The taps in ``support`` alone: rows ``k_min … k_max``, no longer centred in delay."""
     first = support.half_widths[0] + support.k_min
     return resize(h, support.half_widths)[..., first : first + len(support.delays), :]
+
+
+def centred(rows: tf.Tensor, support: DDSupport) -> tf.Tensor:
+    """The inverse of :func:`delay_rows`."""
+    reach = support.half_widths[0]
+    return pad_axis(rows, reach + support.k_min, reach - support.k_max, -2)
 
 
 def adjoint(grid: DDGrid, h: tf.Tensor) -> tf.Tensor:

@@ -13,6 +13,7 @@ from zak_sionna.dd.tensors import as_array
 from zak_sionna.dd.value import Value
 
 MAX_BINS = 4096
+MAX_DOPPLER_BINS = 1024
 MAX_CARRIERS = 2**18
 DELAY_MARGIN = 2
 DOPPLER_MARGIN = 1
@@ -72,7 +73,7 @@ class DDGrid(Value):
     def __post_init__(self) -> None:
         self._store(
             num_delay_bins=checks.integer("num_delay_bins", self.num_delay_bins, 1, MAX_BINS),
-            num_doppler_bins=checks.integer("num_doppler_bins", self.num_doppler_bins, 1, MAX_BINS),
+            num_doppler_bins=checks.integer("num_doppler_bins", self.num_doppler_bins, 1, MAX_DOPPLER_BINS),
             doppler_period=checks.number("doppler_period", self.doppler_period, 1e-3, unit="hertz"),
         )
         checks.instance("pulse", self.pulse, Pulse, "RRCPulse(0.2, 0.2)")
@@ -121,7 +122,7 @@ class DDGrid(Value):
         """The support of a channel with delays up to ``max_delay`` and shifts ``±max_doppler``.
 
         It adds two delay bins and one Doppler bin on each side for the pulse's tails, as far as
-        the grid has room for them.
+        the grid has room for them. For Doppler, that is while ``l_max`` stays within ``N/4``.
 
         Args:
             max_delay: In seconds, below the delay period.
@@ -150,7 +151,9 @@ class DDGrid(Value):
 def doppler_reach(grid: DDGrid, max_doppler: tf.Tensor) -> tf.Tensor:
     """The ``l_max`` of :meth:`DDGrid.support`, for a Doppler shift known only at run time."""
     bins = tf.cast(tf.math.ceil(max_doppler * grid.duration - _ROUNDING), tf.int32)
-    return tf.minimum(bins + DOPPLER_MARGIN, (grid.num_doppler_bins - 1) // 2)
+    # Beyond N/4 the precoder's support would be narrower than the channel's, so no margin there.
+    n = grid.num_doppler_bins
+    return tf.minimum(tf.maximum(tf.minimum(bins + DOPPLER_MARGIN, n // 4), bins), (n - 1) // 2)
 
 
 def centred_period(size: int) -> np.ndarray:

@@ -62,6 +62,11 @@ def power(x: tf.Tensor) -> tf.Tensor:
     return tf.square(tf.math.real(x)) + tf.square(tf.math.imag(x))
 
 
+def safe_sqrt(x: tf.Tensor) -> tf.Tensor:
+    """The root of ``x >= 0``, with a finite slope at zero."""
+    return x * tf.math.rsqrt(tf.where(x > 0, x, tf.ones_like(x)))
+
+
 def phasor(turns: Any, dtype: tf.DType) -> tf.Tensor:
     """``exp(j2π·turns)``; NumPy input is evaluated in double precision and becomes a constant."""
     if not tf.is_tensor(turns):

@@ -10,7 +10,7 @@ from zak_sionna.channel.paths import checked_paths
 from zak_sionna.dd.filters import as_filter, filter_samples
 from zak_sionna.dd.grid import DDGrid, as_frame, check_grid
 from zak_sionna.dd.noise import covariance_power
-from zak_sionna.dd.tensors import as_array, as_variance, batch_last, require, scaled
+from zak_sionna.dd.tensors import as_array, as_variance, batch_last, require, safe_sqrt, scaled
 from zak_sionna.dd.waveform import Waveform
 from zak_sionna.dd.zak import inverse_zak, zak
 from zak_sionna.layers.base import Layer, serializable
@@ -20,10 +20,8 @@ from zak_sionna.layers.modulation import MAX_OVERSAMPLING, SampledLayer
 def _white_noise(layer: Layer, like: tf.Tensor, no: Any) -> tf.Tensor:
     """Noise for the samples ``like``, drawn afresh for each frame that ``no`` has a value for."""
     (like, no), restore = batch_last(x=(like, 1), no=(as_variance("no", no, layer.cdtype), 0))
-    # The root has no gradient at zero; that of the noise is taken as zero there.
-    deviation = no * tf.math.rsqrt(tf.where(no > 0, no, tf.ones_like(no)))
     unit = complex_normal(tf.shape(like), precision=layer.precision)
-    return restore(scaled(tf.ensure_shape(unit, like.shape), deviation))
+    return restore(scaled(tf.ensure_shape(unit, like.shape), safe_sqrt(no)))
 
 
 @serializable

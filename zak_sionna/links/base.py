@@ -94,6 +94,7 @@ class Link(Configured, keras.Model):
             self._arguments.arguments["channel"] = self.channel
         max_delay, max_doppler = self.channel.spread
         warn_about_spread(grid, max_delay, 2 * max_doppler)
+        self._doppler_limit = max(grid.doppler_period / 2, max_doppler)
         self._max_doppler = self.add_weight_at("max_doppler", max_doppler, trainable=False)
 
         qam = ("qam", self.num_bits_per_symbol)
@@ -147,11 +148,10 @@ class Link(Configured, keras.Model):
                 f"max_doppler={value:g} cannot be imposed on {type(self.channel).__name__}: make "
                 "a new link with another channel."
             )
-        limit = max(self.grid.doppler_period / 2, self.channel.spread[1])
-        if value > limit:
+        if value > self._doppler_limit:
             raise ValueError(
-                f"max_doppler={value:g} Hz is beyond the {limit:g} Hz that this link was built "
-                "for: make a new link with that channel, or raise doppler_period."
+                f"max_doppler={value:g} Hz is beyond the {self._doppler_limit:g} Hz that this link "
+                "was built for: make a new link with that channel, or raise doppler_period."
             )
         self._max_doppler.assign(value)
 
@@ -205,7 +205,7 @@ class Link(Configured, keras.Model):
     @without_autograph
     def symbol_errors(self, sent: Transmission) -> tf.Tensor:
         """How many symbols of each frame lie nearer to another point than the one sent."""
-        points = self._qam.points if self.constellation is None else self.constellation()
+        points = self._points()
         distances = power(sent.x_hat - points[:, None, None])
         own = tf.argmin(power(sent.symbols - points[:, None, None]), 0)
         return tf.math.count_nonzero(tf.not_equal(tf.argmin(distances, 0), own), -1)
@@ -227,8 +227,11 @@ class Link(Configured, keras.Model):
         settings = self._stage_settings()
         return stage(*inputs, **{k: v for k, v in settings.items() if accepts(stage, k)})
 
+    def _points(self) -> tf.Tensor:
+        return self._qam.points if self.constellation is None else self.constellation(None)
+
     def _stage_settings(self) -> dict[str, tf.Tensor]:
-        return {} if self.constellation is None else {"points": self.constellation()}
+        return {} if self.constellation is None else {"points": self._points()}
 
     def _draw_channel(self, batch_size: int | tf.Tensor) -> Realisation:
         return self.channel.realise(self.grid, batch_size, tf.convert_to_tensor(self._max_doppler))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import keras
 import numpy as np
 import tensorflow as tf
 
@@ -15,7 +16,7 @@ from zak_sionna.layers.base import serializable
 from zak_sionna.layers.equalizers import OneTapEqualizer
 from zak_sionna.layers.precoders import DDPrecoder
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
-from zak_sionna.links.csit import as_csit
+from zak_sionna.layers.csit import UplinkCSIT
 from zak_sionna.links.zak import ZakLink
 
 
@@ -78,7 +79,7 @@ class PrecodedLink(ZakLink):
         self._support_follows = support is None and not own_precoder
         self.support = None if support is None else check_support(grid, support)
         self.perfect_csi = checks.flag("perfect_csi", perfect_csi)
-        self.csit = as_csit(csit, grid, self.channel.spread[0], self.precision)
+        self.csit = self._as_csit(csit)
         self.add_stages(
             stages,
             precoder=lambda: DDPrecoder(
@@ -103,6 +104,14 @@ class PrecodedLink(ZakLink):
         else:
             h_hat, err_var = run(self.estimator, y, no)
         return run(self.equalizer, y, h_hat, err_var, no)
+
+    def _as_csit(self, csit: Any) -> Any:
+        if isinstance(csit, keras.layers.Layer) and hasattr(csit, "frame_times"):
+            return csit
+        if checks.choice("csit", csit, ("perfect", "stale", "predicted")) == "perfect":
+            return None
+        support = self.grid.support(self.channel.spread[0], 0)
+        return UplinkCSIT(self.grid, support, predict=csit == "predicted", precision=self.precision)
 
     def _transmitter_knowledge(
         self, channel: Realisation, h: tf.Tensor, no: tf.Tensor

@@ -39,9 +39,8 @@ class ZakLink(Link):
         super().__init__(grid, channel, pilots.num_data_symbols, **options)
         self.pilots, self.train_pdr = pilots, checks.flag("train_pdr", train_pdr)
         self._pdr_db = self.add_weight_at("pdr_db", pilots.pdr_db, trainable=train_pdr)
-        max_delay, max_doppler = self.channel.spread
-        # A whole Doppler period, so that max_doppler can change without a new shape.
-        self.half_widths = window_for(grid, max_delay, max(max_doppler, grid.doppler_period / 2))
+        # Wide enough for any max_doppler that may be set, so that its shape never changes.
+        self.half_widths = window_for(grid, self.channel.spread[0], self._doppler_limit)
         precision = self.precision
         self.add_stages(
             options,

@@ -1,0 +1,1 @@
+"""Sweeps, stored results, the figures of the paper, and plots."""

@@ -1,0 +1,167 @@
+"""Running one seeded piece of a sweep, here or on a worker."""
+
+import hashlib
+import json
+import threading
+from dataclasses import dataclass
+from importlib import metadata
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+from sionna.phy import config
+
+from zak_sionna.experiments.tally import Piece, Point
+from zak_sionna.links.base import Link
+from zak_sionna.links.zak import ZakLink
+
+MAX_BATCH_SIZE = 256
+_BATCH_MEMORY = 2**30
+_KEPT_ON_WORKER = 4
+# Sionna has one random generator a process, so one piece runs at a time.
+_ONE_AT_A_TIME = threading.Lock()
+_simulators: dict[str, "Simulator"] = {}
+
+
+def library_versions() -> dict[str, str]:
+    """Those on which the counts depend."""
+    versions = {name: metadata.version(name) for name in ("zak-sionna", "sionna")}
+    return versions | {"tensorflow": tf.__version__, "keras": keras.__version__}
+
+
+def bytes_per_frame(link: Link) -> int:
+    """A generous estimate of the memory that a compiled link needs for each frame of a batch."""
+    grid, bits = link.grid, link.num_bits_per_symbol
+    delay_taps = link.channel.spread[0] * grid.bandwidth + 16
+    filters = 24 * grid.num_delay_bins + 600 * delay_taps + 60 * grid.num_doppler_bins
+    return int(grid.num_carriers * (filters + 12 * bits * 2**bits + 500 * bits))
+
+
+def default_batch_size(link: Any) -> int:
+    """The largest power of two, up to 256, that keeps a batch within about 1 GiB."""
+    if not isinstance(link, Link):
+        return MAX_BATCH_SIZE
+    dataset_size = getattr(getattr(link.channel, "model", None), "batch_size", None)
+    fits = max(_BATCH_MEMORY // bytes_per_frame(link), 1)
+    return dataset_size or min(2 ** (fits.bit_length() - 1), MAX_BATCH_SIZE)
+
+
+def piece_seed(seed: int, index: int) -> int:
+    """The same for every link and point, so that curves differ by their settings, not by luck."""
+    return int(np.random.SeedSequence([seed, index]).generate_state(1, np.uint64)[0] >> np.uint64(1))
+
+
+class Simulator:
+    """A link, compiled once for all its points."""
+
+    def __init__(self, link: Any, batch_size: int) -> None:
+        self.link, self.batch_size = link, batch_size
+        if isinstance(link, Link):
+            self._count = tf.function(
+                self._count_link, jit_compile=link.channel.compilable, autograph=False
+            )
+
+    def _count_link(self, ebno_db: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        link = self.link
+        sent = link.send(self.batch_size, link.ebno_db_to_no(ebno_db))
+        bits_hat = link.decode(sent.llr)
+        bit_errors = tf.math.count_nonzero(tf.not_equal(sent.bits, bits_hat), -1)
+        return bit_errors, link.symbol_errors(sent), tf.reduce_any(tf.math.is_nan(bits_hat))
+
+    def run(self, point: Point, seed: int) -> Piece:
+        with _ONE_AT_A_TIME:
+            config.seed = seed
+            if not isinstance(self.link, Link):
+                return self._run_function(point)
+            link = self.link
+            apply_settings(link, point.max_doppler, point.pdr_db)
+            bits, symbols, broken = self._count(tf.constant(point.ebno_db, link.rdtype))
+        if broken:
+            raise FloatingPointError(
+                f"{point.link!r} gave NaN LLRs at {_describe(point)}. XLA cannot say why: set "
+                f"config.seed = {seed} and call the link without compiling it."
+            )
+        return Piece(bits.numpy(), link.num_information_bits, symbols.numpy(), link.num_data_symbols)
+
+    def _run_function(self, point: Point) -> Piece:
+        ebno_db = tf.constant(point.ebno_db, config.tf_rdtype)
+        bits, bits_hat = map(np.asarray, self.link(batch_size=self.batch_size, ebno_db=ebno_db)[:2])
+        if bits.shape != bits_hat.shape or len(bits) != self.batch_size:
+            raise ValueError(
+                f"{point.link!r} returned shapes {bits.shape} and {bits_hat.shape}: both must be "
+                f"[{self.batch_size}, ...], the bits sent and the bits decided."
+            )
+        if np.isnan(bits_hat).any():
+            raise FloatingPointError(f"{point.link!r} returned NaN at {_describe(point)}.")
+        if not np.isin(bits_hat, (0, 1)).all():
+            raise ValueError(f"{point.link!r} returned values other than 0 and 1: return decisions.")
+        wrong = (bits != bits_hat).reshape(self.batch_size, -1)
+        return Piece(wrong.sum(1), wrong.shape[1], np.zeros(self.batch_size, int), 0)
+
+
+def apply_settings(link: Link, max_doppler: float | None, pdr_db: float | None) -> None:
+    """Set what differs; a link that cannot change a setting may still be run at its own."""
+    real = link.rdtype.as_numpy_dtype
+    if max_doppler is not None and real(max_doppler) != real(link.max_doppler):
+        link.max_doppler = max_doppler
+    if isinstance(link, ZakLink) and pdr_db is not None and real(pdr_db) != real(link.pdr_db):
+        link.pdr_db = pdr_db
+
+
+def _describe(point: Point) -> str:
+    names = ("ebno_db", "max_doppler", "pdr_db")
+    return ", ".join(f"{n}={getattr(point, n):g}" for n in names if getattr(point, n) is not None)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A link in a form that can be sent to a worker, and compared with a stored one."""
+
+    link_type: type
+    config: dict[str, Any]
+    weights: list[np.ndarray]
+    layer_types: dict[str, type]
+
+    @classmethod
+    def of(cls, link: Link) -> "Recipe":
+        layers = link._flatten_layers()
+        types = {keras.saving.get_registered_name(type(layer)): type(layer) for layer in layers}
+        return cls(type(link), link.get_config(), link.get_weights(), types)
+
+    def identity(self) -> dict[str, Any]:
+        """What decides the counts, without the names that Keras numbers afresh in each process."""
+        digest = hashlib.sha256(b"".join(w.tobytes() for w in self.weights)).hexdigest()
+        return {"type": self.link_type.__name__, **_without_names(self.config), "weights": digest}
+
+    def build(self) -> Link:
+        with keras.saving.custom_object_scope(self.layer_types):
+            link = self.link_type.from_config(self.config)  # type: ignore[attr-defined]
+        link.set_weights(self.weights)
+        return link
+
+
+def _without_names(value: Any) -> Any:
+    if isinstance(value, dict):
+        skipped = ("name", "build_config", "shared_object_id", "module")
+        return {key: _without_names(item) for key, item in value.items() if key not in skipped}
+    return [_without_names(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def run_on_worker(
+    key: str, source: Any, batch_size: int, point: Point, seed: int, versions: dict[str, str]
+) -> Piece:
+    """Run a piece of the link that ``key`` stands for, building and compiling it the first time."""
+    with _ONE_AT_A_TIME:
+        if key not in _simulators:
+            if library_versions() != versions:
+                raise RuntimeError(
+                    f"A worker has {json.dumps(library_versions())} and the client "
+                    f"{json.dumps(versions)}: install the same versions, or the counts may differ."
+                )
+            if len(_simulators) >= _KEPT_ON_WORKER:
+                del _simulators[next(iter(_simulators))]
+            link = source.build() if isinstance(source, Recipe) else source
+            _simulators[key] = Simulator(link, batch_size)
+        simulator = _simulators[key]
+    return simulator.run(point, seed)

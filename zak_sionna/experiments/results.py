@@ -1,0 +1,71 @@
+"""The results of a sweep, as rows, files and a plot."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from zak_sionna import checks
+from zak_sionna.experiments.files import write_csv, write_json
+from zak_sionna.experiments.plots import draw_curves, new_figure, save_figure
+from zak_sionna.experiments.store import FILE_NAME, FORMAT_VERSION, Store
+from zak_sionna.experiments.tally import Row
+
+OUTPUTS = ("results.csv", "results.json", "results.png")
+_MEASURES = ("bler", "ser", "ber", "spectral_efficiency")
+
+
+@dataclass(frozen=True)
+class SweepResults:
+    """What :func:`sweep` measured.
+
+    Attributes:
+        rows: A dictionary a point, ready for ``pandas.DataFrame``. Each rate comes with ``_low``
+            and ``_high``, its 95 % interval. A rate without errors is never 0: it holds its upper
+            bound, and ``_is_upper_bound`` is true.
+        settings: The links, the points, the seed and the batch size.
+        versions: Those of the libraries that ran it.
+    """
+
+    rows: list[Row]
+    settings: dict[str, Any]
+    versions: dict[str, str]
+
+    def plot(self, x: str | None = None, y: str | None = None) -> Figure:
+        """Column ``y`` against column ``x``; by default BLER, or SER, against what was swept."""
+        snr = self.settings["snr_axis"]
+        swept = [name for name in (snr, "max_doppler", "pdr_db") if self._varies(name)]
+        measured = [name for name in _MEASURES if any(name in row for row in self.rows)]
+        x = x or (swept or [snr])[0]
+        checks.choice("x", x, ("total_snr_db", "ebno_db", "max_doppler", "pdr_db"))
+        y = checks.choice("y", y or measured[0], measured)
+        shown = snr if x in ("total_snr_db", "ebno_db") else x
+        others = [name for name in swept if name != shown]
+        figure, (axes,) = new_figure()
+        draw_curves(axes, self.rows, x, y, by=others)
+        return figure
+
+    def _varies(self, name: str) -> bool:
+        """Whether any one link has several values of this column."""
+        pairs = {(row["link"], row.get(name)) for row in self.rows}
+        return len(pairs) > len({row["link"] for row in self.rows})
+
+
+def write_results(results: SweepResults, folder: Path) -> None:
+    table, document, picture = (folder / name for name in OUTPUTS)
+    write_csv(table, results.rows)
+    write_json(document, {"format_version": FORMAT_VERSION, **vars(results)})
+    save_figure(results.plot(), picture)
+
+
+def load_results(folder: str | os.PathLike[str]) -> SweepResults:
+    """The results stored in ``folder`` by :func:`sweep`, as far as it got. Needs no TensorFlow."""
+    if not (Path(folder) / FILE_NAME).is_file():
+        raise FileNotFoundError(f"{str(folder)!r} has no {FILE_NAME}: give a sweep's out folder.")
+    with Store(Path(folder)) as store:
+        rows = [] if store.is_new else [tally.row() for tally in store.tallies() if tally.frames]
+        if not rows:
+            raise ValueError(f"{str(folder)!r} holds no finished piece yet: run its sweep again.")
+        return SweepResults(rows, store.get("settings"), store.get("versions"))

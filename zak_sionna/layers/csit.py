@@ -1,0 +1,137 @@
+"""Models of what the transmitter knows of the channel.
+
+Each has ``frame_times``, and maps the true filters at those times, ``[..., frames, 2K+1, 2L+1]``,
+to the transmitter's estimate for the frame at time 0.
+"""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy.utils import complex_normal
+
+from zak_sionna import checks
+from zak_sionna.dd.estimation import read_off
+from zak_sionna.dd.filters import as_filter, restrict
+from zak_sionna.dd.grid import DDGrid, DDSupport, check_grid, check_support
+from zak_sionna.dd.pilots import SinglePilot, pilot_frame
+from zak_sionna.dd.tensors import align_leading, as_variance, power, safe_sqrt, scaled
+from zak_sionna.layers.base import Layer, serializable
+from zak_sionna.layers.channels import DDChannel
+from zak_sionna.layers.predictor import MAX_FRAMES, ChannelPredictor
+
+
+def _true_filters(csit: Any, h: Any) -> tf.Tensor:
+    h = as_filter("h", h, csit.cdtype)
+    if h.shape.rank < 3 or h.shape[-3] != len(csit.frame_times):
+        raise ValueError(
+            f"h has shape {h.shape} but must be [..., {len(csit.frame_times)}, 2K+1, 2L+1]: give "
+            "one filter for each of frame_times."
+        )
+    return h
+
+
+@serializable
+class NoisyCSIT(Layer):
+    """The taps in ``support``, each with an independent Gaussian error of the same variance.
+
+    Args:
+        support: The taps that the transmitter knows.
+        nmse_db: The errors' total mean energy over the energy of those taps, in each frame.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+
+    Inputs:
+        h: Complex ``[..., 1, 2K+1, 2L+1]``.
+        no: Unused.
+
+    Outputs:
+        h_known: The smallest centred filter that holds ``support``.
+    """
+
+    frame_times = (0.0,)
+
+    def __init__(
+        self, support: DDSupport, nmse_db: float, *, precision: str | None = None, **kwargs: Any
+    ) -> None:
+        super().__init__(precision, **kwargs)
+        self.support = checks.instance("support", support, DDSupport, "DDSupport(-2, 4, 2)")
+        self.nmse_db = checks.number("nmse_db", nmse_db, -300, 100, "dB")
+
+    def call(self, h: Any, no: Any = None) -> tf.Tensor:
+        h = restrict(_true_filters(self, h)[..., 0, :, :], self.support)
+        num_taps = len(self.support.delays) * (2 * self.support.l_max + 1)
+        energy = tf.reduce_sum(power(h), [-2, -1], keepdims=True)
+        unit = tf.ensure_shape(complex_normal(tf.shape(h), precision=self.precision), h.shape)
+        error = scaled(unit, safe_sqrt(energy * 10 ** (self.nmse_db / 10) / num_taps))
+        return h + restrict(error, self.support)
+
+
+@serializable
+class UplinkCSIT(Layer):
+    """Time-division duplex: the base station learns the channel from noisy uplink pilot frames.
+
+    The uplink has the downlink's channel and noise variance. Only the received frames reach the
+    estimator. Not in the paper.
+
+    Args:
+        grid: The grid and its pulse.
+        support: Its delays are the taps to estimate.
+        predict: Use a :class:`ChannelPredictor`. Otherwise the last frame's estimate is used as
+            it is, and only that frame is sent.
+        num_frames: The number of uplink frames, back to back.
+        lead_time: From the centre of the last uplink frame to that of the downlink frame, in
+            seconds. By default, and at least, ``grid.occupied_duration``.
+        energy_db: The energy of an uplink frame over that of MN data symbols.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+
+    Inputs:
+        h: The true filters at ``frame_times``, complex ``[..., frames, 2K+1, 2L+1]``.
+        no: The noise variance per carrier; a number or one value a downlink frame.
+
+    Outputs:
+        h_known: Complex ``[..., 2K'+1, 2L'+1]``.
+    """
+
+    def __init__(
+        self,
+        grid: DDGrid,
+        support: DDSupport,
+        *,
+        predict: bool = True,
+        num_frames: int = 4,
+        lead_time: float | None = None,
+        energy_db: float = 0.0,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(precision, **kwargs)
+        self.grid, self.support = check_grid(grid), check_support(grid, support)
+        self.predict = checks.flag("predict", predict)
+        self.num_frames = checks.integer("num_frames", num_frames, 1, MAX_FRAMES)
+        frame = grid.occupied_duration
+        lead_time = frame if lead_time is None else lead_time
+        self.lead_time = checks.number("lead_time", lead_time, 0.9999 * frame, 64 * frame, "seconds")
+        self.energy_db = checks.number("energy_db", energy_db, -100, 100, "dB")
+        ago = np.arange(self.num_frames if predict else 1)[::-1]
+        self.frame_times = tuple((-self.lead_time - frame * ago).tolist())
+        self._energy = grid.num_carriers * 10 ** (self.energy_db / 10)
+        self._channel = DDChannel(grid, precision=self.precision)
+        if predict:
+            self._predictor = ChannelPredictor(
+                grid, support, self.frame_times, pilot_energy=self._energy, precision=self.precision
+            )
+
+    @property
+    def overhead(self) -> float:
+        """The uplink pilots' share of the air time, if each downlink frame needs its own."""
+        return len(self.frame_times) / (len(self.frame_times) + 1)
+
+    def call(self, h: Any, no: Any) -> tf.Tensor:
+        h = _true_filters(self, h)
+        no = align_leading("no", as_variance("no", no, self.cdtype), h.shape.rank - 3)
+        pilots, energy = SinglePilot(self.grid), tf.constant(self._energy, self.rdtype)
+        y = self._channel(pilot_frame(pilots, energy), h, no)
+        if self.predict:
+            return self._predictor(y, no)
+        window = DDSupport(self.support.k_min, self.support.k_max, self.grid.num_doppler_bins // 2)
+        return read_off(pilots, window, y[..., -1, :, :], energy)

@@ -1,0 +1,46 @@
+"""Theorem 1 with weights to learn, for a transmitter whose knowledge is noisy."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from zak_sionna.dd.filters import centred, delay_rows
+from zak_sionna.dd.grid import DDGrid, DDSupport
+from zak_sionna.dd.tensors import align_leading, as_complex, power, scaled
+from zak_sionna.layers.base import serializable
+from zak_sionna.layers.precoders import DDPrecoder
+
+
+@serializable
+class LearnedPrecoder(DDPrecoder):
+    """:class:`DDPrecoder` on a learned weighting of the taps, with a learned regularisation.
+
+    It designs for the taps ``W ∘ (U h V)`` and the noise ``e^α no + |β| ‖h‖²``. ``U`` and ``V``
+    mix neighbouring taps, which a pulse correlates, and ``W`` shrinks those that are mostly error.
+    It starts as Theorem 1, and its filter always has unit energy.
+
+    Arguments, inputs and outputs are those of :class:`DDPrecoder`.
+    """
+
+    def __init__(
+        self, grid: DDGrid, support: DDSupport, *, precision: str | None = None, **kwargs: Any
+    ) -> None:
+        super().__init__(grid, support, precision=precision, **kwargs)
+        rows, columns = len(support.delays), 2 * support.l_max + 1
+        self.delay_mixing = self.add_weight_at("delay_mixing", np.eye(rows))
+        self.doppler_mixing = self.add_weight_at("doppler_mixing", np.eye(columns))
+        self.tap_weights = self.add_weight_at("tap_weights", np.ones((rows, columns)))
+        self.log_noise_scale = self.add_weight_at("log_noise_scale", 0.0)
+        self.error_share = self.add_weight_at("error_share", 0.0)
+        self.built = True
+
+    def _design(self, h: tf.Tensor, no: tf.Tensor, l_max: tf.Tensor | None) -> tf.Tensor:
+        taps = delay_rows(h, self.support)
+        energy = tf.reduce_sum(power(taps), [-2, -1])
+        # Unlike tf.abs, this has a slope at the start, where β is zero.
+        share = tf.where(self.error_share >= 0, self.error_share, -self.error_share)
+        no = tf.exp(self.log_noise_scale) * align_leading("no", no, energy.shape.rank)
+        mixed = as_complex(self.delay_mixing) @ taps @ as_complex(self.doppler_mixing)
+        weighted = centred(scaled(mixed, self.tap_weights), self.support)
+        return super()._design(weighted, no + share * energy, l_max)

@@ -1,2 +1,0 @@
-def as_csit(csit, grid, max_delay, precision):
-    return None

@@ -1,0 +1,69 @@
+"""Training a link with ``model.fit``."""
+
+import math
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from zak_sionna import checks
+from zak_sionna.dd.tensors import as_tensor
+from zak_sionna.layers.base import Configured, serializable
+from zak_sionna.links.base import Link
+from zak_sionna.links.coding import ldpc_decoder
+
+
+@serializable
+class LinkTrainer(Configured, keras.Model):
+    """Trains the weights of a link, in place, on the binary cross-entropy of its LLRs.
+
+    A link makes its own bits, channels and noise, so each training example is just the Eb/N0 of
+    one frame. Eb/N0 charges the pilot, so a trainable ``pdr_db`` shares out a fixed total energy.
+
+    Args:
+        link: The link.
+        decoder_iterations: 0 takes the loss on the coded bits, before the decoder. Otherwise it
+            is taken on the information bits, after this many iterations of the LDPC decoder.
+
+    Inputs:
+        ebno_db: ``[batch]``.
+
+    Outputs:
+        loss: Each frame's cross-entropy in bits per bit, ``[batch]``. Its mean is the model's
+            loss, so ``compile`` needs only an optimizer.
+
+    Example:
+        >>> import numpy as np
+        >>> from zak_sionna import PrecodedLink
+        >>> link = PrecodedLink(pdr_db=10.0, train_pdr=True)
+        >>> trainer = LinkTrainer(link)
+        >>> trainer.compile(keras.optimizers.Adam(0.5), run_eagerly=True)
+        >>> history = trainer.fit(np.full(32, 10.0), batch_size=16, verbose=0)
+        >>> round(link.pdr_db)
+        9
+    """
+
+    def __init__(self, link: Link, decoder_iterations: int = 0, *, name: str | None = None) -> None:
+        checks.instance("link", link, Link, "PrecodedLink(train_pdr=True)")
+        super().__init__(link.precision, name=name)
+        self.link = link
+        self.decoder_iterations = checks.integer("decoder_iterations", decoder_iterations, 0, 100)
+        if self.decoder_iterations:
+            if link.coderate is None:
+                raise ValueError(
+                    f"decoder_iterations={decoder_iterations} needs a coded link: give the link a "
+                    "coderate, or leave this at 0."
+                )
+            self.decoder = ldpc_decoder(link.encoder, hard_out=False, num_iter=decoder_iterations)
+        self.built = True
+
+    def call(self, ebno_db: Any) -> tf.Tensor:
+        link = self.link
+        ebno_db = tf.reshape(as_tensor("ebno_db", ebno_db, self.rdtype), [-1])
+        sent = link.send(tf.shape(ebno_db)[0], link.ebno_db_to_no(ebno_db))
+        bits, llr = sent.coded_bits, sent.llr
+        if self.decoder_iterations:
+            bits, llr = sent.bits, link.code.per_block(self.decoder, llr, link.code.n)
+        loss = tf.reduce_mean(tf.nn.sigmoid_cross_entropy_with_logits(bits, llr), -1) / math.log(2)
+        self.add_loss(tf.reduce_mean(loss))
+        return loss
