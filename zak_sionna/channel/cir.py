@@ -16,7 +16,7 @@ from zak_sionna.channel.effective import (
     sum_paths,
     warn_about_paths,
 )
-from zak_sionna.channel.paths import DDPaths, checked_paths, gains_at
+from zak_sionna.channel.paths import DDPaths, checked_paths
 from zak_sionna.dd.filters import working_dtype
 from zak_sionna.dd.grid import DDGrid, check_grid
 from zak_sionna.dd.tensors import as_tensor, phasor, power, without_autograph
@@ -120,10 +120,14 @@ def _fit(
     stride = max(int(rate / max(8 * limit, 16 / span)), 1)
     steps = np.arange(0, num_steps, stride)
     steps = steps[np.abs(times[steps]) <= span + 2 * stride / rate]
-    spacing = 1 / (2 * np.ptp(times[steps]))
+    spacing = 1 / (4 * (span + 2 * stride / rate))
     count = math.ceil(limit / spacing) + 6
     shifts = spacing * np.arange(-count, count + 1)
-    return steps, shifts, np.linalg.pinv(np.exp(2j * np.pi * np.outer(shifts, times[steps])), _FIT_CUTOFF)
+    return (
+        steps,
+        shifts,
+        np.linalg.pinv(np.exp(2j * np.pi * np.outer(shifts, times[steps])), _FIT_CUTOFF),
+    )
 
 
 @dataclass
@@ -141,27 +145,27 @@ class SampledRealisation:
         strength = tf.reduce_max(power(self.gains), -1)
         self.delay = checked_paths(self.grid, (strength, self.delay, 0.0), self.gains.dtype).delay
 
-    def _paths(self, centre: float) -> DDPaths:
-        """The frame at ``centre`` as gains ``[batch, P, J]``, delays ``[batch, P, 1]``, J shifts."""
-        steps, shifts, solve = self._fit(centre)
+    def _weights(self, centre: float) -> tf.Tensor:
+        """The weight of each shift in each gain, about ``centre``, as ``[batch, P, J]``."""
+        steps, _, solve = self._fit(centre)
         # The fit is ill-conditioned in directions that do not matter, but single would round badly.
         samples = tf.cast(tf.gather(self.gains, steps, axis=-1), tf.complex128)
-        weights = tf.cast(tf.tensordot(samples, solve, 1), self.gains.dtype)
-        delay, doppler = self.delay[..., None], tf.constant(shifts, self.delay.dtype)
-        return DDPaths(weights * phasor(doppler * delay, weights.dtype), delay, doppler)
+        return tf.cast(tf.tensordot(samples, solve, 1), self.gains.dtype)
 
     def _fit(self, centre: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         span = half_span(self.grid)
         return _fit(self.gains.shape[-1], self.rate, self.start - centre, span, self.limit)
 
     def filters(self, half_widths: tuple[int, int], times: np.ndarray) -> tf.Tensor:
-        return tf.stack([sum_paths(self.grid, *self._paths(t), half_widths) for t in times], 1)
+        shifts = tf.constant(self._fit(0.0)[1], self.delay.dtype)
+        delay = self.delay[:, None, None]
+        gain = tf.linalg.matrix_transpose(tf.stack([self._weights(time) for time in times], 1))
+        gain *= phasor(shifts[:, None] * delay, gain.dtype)
+        return sum_paths(self.grid, gain, delay, shifts, half_widths)
 
     def impulse_response(self, times: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
-        gain, delay, doppler = self._paths(0.0)
-        at_zero = gains_at(DDPaths(gain, delay, doppler), tf.zeros([1]))[..., 0]
         turns = np.outer(self._fit(0.0)[1], times)
-        return tf.tensordot(at_zero, phasor(turns, gain.dtype), 1), self.delay
+        return tf.tensordot(self._weights(0.0), phasor(turns, self.gains.dtype), 1), self.delay
 
     def warn(self, half_widths: tuple[int, int]) -> None:
         """Warn of a wide spread or a narrow window, if the values are known."""

@@ -12,8 +12,7 @@ from zak_sionna.channel.paths import DDPaths, checked_paths
 from zak_sionna.dd.filters import tap_indices, working_dtype
 from zak_sionna.dd.grid import MAX_BINS, DDGrid, check_grid
 from zak_sionna.dd.tails import MAX_TAIL, share_outside, tail_length
-from zak_sionna.dd.tensors import phasor, scaled, without_autograph
-from zak_sionna.dd.trig import cos_pi
+from zak_sionna.dd.tensors import phasor, without_autograph
 
 MATERIAL_LOSS = 0.01
 
@@ -56,7 +55,7 @@ def effective_channel(
     half_widths = check_half_widths(check_grid(grid), half_widths)
     gain, delay, doppler = paths = checked_paths(grid, paths, dtype)
     warn_about_paths(grid, paths, half_widths)
-    return sum_paths(grid, gain[..., None, :], delay[..., None, :], doppler, half_widths)
+    return sum_paths(grid, gain[..., None], delay[..., None], doppler, half_widths)
 
 
 def sum_paths(
@@ -66,27 +65,28 @@ def sum_paths(
     doppler: tf.Tensor,
     half_widths: tuple[int, int],
 ) -> tf.Tensor:
-    """The filter of ``gain`` and ``delay`` ``[..., P, J]``, whose J shifts are ``[..., J]``."""
+    """The filter of ``gain`` and ``delay`` ``[..., J, P]``, whose J shifts are ``[..., J]``."""
     reach, real = half_widths[0], delay.dtype
     k, l = tap_indices(half_widths)
-    shift = doppler[..., None, :]
-    turn = shift * delay
-    gain *= tf.complex(cos_pi(turn), cos_pi(turn + 0.5))
+    shift = doppler[..., None]
+    gain *= phasor(-shift * delay / 2, gain.dtype)
     along_delay = grid.pulse.ambiguity(
         "delay",
         tf.constant(k[:, 0], real) - grid.bandwidth * delay[..., None],
         shift[..., None] / grid.bandwidth,
     )
-    weights = tf.linalg.matrix_transpose(tf.reduce_sum(scaled(gain[..., None], along_delay), -3))
+    # Matrix products, because XLA would evaluate the pulse once more for each sum fused with it.
+    weights = tf.stack([tf.math.real(gain), tf.math.imag(gain)], -2) @ along_delay
+    weights = tf.einsum("...jck->...kcj", weights)
     # R₂ is even in k, so the rows k and −k share one evaluation.
     along_doppler = grid.pulse.ambiguity(
         "doppler",
         tf.constant(l, real) - grid.duration * doppler[..., None, :, None],
         tf.constant(k[reach:, None] / grid.num_carriers, real),
     )
-    pairs = tf.stack([weights[..., reach:, :], weights[..., reach::-1, :]], -2)
-    parts = tf.concat([tf.math.real(pairs), tf.math.imag(pairs)], -2) @ along_doppler
-    rows = tf.complex(parts[..., :2, :], parts[..., 2:, :])
+    pairs = tf.concat([weights[..., reach:, :, :], weights[..., reach::-1, :, :]], -2)
+    parts = pairs @ along_doppler
+    rows = tf.complex(parts[..., ::2, :], parts[..., 1::2, :])
     h = tf.concat([rows[..., :0:-1, 1, :], rows[..., 0, :]], -2)
     return h * phasor(k * l / (2 * grid.num_carriers), gain.dtype)
 

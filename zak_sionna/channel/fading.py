@@ -10,8 +10,10 @@ import tensorflow as tf
 from zak_sionna.channel.effective import sum_paths
 from zak_sionna.channel.paths import DDPaths, gains_at
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.dd.tensors import phasor
+from zak_sionna.dd.tensors import as_complex, phasor, reshape_last
 from zak_sionna.dd.value import Value
+
+_STRIDE = 64
 
 
 class Realisation(Protocol):
@@ -21,7 +23,7 @@ class Realisation(Protocol):
         """The filters of frames centred on ``times``, as ``[batch, times, 2K+1, 2L+1]``."""
 
     def impulse_response(self, times: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
-        """Gains ``[batch, P, times]`` within the data frame, and delays ``[batch, P]``."""
+        """Gains ``[batch, P, times]`` at evenly spaced times of the data frame, and the delays."""
 
 
 class Fading(Value, abc.ABC):
@@ -62,7 +64,15 @@ class PathRealisation:
         gain, delay, doppler = (part[:, None] for part in self.paths)
         if np.any(times):
             gain *= phasor(doppler * tf.constant(times[:, None], doppler.dtype), gain.dtype)
-        return sum_paths(self.grid, gain[:, :, None], delay[:, :, None], doppler, half_widths)
+        return sum_paths(self.grid, gain[..., None], delay[..., None], doppler, half_widths)
 
     def impulse_response(self, times: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
-        return gains_at(self.paths, tf.constant(times)), self.paths.delay
+        # Under XLA a gain is computed afresh for every tap that it enters, unless it comes out of a
+        # matrix product. So turn the gain at every 64th time on by a table of the steps between.
+        gain, delay, doppler = self.paths
+        coarse = gains_at(self.paths, tf.constant(times[::_STRIDE]))
+        steps = tf.constant(times[:_STRIDE] - times[0], doppler.dtype)
+        fine = phasor(doppler[..., None] * steps, gain.dtype)
+        parts = tf.stack([tf.math.real(fine), tf.math.imag(fine)], -2)
+        gains = tf.stack([coarse, 1j * coarse], -1) @ as_complex(parts)
+        return reshape_last(gains, 2, [gains.shape[-2] * gains.shape[-1]])[..., : len(times)], delay

@@ -157,7 +157,9 @@ class FixedPaths(PathModel):
         table = np.stack([gain.real, gain.imag, delay, doppler], -1).reshape(-1, gain.shape[-1], 4)
         table[np.all(table[..., :2] == 0, -1)] = 0
         if not np.isfinite(table).all():
-            raise ValueError("The paths hold NaN or infinity: give finite gains, delays and shifts.")
+            raise ValueError(
+                "The paths hold NaN or infinity: give finite gains, delays and shifts."
+            )
         checks.number("delay", np.abs(table[..., 2]).max(), 0, MAX_DELAY, "seconds (not µs or ns)")
         return cls(tuple(tuple(map(tuple, row)) for row in table.tolist()))
 

@@ -119,9 +119,7 @@ def working_dtype(precision: str | None, *arrays: Any) -> tf.DType:
 
 
 @without_autograph
-def twisted_convolution(
-    grid: DDGrid, h: Any, x: Any, *, precision: str | None = None
-) -> tf.Tensor:
+def twisted_convolution(grid: DDGrid, h: Any, x: Any, *, precision: str | None = None) -> tf.Tensor:
     """Apply a DD filter to a frame: the paper's input-output relation without noise.
 
     ``y[k, l] = Σ h[k', l'] x[k − k', l − l'] e^(j2πl'(k − k')/MN)``, with ``x`` extended

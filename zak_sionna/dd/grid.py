@@ -73,7 +73,9 @@ class DDGrid(Value):
     def __post_init__(self) -> None:
         self._store(
             num_delay_bins=checks.integer("num_delay_bins", self.num_delay_bins, 1, MAX_BINS),
-            num_doppler_bins=checks.integer("num_doppler_bins", self.num_doppler_bins, 1, MAX_DOPPLER_BINS),
+            num_doppler_bins=checks.integer(
+                "num_doppler_bins", self.num_doppler_bins, 1, MAX_DOPPLER_BINS
+            ),
             doppler_period=checks.number("doppler_period", self.doppler_period, 1e-3, unit="hertz"),
         )
         checks.instance("pulse", self.pulse, Pulse, "RRCPulse(0.2, 0.2)")

@@ -21,7 +21,9 @@ def covariance_filter(grid: DDGrid, half_widths: tuple[int, int]) -> np.ndarray:
         along_delay = grid.pulse.ambiguity("delay", tf.constant(k), tf.constant(0 * k))
         shifts = tf.constant(k / grid.num_carriers)
         along_doppler = grid.pulse.ambiguity("doppler", tf.constant(l), shifts)
-        return (along_delay * along_doppler).numpy() * np.exp(1j * np.pi * k * l / grid.num_carriers)
+        return (along_delay * along_doppler).numpy() * np.exp(
+            1j * np.pi * k * l / grid.num_carriers
+        )
 
 
 @functools.cache

@@ -6,7 +6,10 @@ rows share. Shifts are added one by one at the peak of what is left unexplained,
 together by Gauss-Newton steps; the ``c`` follow by regularised least squares.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -17,14 +20,11 @@ from zak_sionna.dd.solvers.inverse_cholesky import inverse_cholesky
 from zak_sionna.dd.tensors import as_complex, phasor, power, scaled
 
 _SEARCH_OVERSAMPLING = 4
-_REFINEMENTS = 3
+_STEPS_PER_SHIFT = 4
 _FALSE_ALARM = 1e-4
 # The model is itself exact only to about this share of the energy, whatever the noise.
 _MODEL_ERROR = 1e-6
-# The inverse of the prior variance of a weight, in a filter of unit energy.
-_RIDGE = 30.0
 _DAMPING = 1e-3
-_DIFFERENCE_STEP = 0.02
 
 
 @dataclass(frozen=True)
@@ -35,86 +35,90 @@ class DopplerFit:
     times: np.ndarray
     num_shifts: int
 
-    def predict(self, taps: tf.Tensor, noise: tf.Tensor, delays: np.ndarray, reach: int) -> tf.Tensor:
-        """The rows ``delays`` of the filter at time 0, as ``[batch, rows, 2·reach + 1]``.
+    def predict(self, taps: tf.Tensor, noise: tf.Tensor, delays: np.ndarray) -> tf.Tensor:
+        """The estimate that a frame at time 0 would give without noise, ``[batch, rows, N]``.
 
         Args:
             taps: Estimates over one Doppler period, ``[batch, frames, rows, N]``.
             noise: The variance of each, ``[batch]``.
             delays: The delay index of each row.
-            reach: The result's ``L``.
         """
-        size, n = self.grid.num_carriers, self.grid.num_doppler_bins
-        taps *= phasor(-np.outer(delays, centred_period(n)) / (2 * size), taps.dtype)
-        data = tf.reshape(tf.transpose(taps, [0, 1, 3, 2]), [-1, len(self.times) * n, len(delays)])
+        n = self.grid.num_doppler_bins
+        l = centred_period(n)
+        twist = phasor(np.outer(delays, l) / (2 * self.grid.num_carriers), taps.dtype)
+        to_time = phasor(np.outer(l, l) / n, taps.dtype) / n**0.5
+        data = tf.einsum("bfkl,nl->bfnk", taps * tf.math.conj(twist), to_time)
+        data = tf.reshape(data, [-1, len(self.times) * n, len(delays)])
         energy = tf.reduce_sum(power(data), [1, 2]) / len(self.times)
         energy = tf.where(tf.equal(energy, 0), tf.ones_like(energy), energy)
         data = scaled(data, tf.math.rsqrt(energy)[:, None, None])
         noise = noise / energy + _MODEL_ERROR
 
         shifts, used = self._find_shifts(data, noise)
-        weights, _ = _least_squares(self._atoms(shifts) * as_complex(used)[:, None], data, noise)
-        l = np.arange(-reach, reach + 1)
-        h = tf.matmul(weights, as_complex(self._kernel(shifts, l)), transpose_a=True, transpose_b=True)
-        h = scaled(h, tf.sqrt(energy)[:, None, None])
-        return h * phasor(np.outer(delays, l) / (2 * size), h.dtype)
+        weights = _least_squares(self._atoms(shifts, used, self.times)[0], data, noise)[0]
+        predicted = self._atoms(shifts, used, np.zeros(1))[0] @ weights
+        h = tf.einsum("bnk,nl->bkl", predicted, tf.math.conj(to_time)) * twist
+        return scaled(h, tf.sqrt(energy)[:, None, None])
 
-    def _kernel(self, shifts: tf.Tensor, l: np.ndarray) -> tf.Tensor:
-        offsets = tf.constant(l[:, None], shifts.dtype) - shifts[..., None, :]
-        return self.grid.pulse.ambiguity("doppler", offsets, tf.zeros([], shifts.dtype))
+    def _atoms(self, shifts: tf.Tensor, used: tf.Tensor, times: np.ndarray) -> list[tf.Tensor]:
+        """A unit path at each shift ``[batch, J]``, and its slope, as ``[batch, frames · N, J]``.
 
-    def _atoms(self, shifts: tf.Tensor) -> tf.Tensor:
-        """What a unit path at each shift ``[batch, J]`` looks like: ``[batch, frames · N, J]``."""
-        n = self.grid.num_doppler_bins
-        folded = sum(self._kernel(shifts, centred_period(n) + turn * n) for turn in (-1, 0, 1))
-        dtype = as_complex(shifts).dtype
-        turns = tf.constant(self.times[:, None, None], shifts.dtype) * shifts[:, None, None]
-        atoms = scaled(phasor(turns, dtype), folded[:, None])
-        return tf.reshape(atoms, [-1, len(self.times) * n, shifts.shape[-1]])
+        A frame shows the channel at N instants. Where its window is longer than ``T``, instants
+        one ``T`` apart fold onto each other.
+        """
+        n, dtype = self.grid.num_doppler_bins, as_complex(shifts).dtype
+        reach = math.ceil(self.grid.pulse.spectrum_edge("doppler") * n)
+        instants = np.arange(-reach, reach + 1)
+        window = self.grid.pulse.spectrum("doppler", instants / n) ** 2 / n**0.5
+        fold = window * ((instants - centred_period(n)[:, None]) % n == 0)
+        folds = tf.constant(np.vstack([fold, fold * instants / n]), dtype)
+
+        def turn(at: np.ndarray) -> tf.Tensor:
+            return phasor(tf.constant(at[:, None], shifts.dtype) * shifts[:, None], dtype)
+
+        within, moment = tf.split(
+            tf.einsum("nm,bmj->bnj", folds, turn(instants / n))[:, None], 2, 2
+        )
+        across = scaled(turn(times), used[:, None])[:, :, None]
+        # Counting time from the middle keeps a shift's slope apart from its weight's phase.
+        offsets = tf.constant((times - times.mean())[:, None, None], dtype)
+        parts = across * within, 2j * np.pi * across * (offsets * within + moment)
+        return [tf.reshape(part, [-1, len(times) * n, shifts.shape[-1]]) for part in parts]
 
     def _find_shifts(self, data: tf.Tensor, noise: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Shifts ``[batch, J]``, and which of them stand out from the noise, as 1 or 0."""
         spacing = 1 / (_SEARCH_OVERSAMPLING * (np.ptp(self.times) + 1))
         half = int(self.grid.num_doppler_bins / 2 / spacing)
-        candidates = tf.constant(np.arange(-half, half + 1) * spacing, noise.dtype)
-        search = self._atoms(candidates[None])[0]
+        candidates = tf.constant(np.arange(-half, half + 1)[None] * spacing, noise.dtype)
+        search = self._atoms(candidates, tf.ones_like(candidates), self.times)[0][0]
         search = scaled(tf.math.conj(search), tf.math.rsqrt(tf.reduce_sum(power(search), 0)))
         threshold = noise * stats.gamma.isf(_FALSE_ALARM, data.shape[-1])
 
-        def step(
+        def add_shift(
             count: tf.Tensor, shifts: tf.Tensor, used: tf.Tensor, residual: tf.Tensor
         ) -> tuple[tf.Tensor, ...]:
             strength = tf.reduce_sum(power(tf.einsum("bnk,nc->bkc", residual, search)), 1)
             slot = tf.one_hot(count, self.num_shifts, dtype=noise.dtype)
             found = tf.cast(tf.reduce_max(strength, 1) > threshold, noise.dtype)[:, None] * slot
-            shifts += found * tf.gather(candidates, tf.argmax(strength, 1))[:, None]
+            shifts += found * tf.gather(candidates[0], tf.argmax(strength, 1))[:, None]
             used += found
-            for _ in range(_REFINEMENTS):
-                change = self._gauss_newton(shifts, used, data, noise)
-                shifts += tf.clip_by_value(change, -spacing, spacing)
-            atoms = self._atoms(shifts) * as_complex(used)[:, None]
-            residual = data - atoms @ _least_squares(atoms, data, noise)[0]
+
+            def refine(step: tf.Tensor, shifts: tf.Tensor, _: tf.Tensor) -> tuple[tf.Tensor, ...]:
+                change, residual = self._gauss_newton(shifts, used, data, noise)
+                return step + 1, shifts + tf.clip_by_value(change, -spacing, spacing), residual
+
+            shifts, residual = _repeat(_STEPS_PER_SHIFT, refine, shifts, residual)
             return count + 1, shifts, used, residual
 
         nothing = tf.zeros_like(noise)[:, None] * tf.zeros(self.num_shifts, noise.dtype)
-        start = (0, nothing, nothing, data)
-        _, shifts, used, _ = tf.while_loop(
-            lambda count, *_: count < self.num_shifts,
-            step,
-            start,
-            shape_invariants=(tf.TensorShape([]), *(_any_batch(part) for part in start[1:])),
-            maximum_iterations=self.num_shifts,
-        )
+        shifts, used, _ = _repeat(self.num_shifts, add_shift, nothing, nothing, data)
         return shifts, used
 
     def _gauss_newton(
         self, shifts: tf.Tensor, used: tf.Tensor, data: tf.Tensor, noise: tf.Tensor
-    ) -> tf.Tensor:
-        """One step on the shifts, with the weights projected out (Kaufman's approximation)."""
-        mask, step = as_complex(used)[:, None], _DIFFERENCE_STEP / (1 - self.times.min())
-        nearby = self._atoms(tf.concat([shifts, shifts + step, shifts - step], 1))
-        atoms, above, below = (part * mask for part in tf.split(nearby, 3, -1))
-        slopes = (above - below) / (2 * step)
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """A step on the shifts with the weights projected out (Kaufman), and what was left before."""
+        atoms, slopes = self._atoms(shifts, used, self.times)
         targets = tf.concat([data, slopes], -1)
         solution, overlap = _least_squares(atoms, targets, noise)
         num_rows = data.shape[-1]
@@ -126,11 +130,19 @@ class DopplerFit:
         curvature = tf.math.real(unexplained[..., num_rows:] * pairs)
         curvature += _DAMPING * tf.linalg.diag(tf.linalg.diag_part(curvature))
         change = _solve(as_complex(curvature), as_complex(tf.math.real(gradient))[..., None], noise)
-        return tf.math.real(change[..., 0])
+        return tf.math.real(change[..., 0]), data - atoms @ weights
 
 
-def _any_batch(x: tf.Tensor) -> tf.TensorShape:
-    return tf.TensorShape([None, *x.shape[1:]])
+def _repeat(count: int, body: Callable[..., tuple[tf.Tensor, ...]], *state: tf.Tensor) -> Any:
+    """``body(i, *state)`` ``count`` times, compiled once."""
+    shapes = [tf.TensorShape([]), *(tf.TensorShape([None, *part.shape[1:]]) for part in state)]
+    return tf.while_loop(
+        lambda i, *_: i < count,
+        lambda *args: list(body(*args)),
+        [0, *state],
+        shape_invariants=shapes,
+        maximum_iterations=count,
+    )[1:]
 
 
 def _solve(matrix: tf.Tensor, rhs: tf.Tensor, ridge: tf.Tensor) -> tf.Tensor:
@@ -139,7 +151,9 @@ def _solve(matrix: tf.Tensor, rhs: tf.Tensor, ridge: tf.Tensor) -> tf.Tensor:
     return tf.matmul(root, root @ rhs, adjoint_a=True)
 
 
-def _least_squares(atoms: tf.Tensor, data: tf.Tensor, noise: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+def _least_squares(
+    atoms: tf.Tensor, data: tf.Tensor, noise: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
     """The weights of ``atoms`` in ``data``, and the atoms' products with ``data``."""
     overlap = tf.matmul(atoms, data, adjoint_a=True)
-    return _solve(tf.matmul(atoms, atoms, adjoint_a=True), overlap, _RIDGE * noise), overlap
+    return _solve(tf.matmul(atoms, atoms, adjoint_a=True), overlap, noise), overlap

@@ -179,5 +179,3 @@ class GaussianSincPulse(Pulse):
     def _energy(self) -> float:
         nodes, weights = self._quadrature()
         return float(weights @ np.sinc(nodes) ** 2)
-
-

@@ -9,6 +9,7 @@ import tensorflow as tf
 from sionna.phy import config, dtypes
 
 from zak_sionna import checks
+from zak_sionna.dd.trig import cos_pi
 
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -71,8 +72,7 @@ def phasor(turns: Any, dtype: tf.DType) -> tf.Tensor:
     """``exp(j2π·turns)``; NumPy input is evaluated in double precision and becomes a constant."""
     if not tf.is_tensor(turns):
         return tf.constant(np.exp(2j * np.pi * np.asarray(turns)), dtype)
-    angle = 2 * np.pi * (turns - tf.round(turns))
-    return tf.cast(tf.complex(tf.cos(angle), tf.sin(angle)), dtype)
+    return tf.cast(tf.complex(cos_pi(2 * turns), cos_pi(2 * turns - 0.5)), dtype)
 
 
 def epsilon(dtype: tf.DType) -> float:
@@ -172,7 +172,9 @@ def batch_last(
 
     def flatten(x: tf.Tensor, core_rank: int) -> tf.Tensor:
         core = tf.constant(_split_shape(x, core_rank)[1], tf.int32)
-        x = tf.reshape(tf.broadcast_to(x, tf.concat([leading, core], 0)), tf.concat([[-1], core], 0))
+        x = tf.reshape(
+            tf.broadcast_to(x, tf.concat([leading, core], 0)), tf.concat([[-1], core], 0)
+        )
         x = tf.ensure_shape(x, [static.num_elements(), *[None] * core_rank])
         return tf.transpose(x, [*range(1, core_rank + 1), 0])
 

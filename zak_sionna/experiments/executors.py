@@ -4,7 +4,7 @@ import uuid
 from collections.abc import Iterator, Mapping
 from typing import Any, Protocol
 
-from zak_sionna.experiments.pieces import Recipe, Simulator, library_versions, run_on_worker
+from zak_sionna.experiments.pieces import Recipe, library_versions, run_on_worker, run_piece
 from zak_sionna.experiments.tally import Piece, Point
 from zak_sionna.links.base import Link
 
@@ -33,8 +33,6 @@ class LocalExecutor:
     def __init__(self, links: Mapping[str, Any], batch_size: int) -> None:
         self._links, self._batch_size = links, batch_size
         self._next: tuple[Ticket, Point, int] | None = None
-        # Points come link by link, and a compiled link is large: keep only the current one.
-        self._current: dict[str, Simulator] = {}
 
     def has_room(self) -> bool:
         return self._next is None
@@ -45,21 +43,16 @@ class LocalExecutor:
     def finished(self) -> Iterator[tuple[Ticket, Piece]]:
         if self._next is not None:
             (ticket, point, seed), self._next = self._next, None
-            name = point.link
-            if name not in self._current:
-                self._current = {name: Simulator(self._links[name], self._batch_size)}
-            yield ticket, self._current[name].run(point, seed)
+            yield ticket, run_piece(self._links[point.link], self._batch_size, point, seed)
 
     def close(self) -> None:
-        self._current = {}
+        """There is nothing to release."""
 
 
 class DaskExecutor:
     """Keeps every worker busy. Dask runs a lost worker's pieces again elsewhere."""
 
-    def __init__(
-        self, address: str, links: Mapping[str, Any], batch_size: int
-    ) -> None:
+    def __init__(self, address: str, links: Mapping[str, Any], batch_size: int) -> None:
         try:
             import distributed
         except ImportError:
@@ -69,7 +62,9 @@ class DaskExecutor:
             ) from None
         self._sources = {k: Recipe.of(v) if isinstance(v, Link) else v for k, v in links.items()}
         try:
-            self._client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+            self._client = distributed.Client(
+                address, timeout=_CONNECT_SECONDS, set_as_default=False
+            )
         except (OSError, ValueError) as error:
             raise ConnectionError(
                 f"scheduler={address!r} does not answer ({error}): give the address that "
@@ -89,7 +84,9 @@ class DaskExecutor:
     def submit(self, ticket: Ticket, point: Point, seed: int) -> None:
         name = point.link
         arguments = self._sources[name], self._batch_size, point, seed, self._versions
-        future = self._client.submit(run_on_worker, f"{self._run_id}/{name}", *arguments, pure=False)
+        future = self._client.submit(
+            run_on_worker, f"{self._run_id}/{name}", *arguments, pure=False
+        )
         self._pending[future] = ticket
 
     def finished(self) -> Iterator[tuple[Ticket, Piece]]:

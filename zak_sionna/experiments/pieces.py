@@ -3,9 +3,11 @@
 import hashlib
 import json
 import threading
+import weakref
+from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import metadata
-from typing import Any
+from typing import Any, cast
 
 import keras
 import numpy as np
@@ -21,7 +23,8 @@ _BATCH_MEMORY = 2**30
 _KEPT_ON_WORKER = 4
 # Sionna has one random generator a process, so one piece runs at a time.
 _ONE_AT_A_TIME = threading.Lock()
-_simulators: dict[str, "Simulator"] = {}
+_counters: weakref.WeakKeyDictionary[Link, Any] = weakref.WeakKeyDictionary()
+_worker_links: dict[str, Any] = {}
 
 
 def library_versions() -> dict[str, str]:
@@ -49,55 +52,56 @@ def default_batch_size(link: Any) -> int:
 
 def piece_seed(seed: int, index: int) -> int:
     """The same for every link and point, so that curves differ by their settings, not by luck."""
-    return int(np.random.SeedSequence([seed, index]).generate_state(1, np.uint64)[0] >> np.uint64(1))
+    return int(
+        np.random.SeedSequence([seed, index]).generate_state(1, np.uint64)[0] >> np.uint64(1)
+    )
 
 
-class Simulator:
-    """A link, compiled once for all its points."""
+def _counter(link: Link) -> Callable[[int, tf.Tensor], tuple[tf.Tensor, ...]]:
+    """The errors of a batch. It is compiled once for as long as the link lives."""
+    if link not in _counters:
+        reference = weakref.ref(link)
 
-    def __init__(self, link: Any, batch_size: int) -> None:
-        self.link, self.batch_size = link, batch_size
-        if isinstance(link, Link):
-            self._count = tf.function(
-                self._count_link, jit_compile=link.channel.compilable, autograph=False
-            )
+        def count(batch_size: int, ebno_db: tf.Tensor) -> tuple[tf.Tensor, ...]:
+            link = cast(Link, reference())
+            sent = link.send(batch_size, link.ebno_db_to_no(ebno_db))
+            bits_hat = link.decode(sent.llr)
+            bit_errors = tf.math.count_nonzero(tf.not_equal(sent.bits, bits_hat), -1)
+            return bit_errors, link.symbol_errors(sent), tf.reduce_any(tf.math.is_nan(bits_hat))
 
-    def _count_link(self, ebno_db: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        link = self.link
-        sent = link.send(self.batch_size, link.ebno_db_to_no(ebno_db))
-        bits_hat = link.decode(sent.llr)
-        bit_errors = tf.math.count_nonzero(tf.not_equal(sent.bits, bits_hat), -1)
-        return bit_errors, link.symbol_errors(sent), tf.reduce_any(tf.math.is_nan(bits_hat))
+        _counters[link] = tf.function(count, jit_compile=link.channel.compilable, autograph=False)
+    return _counters[link]
 
-    def run(self, point: Point, seed: int) -> Piece:
-        with _ONE_AT_A_TIME:
-            config.seed = seed
-            if not isinstance(self.link, Link):
-                return self._run_function(point)
-            link = self.link
-            apply_settings(link, point.max_doppler, point.pdr_db)
-            bits, symbols, broken = self._count(tf.constant(point.ebno_db, link.rdtype))
-        if broken:
-            raise FloatingPointError(
-                f"{point.link!r} gave NaN LLRs at {_describe(point)}. XLA cannot say why: set "
-                f"config.seed = {seed} and call the link without compiling it."
-            )
-        return Piece(bits.numpy(), link.num_information_bits, symbols.numpy(), link.num_data_symbols)
 
-    def _run_function(self, point: Point) -> Piece:
-        ebno_db = tf.constant(point.ebno_db, config.tf_rdtype)
-        bits, bits_hat = map(np.asarray, self.link(batch_size=self.batch_size, ebno_db=ebno_db)[:2])
-        if bits.shape != bits_hat.shape or len(bits) != self.batch_size:
-            raise ValueError(
-                f"{point.link!r} returned shapes {bits.shape} and {bits_hat.shape}: both must be "
-                f"[{self.batch_size}, ...], the bits sent and the bits decided."
-            )
-        if np.isnan(bits_hat).any():
-            raise FloatingPointError(f"{point.link!r} returned NaN at {_describe(point)}.")
-        if not np.isin(bits_hat, (0, 1)).all():
-            raise ValueError(f"{point.link!r} returned values other than 0 and 1: return decisions.")
-        wrong = (bits != bits_hat).reshape(self.batch_size, -1)
-        return Piece(wrong.sum(1), wrong.shape[1], np.zeros(self.batch_size, int), 0)
+def run_piece(link: Any, batch_size: int, point: Point, seed: int) -> Piece:
+    with _ONE_AT_A_TIME:
+        config.seed = seed
+        if not isinstance(link, Link):
+            return _run_function(link, batch_size, point)
+        apply_settings(link, point.max_doppler, point.pdr_db)
+        bits, symbols, broken = _counter(link)(batch_size, tf.constant(point.ebno_db, link.rdtype))
+    if broken:
+        raise FloatingPointError(
+            f"{point.link!r} gave NaN LLRs at {_describe(point)}. XLA cannot say why: call the "
+            "link at these settings without compiling it."
+        )
+    return Piece(bits.numpy(), link.num_information_bits, symbols.numpy(), link.num_data_symbols)
+
+
+def _run_function(function: Callable[..., Any], batch_size: int, point: Point) -> Piece:
+    ebno_db = tf.constant(point.ebno_db, config.tf_rdtype)
+    bits, bits_hat = map(np.asarray, function(batch_size=batch_size, ebno_db=ebno_db)[:2])
+    if bits.shape != bits_hat.shape or len(bits) != batch_size:
+        raise ValueError(
+            f"{point.link!r} returned shapes {bits.shape} and {bits_hat.shape}: both must be "
+            f"[{batch_size}, ...], the bits sent and the bits decided."
+        )
+    if np.isnan(bits_hat).any():
+        raise FloatingPointError(f"{point.link!r} returned NaN at {_describe(point)}: mend that.")
+    if not np.isin(bits_hat, (0, 1)).all():
+        raise ValueError(f"{point.link!r} returned values other than 0 and 1: return decisions.")
+    wrong = (bits != bits_hat).reshape(batch_size, -1)
+    return Piece(wrong.sum(1), wrong.shape[1], np.zeros(batch_size, int), 0)
 
 
 def apply_settings(link: Link, max_doppler: float | None, pdr_db: float | None) -> None:
@@ -153,15 +157,14 @@ def run_on_worker(
 ) -> Piece:
     """Run a piece of the link that ``key`` stands for, building and compiling it the first time."""
     with _ONE_AT_A_TIME:
-        if key not in _simulators:
+        if key not in _worker_links:
             if library_versions() != versions:
                 raise RuntimeError(
                     f"A worker has {json.dumps(library_versions())} and the client "
                     f"{json.dumps(versions)}: install the same versions, or the counts may differ."
                 )
-            if len(_simulators) >= _KEPT_ON_WORKER:
-                del _simulators[next(iter(_simulators))]
-            link = source.build() if isinstance(source, Recipe) else source
-            _simulators[key] = Simulator(link, batch_size)
-        simulator = _simulators[key]
-    return simulator.run(point, seed)
+            if len(_worker_links) >= _KEPT_ON_WORKER:
+                del _worker_links[next(iter(_worker_links))]
+            _worker_links[key] = source.build() if isinstance(source, Recipe) else source
+        link = _worker_links[key]
+    return run_piece(link, batch_size, point, seed)

@@ -48,7 +48,9 @@ def draw_curves(axes: Axes, rows: Sequence[Row], x: str, y: str, by: Sequence[st
     lines = []
     for index, curve in enumerate(curves.values()):
         curve.sort(key=lambda row: row[x])
-        at, value, low, high = np.array([[r[c] for c in (x, y, f"{y}_low", f"{y}_high")] for r in curve]).T
+        at, value, low, high = np.array(
+            [[r[c] for c in (x, y, f"{y}_low", f"{y}_high")] for r in curve]
+        ).T
         bound = np.array([row.get(f"{y}_is_upper_bound", False) for row in curve])
         at, measured = at * scale, np.where(bound, np.nan, value)
         (line,) = axes.plot(at, measured, marker=_MARKERS[index % len(_MARKERS)], markersize=4)

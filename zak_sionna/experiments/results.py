@@ -53,11 +53,12 @@ class SweepResults:
         return len(pairs) > len({row["link"] for row in self.rows})
 
 
-def write_results(results: SweepResults, folder: Path) -> None:
+def write_results(results: SweepResults, folder: Path, plot: bool) -> None:
     table, document, picture = (folder / name for name in OUTPUTS)
     write_csv(table, results.rows)
     write_json(document, {"format_version": FORMAT_VERSION, **vars(results)})
-    save_figure(results.plot(), picture)
+    if plot:
+        save_figure(results.plot(), picture)
 
 
 def load_results(folder: str | os.PathLike[str]) -> SweepResults:

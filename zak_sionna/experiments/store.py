@@ -68,7 +68,11 @@ class Store:
             if self.is_new:
                 for statement in _SCHEMA:
                     self._db.execute(statement)
-                entries |= {"format_version": FORMAT_VERSION, "settings": settings, "versions": versions}
+                entries |= {
+                    "format_version": FORMAT_VERSION,
+                    "settings": settings,
+                    "versions": versions,
+                }
             rows = [(name, json.dumps(value)) for name, value in entries.items()]
             self._db.executemany("INSERT OR REPLACE INTO meta VALUES (?, ?)", rows)
         self.is_new = False
@@ -79,7 +83,9 @@ class Store:
         return json.loads(row[0])
 
     def put(self, point: int, index: int, piece: Piece) -> None:
-        bits, symbols = (a.astype(_COUNTS).tobytes() for a in (piece.bit_errors, piece.symbol_errors))
+        bits, symbols = (
+            a.astype(_COUNTS).tobytes() for a in (piece.bit_errors, piece.symbol_errors)
+        )
         with self._explained():
             self._db.execute(
                 "INSERT OR IGNORE INTO pieces VALUES (?, ?, ?, ?, ?, ?)",
@@ -122,12 +128,12 @@ class Store:
             raise OSError(f"{self.path} {problem}.") from None
 
 
-def claim_folder(folder: Path, outputs: Sequence[str]) -> None:
+def claim_folder(folder: Path, outputs: Sequence[str], sweep_folder: str = ".") -> None:
     """Make ``folder``, unless it has files of these names that no sweep of ours put there."""
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"out={str(folder)!r} is a file: give a folder.")
     foreign = [name for name in outputs if (folder / name).exists()]
-    if foreign and not (folder / FILE_NAME).exists():
+    if foreign and not (folder / sweep_folder / FILE_NAME).exists():
         raise FileExistsError(
             f"out={str(folder)!r} already has a {foreign[0]} that would be overwritten: move it, "
             "or choose another folder."

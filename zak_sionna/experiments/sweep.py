@@ -155,10 +155,14 @@ def make_point(
 
 
 def simulate_points(
-    links: Mapping[str, Any], points: Sequence[Point], run: Run, snr_axis: str = "total_snr_db"
+    links: Mapping[str, Any],
+    points: Sequence[Point],
+    run: Run,
+    snr_axis: str = "total_snr_db",
+    plot: bool = True,
 ) -> SweepResults:
     """The engine behind :func:`sweep`, for any list of points."""
-    budget = limits.check_budget(run.frames, run.target_errors)
+    budget = Budget(*limits.check_budget(run.frames, run.target_errors))
     order = list(links)
     points = sorted(dict.fromkeys(points), key=lambda point: order.index(point.link))
     batch_size = _batch_size(links, run.batch_size)
@@ -197,7 +201,7 @@ def simulate_points(
             _complete(tallies, batch_size, executor, store, run)
         results = SweepResults([tally.row() for tally in tallies], settings, versions)
         if run.out is not None:
-            write_results(results, run.out)
+            write_results(results, run.out, plot)
     return results
 
 

@@ -1,5 +1,6 @@
 """The points of a sweep, and the counts that their pieces add up to."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -98,3 +99,10 @@ def _columns(count_name: str, name: str, count: ErrorCount) -> Row:
         f"{name}_high": rate.high,
         f"{name}_is_upper_bound": rate.is_bound,
     }
+
+
+def rows_at(rows: Sequence[Row], points: Sequence[Point]) -> list[Row]:
+    """The rows of these points, in their order."""
+    names = ("link", "total_snr_db", "max_doppler", "pdr_db")
+    by_point = {tuple(row.get(name) for name in names): row for row in rows}
+    return [by_point[tuple(getattr(point, name) for name in names)] for point in points]

@@ -115,7 +115,9 @@ def _check_block_type(block_type: Any) -> type:
             f"SionnaLayer({name}, ...)."
         )
     if not (isinstance(block_type, type) and issubclass(block_type, Block)):
-        raise TypeError(f"block_type={block_type!r} is not a Sionna block: give one such as Mapper.")
+        raise TypeError(
+            f"block_type={block_type!r} is not a Sionna block: give one such as Mapper."
+        )
     return block_type
 
 

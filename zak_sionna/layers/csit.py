@@ -110,7 +110,9 @@ class UplinkCSIT(Layer):
         self.num_frames = checks.integer("num_frames", num_frames, 1, MAX_FRAMES)
         frame = grid.occupied_duration
         lead_time = frame if lead_time is None else lead_time
-        self.lead_time = checks.number("lead_time", lead_time, 0.9999 * frame, 64 * frame, "seconds")
+        self.lead_time = checks.number(
+            "lead_time", lead_time, 0.9999 * frame, 64 * frame, "seconds"
+        )
         self.energy_db = checks.number("energy_db", energy_db, -100, 100, "dB")
         ago = np.arange(self.num_frames if predict else 1)[::-1]
         self.frame_times = tuple((-self.lead_time - frame * ago).tolist())

@@ -38,7 +38,9 @@ class Equalizer(PilotedLayer):
     ) -> None:
         super().__init__(pilots, precision=precision, **kwargs)
         if constellation is not None:
-            checks.instance("constellation", constellation, Constellation, 'Constellation("qam", 4)')
+            checks.instance(
+                "constellation", constellation, Constellation, 'Constellation("qam", 4)'
+            )
         self.constellation = constellation
 
     def _points(self, points: Any) -> tf.Tensor:

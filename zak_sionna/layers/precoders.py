@@ -7,7 +7,14 @@ import tensorflow as tf
 from zak_sionna.dd.filters import as_filter, filter_frame
 from zak_sionna.dd.grid import DDGrid, DDSupport, as_frame, check_grid, check_support
 from zak_sionna.dd.precoding import optimal_filter, regularised_inverse
-from zak_sionna.dd.tensors import align_leading, as_tensor, as_variance, require, with_rank, without_autograph
+from zak_sionna.dd.tensors import (
+    align_leading,
+    as_tensor,
+    as_variance,
+    require,
+    with_rank,
+    without_autograph,
+)
 from zak_sionna.layers.base import Layer, serializable
 
 

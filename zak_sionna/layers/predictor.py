@@ -12,7 +12,7 @@ from zak_sionna.dd.filters import centred, delay_rows
 from zak_sionna.dd.grid import DDGrid, DDSupport, check_grid, check_support
 from zak_sionna.dd.pilots import SinglePilot
 from zak_sionna.dd.prediction import DopplerFit
-from zak_sionna.dd.tensors import as_array, as_variance, batch_last
+from zak_sionna.dd.tensors import as_array, as_variance, batch_last, pad_axis
 from zak_sionna.layers.base import Layer, serializable
 
 MAX_FRAMES = 32
@@ -61,7 +61,9 @@ class ChannelPredictor(Layer):
         earliest = -MAX_SPAN * grid.duration
         times = [checks.number("frame_times", t, earliest, 0, "seconds") for t in frame_times]
         if not 1 <= len(times) <= MAX_FRAMES or np.any(np.diff(times) <= 0):
-            raise ValueError(f"frame_times={times} is not valid: give 1 to {MAX_FRAMES}, increasing.")
+            raise ValueError(
+                f"frame_times={times} is not valid: give 1 to {MAX_FRAMES}, increasing."
+            )
         self.frame_times = tuple(times)
         energy = grid.num_carriers if pilot_energy is None else pilot_energy
         self.pilot_energy = checks.number("pilot_energy", energy, 1e-30)
@@ -78,5 +80,6 @@ class ChannelPredictor(Layer):
 
         fit = DopplerFit(grid, np.array(self.frame_times) / grid.duration, self.num_shifts)
         taps = tf.transpose(taps, [3, 0, 1, 2])
-        rows = fit.predict(taps, no / self.pilot_energy, window.delays, window.l_max)
-        return centred(restore(tf.transpose(rows, [1, 2, 0])), window)
+        rows = fit.predict(taps, no / self.pilot_energy, window.delays)
+        rows = pad_axis(restore(tf.transpose(rows, [1, 2, 0])), 0, 1 - n % 2, -1)
+        return centred(rows, window)

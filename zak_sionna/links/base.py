@@ -111,7 +111,9 @@ class Link(Configured, keras.Model):
                 decoder=lambda: ldpc_decoder(self.encoder),
             )
         elif stages.keys() & {"encoder", "decoder"}:
-            raise ValueError("coderate=None leaves no place for an encoder or decoder: give a rate.")
+            raise ValueError(
+                "coderate=None leaves no place for an encoder or decoder: give a rate."
+            )
         self._qam = Constellation(*qam, precision=self.precision)
         self.built = True
 

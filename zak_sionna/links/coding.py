@@ -25,7 +25,9 @@ class Segmentation:
     num_filler: int
 
     @classmethod
-    def of(cls, num_symbols: int, num_bits_per_symbol: int, coderate: float | None) -> "Segmentation":
+    def of(
+        cls, num_symbols: int, num_bits_per_symbol: int, coderate: float | None
+    ) -> "Segmentation":
         """The fewest blocks that Sionna's encoder takes; one block of ``k = n`` if uncoded."""
         total = num_symbols * num_bits_per_symbol
         if coderate is None:
@@ -46,7 +48,9 @@ class Segmentation:
 
     def per_block(self, layer: Any, frame: tf.Tensor, size: int) -> tf.Tensor:
         """Apply ``layer`` to the blocks of ``size`` at the start of ``frame``, and join them."""
-        blocks = layer(reshape_last(frame[..., : self.num_blocks * size], 1, [self.num_blocks, size]))
+        blocks = layer(
+            reshape_last(frame[..., : self.num_blocks * size], 1, [self.num_blocks, size])
+        )
         return reshape_last(blocks, 2, [self.num_blocks * blocks.shape[-1]])
 
 

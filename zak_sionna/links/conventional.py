@@ -96,7 +96,9 @@ def _layout(
     if support is None:
         spread = grid.support(max_delay, 0)
         support = DDSupport(spread.k_min, spread.k_max, grid.num_doppler_bins // 2)
-        if guard_width is not None and checks.integer("guard_width", guard_width) < len(spread.delays):
+        if guard_width is not None and checks.integer("guard_width", guard_width) < len(
+            spread.delays
+        ):
             return EmbeddedPilot(grid, guard_width, pdr_db)
     checks.instance("support", support, DDSupport, "DDSupport(-2, 4, 2)")
     width = len(support.delays) + 2 if guard_width is None else guard_width

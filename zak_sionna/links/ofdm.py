@@ -130,7 +130,9 @@ class OFDMLink(Link):
     def frame_energy(self) -> tf.Tensor:
         """Data, pilots of the same energy each, and prefixes."""
         layout = self._layout
-        return tf.constant(layout.num_subcarriers * layout.num_samples / layout.fft_size, self.rdtype)
+        return tf.constant(
+            layout.num_subcarriers * layout.num_samples / layout.fft_size, self.rdtype
+        )
 
     def transmit(
         self, symbols: tf.Tensor, channel: Realisation, no: tf.Tensor
@@ -139,7 +141,9 @@ class OFDMLink(Link):
         s = self.modulator(self.grid_mapper(symbols[:, None, None]))
         r, h_time = self._propagate(s, channel, no)
         y = self.demodulator(r)
-        h_hat, err_var = (self._true_gains(h_time), 0.0) if self.perfect_csi else self._estimate(y, no)
+        h_hat, err_var = (
+            (self._true_gains(h_time), 0.0) if self.perfect_csi else self._estimate(y, no)
+        )
         return self._equalize(y, h_hat, err_var, no)
 
     def _propagate(
@@ -161,7 +165,9 @@ class OFDMLink(Link):
     def _true_gains(self, h_time: tf.Tensor) -> tf.Tensor:
         """The frequency response, averaged over each symbol's FFT window."""
         layout, l_tot = self._layout, h_time.shape[-1]
-        by_symbol = tf.reshape(h_time, [-1, 1, 1, 1, 1, layout.num_symbols, layout.symbol_length, l_tot])
+        by_symbol = tf.reshape(
+            h_time, [-1, 1, 1, 1, 1, layout.num_symbols, layout.symbol_length, l_tot]
+        )
         taps = tf.reduce_mean(by_symbol[..., layout.prefix :, :], -2)
         turns = np.outer(_SINC_TAIL - np.arange(l_tot), layout.subcarriers) / layout.fft_size
         return tf.tensordot(taps, phasor(turns, self.cdtype), 1)
@@ -177,7 +183,9 @@ class OFDMLink(Link):
         if not self._interpolates:
             return h_hat, err_var
         times = np.arange(layout.num_symbols) * layout.symbol_length / layout.sampling_frequency
-        in_time = time_covariance(tf.convert_to_tensor(self._max_doppler), times, self._doppler_limit)
+        in_time = time_covariance(
+            tf.convert_to_tensor(self._max_doppler), times, self._doppler_limit
+        )
         interpolate = JointLMMSEInterpolator(
             in_time, self._in_frequency, layout.pilot_symbols, layout.pilot_subcarriers
         )
@@ -190,7 +198,9 @@ class OFDMLink(Link):
         gain = tf.reduce_mean(power(h_hat), [1, 2, 3, 4, 5, 6])
         # Sionna's equalizer divides by the noise and by the gain, so neither may be zero.
         floor = 16 * epsilon(self.cdtype) * gain + np.finfo(np.float32).tiny ** 0.5
-        x_hat, no_eff = self.equalizer(y, h_hat, err_var, no + self._interference_ratio() * gain + floor)
+        x_hat, no_eff = self.equalizer(
+            y, h_hat, err_var, no + self._interference_ratio() * gain + floor
+        )
         x_hat, no_eff = tf.cast(x_hat[:, 0, 0], self.cdtype), tf.cast(no_eff[:, 0, 0], self.rdtype)
         received = tf.reduce_sum(power(y), [1, 2, 3, 4])[:, None]
         erased = ~(no_eff < 1 / _LEAST_SNR) & tf.math.is_finite(received)

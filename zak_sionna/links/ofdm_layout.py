@@ -31,7 +31,9 @@ class OFDMLayout:
         low, high = 3 / grid.occupied_duration, grid.bandwidth / 2
         if low > high:
             raise ValueError(f"A grid of {grid.shape} has no room for OFDM: use a larger one.")
-        spacing = checks.number("subcarrier_spacing", spacing, min(low, grid.doppler_period), high, "hertz")
+        spacing = checks.number(
+            "subcarrier_spacing", spacing, min(low, grid.doppler_period), high, "hertz"
+        )
         num_subcarriers = math.floor(grid.bandwidth / spacing + _ROUNDING)
         fft_size = 2 ** math.ceil(math.log2(_OVERSAMPLING * num_subcarriers))
         rate = fft_size * spacing
@@ -41,7 +43,9 @@ class OFDMLayout:
         if np.shape(pilot_spacing) != (2,):
             raise ValueError(f"pilot_spacing={pilot_spacing!r}: give (symbols, subcarriers).")
         in_time, in_frequency = (checks.integer("pilot_spacing", s, 1) for s in pilot_spacing)
-        layout = cls(spacing, num_subcarriers, fft_size, length, num_symbols, (in_time, in_frequency))
+        layout = cls(
+            spacing, num_subcarriers, fft_size, length, num_symbols, (in_time, in_frequency)
+        )
         if num_symbols < 1 or layout.num_data_symbols < 1:
             raise ValueError(
                 f"pilot_spacing={pilot_spacing} leaves no data on {num_symbols} symbols of "
@@ -91,7 +95,9 @@ class OFDMLayout:
             self.spacing,
             cyclic_prefix_length=self.prefix,
             num_guard_carriers=(below, self.fft_size - below - self.num_subcarriers),
-            pilot_pattern=ofdm.PilotPattern(mask[None, None], pilots[None, None], precision=precision),
+            pilot_pattern=ofdm.PilotPattern(
+                mask[None, None], pilots[None, None], precision=precision
+            ),
             precision=precision,
         )
 

@@ -81,7 +81,10 @@ class CyclicReduction:
         for root, coupling in self._levels[::-1]:
             extend = -_inner(root, coupling)
             own = _interleave(tf.zeros_like(factors[0]), tf.linalg.adjoint(root))
-            factors = [own, *(_interleave(z, extend @ _neighbours(z, root.shape[0])) for z in factors)]
+            factors = [
+                own,
+                *(_interleave(z, extend @ _neighbours(z, root.shape[0])) for z in factors),
+            ]
         blocks = self._used_slots // size
         return [(self._unblock(z), blocks >> (depth + 1)) for depth, z in enumerate(factors)]
 

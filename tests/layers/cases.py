@@ -1,0 +1,68 @@
+"""One small instance of every layer, with inputs for a batch of 5 = N frames."""
+
+from typing import NamedTuple
+
+import numpy as np
+from sionna.phy.mapping import Constellation, Demapper
+
+import zak_sionna as zs
+from tests.helpers import gaussian, qpsk
+
+GRID, SUPPORT, BATCH = zs.DDGrid(7, 5), zs.DDSupport(-1, 1, 1), 5
+SINGLE, EMBEDDED = zs.SinglePilot(GRID), zs.EmbeddedPilot(GRID, 4)
+TIMES = (-4e-4, -2e-4)
+
+FRAME = qpsk(0, BATCH, 7, 5) + 0.2 * gaussian(1, BATCH, 7, 5)
+H = np.eye(1, 9, 4).reshape(3, 3) + 0.2 * gaussian(2, BATCH, 3, 3)
+NO = np.linspace(0.01, 0.05, BATCH)
+ERR_VAR = np.full(H.shape, 1e-3)
+WAVE = gaussian(3, BATCH, zs.ZakModulator(GRID, 2).num_samples)
+PATHS = zs.DDPaths(
+    gaussian(4, BATCH, 2), np.tile([0, 2e-6], (BATCH, 1)), np.tile([0, 8e2], (BATCH, 1))
+)
+
+
+class Case(NamedTuple):
+    layer_type: type
+    arguments: tuple
+    inputs: tuple
+    options: dict = {}  # noqa: RUF012
+    random: bool = False
+
+    def layer(self, **options):
+        return self.layer_type(*self.arguments, **self.options, **options)
+
+
+CASES = {
+    "mapper": Case(zs.DDGridMapper, (SINGLE,), (qpsk(0, BATCH, 34),)),
+    "modulator": Case(zs.ZakModulator, (GRID,), (FRAME,)),
+    "shaping modulator": Case(zs.ZakModulator, (GRID, 2), (FRAME,)),
+    "demodulator": Case(zs.ZakDemodulator, (GRID,), (FRAME.reshape(BATCH, 35),)),
+    "matched demodulator": Case(zs.ZakDemodulator, (GRID, 2), (WAVE,)),
+    "channel": Case(zs.DDChannel, (GRID,), (FRAME, H)),
+    "time channel": Case(zs.DDChannel, (GRID, "time"), (FRAME.reshape(BATCH, 35), H)),
+    "noisy channel": Case(zs.DDChannel, (GRID,), (FRAME, H, NO), random=True),
+    "waveform channel": Case(zs.WaveformChannel, (GRID, 2), (WAVE, PATHS)),
+    "precoder": Case(zs.DDPrecoder, (GRID, SUPPORT), (FRAME, H, NO)),
+    "learned precoder": Case(zs.LearnedPrecoder, (GRID, SUPPORT), (FRAME, H, NO)),
+    "rzf precoder": Case(zs.RZFPrecoder, (GRID,), (FRAME, H, NO)),
+    "gain estimator": Case(zs.PilotEstimator, (SINGLE,), (FRAME, NO)),
+    "filter estimator": Case(zs.PilotEstimator, (EMBEDDED,), (FRAME, NO)),
+    "one tap": Case(zs.OneTapEqualizer, (SINGLE,), (FRAME, H, ERR_VAR, NO)),
+    "joint, ring": Case(zs.JointEqualizer, (SINGLE,), (FRAME, H, ERR_VAR, NO)),
+    "joint, periods": Case(
+        zs.JointEqualizer,
+        (EMBEDDED,),
+        (FRAME, H, ERR_VAR, NO),
+        {"constellation": Constellation("qam", 4)},
+    ),
+    "predictor": Case(
+        zs.ChannelPredictor,
+        (GRID, SUPPORT, TIMES),
+        (np.stack([FRAME, 1j * FRAME], 1), NO),
+        {"num_shifts": 2},
+    ),
+    "noisy csit": Case(zs.NoisyCSIT, (SUPPORT, -10.0), (H[:, None],), random=True),
+    "uplink csit": Case(zs.UplinkCSIT, (GRID, SUPPORT), (H[:, None], NO), {"predict": False}, True),
+    "adapter": Case(zs.SionnaLayer, (Demapper, "app", "qam", 2), (FRAME[:, 0], NO[:, None])),
+}

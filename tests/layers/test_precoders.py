@@ -1,0 +1,155 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+from hypothesis import given
+
+import zak_sionna as zs
+from tests import reference
+from tests.helpers import (
+    PAPER_GRID,
+    THREE_PATHS,
+    TOLERANCE,
+    assert_close,
+    compiled,
+    db,
+    gaussian,
+    matrix_of,
+    seeds,
+)
+from zak_sionna import DDGrid, DDPrecoder, DDSupport, RZFPrecoder
+
+RHO, SUPPORT = 10**1.5, (-2, 4, 2)
+DOUBLE = {"precision": "double"}
+
+
+def sinr_db(grid, h, a, rho):
+    return db(reference.sinr(reference.taps_of(zs.compose_filters(grid, h, a, **DOUBLE)), rho))
+
+
+def hard_channels():
+    """Typical draws, a deep fade, and spectral nulls in frequency, in time and in both."""
+    drawn = zs.effective_channel(PAPER_GRID, zs.VehicularA(3e3)(2), (6, 6), **DOUBLE).numpy()
+    nulls = (
+        {(0, 0): 1, (1, 0): -1},
+        {(0, 0): 1, (0, 1): 1j},
+        {(0, 0): 1, (1, 1): -0.5, (2, -1): -0.5},
+    )
+    return np.stack([*drawn, 0.02 * drawn[0], *(reference.array_of(n, (13, 13)) for n in nulls)])
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), [("single", 2e-5), ("double", 1e-6)])
+def test_reference_values(precision, tolerance):
+    h = zs.effective_channel(PAPER_GRID, THREE_PATHS, (12, 12), precision=precision)
+    a = DDPrecoder(PAPER_GRID, DDSupport(*SUPPORT), precision=precision).filter(h, 1 / RHO)
+    expected = {
+        (0, 0): 0.556813 + 0.108393j,
+        (-1, 0): 0.102391 + 0.192172j,
+        (0, -1): 0.336283 + 0.059467j,
+        (1, 1): -0.002702 + 0.002776j,
+    }
+    taps = reference.taps_of(a)
+    assert {key: taps[key] for key in expected} == pytest.approx(expected, abs=tolerance)
+    assert np.count_nonzero(a) == 12 * 14
+    assert sinr_db(PAPER_GRID, h, [[1]], RHO) == pytest.approx(0.36, abs=0.005)
+    assert sinr_db(PAPER_GRID, h, a, RHO) == pytest.approx(8.78, abs=0.005)
+
+
+@pytest.mark.parametrize("precision", ["single", "double"])
+@pytest.mark.parametrize(
+    ("shape", "support"),
+    [
+        ((18, 18), SUPPORT),
+        ((7, 5), (-1, 2, 1)),
+        ((6, 9), (0, 4, 4)),
+        ((9, 4), (0, 0, 0)),
+        ((4, 2), (-1, 2, 0)),
+    ],
+)
+def test_theorem_1_as_the_paper_writes_it(shape, support, precision):
+    h = gaussian(0, 11, 11)
+    precoder = DDPrecoder(DDGrid(*shape), DDSupport(*support), precision=precision)
+    a = precoder.filter(h, 1 / RHO)
+    expected = reference.array_of(
+        reference.theorem_1(reference.taps_of(h), support, *shape, RHO), a.shape
+    )
+    assert_close(a, expected, TOLERANCE[precision])
+    x = gaussian(1, *shape)
+    precoded = matrix_of(precoder.grid, expected) @ x.ravel()
+    assert_close(np.ravel(precoder(x, h, 1 / RHO)), precoded, TOLERANCE[precision])
+
+
+def test_l_max_at_run_time_is_l_max_in_the_support():
+    h, x, grid = gaussian(0, 9, 9), gaussian(1, 8, 9), DDGrid(8, 9)
+    changed = DDPrecoder(grid, DDSupport(-1, 2, 1))(x, h, 0.1, l_max=3)
+    assert_close(changed, DDPrecoder(grid, DDSupport(-1, 2, 3))(x, h, 0.1), 2e-4)
+
+
+@given(seeds)
+def test_unit_energy_and_no_perturbation_raises_the_papers_sinr(seed):
+    grid, support, h = DDGrid(7, 6), (-1, 1, 1), gaussian(seed, 3, 3)
+    a = DDPrecoder(grid, DDSupport(*support), **DOUBLE).filter(h, 1 / RHO).numpy()
+    assert np.linalg.norm(matrix_of(grid, a)) ** 2 == pytest.approx(grid.num_carriers)
+    best = sinr_db(grid, h, a, RHO)
+    for step in 1e-4, -1e-4, 0.3:
+        other = a + step * gaussian(seed + 1, *a.shape) * (a != 0)
+        assert sinr_db(grid, h, other / np.linalg.norm(other), RHO) < best
+
+
+def test_single_precision_under_xla_keeps_the_dense_sinr_on_hard_channels():
+    channels = hard_channels()
+    design = compiled(DDPrecoder(PAPER_GRID, DDSupport(*SUPPORT)).filter)
+    for rho in 0.1, 10**1.5, 1e4:
+        filters = design(channels, tf.constant(1 / rho))
+        for h, a in zip(channels, filters, strict=True):
+            dense = reference.theorem_1(reference.taps_of(h), SUPPORT, 18, 18, rho)
+            expected = sinr_db(PAPER_GRID, h, reference.array_of(dense, a.shape), rho)
+            assert sinr_db(PAPER_GRID, h, a, rho) == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize("precision", ["single", "double"])
+@pytest.mark.parametrize(
+    ("shape", "taps"), [((18, 18), 13), ((7, 5), 9), ((4, 2), 19), ((5, 3), 1)]
+)
+def test_rzf_is_the_dense_regularised_inverse_at_the_frames_energy(shape, taps, precision):
+    grid, h, x = DDGrid(*shape), gaussian(0, taps, 5), gaussian(1, *shape)
+    expected = reference.regularised_inverse(matrix_of(grid, h), 2.0) @ x.ravel()
+    expected *= np.linalg.norm(x) / np.linalg.norm(expected)
+    precoded = RZFPrecoder(grid, precision=precision)(x, h, 0.5)
+    assert_close(np.ravel(precoded), expected, TOLERANCE[precision])
+
+
+def frame_sinr_db(matrix, x, precoded, rho):
+    received = matrix @ np.ravel(precoded)
+    gain = np.vdot(x, received) / np.vdot(x, x)
+    return db(abs(gain) ** 2 / (np.mean(np.abs(received - gain * x.ravel()) ** 2) + 1 / rho))
+
+
+def test_rzf_keeps_the_dense_sinr_on_hard_channels():
+    channels, x = hard_channels(), gaussian(0, 18, 18)
+    for rho in 0.1, 10**1.5, 1e4:
+        for h, precoded in zip(
+            channels, RZFPrecoder(PAPER_GRID)(x, channels, 1 / rho), strict=True
+        ):
+            matrix = matrix_of(PAPER_GRID, h)
+            dense = reference.regularised_inverse(matrix, rho) @ x.ravel()
+            dense *= np.linalg.norm(x) / np.linalg.norm(dense)
+            expected = frame_sinr_db(matrix, x, dense, rho)
+            assert frame_sinr_db(matrix, x, precoded, rho) == pytest.approx(expected, abs=0.01)
+
+
+def test_rzf_reference_sinr():
+    h, x = zs.effective_channel(PAPER_GRID, THREE_PATHS, (9, 9)), np.eye(324).reshape(324, 18, 18)
+    response = (
+        matrix_of(PAPER_GRID, h) @ RZFPrecoder(PAPER_GRID)(x, h, 1 / RHO).numpy().reshape(324, -1).T
+    )
+    useful = abs(np.trace(response) / 324) ** 2
+    sinr = useful / (np.linalg.norm(response) ** 2 / 324 - useful + 1 / RHO)
+    assert db(sinr) == pytest.approx(10.56, abs=0.02)
+
+
+def test_the_learned_precoder_starts_as_theorem_1_and_keeps_unit_energy():
+    grid, support, h = DDGrid(8, 7), DDSupport(-1, 2, 1), gaussian(0, 3, 7, 7)
+    learned = zs.LearnedPrecoder(grid, support)
+    assert_close(learned.filter(h, 0.1), DDPrecoder(grid, support).filter(h, 0.1), 1e-6)
+    learned.set_weights([w + 0.2 for w in learned.get_weights()])
+    np.testing.assert_allclose(np.sum(np.abs(learned.filter(h, 0.1)) ** 2, (1, 2)), 1, rtol=1e-5)

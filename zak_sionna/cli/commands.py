@@ -1,0 +1,95 @@
+"""``reproduce``, ``compare`` and ``plot``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from zak_sionna.cli import options
+from zak_sionna.cli.console import plain_errors, print_rows, print_table, say, simulating
+from zak_sionna.cli.options import option, parse_setup
+from zak_sionna.cli.quantities import DECIBELS, quantity
+
+
+def reproduce(
+    quick: options.Quick = False,
+    out: options.Out = Path("results/reproduce"),
+    frames: options.Frames = None,
+    seed: options.Seed = 1,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Reproduce the paper's figures, and check each of its claims."""
+    with plain_errors(), simulating() as progress:
+        from zak_sionna.experiments import paper
+        from zak_sionna.experiments.sweep import Run
+
+        if frames is None:
+            frames = paper.QUICK_FRAMES if quick else paper.FULL_FRAMES
+        claims = paper.reproduce(
+            out, Run(frames, seed=seed, scheduler=scheduler, progress=progress)
+        )
+    say(f"The figures are in {out}, as PNG and CSV.")
+    print_table(["claim", "measured (95 % interval)", "verdict"], claims)
+
+
+def compare(
+    quick: options.Quick = False,
+    out: options.Out = Path("results/compare"),
+    total_snr_db: Annotated[
+        str, option("Run", "For the spectral efficiency.", metavar="DB")
+    ] = "15.4",
+    frames: options.Frames = None,
+    seed: options.Seed = 1,
+    scheduler: options.Scheduler = None,
+    channel: options.ChannelName = None,
+    delay_spread: options.DelaySpread = None,
+    profile: options.Profile = None,
+    grid: options.Grid = "18x18",
+    doppler_period: options.DopplerPeriod = "30kHz",
+    pulse: options.PulseName = "rrc",
+    rolloff: options.Rolloff = None,
+) -> None:
+    """Compare every Zak-OTFS link with Sionna's OFDM, each at its best settings."""
+    with plain_errors():
+        snr = quantity("--total-snr-db", total_snr_db, DECIBELS)
+        setup = parse_setup(grid, doppler_period, pulse, rolloff, channel, delay_spread, profile)
+        with simulating() as progress:
+            from zak_sionna.experiments import comparison
+            from zak_sionna.experiments.sweep import Run
+
+            if frames is None:
+                frames = comparison.QUICK_FRAMES if quick else comparison.FULL_FRAMES
+            run = Run(frames, seed=seed, scheduler=scheduler, progress=progress)
+            choices = comparison.QUICK if quick else comparison.FULL
+            rows, summary = comparison.compare(setup(0.0), choices, snr, out, run)
+    say(f"The plots are in {out}, as PNG and CSV.")
+    print_rows(rows, hidden=("total_snr_db", "ebno_db", "frames", "ser"))
+    print(summary, comparison.NOTE, sep="\n")
+
+
+def plot(
+    folder: Annotated[Path, typer.Argument(help="The --out folder of a run.")],
+    x: Annotated[
+        str | None, option("Options", "total_snr_db, ebno_db, max_doppler or pdr_db.", "--x")
+    ] = None,
+    y: Annotated[
+        str | None, option("Options", "ser, ber, bler or spectral_efficiency.", "--y")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        option(
+            "Options", "A PNG, PDF or SVG file.", metavar="FILE", show_default="FOLDER/results.png"
+        ),
+    ] = None,
+) -> None:
+    """Plot stored results again, without simulating."""
+    with plain_errors():
+        from zak_sionna.experiments.plots import save_figure
+        from zak_sionna.experiments.results import load_results
+
+        results, target = load_results(folder), out or folder / "results.png"
+        if target.suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise ValueError(f"--out {str(target)!r} is no picture: end it in .png, .pdf or .svg.")
+        save_figure(results.plot(x, y), target)
+    say(f"The plot is in {target}.")
+    print_rows(results.rows)

@@ -1,0 +1,120 @@
+"""What the command shows: progress and errors on standard error, tables on standard output."""
+
+import contextlib
+import os
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+_SECONDS_BETWEEN_LINES = 15
+_COLUMNS = {
+    "link": "link",
+    "setting": "setting",
+    "max_doppler": "Doppler (Hz)",
+    "total_snr_db": "SNR (dB)",
+    "ebno_db": "Eb/N0 (dB)",
+    "pdr_db": "PDR (dB)",
+    "frames": "frames",
+    "ser": "SER (95 %)",
+    "bler": "BLER (95 %)",
+    "spectral_efficiency": "bit/s/Hz",
+    "uplink_overhead": "uplink share",
+}
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def plain_errors() -> Iterator[None]:
+    """Report bad input and failed files in a line, without a traceback."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+        try:
+            yield
+        except KeyboardInterrupt:
+            say("Interrupted. With --out, the same command resumes from the finished pieces.")
+            raise typer.Exit(130) from None
+        except (ValueError, TypeError, OSError, ImportError, FloatingPointError) as error:
+            say(f"Error: {error}")
+            raise typer.Exit(1) from None
+
+
+def load_tensorflow() -> None:
+    """Import it without its start-up messages, which its C++ core writes past Python."""
+    say("Loading TensorFlow ...")
+    if "TF_CPP_MIN_LOG_LEVEL" in os.environ:  # the user has chosen what to see
+        return
+    os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
+    with tempfile.TemporaryFile() as sink:
+        kept = os.dup(2)
+        os.dup2(sink.fileno(), 2)
+        try:
+            import tensorflow as tf
+
+            tf.get_logger().setLevel("ERROR")
+            tf.function(lambda x: x + 1, jit_compile=True, autograph=False)(tf.zeros([]))
+        finally:
+            os.dup2(kept, 2)
+            os.close(kept)
+
+
+@contextlib.contextmanager
+def simulating() -> Iterator[Callable[[str, int, int], None]]:
+    """Load TensorFlow, and yield a sweep's ``progress``: a bar on a terminal, else a few lines."""
+    load_tensorflow()
+    console = Console(stderr=True)
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
+    bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+    task, shown = bar.add_task("building the links", total=None), ["", 0.0]
+
+    def report(link: str, done: int, total: int) -> None:
+        text = f"{done / total:4.0%} {link}"
+        bar.update(task, description=text, completed=done, total=total)
+        is_due = link != shown[0] or time.monotonic() > shown[1]  # type: ignore[operator]
+        if bar.disable and (is_due or done == total):
+            say(text)
+            shown[:] = link, time.monotonic() + _SECONDS_BETWEEN_LINES
+
+    # Sionna prints its own warnings, which must not end up in the JSON.
+    with contextlib.redirect_stdout(sys.stderr), bar:
+        yield report
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    table = Table(*header, box=None, pad_edge=False)
+    for column in table.columns:
+        column.overflow = "fold"
+    for row in rows:
+        table.add_row(*row)
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 240
+    console.print(table)
+
+
+def print_rows(rows: Sequence[dict[str, Any]], hidden: Sequence[str] = ()) -> None:
+    names = [name for name in _COLUMNS if name not in hidden and any(name in row for row in rows)]
+    print_table([_COLUMNS[name] for name in names], [[_cell(r, n) for n in names] for r in rows])
+
+
+def _cell(row: dict[str, Any], name: str) -> str:
+    value = row.get(name, "")
+    if isinstance(value, str | int):
+        return str(value)
+    if row.get(f"{name}_is_upper_bound"):
+        return f"< {value:.1e}"
+    if name in ("ser", "bler"):
+        return f"{value:.2e} ({row[f'{name}_low']:.1e}, {row[f'{name}_high']:.1e})"
+    if name == "spectral_efficiency":
+        return f"{'> ' if row['bler_is_upper_bound'] else ''}{value:.3f}"
+    return f"{round(value, 2):g}"
