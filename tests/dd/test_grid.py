@@ -15,7 +15,7 @@ def test_default_support(max_doppler, l_max):
 
 
 def test_the_support_shrinks_to_fit_a_tiny_grid():
-    assert DDGrid(4, 2).support(2.51e-6, 1e3) == DDSupport(-1, 2, 0)
+    assert DDGrid(4, 2).support(2.51e-6, 1e3) == DDSupport(0, 1, 0)
 
 
 def test_the_papers_layouts():

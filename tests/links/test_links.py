@@ -91,7 +91,7 @@ def test_perfect_knowledge_is_never_worse_and_errors_fall_with_snr(make):
         link = make(SMALL, coderate=None, perfect_csi=perfect)
         for no in 1.0, 0.1, 1e-2, 1e-6:
             config.seed = 1
-            errors.append(np.median(frame_errors(link.send(64, no))))
+            errors.append(np.sum(link.symbol_errors(link.send(64, no))))
     estimated, known = np.reshape(errors, (2, 4))
     assert np.all(known <= estimated)
     assert np.all(np.diff([estimated, known]) < 0)
@@ -127,8 +127,8 @@ def test_tiny_and_prime_grids_work_or_say_why_not(shape):
     links = PrecodedLink, rzf_link, lambda *a, **k: ConventionalLink(*a, guard_width=3, **k)
     for make in links:
         assert np.array_equal(*make(grid, channel, coderate=None)(1, 40.0))
-    with pytest.raises(ValueError, match=r"guard_width=\d leaves no data"):
-        ConventionalLink(grid, channel, coderate=None)
+    with pytest.raises(ValueError, match="guard_width=9 leaves no data"):
+        ConventionalLink(grid, channel, coderate=None, guard_width=9)
 
 
 @pytest.mark.parametrize(

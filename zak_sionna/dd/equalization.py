@@ -40,8 +40,11 @@ def joint_lmmse(
     matched = filter_samples(grid, adjoint(grid, h), inverse_zak(grid, y))
     (matched, rows_of_h, no), restore = batch_last(y=(matched, 1), h_hat=(rows_of_h, 2), no=(no, 0))
     rows_of_h, noise, factor = gram.normalise(rows_of_h, no)
+    # Far below the noise, 1 − mse would round away. The filter is then the matched one whatever
+    # the noise, so design it for less, and scale its error variance back.
+    design = tf.minimum(noise, epsilon(y.dtype) ** -0.45)
     rows = _data_rows(pilots)
-    system = gram.GramSystem(grid, rows_of_h, noise, rows)
+    system = gram.GramSystem(grid, rows_of_h, design, rows)
 
     x = zak(grid, restore(system.solve(scaled(matched, factor * factor))))
     inverse = restore(system.inverse_diagonal())
@@ -55,9 +58,9 @@ def joint_lmmse(
         inverse -= power(column) / corner
 
     least = epsilon(y.dtype)
-    mse = tf.maximum(restore(noise)[..., None] * take_data(pilots, inverse), least**2)
+    mse = tf.maximum(restore(design)[..., None] * take_data(pilots, inverse), least**2)
     gain = tf.maximum(1 - mse, 8 * least)
-    return take_data(pilots, x) / as_complex(gain), mse / gain
+    return take_data(pilots, x) / as_complex(gain), mse / gain * restore(noise / design)[..., None]
 
 
 def _data_rows(pilots: Pilots) -> np.ndarray:

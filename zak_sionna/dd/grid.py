@@ -123,8 +123,9 @@ class DDGrid(Value):
     def support(self, max_delay: float, max_doppler: float) -> DDSupport:
         """The support of a channel with delays up to ``max_delay`` and shifts ``±max_doppler``.
 
-        It adds two delay bins and one Doppler bin on each side for the pulse's tails, as far as
-        the grid has room for them. For Doppler, that is while ``l_max`` stays within ``N/4``.
+        It adds two delay bins and one Doppler bin on each side for the pulse's tails, as long
+        as the support stays within half a period. The precoder's own support is what is left of
+        the period, and must not become the smaller of the two.
 
         Args:
             max_delay: In seconds, below the delay period.
@@ -142,9 +143,9 @@ class DDGrid(Value):
                 f"max_doppler={max_doppler:g} Hz reaches half the Doppler period of "
                 f"{self.doppler_period:g} Hz: lower it, or raise doppler_period."
             )
-        room = self.num_delay_bins - 1
-        spread = min(math.ceil(max_delay * self.bandwidth - _ROUNDING), room)
-        margin = min(DELAY_MARGIN, (room - spread) // 2)
+        m = self.num_delay_bins
+        spread = min(math.ceil(max_delay * self.bandwidth - _ROUNDING), m - 1)
+        margin = min(DELAY_MARGIN, max((m - 1) // 2 - spread, 0) // 2)
         with tf.init_scope():
             l_max = int(doppler_reach(self, tf.constant(max_doppler, tf.float64)))
         return DDSupport(-margin, spread + margin, l_max)

@@ -30,7 +30,7 @@ class SionnaLayer(Layer):
         **kwargs: Its keyword arguments.
 
     Inputs:
-        *inputs: Those of the block.
+        first, second, third, fourth: Those of the block, by position.
         points: Optional, for a block with a constellation: the output of a
             :class:`TrainableConstellation`, which replaces it.
 
@@ -74,10 +74,20 @@ class SionnaLayer(Layer):
         weight.assign(variable)
         setattr(owner, attribute, weight.value)
 
-    def call(self, *inputs: Any, points: Any = None) -> Any:
+    def call(
+        self,
+        first: Any,
+        second: Any = None,
+        third: Any = None,
+        fourth: Any = None,
+        points: Any = None,
+    ) -> Any:
+        # Keras would refuse a Python number beside tensors in one *args.
+        inputs = [first, second, third, fourth]
+        while inputs[-1] is None:
+            inputs.pop()
         block = self.block if points is None else self._block_with(points)
-        floats = (as_tensor("input", x, self.rdtype) if isinstance(x, float) else x for x in inputs)
-        return block(*floats)
+        return block(*(tf.constant(x, self.rdtype) if isinstance(x, float) else x for x in inputs))
 
     def _block_with(self, points: Any) -> Block:
         if not hasattr(self.block, "constellation"):

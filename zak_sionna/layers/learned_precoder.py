@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from zak_sionna.dd.filters import centred, delay_rows
 from zak_sionna.dd.grid import DDGrid, DDSupport
-from zak_sionna.dd.tensors import align_leading, as_complex, power, scaled
+from zak_sionna.dd.tensors import align_leading, as_complex, broadcast_leading, power, scaled
 from zak_sionna.layers.base import serializable
 from zak_sionna.layers.precoders import DDPrecoder
 
@@ -41,6 +41,7 @@ class LearnedPrecoder(DDPrecoder):
         # Unlike tf.abs, this has a slope at the start, where β is zero.
         share = tf.where(self.error_share >= 0, self.error_share, -self.error_share)
         no = tf.exp(self.log_noise_scale) * align_leading("no", no, energy.shape.rank)
+        broadcast_leading(h=(taps, 2), no=(no, 0))
         mixed = as_complex(self.delay_mixing) @ taps @ as_complex(self.doppler_mixing)
         weighted = centred(scaled(mixed, self.tap_weights), self.support)
         return super()._design(weighted, no + share * energy, l_max)

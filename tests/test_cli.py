@@ -1,0 +1,153 @@
+import csv
+import dataclasses
+import json
+import shutil
+import signal
+import subprocess
+import sys
+
+import pytest
+from typer.testing import CliRunner
+
+from tests.helpers import FIXTURES, run_python
+from zak_sionna import load_results
+from zak_sionna.cli import app
+from zak_sionna.cli.quantities import DECIBELS, HERTZ, SECONDS, SPEED, quantities
+
+SMALL = "--grid 12x6 --batch-size 16"
+
+
+def invoke(line, *more):
+    return CliRunner().invoke(app, [*line.split(), *map(str, more)])
+
+
+def rows_of(line, *more):
+    result = invoke(f"simulate --json {line}", *more)
+    assert result.exit_code == 0, result.output
+    return json.loads(result.stdout)
+
+
+@pytest.mark.parametrize(
+    ("text", "units", "expected"),
+    [
+        ("-5,0,5", DECIBELS, [-5, 0, 5]),
+        ("−5dB, 2.5", DECIBELS, [-5, 2.5]),
+        ("0:0.3:0.1,7", DECIBELS, [0, 0.1, 0.2, 0.3, 7]),
+        ("10:-10:-10", DECIBELS, [10, 0, -10]),
+        ("0,500,1kHz,2 KHZ", HERTZ, [0, 500, 1e3, 2e3]),
+        ("0:1kHz:500", HERTZ, [0, 500, 1e3]),
+        ("300ns,1µs", SECONDS, [300e-9, 1e-6]),
+        ("36km/h", SPEED, [10]),
+    ],
+)
+def test_quantities(text, units, expected):
+    assert quantities("--option", text, units) == pytest.approx(expected, rel=1e-15)
+
+
+def test_help_and_plot_do_not_load_tensorflow(tmp_path):
+    shutil.copytree(FIXTURES / "sweep_format_1", tmp_path, dirs_exist_ok=True)
+    for arguments in ["--help"], ["simulate", "--help"], ["plot", tmp_path, "--y", "ser"]:
+        result = run_python("-X", "importtime", "-m", "zak_sionna", *arguments)
+        assert result.returncode == 0
+        assert "tensorflow" not in result.stderr
+    assert (tmp_path / "results.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("--link qpsk", "--link='qpsk' is not valid: choose one of 'precoded'"),
+        ("--max-doppler fast", "--max-doppler 'fast' is not understood"),
+        ("--max-doppler -5", "--max-doppler=-5.0 is not valid"),
+        ("--max-doppler 1,2,5kHz", "a unit on some numbers only"),
+        ("--max-doppler 1,000", "not 1,000"),
+        ("--max-doppler 20kHz", "max_doppler=20000 Hz reaches half the Doppler period"),
+        ("--total-snr-db 0:5:20", "write start:stop:step"),
+        ("--total-snr-db 0:1e9:1e-3", "points: use coarser steps"),
+        ("--total-snr-db 3 --ebno-db 3", "give one"),
+        ("--speed 30", "give both or neither"),
+        ("--speed 30 --carrier-frequency 3.5", "3.5GHz"),
+        ("--coderate 0.1", "coderate=0.1 is not valid"),
+        ("--frames 0", "frames=0 is not valid"),
+        ("--grid 99999x99999", "num_delay_bins=99999 is not valid"),
+        ("--link conventional --guard-width 30", "guard_width=30 leaves no data"),
+        ("--link ofdm --csit stale", "applies to --link precoded alone"),
+        ("--channel tdl-a --delay-spread 300", "delay_spread=300.0 is not valid"),
+        ("--delay-spread 300ns", "scales only the TDL and CDL"),
+        ("--profile missing.csv", "'missing.csv' is not a file"),
+    ],
+)
+def test_bad_input_is_one_line_without_a_traceback(line, message):
+    result = invoke(f"simulate {line}")
+    assert result.exit_code == 1
+    assert isinstance(result.exception, SystemExit)
+    assert message in result.stderr.splitlines()[-1]
+    assert result.stdout == ""
+
+
+def test_json_has_a_row_a_point():
+    rows = rows_of(f"{SMALL} --link conventional --link ofdm --max-doppler 0,1kHz --frames 40")
+    assert [(row["link"], row["max_doppler"]) for row in rows] == [
+        (link, shift) for link in ("conventional", "ofdm") for shift in (0, 1000)
+    ]
+    for row in rows:
+        assert (row["frames"], row["total_snr_db"]) == (40, 15.4)
+        assert 0 < row["ser"] < 0.2
+        assert row["block_errors"] < 10
+        assert row["bler_low"] <= row["bler"] <= row["bler_high"]
+        assert row["spectral_efficiency"] > 0.1
+
+
+def test_options_reach_the_link(tmp_path):
+    (tmp_path / "profile.csv").write_text("delay (ns);power (dB)\n0;0\n500,5;-3\n")
+    line = (
+        f"{SMALL} --uncoded --modulation 16-QAM --ebno-db 20 --pdr-db -5 --speed 108km/h "
+        "--carrier-frequency 3GHz --csit stale --lead-time 1ms --pulse sinc --frames 5"
+    )
+    (row,) = rows_of(line, "--profile", tmp_path / "profile.csv", "--out", tmp_path)
+    assert (row["ebno_db"], row["pdr_db"], row["uplink_overhead"]) == (20, -5, 0.5)
+    assert row["max_doppler"] == pytest.approx(300.2, abs=0.1)
+    assert "bler" not in row
+    link = load_results(tmp_path).settings["links"]["precoded"]
+    assert link["num_bits_per_symbol"] == 4
+    assert link["channel"]["delays"] == [0, 500.5e-9]
+    assert link["grid"]["pulse"]["value_type"] == "SincPulse"
+    assert link["csit"]["layer"]["config"]["lead_time"] == 1e-3
+
+
+def test_a_run_killed_midway_resumes_to_the_same_counts(tmp_path):
+    line = f"{SMALL} --link conventional --uncoded --frames 30000"
+    command = [sys.executable, "-m", "zak_sionna", "simulate", *line.split(), "--out", tmp_path]
+    file = tmp_path / "sweep.sqlite"
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        while not (file.exists() and file.stat().st_size > 40_000):
+            with pytest.raises(subprocess.TimeoutExpired):
+                process.wait(0.02)
+        process.send_signal(signal.SIGSTOP)
+        second = invoke(f"simulate {line} --out", tmp_path)
+        process.kill()
+    assert "in use by another process" in second.stderr
+    assert 0 < load_results(tmp_path).rows[0]["frames"] < 30_000
+    assert rows_of(line, "--out", tmp_path) == rows_of(line)
+
+
+def test_compare_chooses_on_other_draws_than_it_reports(tmp_path, monkeypatch):
+    from zak_sionna.experiments import comparison
+
+    everything = comparison._candidates
+    cheap = {"conventional", "ofdm"}
+    monkeypatch.setattr(
+        comparison, "_candidates", lambda *a: (c for c in everything(*a) if c.system in cheap)
+    )
+    few = {"formats": ((2, 0.5),), "dopplers": (0.0, 10e3), "ebno_db": (9.0,)}
+    monkeypatch.setattr(comparison, "QUICK", dataclasses.replace(comparison.QUICK, **few))
+    result = invoke("compare --quick --grid 12x8 --frames 128 --out", tmp_path)
+    assert result.exit_code == 0, result.output
+    with (tmp_path / "spectral_efficiency.csv").open() as file:
+        chosen = {(r["link"], float(r["max_doppler"])): r["setting"] for r in csv.DictReader(file)}
+    assert "30 kHz" in chosen["ofdm", 0]
+    assert "60 kHz" in chosen["ofdm", 10e3]
+    assert "OFDM beats every Zak link at 0" in result.stdout
+    seeds = {load_results(path.parent).settings["seed"] for path in tmp_path.glob("*/sweep.sqlite")}
+    assert len(seeds) == 2
+    assert {path.name for path in tmp_path.glob("*.png")} == {"bler.png", "spectral_efficiency.png"}
