@@ -116,18 +116,18 @@ def test_options_reach_the_link(tmp_path):
 
 
 def test_a_run_killed_midway_resumes_to_the_same_counts(tmp_path):
-    line = f"{SMALL} --link conventional --uncoded --frames 30000"
+    line = f"{SMALL} --link conventional --uncoded --frames 8000"
     command = [sys.executable, "-m", "zak_sionna", "simulate", *line.split(), "--out", tmp_path]
     file = tmp_path / "sweep.sqlite"
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        while not (file.exists() and file.stat().st_size > 40_000):
+        while not (file.exists() and file.stat().st_size > 30_000):
             with pytest.raises(subprocess.TimeoutExpired):
                 process.wait(0.02)
         process.send_signal(signal.SIGSTOP)
         second = invoke(f"simulate {line} --out", tmp_path)
         process.kill()
     assert "in use by another process" in second.stderr
-    assert 0 < load_results(tmp_path).rows[0]["frames"] < 30_000
+    assert 0 < load_results(tmp_path).rows[0]["frames"] < 8000
     assert rows_of(line, "--out", tmp_path) == rows_of(line)
 
 

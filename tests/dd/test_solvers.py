@@ -30,7 +30,7 @@ def banded_system(seed, size, reach, cyclic):
 def test_banded_cholesky(seed, size, reach):
     band, matrix = banded_system(seed, size, reach, cyclic=False)
     factor, rhs = BandedCholesky(band, BOUND), gaussian(seed, size, 1)
-    assert_close(multiply_banded(band, rhs), matrix @ rhs, 1e-12)
+    assert_close(multiply_banded(tf.transpose(band, [1, 0, 2]), rhs), matrix @ rhs, 1e-12)
     assert_close(factor.solve(tf.constant(rhs)), np.linalg.solve(matrix, rhs), 1e-12)
     assert_close(factor.inverse_diagonal()[:, 0], np.diag(np.linalg.inv(matrix)), 1e-12)
 

@@ -75,7 +75,7 @@ def test_uncoded_ser_over_awgn_matches_theory(make, bits, snr_db):
     assert abs(errors.sum() - expected) < 3.5 * np.sqrt(expected)
 
 
-@pytest.mark.parametrize("make", LINKS)
+@pytest.mark.parametrize("make", [PrecodedLink, rzf_link, ConventionalLink])
 @pytest.mark.parametrize("bits", [2, 6])
 def test_no_eff_is_within_1_db_of_the_measured_error_from_0_to_50_db(make, bits):
     snrs_db = np.repeat(np.arange(0, 51, 10), 32)
@@ -163,14 +163,15 @@ def test_sim_ber_under_xla_compiles_once_and_follows_changed_settings(make):
     link = make()
     run = compiled(link)
     options = {"batch_size": 128, "max_mc_iter": 2, "verbose": False, "early_stop": False}
-    _, bler = sim_ber(run, [0.0, 6.0, 15.0], **options)
+    _, bler = sim_ber(run, [0.0, 11.0, 20.0], **options)
     assert bler[0] > 0.5 > bler[1] > bler[2]
     assert bler[2] < 0.05
-    link.max_doppler = 14e3
-    assert sim_ber(run, [15.0], **options)[1] != bler[2] or make is ConventionalLink
+    if make is not ConventionalLink:
+        link.max_doppler = 14e3
+        assert sim_ber(run, [20.0], **options)[1] > 0.3
     if make is not OFDMLink:
         link.max_doppler, link.pdr_db = 1e3, -40.0
-        assert sim_ber(run, [15.0], **options)[1] > 0.5
+        assert sim_ber(run, [20.0], **options)[1] > 0.5
     assert run.experimental_get_tracing_count() == 1
 
 

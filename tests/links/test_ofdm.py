@@ -71,6 +71,15 @@ def test_lmmse_interpolation_is_the_dense_estimator():
     assert_close(np.ravel(err_var), np.diag(covariance - weights @ covariance[at]), 1e-10)
 
 
+@pytest.mark.parametrize("max_doppler", [1e3, 4e3])
+def test_each_symbols_variance_covers_its_error_with_the_interference(max_doppler):
+    snrs_db = np.repeat(np.arange(0, 51, 10), 32)
+    link = OFDMLink(channel=zs.VehicularA(max_doppler), coderate=None)
+    sent = link.send(len(snrs_db), 10 ** (-snrs_db / 10))
+    mismatch = db(np.mean(np.abs(sent.x_hat - sent.symbols) ** 2 / sent.no_eff, -1))
+    assert np.all(np.median(np.abs(mismatch).reshape(6, 32), 1) < 1)
+
+
 def test_better_knowledge_gives_smaller_errors():
     errors = []
     for options in {"interpolation": "linear"}, {}, {"perfect_csi": True}:

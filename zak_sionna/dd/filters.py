@@ -20,6 +20,8 @@ from zak_sionna.dd.tensors import (
 )
 from zak_sionna.dd.zak import inverse_zak, zak
 
+_ROWS_AT_A_TIME = 8
+
 
 def as_filter(name: str, value: Any, dtype: tf.DType) -> tf.Tensor:
     value = as_tensor(name, value, dtype)
@@ -100,9 +102,21 @@ def filter_samples(grid: DDGrid, h: tf.Tensor, s: tf.Tensor) -> tf.Tensor:
     k, l = tap_indices(half_widths_of(h))
     at_reception = h * phasor(-k * l / size, h.dtype)  # its taps at n are gₖ[n − k]
     (s, at_reception), restore = batch_last(x=(s, 1), h=(at_reception, 2))
-    taps = time_taps(at_reception, np.arange(size) / size)
-    delayed = tf.gather(s, (tf.range(size)[:, None] - k[:, 0].astype(np.int32)) % size)
-    return restore(tf.reduce_sum(taps * delayed, 1))
+    # A loop over groups of delay rows bounds the memory. It also keeps XLA from fusing the sum
+    # with the transpose that follows, which would stop it from being vectorised.
+    count = max(-(-len(k) // _ROWS_AT_A_TIME), 2)
+    width = -(-len(k) // count)
+    groups = pad_axis(at_reception, 0, count * width - len(k))
+    groups = tf.reshape(groups, [count, width, len(l), -1])
+    sources = (np.arange(size)[:, None] - k[0] - np.arange(width)).astype(np.int32)
+
+    def add_group(index: tf.Tensor, total: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        taps = time_taps(groups[index], np.arange(size) / size)
+        delayed = tf.gather(s, (sources - index * width) % size)
+        return index + 1, tf.ensure_shape(total + tf.reduce_sum(taps * delayed, 1), s.shape)
+
+    start = 0, tf.zeros_like(s)
+    return restore(tf.while_loop(lambda i, _: i < count, add_group, start, maximum_iterations=count)[1])
 
 
 def filter_frame(grid: DDGrid, h: tf.Tensor, x: tf.Tensor) -> tf.Tensor:

@@ -141,7 +141,7 @@ class GramSystem:
 
     def _multiply(self, x: tf.Tensor) -> tf.Tensor:
         if isinstance(self._factor, BandedCholesky):
-            return multiply_banded(self._band, x)
+            return multiply_banded(tf.transpose(self._band, [1, 0, 2, 3]), x)
         return tf.gather(_multiply_cyclic(self._band, self._to_frame(x)), self._samples)
 
     def _to_frame(self, x: tf.Tensor) -> tf.Tensor:

@@ -9,7 +9,7 @@ from zak_sionna.dd.grid import DDGrid, DDSupport, centred_period
 from zak_sionna.dd.solvers.banded import BandedCholesky, multiply_banded
 from zak_sionna.dd.solvers.conjugate_gradient import conjugate_gradient
 from zak_sionna.dd.solvers.implicit import solve_implicitly
-from zak_sionna.dd.tensors import batch_last, phasor, power, scaled, spread
+from zak_sionna.dd.tensors import batch_last, pad_axis, phasor, power, scaled, spread
 from zak_sionna.dd.zak import inverse_zak, zak
 
 TOLERANCE = {tf.complex64: 1e-4, tf.complex128: 1e-11}
@@ -48,20 +48,29 @@ def optimal_filter(
     band = gram.period_band(grid, h, noise, rows)
     unconstrained = BandedCholesky(tf.stop_gradient(band), tf.stop_gradient(noise))
 
+    # The iteration keeps n as the first axis, so that no transpose comes before the projection.
+    diagonals = tf.transpose(band, [1, 2, 0, 3])
+
+    def project(taps: tf.Tensor) -> tf.Tensor:
+        return tf.tensordot(onto_s_a, taps, 1)
+
     def multiply(taps: tf.Tensor) -> tf.Tensor:
-        return onto_s_a @ multiply_banded(band, taps)
+        return project(multiply_banded(diagonals, taps, axis=1))
+
+    def precondition(residual: tf.Tensor) -> tf.Tensor:
+        return project(_swap(unconstrained.solve(_swap(residual))))
 
     def solve(rhs: tf.Tensor) -> tf.Tensor:
         return conjugate_gradient(
             multiply,
-            lambda residual: onto_s_a @ unconstrained.solve(residual),
-            onto_s_a @ rhs,
+            precondition,
+            project(rhs),
             least_eigenvalue=noise,
             tolerance=TOLERANCE[h.dtype],
             max_steps=MAX_STEPS,
         )
 
-    taps = solve_implicitly(multiply, solve, onto_s_a @ _matched_taps(grid, support, h, rows))
+    taps = _swap(solve_implicitly(multiply, solve, project(_matched_taps(grid, support, h, rows))))
 
     half_widths = (int(np.abs(rows).max()), reach)
     k, l = tap_indices(half_widths)
@@ -73,13 +82,17 @@ def optimal_filter(
 
 
 def _matched_taps(grid: DDGrid, support: DDSupport, h: tf.Tensor, rows: np.ndarray) -> tf.Tensor:
-    """The paper's ``h₀``, the matched filter of ``h``, on ``rows`` as ``[rows, N, batch]``."""
+    """The paper's ``h₀``, the matched filter of ``h``, on ``rows`` as ``[N, rows, batch]``."""
     k, l = support.delays[:, None], tap_indices(support.half_widths)[1]
     at_reception = h * phasor(-k * l / grid.num_carriers, h.dtype)[..., None]
     n = grid.num_doppler_bins
-    taps = tf.transpose(tf.math.conj(time_taps(at_reception, np.arange(n) / n)), [1, 0, 2])
+    taps = tf.math.conj(time_taps(at_reception, np.arange(n) / n))
     source = np.where(np.isin(-rows, support.delays), -rows - support.k_min, len(k))
-    return tf.gather(tf.concat([taps, tf.zeros_like(taps[:1])], 0), source)
+    return tf.gather(pad_axis(taps, 0, 1, axis=1), source, axis=1)
+
+
+def _swap(taps: tf.Tensor) -> tf.Tensor:
+    return tf.transpose(taps, [1, 0, 2])
 
 
 def regularised_inverse(grid: DDGrid, x: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tf.Tensor:

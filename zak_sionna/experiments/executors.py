@@ -90,7 +90,8 @@ class DaskExecutor:
         self._pending[future] = ticket
 
     def finished(self) -> Iterator[tuple[Ticket, Piece]]:
-        done = self._wait(list(self._pending), return_when="FIRST_COMPLETED").done
+        with self._client.as_current():
+            done = self._wait(list(self._pending), return_when="FIRST_COMPLETED").done
         for future in sorted(done, key=lambda future: future.status != "finished"):
             yield self._pending.pop(future), future.result()
         self._capacity = self._measure_capacity()

@@ -33,7 +33,7 @@ class ChannelStudy:
     """Veh-A at 1 kHz and ρ = 15 dB, with one value a frame.
 
     Attributes:
-        h, h_a: The tap energies of the first frame.
+        h, h_a: The tap energies of a typical frame: the one whose ``h`` is of median spread.
         share_at_origin: ``|h_a[0, 0]|²`` over the energy of ``h_a``.
         energy: That of ``h_a``, the received energy of a unit symbol.
         papr_db: For each of ``PAPR_CURVES``.
@@ -72,7 +72,8 @@ def study_channels(frames: int, seed: int) -> ChannelStudy:
         batches.append(batch())
     h, h_a, energy, papr = (np.concatenate(part)[:frames] for part in zip(*batches, strict=True))
     papr_db = dict(zip(PAPR_CURVES, 10 * np.log10(papr.T), strict=True))
-    return ChannelStudy(h[0], h_a[0], h_a[:, *_SHOWN] / energy, energy, papr_db)
+    typical = np.argsort(h[:, *_SHOWN] / h.sum((1, 2)))[len(h) // 2]
+    return ChannelStudy(h[typical], h_a[typical], h_a[:, *_SHOWN] / energy, energy, papr_db)
 
 
 def mean_interval(values: np.ndarray) -> Rate:

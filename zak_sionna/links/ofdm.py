@@ -198,13 +198,13 @@ class OFDMLink(Link):
         gain = tf.reduce_mean(power(h_hat), [1, 2, 3, 4, 5, 6])
         # Sionna's equalizer divides by the noise and by the gain, so neither may be zero.
         floor = 16 * epsilon(self.cdtype) * gain + np.finfo(np.float32).tiny ** 0.5
-        x_hat, no_eff = self.equalizer(
-            y, h_hat, err_var, no + self._interference_ratio() * gain + floor
-        )
+        disturbance = no + floor + self._interference_ratio() * gain
+        x_hat, no_eff = self.equalizer(y, h_hat, err_var, disturbance)
         x_hat, no_eff = tf.cast(x_hat[:, 0, 0], self.cdtype), tf.cast(no_eff[:, 0, 0], self.rdtype)
         received = tf.reduce_sum(power(y), [1, 2, 3, 4])[:, None]
         erased = ~(no_eff < 1 / _LEAST_SNR) & tf.math.is_finite(received)
         x_hat = tf.where(erased, tf.zeros_like(x_hat), x_hat)
         no_eff = tf.where(erased, tf.constant(1 / _LEAST_SNR, self.rdtype), no_eff)
-        no_eff = tf.maximum(no_eff, epsilon(self.cdtype))
-        return x_hat, measured_variance(x_hat, no_eff, self._points())
+        # This frame's paths may interfere less than the average, so its variance may come down.
+        least = tf.maximum(no_eff * ((no + floor) / disturbance)[:, None], epsilon(self.cdtype))
+        return x_hat, measured_variance(x_hat, least, self._points())

@@ -12,13 +12,14 @@ import tensorflow as tf
 from zak_sionna.dd.tensors import as_complex, pad_axis, scaled
 
 
-def multiply_banded(band: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-    """``A x`` for the Hermitian matrix with ``A[i + d, i] = band[i, d]``."""
-    size, total = band.shape[0], band[:, 0] * x
-    for lag in range(1, min(band.shape[1], size)):
-        diagonal = band[: size - lag, lag]
-        total += pad_axis(diagonal * x[:-lag], lag, 0)
-        total += pad_axis(tf.math.conj(diagonal) * x[lag:], 0, lag)
+def multiply_banded(diagonals: tf.Tensor, x: tf.Tensor, axis: int = 0) -> tf.Tensor:
+    """``A x`` along ``axis``, for the Hermitian matrix with ``A[i + d, i] = diagonals[d][i]``."""
+    lead, total = (slice(None),) * axis, diagonals[0] * x
+    for lag in range(1, min(diagonals.shape[0], x.shape[axis])):
+        early, late = (*lead, slice(-lag)), (*lead, slice(lag, None))
+        diagonal = diagonals[lag][early]
+        total += pad_axis(diagonal * x[early], lag, 0, axis)
+        total += pad_axis(tf.math.conj(diagonal) * x[late], 0, lag, axis)
     return total
 
 
