@@ -118,9 +118,9 @@ def test_options_reach_the_link(tmp_path):
 def test_a_run_killed_midway_resumes_to_the_same_counts(tmp_path):
     line = f"{SMALL} --link conventional --uncoded --frames 8000"
     command = [sys.executable, "-m", "zak_sionna", "simulate", *line.split(), "--out", tmp_path]
-    file = tmp_path / "sweep.sqlite"
+    file = tmp_path / "sweep.sqlite-wal"
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        while not (file.exists() and file.stat().st_size > 30_000):
+        while not (file.exists() and file.stat().st_size > 200_000):
             with pytest.raises(subprocess.TimeoutExpired):
                 process.wait(0.02)
         process.send_signal(signal.SIGSTOP)

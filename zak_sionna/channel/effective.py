@@ -12,7 +12,7 @@ from zak_sionna.channel.paths import DDPaths, checked_paths
 from zak_sionna.dd.filters import tap_indices, working_dtype
 from zak_sionna.dd.grid import MAX_BINS, DDGrid, check_grid
 from zak_sionna.dd.tails import MAX_TAIL, share_outside, tail_length
-from zak_sionna.dd.tensors import phasor, without_autograph
+from zak_sionna.dd.tensors import phasor, reshape_last, without_autograph
 
 MATERIAL_LOSS = 0.01
 
@@ -77,15 +77,18 @@ def sum_paths(
     )
     # Matrix products, because XLA would evaluate the pulse once more for each sum fused with it.
     weights = tf.stack([tf.math.real(gain), tf.math.imag(gain)], -2) @ along_delay
-    weights = tf.einsum("...jck->...kcj", weights)
     # R₂ is even in k, so the rows k and −k share one evaluation.
+    both_signs = k == np.outer(k[reach:], [1, -1]).ravel()
+    pairs = reshape_last(
+        tf.tensordot(weights, tf.constant(both_signs * 1, real), 1), 1, [reach + 1, 2]
+    )
+    pairs = tf.einsum("...jcks->...kscj", pairs)
     along_doppler = grid.pulse.ambiguity(
         "doppler",
         tf.constant(l, real) - grid.duration * doppler[..., None, :, None],
         tf.constant(k[reach:, None] / grid.num_carriers, real),
     )
-    pairs = tf.concat([weights[..., reach:, :, :], weights[..., reach::-1, :, :]], -2)
-    parts = pairs @ along_doppler
+    parts = tf.concat(tf.unstack(pairs, 2, axis=-3), -2) @ along_doppler
     rows = tf.complex(parts[..., ::2, :], parts[..., 1::2, :])
     h = tf.concat([rows[..., :0:-1, 1, :], rows[..., 0, :]], -2)
     return h * phasor(k * l / (2 * grid.num_carriers), gain.dtype)

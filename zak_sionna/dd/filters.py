@@ -116,7 +116,9 @@ def filter_samples(grid: DDGrid, h: tf.Tensor, s: tf.Tensor) -> tf.Tensor:
         return index + 1, tf.ensure_shape(total + tf.reduce_sum(taps * delayed, 1), s.shape)
 
     start = 0, tf.zeros_like(s)
-    return restore(tf.while_loop(lambda i, _: i < count, add_group, start, maximum_iterations=count)[1])
+    return restore(
+        tf.while_loop(lambda i, _: i < count, add_group, start, maximum_iterations=count)[1]
+    )
 
 
 def filter_frame(grid: DDGrid, h: tf.Tensor, x: tf.Tensor) -> tf.Tensor:

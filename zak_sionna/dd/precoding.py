@@ -12,7 +12,7 @@ from zak_sionna.dd.solvers.implicit import solve_implicitly
 from zak_sionna.dd.tensors import batch_last, pad_axis, phasor, power, scaled, spread
 from zak_sionna.dd.zak import inverse_zak, zak
 
-TOLERANCE = {tf.complex64: 1e-4, tf.complex128: 1e-11}
+TOLERANCE = {tf.complex64: 3e-4, tf.complex128: 1e-11}
 MAX_STEPS = 2000
 
 
@@ -75,10 +75,11 @@ def optimal_filter(
     half_widths = (int(np.abs(rows).max()), reach)
     k, l = tap_indices(half_widths)
     a = (in_s_a(l)[:, None] * phasor(-np.outer(l, np.arange(n)) / n, h.dtype)) @ taps
+    a = scaled(a, 1 + noise)  # or its energy would underflow when the noise is huge
     a = restore(spread(a, rows + half_widths[0], len(k)))
     # A zero channel favours no filter: send the frame as it is.
     identity = tf.constant(((k == 0) & (l == 0)) * 1, a.dtype)
-    return _with_energy(a * (1 + tf.cast(restore(noise), a.dtype))[..., None, None], identity)
+    return _with_energy(a, identity)
 
 
 def _matched_taps(grid: DDGrid, support: DDSupport, h: tf.Tensor, rows: np.ndarray) -> tf.Tensor:

@@ -36,6 +36,9 @@ class Store:
             self._db = sqlite3.connect(self.path, timeout=0.5, isolation_level=None)
             try:
                 self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
+                # A write-ahead log survives a crash without waiting for the disk on each piece.
+                self._db.execute("PRAGMA journal_mode = WAL")
+                self._db.execute("PRAGMA synchronous = NORMAL")
                 self._db.execute("BEGIN EXCLUSIVE")
                 self._db.execute("COMMIT")
                 self.is_new = not self._db.execute("SELECT 1 FROM sqlite_master").fetchone()
