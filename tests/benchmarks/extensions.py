@@ -22,6 +22,10 @@ def rzf_link(**options):
     return zs.PrecodedLink(precoder=zs.RZFPrecoder(PAPER_GRID), **options)
 
 
+def percentiles(values):
+    return "{:.2f} dB (median), {:.2f} dB (99 %)".format(*np.quantile(values, [0.5, 0.99]))
+
+
 def rzf():
     links = {"precoded": zs.PrecodedLink(coderate=None), "precoded-rzf": rzf_link(coderate=None)}
     rows = zs.sweep(
@@ -51,16 +55,12 @@ def rzf():
         }.items():
             samples = power(modulator(frames)).numpy()
             papr = db(samples.max(1) / samples.sum(1) * 4 * 324)
-            print(
-                f"{shift:g} Hz, {name}: PAPR {np.quantile(papr, [0.5, 0.99]).round(1)} dB at 50, 99 %"
-            )
+            print(f"{shift:g} Hz, {name}: PAPR {percentiles(papr)}")
         # The gain of G·W on a carrier is that of the LMMSE filter of Gᴴ, which is 1/(1 + no_eff).
         matched = adjoint(PAPER_GRID, h[:256])
         no_eff = zs.JointEqualizer(zs.SinglePilot(PAPER_GRID))(carriers[0], matched, 0.0, NO)[1]
         spread = np.std(-2 * db(1 + no_eff.numpy()), 1)
-        print(
-            f"{shift:g} Hz: gain deviates over carriers by {np.quantile(spread, [0.5, 0.99]).round(3)} dB"
-        )
+        print(f"{shift:g} Hz: gain deviates over carriers by {percentiles(spread)}")
 
 
 def knowledge_curve(link, shifts, frames=1024):

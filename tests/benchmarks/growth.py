@@ -1,4 +1,4 @@
-"""Cost against grid size, and memory on a large grid. Run alone: python -m tests.benchmarks.growth"""
+"""Cost and memory against grid size. Run alone: python -m tests.benchmarks.growth"""
 
 import resource
 import sys

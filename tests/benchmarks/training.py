@@ -79,9 +79,7 @@ def pilot():
         "", link, 10.0, 8192, pdr_db=[-20, -16, -14, -12, -10, -8, -4, 10, link.pdr_db]
     ):
         print(
-            "PDR {pdr_db:.1f} dB: BLER {bler:.4f} ({bler_low:.4f} to {bler_high:.4f}), SER {ser:.4f}".format(
-                **row
-            )
+            "PDR {pdr_db:.1f} dB: BLER {bler:.4f} ({bler_low:.4f} to {bler_high:.4f})".format(**row)
         )
 
 

@@ -1,5 +1,3 @@
-import sys
-
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -9,7 +7,8 @@ from sionna.phy.channel.tr38901 import TDL
 
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID, THREE_PATHS, assert_close, error_db, gaussian, run_python
-from zak_sionna.channel.sionna_models import TR38901_MODELS, as_fading
+from zak_sionna.channel.probing import as_fading
+from zak_sionna.channel.sionna_models import TR38901_MODELS
 
 GRID = PAPER_GRID
 
@@ -113,6 +112,9 @@ def test_any_channel_drives_every_link(name, link_type):
 def test_a_dataset_must_fit_the_link():
     with pytest.raises(ValueError, match="20 time steps but does not say how far apart"):
         zs.PrecodedLink(channel=dataset(20))
+    late = zs.SionnaChannel(TDL("A", 2e-6, 3.5e9), max_delay=1e-6, max_doppler=0.0)
+    with pytest.raises(ValueError, match="exceeds max_delay=1e-06"):
+        zs.PrecodedLink(channel=late, coderate=None)(1, 10.0)
     with pytest.raises(ValueError, match="batch_size=3 does not fit"):
         zs.PrecodedLink(channel=dataset(1), coderate=None)(3, 10.0)
 
@@ -124,7 +126,10 @@ import zak_sionna as zs
 
 convert, grid = zs.rt_to_dd_paths, zs.DDGrid(18, 18)
 assert "sionna.rt" not in sys.modules
-from sionna import rt
+try:
+    from sionna import rt
+except ImportError:
+    sys.exit(77)
 
 scene = rt.load_scene(rt.scene.simple_street_canyon)
 scene.tx_array = scene.rx_array = rt.PlanarArray(
@@ -147,9 +152,10 @@ print(np.mean(bits != bits_hat))
 """
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="Mitsuba's CPU back end needs LLVM set up")
 def test_a_ray_traced_scene_with_moving_receivers_runs_through_a_coded_link():
     result = run_python("-c", RAY_TRACING)
+    if result.returncode == 77:
+        pytest.skip("Sionna RT needs LLVM or a GPU")
     assert result.returncode == 0, result.stderr
     mismatch, error_rate = map(float, result.stdout.split()[-2:])
     assert mismatch < 1e-3

@@ -66,7 +66,7 @@ def cir_to_dd_channel(
     """
     half_widths = check_half_widths(check_grid(grid), half_widths)
     rate = checks.number("sampling_frequency", sampling_frequency, 1e-9, unit="hertz")
-    gains, delay = single_antenna(a, tau, working_dtype(precision, a))
+    gains, delay = single_antenna((a, tau), working_dtype(precision, a))
     if start_time is None:
         start_time = -(gains.shape[-1] - 1) / (2 * rate)
     start_time = checks.number("start_time", start_time, unit="seconds")
@@ -76,9 +76,9 @@ def cir_to_dd_channel(
     return channel.filters(half_widths, np.zeros(1))[:, 0]
 
 
-def single_antenna(a: Any, tau: Any, dtype: tf.DType) -> tuple[tf.Tensor, tf.Tensor]:
+def single_antenna(cir: tuple[Any, Any], dtype: tf.DType) -> tuple[tf.Tensor, tf.Tensor]:
     """Sionna's ``(a, tau)`` as ``[batch, P, steps]`` and ``[batch, P]``."""
-    a, tau = as_tensor("a", a, dtype), as_tensor("tau", tau, dtype.real_dtype)
+    a, tau = as_tensor("a", cir[0], dtype), as_tensor("tau", cir[1], dtype.real_dtype)
     if a.shape.rank != 7 or tau.shape.rank not in (4, 6) or a.shape[-1] is None:
         raise ValueError(
             f"a has shape {a.shape} and tau {tau.shape}: give Sionna's [batch, num_rx, num_rx_ant, "

@@ -109,16 +109,21 @@ class PowerDelayProfile(PathModel):
             )
 
     @property
+    def mean_powers(self) -> np.ndarray:
+        """The paths' linear powers, which sum to one."""
+        powers = 10 ** (np.array(self.powers_db) / 10)
+        return powers / powers.sum()
+
+    @property
     def spread(self) -> tuple[float, float]:
         return max(self.delays), self.max_doppler
 
     def _draw(self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor) -> DDPaths:
         real, shape = max_doppler.dtype, [batch_size, len(self.delays)]
-        powers = 10 ** (np.array(self.powers_db) / 10)
         fading = complex_normal(shape, precision="double" if real == tf.float64 else "single")
         angle = config.tf_rng.uniform(shape, 0, 2 * np.pi, real)
         return DDPaths(
-            scaled(fading, tf.constant(np.sqrt(powers / powers.sum()), real)),
+            scaled(fading, tf.constant(np.sqrt(self.mean_powers), real)),
             tf.broadcast_to(tf.constant(self.delays, real), shape),
             max_doppler * tf.cos(angle),
         )

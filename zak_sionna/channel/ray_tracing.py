@@ -30,7 +30,7 @@ def rt_to_dd_paths(paths: Any, *, normalize: bool = False, precision: str | None
         raise ValueError("paths holds no path: raise the solver's max_depth, or move the devices.")
     dtype = complex_dtype(precision)
     # Each receiver becomes an entry of the batch.
-    gains, delays = single_antenna(a[:, None], tau[:, None], dtype)
+    gains, delays = single_antenna((a[:, None], tau[:, None]), dtype)
     valid = delays.numpy() >= 0
     gain, delay = gains.numpy()[..., 0] * valid, delays.numpy() * valid
     doppler = np.reshape(paths.doppler.numpy(), delay.shape).astype(delay.dtype) * valid

@@ -1,31 +1,25 @@
 """Sionna's channel models as the channel of a link."""
 
-import contextlib
 import functools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 import tensorflow as tf
-from scipy import signal
-from sionna.phy import SPEED_OF_LIGHT, config
+from sionna.phy import SPEED_OF_LIGHT
 from sionna.phy.channel import ChannelModel, CIRDataset
 from sionna.phy.channel.tr38901 import CDL, TDL, Antenna
 
 from zak_sionna import checks
 from zak_sionna.channel.cir import SampledRealisation, half_span, single_antenna
 from zak_sionna.channel.fading import Fading
-from zak_sionna.channel.models import FixedPaths
-from zak_sionna.channel.paths import DDPaths
 from zak_sionna.dd.grid import DDGrid
+from zak_sionna.dd.tensors import require
 
 TR38901_MODELS = tuple(f"{family}-{letter}" for family in ("tdl", "cdl") for letter in "abcde")
 _REFERENCE_DOPPLER = 1e3
-_PROBE_FRAMES = 32
-_PROFILE_FRAMES = 512
-_PROBE_STEPS = 1024
+_SPARE_BINS = 4
 
 
 def _time_steps(grid: DDGrid, limit: float, earliest: float) -> tuple[int, float, float]:
@@ -82,7 +76,7 @@ class TR38901Channel(Fading):
         scaled_rate = rate * _REFERENCE_DOPPLER / tf.maximum(max_doppler, 1e-12)
         with tf.init_scope():
             model = _tr38901(self.model, self.delay_spread, precision)
-        gains, delay = single_antenna(*model(batch_size, num_steps, scaled_rate), model.cdtype)
+        gains, delay = single_antenna(model(batch_size, num_steps, scaled_rate), model.cdtype)
         return SampledRealisation(grid, gains, delay, rate, start, limit)
 
 
@@ -151,17 +145,20 @@ class SionnaChannel(Fading):
         if self.sampling_frequency is not None:
             limit = min(limit, rate / 4)
             num_steps = math.ceil((2 * half_span(grid) - earliest) * rate) + 1
-        gains, delay = single_antenna(*self.model(batch_size, num_steps, rate), dtype)
+        gains, delay = single_antenna(self.model(batch_size, num_steps, rate), dtype)
         if self.sampling_frequency is not None:
             start = half_span(grid) - (gains.shape[-1] - 1) / rate
-        elif isinstance(self.model, CIRDataset):
-            _require_static(gains)
         if isinstance(self.model, CIRDataset):
-            gains, delay = _with_batch_size(self.model, batch_size, gains, delay)
+            _require_batch_size(self.model, batch_size)
+            if self.sampling_frequency is None:
+                require_static(gains)
+        # The link's window has room for the pulse's tail beyond max_delay, and for little more.
+        message = f"delay={{}} s exceeds max_delay={self.max_delay:g} s: widen SionnaChannel."
+        delay = require(delay <= self.max_delay + _SPARE_BINS / grid.bandwidth, delay, message)
         return SampledRealisation(grid, gains, delay, rate, start, limit)
 
 
-def _require_static(gains: tf.Tensor) -> None:
+def require_static(gains: tf.Tensor) -> None:
     if gains.shape[-1] > 1:
         raise ValueError(
             f"The CIRDataset has {gains.shape[-1]} time steps but does not say how far apart: give "
@@ -169,70 +166,8 @@ def _require_static(gains: tf.Tensor) -> None:
         )
 
 
-def _with_batch_size(
-    dataset: CIRDataset, batch_size: int | tf.Tensor, *parts: tf.Tensor
-) -> list[tf.Tensor]:
+def _require_batch_size(dataset: CIRDataset, batch_size: int | tf.Tensor) -> None:
     """A dataset ignores the batch size that it is asked for."""
-    message = f"The CIRDataset has batch_size={dataset.batch_size}: call the link with the same."
-    known = tf.get_static_value(batch_size)
-    if known is None:
-        tf.debugging.assert_equal(tf.shape(parts[0])[0], tf.cast(batch_size, tf.int32), message)
-    elif known != dataset.batch_size:
-        raise ValueError(f"batch_size={known} does not fit. {message}")
-    return list(parts)
-
-
-@contextlib.contextmanager
-def _own_random_stream() -> Iterator[None]:
-    """Draw from a fixed seed, and leave the user's stream where it was."""
-    state = config.tf_rng.state.numpy()
-    config.tf_rng.reset_from_seed(0)
-    try:
-        yield
-    finally:
-        config.tf_rng.reset(state)
-
-
-def _probe(model: ChannelModel, grid: DDGrid) -> SionnaChannel:
-    """Measure a model's largest delay, and the edge of its Doppler spectrum."""
-    rate = 4 * grid.doppler_period
-    with _own_random_stream():
-        gains, delay = single_antenna(*model(_PROBE_FRAMES, 1, rate), tf.complex128)
-        if isinstance(model, CIRDataset):
-            _require_static(gains)
-            return SionnaChannel(model, max(float(np.max(delay)), 0), 0.0)
-        gains, _ = single_antenna(*model(4, _PROBE_STEPS, rate), tf.complex128)
-    shifts, spectrum = signal.periodogram(
-        gains.numpy(), rate, "hann", detrend=False, return_onesided=False
-    )
-    order = np.argsort(np.abs(shifts))
-    share = np.cumsum(spectrum.sum((0, 1))[order])
-    edge = np.abs(shifts[order][np.searchsorted(share, 0.999 * share[-1])])
-    # The taper widens each line by about two bins.
-    max_doppler = max(edge - 2 * rate / _PROBE_STEPS, 0)
-    return SionnaChannel(model, max(float(np.max(delay)), 0), max_doppler)
-
-
-def delay_profile(channel: Fading, grid: DDGrid) -> tuple[np.ndarray, np.ndarray]:
-    """Mean powers and delays that stand for the channel's power-delay profile, from trial draws."""
-    model = getattr(channel, "model", None)
-    count = model.batch_size if isinstance(model, CIRDataset) else _PROFILE_FRAMES
-    with _own_random_stream():
-        trial = channel.realise(grid, count, tf.constant(channel.spread[1], tf.float64))
-        gains, delays = trial.impulse_response(np.zeros(1))
-    delays, path = np.unique(delays.numpy().ravel(), return_inverse=True)
-    return np.bincount(path, np.abs(gains.numpy().ravel()) ** 2) / count, delays
-
-
-def as_fading(channel: Any, grid: DDGrid) -> Fading:
-    """Whatever a link accepts as its ``channel``."""
-    if isinstance(channel, Fading):
-        return channel
-    if isinstance(channel, DDPaths):
-        return FixedPaths.of(channel)
-    if isinstance(channel, ChannelModel):
-        return _probe(channel, grid)
-    raise TypeError(
-        f"channel={channel!r} is not a channel: give a path model such as VehicularA(1e3), "
-        "DDPaths, or a Sionna ChannelModel."
-    )
+    size = tf.cast(batch_size, tf.float32)
+    message = f"batch_size={{}} does not fit the CIRDataset: give its own, {dataset.batch_size}."
+    require(tf.equal(size, dataset.batch_size), size, message)

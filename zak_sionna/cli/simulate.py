@@ -128,7 +128,7 @@ def simulate(
             ebno_db=_list("--ebno-db", ebno_db, DECIBELS),
         ) or {"total_snr_db": 15.4}
         axes["pdr_db"] = _list("--pdr-db", pdr_db, DECIBELS)
-        common = {
+        common: dict[str, Any] = {
             "num_bits_per_symbol": bits_per_symbol(modulation),
             "coderate": None if uncoded else code_rate(coderate or "1/2"),
             "perfect_csi": perfect_csi,

@@ -117,7 +117,7 @@ class DopplerFit:
     def _gauss_newton(
         self, shifts: tf.Tensor, used: tf.Tensor, data: tf.Tensor, noise: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        """A step on the shifts with the weights projected out (Kaufman), and what was left before."""
+        """A step on the shifts, the weights projected out (Kaufman), and the residual before."""
         atoms, slopes = self._atoms(shifts, used, self.times)
         targets = tf.concat([data, slopes], -1)
         solution, overlap = _least_squares(atoms, targets, noise)

@@ -28,7 +28,7 @@ def _tail_table(pulse: Pulse, axis: Axis) -> tuple[np.ndarray, np.ndarray]:
 def share_outside(pulse: Pulse, axis: Axis, offsets: np.ndarray, half_width: int) -> np.ndarray:
     """The share of energy beyond ``±half_width`` for paths ``offsets`` bins from the origin."""
     table = _tail_table(pulse, axis)
-    return sum(np.interp(half_width + 1 + sign * offsets, *table) for sign in (-1, 1))
+    return np.interp(half_width + 1 + np.stack([offsets, -offsets]), *table).sum(0)
 
 
 def tail_length(pulse: Pulse, axis: Axis) -> int:

@@ -11,7 +11,6 @@ from sionna.phy import config, dtypes
 from zak_sionna import checks
 from zak_sionna.dd.trig import cos_pi
 
-
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 

@@ -66,7 +66,8 @@ class Setup:
             return OFDMLink(grid, channel, **options)
         if name == "precoded-rzf":
             options["precoder"] = RZFPrecoder(grid)
+        options["csit"] = csit
         if uplink and csit != "perfect":
             support = grid.support(channel.spread[0], 0)
             options["csit"] = UplinkCSIT(grid, support, predict=csit == "predicted", **uplink)
-        return PrecodedLink(grid, channel, **{"csit": csit} | options)
+        return PrecodedLink(grid, channel, **options)

@@ -18,7 +18,7 @@ from zak_sionna.experiments.sweep import Run, make_point, simulate_points
 from zak_sionna.experiments.tally import Point, Row, rows_at
 from zak_sionna.links.base import Link
 
-QUICK_FRAMES, FULL_FRAMES = 256, 2048
+QUICK_FRAMES, FULL_FRAMES = 256, 1024
 BLER_DOPPLERS = (1e3, 5e3)
 _BLER_EBNO_DB = 9.0
 _STEMS = ("spectral_efficiency", "bler")
@@ -59,13 +59,13 @@ QUICK = Choices(
     ofdm=((1, 5, 6), (2, 2, 4)),
 )
 FULL = Choices(
-    dopplers=(0.0, 500.0, 1e3, 2e3, 3e3, 5e3, 7e3, 10e3),
-    ebno_db=(0.0, 3.0, 6.0, 9.0, 12.0, 15.0),
-    formats=((2, 0.5), (2, 0.75), (4, 0.5), (4, 0.75)),
-    precoded_pdrs_db=(-15.0, -10.0),
+    dopplers=(0.0, 1e3, 2e3, 3e3, 5e3, 7e3, 10e3),
+    ebno_db=(3.0, 6.0, 9.0, 12.0, 15.0),
+    formats=((2, 0.5), (2, 0.75), (4, 0.5)),
+    precoded_pdrs_db=(-14.0, -10.0),
     conventional_pdrs_db=(-10.0, -5.0, 0.0),
-    doppler_windows=(0.125, 0.25, 0.5),
-    ofdm=((1, 19, 6), (1, 5, 6), (1, 2, 6), (2, 5, 4), (2, 2, 4), (3, 2, 5)),
+    doppler_windows=(0.25, 0.5),
+    ofdm=((1, 19, 6), (1, 5, 6), (2, 5, 4), (2, 2, 4), (3, 3, 5)),
 )
 
 
@@ -196,7 +196,10 @@ def where_ofdm_wins(rows: Sequence[Row]) -> str:
         return f"at {', '.join(shifts)} kHz" if shifts else "nowhere"
 
     everyone = {row["link"] for row in rows} - {_OFDM}
-    return f"OFDM beats every Zak link {above(everyone)}.\nIt beats conventional {above({'conventional'})}."
+    return (
+        f"OFDM beats every Zak link {above(everyone)}.\n"
+        f"It beats conventional {above({'conventional'})}."
+    )
 
 
 def _write(efficiency: list[Row], bler: list[Row], title: str, out: Path) -> None:

@@ -6,14 +6,15 @@ import threading
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
-from importlib import metadata
 from typing import Any, cast
 
 import keras
 import numpy as np
+import sionna
 import tensorflow as tf
 from sionna.phy import config
 
+from zak_sionna import __version__
 from zak_sionna.experiments.tally import Piece, Point
 from zak_sionna.links.base import Link
 from zak_sionna.links.zak import ZakLink
@@ -29,8 +30,8 @@ _worker_links: dict[str, Any] = {}
 
 def library_versions() -> dict[str, str]:
     """Those on which the counts depend."""
-    versions = {name: metadata.version(name) for name in ("zak-sionna", "sionna")}
-    return versions | {"tensorflow": tf.__version__, "keras": keras.__version__}
+    ours = {"zak-sionna": __version__, "sionna": sionna.__version__}
+    return ours | {"tensorflow": tf.__version__, "keras": keras.__version__}
 
 
 def bytes_per_frame(link: Link) -> int:

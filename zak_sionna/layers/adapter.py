@@ -43,6 +43,9 @@ class SionnaLayer(Layer):
         (None, 323)
     """
 
+    block: Any
+    """The Sionna block."""
+
     def __init__(
         self,
         block_type: type,

@@ -75,6 +75,11 @@ class Configured:
             )
         super().__setattr__(name, value)
 
+    def _pin(self, *names: str) -> None:
+        """Store these arguments as they were resolved, so that loading never derives them anew."""
+        arguments = self._arguments.arguments
+        arguments.update({name: getattr(self, name) for name in names if name in arguments})
+
     def _settings(self) -> set[str]:
         return {"precision", *self._arguments.signature.parameters}
 
@@ -83,7 +88,7 @@ class Configured:
         kwargs = {name: _lists_to_arrays(value) for name, value in kwargs.items()}
         return super().__call__(*map(_lists_to_arrays, args), **kwargs)  # type: ignore[misc]
 
-    def add_weight_at(self, name: str, start: Any, trainable: bool = True) -> keras.Variable:
+    def _add_weight_at(self, name: str, start: Any, trainable: bool = True) -> keras.Variable:
         """A real weight that starts at ``start``."""
         return self.add_weight(  # type: ignore[attr-defined]
             name=name,
@@ -93,7 +98,7 @@ class Configured:
         )
 
     def get_config(self) -> dict[str, Any]:
-        settings = {}
+        settings: dict[str, Any] = {}
         for name, value in self._arguments.arguments.items():
             kind = self._arguments.signature.parameters[name].kind
             settings |= value if kind == inspect.Parameter.VAR_KEYWORD else {name: value}

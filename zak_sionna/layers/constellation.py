@@ -37,8 +37,8 @@ class TrainableConstellation(Layer):
         super().__init__(precision, **kwargs)
         self.num_bits_per_symbol = check_bits_per_symbol(num_bits_per_symbol)
         start = qam(self.num_bits_per_symbol, precision=self.precision)
-        self.real = self.add_weight_at("real", np.real(start))
-        self.imag = self.add_weight_at("imag", np.imag(start))
+        self.real = self._add_weight_at("real", np.real(start))
+        self.imag = self._add_weight_at("imag", np.imag(start))
         self.built = True
 
     def call(self, anchor: Any = None) -> tf.Tensor:

@@ -28,11 +28,11 @@ class LearnedPrecoder(DDPrecoder):
     ) -> None:
         super().__init__(grid, support, precision=precision, **kwargs)
         rows, columns = len(support.delays), 2 * support.l_max + 1
-        self.delay_mixing = self.add_weight_at("delay_mixing", np.eye(rows))
-        self.doppler_mixing = self.add_weight_at("doppler_mixing", np.eye(columns))
-        self.tap_weights = self.add_weight_at("tap_weights", np.ones((rows, columns)))
-        self.log_noise_scale = self.add_weight_at("log_noise_scale", 0.0)
-        self.error_share = self.add_weight_at("error_share", 0.0)
+        self.delay_mixing = self._add_weight_at("delay_mixing", np.eye(rows))
+        self.doppler_mixing = self._add_weight_at("doppler_mixing", np.eye(columns))
+        self.tap_weights = self._add_weight_at("tap_weights", np.ones((rows, columns)))
+        self.log_noise_scale = self._add_weight_at("log_noise_scale", 0.0)
+        self.error_share = self._add_weight_at("error_share", 0.0)
         self.built = True
 
     def _design(self, h: tf.Tensor, no: tf.Tensor, l_max: tf.Tensor | None) -> tf.Tensor:

@@ -13,7 +13,7 @@ from zak_sionna import checks
 from zak_sionna.channel.effective import warn_about_spread
 from zak_sionna.channel.fading import Realisation
 from zak_sionna.channel.models import VehicularA
-from zak_sionna.channel.sionna_models import as_fading
+from zak_sionna.channel.probing import as_fading
 from zak_sionna.dd.grid import DDGrid, check_grid
 from zak_sionna.dd.tensors import (
     align_leading,
@@ -90,12 +90,11 @@ class Link(Configured, keras.Model):
         self.code = Segmentation.of(num_data_symbols, self.num_bits_per_symbol, coderate)
         self.coderate = coderate
         self.channel = as_fading(channel, grid)
-        if "channel" in self._arguments.arguments:
-            self._arguments.arguments["channel"] = self.channel
+        self._pin("channel")
         max_delay, max_doppler = self.channel.spread
         warn_about_spread(grid, max_delay, 2 * max_doppler)
         self._doppler_limit = max(grid.doppler_period / 2, max_doppler)
-        self._max_doppler = self.add_weight_at("max_doppler", max_doppler, trainable=False)
+        self._max_doppler = self._add_weight_at("max_doppler", max_doppler, trainable=False)
 
         qam = ("qam", self.num_bits_per_symbol)
         self.add_stages(

@@ -6,7 +6,7 @@ import tensorflow as tf
 
 from zak_sionna import checks
 from zak_sionna.channel.fading import Realisation
-from zak_sionna.channel.sionna_models import as_fading
+from zak_sionna.channel.probing import as_fading, delay_profile, significant_delay
 from zak_sionna.dd.grid import DDGrid, DDSupport, check_grid
 from zak_sionna.dd.pilots import EmbeddedPilot
 from zak_sionna.layers.base import serializable
@@ -28,8 +28,9 @@ class ConventionalLink(ZakLink):
         train_pdr: Whether ``pdr_db`` is a trainable weight.
         guard_width: The strip's width. By default the taps read off and one more on each side,
             which is 9 for the paper's set-up.
-        support: The taps read off. By default the delays of :meth:`DDGrid.support` and every
-            Doppler bin. Fewer Doppler bins give a less noisy estimate.
+        support: The taps read off. By default every Doppler bin, and the delays that
+            :meth:`DDGrid.support` gives for 99.9 % of the channel's energy. Fewer Doppler bins
+            give a less noisy estimate.
         perfect_csi: Give the receiver every tap of the true channel. The pilot is still sent and
             charged.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
@@ -53,7 +54,9 @@ class ConventionalLink(ZakLink):
     ) -> None:
         channel = as_fading(channel, check_grid(grid))
         super().__init__(
-            _layout(grid, channel.spread[0], guard_width, pdr_db, support),
+            _layout(
+                grid, significant_delay(*delay_profile(channel, grid)), guard_width, pdr_db, support
+            ),
             channel,
             num_bits_per_symbol=num_bits_per_symbol,
             coderate=coderate,
@@ -63,6 +66,7 @@ class ConventionalLink(ZakLink):
         )
         pilots: EmbeddedPilot = self.pilots  # type: ignore[assignment]
         self.guard_width, self.support = pilots.guard_width, pilots.window
+        self._pin("guard_width", "support")
         self.perfect_csi = checks.flag("perfect_csi", perfect_csi)
         reads_off = not perfect_csi and stages.get("estimator") is None
         self.add_stages(

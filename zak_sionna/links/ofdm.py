@@ -11,7 +11,7 @@ from sionna.phy.mimo import StreamManagement
 
 from zak_sionna import checks
 from zak_sionna.channel.fading import Realisation
-from zak_sionna.channel.sionna_models import as_fading, delay_profile
+from zak_sionna.channel.probing import as_fading, delay_profile, significant_delay
 from zak_sionna.dd.error_variance import measured_variance
 from zak_sionna.dd.grid import DDGrid, check_grid
 from zak_sionna.dd.tensors import epsilon, phasor, power
@@ -47,7 +47,7 @@ class OFDMLink(Link):
         subcarrier_spacing: In hertz, by default the grid's Doppler period.
         pilot_spacing: At most this many OFDM symbols and subcarriers lie from one pilot to the
             next, with pilots at the frame's edges. ``(t, 1)`` makes whole pilot symbols.
-        cyclic_prefix: In seconds, by default the channel's largest delay.
+        cyclic_prefix: In seconds, by default the delay within which 99.9 % of the energy arrives.
         guard_band: The share of the occupied bandwidth that is charged as guard band. LTE's is
             the default.
         interpolation: From the least-squares estimates at the pilots: ``"linear"`` or ``"lmmse"``.
@@ -77,10 +77,11 @@ class OFDMLink(Link):
         **stages: Any,
     ) -> None:
         channel = as_fading(channel, check_grid(grid))
+        powers, delays = delay_profile(channel, grid)
         layout = OFDMLayout.of(
             grid,
             grid.doppler_period if subcarrier_spacing is None else subcarrier_spacing,
-            channel.spread[0] if cyclic_prefix is None else cyclic_prefix,
+            significant_delay(powers, delays) if cyclic_prefix is None else cyclic_prefix,
             pilot_spacing,
         )
         super().__init__(
@@ -95,12 +96,12 @@ class OFDMLink(Link):
         self._layout, self.pilot_spacing = layout, tuple(pilot_spacing)
         self.subcarrier_spacing = layout.spacing
         self.cyclic_prefix = layout.prefix / layout.sampling_frequency
+        self._pin("cyclic_prefix")
         self.guard_band = checks.number("guard_band", guard_band, 0, 0.9)
         self.interpolation = checks.choice("interpolation", interpolation, ("linear", "lmmse"))
         self.perfect_csi = checks.flag("perfect_csi", perfect_csi)
         self.resource_grid = resources = layout.resource_grid(self.precision)
 
-        powers, delays = delay_profile(channel, grid)
         steering = np.exp(-2j * np.pi * np.outer(layout.subcarriers * layout.spacing, delays))
         self._in_frequency = (steering * powers) @ steering.conj().T
 

@@ -13,10 +13,10 @@ from zak_sionna.dd.grid import DDGrid, DDSupport, check_support, doppler_reach
 from zak_sionna.dd.pilots import SinglePilot, take_data
 from zak_sionna.dd.tensors import as_complex, power
 from zak_sionna.layers.base import serializable
+from zak_sionna.layers.csit import UplinkCSIT
 from zak_sionna.layers.equalizers import OneTapEqualizer
 from zak_sionna.layers.precoders import DDPrecoder
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
-from zak_sionna.layers.csit import UplinkCSIT
 from zak_sionna.links.zak import ZakLink
 
 

@@ -38,7 +38,7 @@ class ZakLink(Link):
         grid = pilots.grid
         super().__init__(grid, channel, pilots.num_data_symbols, **options)
         self.pilots, self.train_pdr = pilots, checks.flag("train_pdr", train_pdr)
-        self._pdr_db = self.add_weight_at("pdr_db", pilots.pdr_db, trainable=train_pdr)
+        self._pdr_db = self._add_weight_at("pdr_db", pilots.pdr_db, trainable=train_pdr)
         # Wide enough for any max_doppler that may be set, so that its shape never changes.
         self.half_widths = window_for(grid, self.channel.spread[0], self._doppler_limit)
         precision = self.precision

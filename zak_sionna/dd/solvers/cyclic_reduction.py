@@ -17,7 +17,7 @@ _SMALLEST_BLOCK = 4
 
 
 class _Level(NamedTuple):
-    """The odd blocks of one ring: ``R`` of each, and ``R`` times its coupling ``[left | right]``."""
+    """The odd blocks of a ring: each ``R``, and ``R`` times its coupling ``[left | right]``."""
 
     root: tf.Tensor
     coupling: tf.Tensor
