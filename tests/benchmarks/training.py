@@ -84,38 +84,36 @@ def pilot():
 
 
 def precoder():
-    figure, panels = new_figure(2)
-    for axes, bits, centre in zip(panels, (2, 4), (11.0, 15.0), strict=True):
-        learned, curve = zs.LearnedPrecoder(PAPER_GRID, SUPPORT), centre + np.arange(-4, 9, 2)
-        link = zs.PrecodedLink(
-            num_bits_per_symbol=bits, precoder=learned, csit=zs.NoisyCSIT(SUPPORT, -10.0)
-        )
-        curves = [measure("Theorem 1", link, curve)]
+    learned, ebno_db = zs.LearnedPrecoder(PAPER_GRID, SUPPORT), [9, 11, 13, 15]
+    link = zs.PrecodedLink(precoder=learned, csit=zs.NoisyCSIT(SUPPORT, -10.0))
+    curves = [measure("Theorem 1", link, ebno_db)]
 
-        blers = {}
-        for share in 0.01, 0.02, 0.05, 0.1, 0.2:
-            learned.error_share.assign(share)
-            blers[share] = measure("", link, centre + 2, 2048, seed=2)[0]["bler"]
-        learned.error_share.assign(best := min(blers, key=blers.get))
-        curves.append(measure(f"Theorem 1, regularised by {best}", link, curve))
+    blers = {}
+    for share in 0.05, 0.1, 0.2, 0.4, 0.8:
+        learned.error_share.assign(share)
+        blers[share] = measure("", link, 12, seed=2)[0]["bler"]
+    print(f"BLER for each fixed regularisation: {blers}")
+    learned.error_share.assign(best := min(blers, key=blers.get))
+    curves.append(measure(f"Theorem 1, regularised by {best}", link, ebno_db))
 
-        learned.error_share.assign(0.0)
-        train(link, centre, 0.02, 600)
-        curves.append(measure("learned", link, curve))
-        curves.append(measure("exact knowledge", zs.PrecodedLink(num_bits_per_symbol=bits), curve))
-        for rows in curves:
-            print(f"{2**bits}-QAM, {rows[0]['link']}: {needed_for_bler_01(rows)}", flush=True)
-        draw_curves(axes, [row for rows in curves for row in rows], "ebno_db", "bler")
-        axes.set_title(f"{2**bits}-QAM, rate 1/2, NMSE −10 dB at the transmitter")
+    learned.error_share.assign(0.0)
+    train(link, 11.0, 0.02, 600)
+    curves.append(measure("learned", link, ebno_db))
+    curves.append(measure("Theorem 1, exact knowledge", zs.PrecodedLink(), ebno_db))
+    for rows in curves:
+        print(f"{rows[0]['link']}: {needed_for_bler_01(rows)}", flush=True)
+    figure, (axes,) = new_figure()
+    draw_curves(axes, [row for rows in curves for row in rows], "ebno_db", "bler")
+    axes.set_title("NMSE −10 dB at the transmitter; 4-QAM, rate 1/2")
     save_figure(figure, ROOT / "docs" / "images" / "learned_precoder.png")
 
 
 def constellation():
     link = zs.PrecodedLink(num_bits_per_symbol=4, constellation=zs.TrainableConstellation(4))
-    print(f"16-QAM: {needed_for_bler_01(measure('', link, [11, 13, 15], 8192))}")
+    print(f"16-QAM: {needed_for_bler_01(measure('', link, [14, 16, 18]))}")
     before = link.constellation()
     train(link, 11.0, 0.01, 600)
-    print(f"learned: {needed_for_bler_01(measure('', link, [11, 13, 15], 8192))}")
+    print(f"learned: {needed_for_bler_01(measure('', link, [14, 16, 18]))}")
     print(f"the points moved by at most {np.abs(link.constellation() - before).max():.3f}")
 
 

@@ -121,7 +121,7 @@ def warn_about_spread(grid: DDGrid, delay_spread: float, doppler_spread: float) 
             warnings.warn(
                 f"The {axis} spread of {spread:g} {unit} exceeds the {axis} period of {period:g} "
                 f"{unit}, so one pilot cannot predict the channel: {remedy} doppler_period.",
-                stacklevel=3,
+                stacklevel=4,
             )
 
 
@@ -148,5 +148,5 @@ def warn_about_paths(grid: DDGrid, paths: DDPaths, half_widths: tuple[int, int])
         warnings.warn(
             f"half_widths={half_widths} leaves out {lost:.0%} of the channel's energy: widen it, "
             f"to {needed} for example.",
-            stacklevel=3,
+            stacklevel=4,
         )

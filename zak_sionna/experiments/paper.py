@@ -16,7 +16,7 @@ from zak_sionna.links.base import PAPER_GRID, Link
 from zak_sionna.links.conventional import ConventionalLink
 from zak_sionna.links.precoded import PrecodedLink
 
-QUICK_FRAMES, FULL_FRAMES = 1024, 10_240
+QUICK_FRAMES, FULL_FRAMES = 1024, 8192
 _DOPPLERS = (0.0, 1e3, 2e3, 3e3, 4e3, 5e3)
 _PDRS_DB = {"precoded": range(-30, 11, 5), "conventional": range(-15, 21, 5)}
 _STEMS = ("fig1_channel", "fig2_precoded_channel", "papr", "claims")
