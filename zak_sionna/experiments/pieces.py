@@ -14,7 +14,7 @@ import sionna
 import tensorflow as tf
 from sionna.phy import config
 
-from zak_sionna import __version__
+import zak_sionna
 from zak_sionna.experiments.tally import Piece, Point
 from zak_sionna.links.base import Link
 from zak_sionna.links.zak import ZakLink
@@ -30,7 +30,7 @@ _worker_links: dict[str, Any] = {}
 
 def library_versions() -> dict[str, str]:
     """Those on which the counts depend."""
-    ours = {"zak-sionna": __version__, "sionna": sionna.__version__}
+    ours = {"zak-sionna": zak_sionna.__version__, "sionna": sionna.__version__}
     return ours | {"tensorflow": tf.__version__, "keras": keras.__version__}
 
 
