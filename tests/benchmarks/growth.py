@@ -39,6 +39,9 @@ def main():
         axes.loglog(carriers, [ms[name, s] / ms[name, SIZES[0]] for s in SIZES], "o-", label=name)
     axes.loglog(carriers, [c / carriers[0] for c in carriers], ":", color="gray", label="linear")
     axes.set(xlabel="Carriers, MN", ylabel="Cost of a frame over that at 18 × 18")
+    axes.minorticks_off()
+    axes.set_xticks(carriers, [f"{size} × {size}" for size in SIZES])
+    axes.set_yticks([1, 2, 5, 10, 20, 40], ["1", "2", "5", "10", "20", "40"])
     axes.legend()
     save_figure(figure, ROOT / "docs" / "images" / "growth.png")
 

@@ -29,7 +29,7 @@ def forward_and_backward():
     return {"forward": to_llrs(link), "backward": job(gradients, tf.constant(NO))}
 
 
-def engine_overhead(link, batches=40):
+def engine_overhead(link, batches=8):
     """A stored sweep against a bare loop over the same compiled function."""
 
     def swept():
@@ -42,11 +42,11 @@ def engine_overhead(link, batches=40):
     def bare():
         start = time.perf_counter()
         for _ in range(batches):
-            _counter(link)(BATCH, tf.constant(15.0))
+            _counter(link)(BATCH, tf.constant(15.0))[0].numpy()
         return time.perf_counter() - start
 
     _counter(link)(BATCH, tf.constant(15.0))
-    return np.median([swept() / bare() for _ in range(3)])
+    return np.median([swept() / bare() for _ in range(15)])
 
 
 def main():

@@ -31,6 +31,7 @@ REFUSED = {
     "delay (ns);power (dB)\n0;0\n1.090;-3\n": "line 3: '1.090' may hold",
     "delay (us),power (dB)\n0,0\n0,31,-1\n": "line 3: 3 cells",
     "delay (us),power (dB)\n0,0\n1,nan\n": "line 3: 'nan' is not a number",
+    "delay (us),power (dB)\n#DIV/0!,0\n1,-3\n": "line 2: '#div/0!' is not a number",
     "delay (s),power (dB)\n0,0\n0.31,-1\n": "line 3: a delay of 0.31 s",
     "delay (us),power (linear)\n0,-3\n": "line 2: -3 is no power",
     "delay (us),power (dB)\n": "no rows",

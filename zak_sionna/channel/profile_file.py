@@ -13,6 +13,8 @@ from zak_sionna.channel.table_text import parse_numbers, readings, split
 MAX_FILE_BYTES = 2**22
 _LAST_HEADER_LINE = 200
 _EXAMPLE = "delay (us), power (dB)"
+# A spreadsheet's errors, such as #DIV/0! and ####, start like a comment but are broken rows.
+_COMMENT = re.compile(r'[ "]*#(?!##|n/a|[a-z/0]+[!?])')
 _DELAY_NAMES = {"delay", "delays", "tau", "τ"}
 _POWER_NAMES = {"power", "powers", "gain", "gains", "pdp"}
 _SECONDS = {
@@ -121,7 +123,7 @@ def _parse(lines: list[str]) -> tuple[list[float], list[float]]:
         )
     cells: list[tuple[int, str]] = []
     for number, line in enumerate(lines[header.line :], header.line + 1):
-        if not line.strip(' \t;,|:-"') or line.lstrip(' "').startswith("#"):
+        if not line.strip(' \t;,|:-"') or _COMMENT.match(line):
             continue
         row = split(line, header.delimiter)
         if not max(header.delay, header.power) < len(row) <= len(header.cells):

@@ -61,7 +61,7 @@ QUICK = Choices(
 FULL = Choices(
     dopplers=(0.0, 1e3, 2e3, 3e3, 5e3, 7e3, 10e3),
     ebno_db=(3.0, 6.0, 9.0, 12.0, 15.0),
-    formats=((2, 0.5), (2, 0.75), (4, 0.5)),
+    formats=((2, 0.5), (4, 0.5), (4, 0.75)),
     precoded_pdrs_db=(-14.0, -10.0),
     conventional_pdrs_db=(-10.0, -5.0, 0.0),
     doppler_windows=(0.25, 0.5),
@@ -142,7 +142,7 @@ def compare(
     selection = replace(
         run,
         seed=2 * run.seed + 1,
-        frames=max(run.frames // 4, min(run.frames, 128)),
+        frames=max(run.frames // 4, min(run.frames, QUICK_FRAMES)),
         out=out / "selection",
     )
     tried = simulate_points(links, for_efficiency + for_bler, selection, plot=False).rows

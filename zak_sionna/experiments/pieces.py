@@ -160,7 +160,7 @@ def run_on_worker(
     with _ONE_AT_A_TIME:
         if key not in _worker_links:
             if library_versions() != versions:
-                raise RuntimeError(
+                raise ValueError(
                     f"A worker has {json.dumps(library_versions())} and the client "
                     f"{json.dumps(versions)}: install the same versions, or the counts may differ."
                 )
