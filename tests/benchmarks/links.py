@@ -36,7 +36,9 @@ def engine_overhead(link, batches=8):
         with tempfile.TemporaryDirectory() as folder:
             marks = []
             options = {"out": folder, "progress": lambda *_: marks.append(time.perf_counter())}
-            zs.sweep({"link": link}, ebno_db=15, frames=batches * BATCH, **options)
+            zs.sweep(
+                {"link": link}, ebno_db=15, frames=batches * BATCH, batch_size=BATCH, **options
+            )
         return marks[-1] - marks[0]
 
     def bare():
