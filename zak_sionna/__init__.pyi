@@ -5,6 +5,7 @@ from .channel.models import VehicularA as VehicularA
 from .channel.paths import DDPaths as DDPaths
 from .channel.profile_file import read_profile as read_profile
 from .channel.ray_tracing import rt_to_dd_paths as rt_to_dd_paths
+from .channel.realization import ChannelRealization as ChannelRealization
 from .channel.sionna_models import SionnaChannel as SionnaChannel
 from .channel.sionna_models import TR38901Channel as TR38901Channel
 from .dd.filters import compose_filters as compose_filters

@@ -73,7 +73,7 @@ def test_bad_impulse_responses_are_refused_or_reported():
 @pytest.mark.parametrize("name", TR38901_MODELS)
 def test_named_models_have_unit_energy_and_follow_the_doppler_shift_given(name):
     model, times = zs.TR38901Channel(name, 100e-9, 0.0), np.arange(2) * 1e-5
-    gains = model.realise(GRID, 200, tf.constant(2e3)).impulse_response(times)[0].numpy()
+    gains = model._realize(GRID, 200, tf.constant(2e3), 0.0).impulse_response(times)[0].numpy()
     energy = np.sum(np.abs(gains[..., 0]) ** 2) / 200
     rms_shift = np.sqrt(np.sum(np.abs(np.diff(gains)) ** 2) / 200 / energy) / (2 * np.pi * 1e-5)
     assert energy == pytest.approx(1, abs=0.15)
@@ -82,9 +82,9 @@ def test_named_models_have_unit_energy_and_follow_the_doppler_shift_given(name):
 
 def test_a_bare_sionna_model_is_measured_without_touching_the_users_random_stream():
     state = config.tf_rng.state.numpy()
-    max_delay, max_doppler = as_fading(TDL("C", 300e-9, 3e9, min_speed=200.0), GRID).spread
-    assert max_delay == pytest.approx(8.6523 * 300e-9, rel=1e-4)
-    assert max_doppler == pytest.approx(2001, rel=0.1)
+    measured = as_fading(TDL("C", 300e-9, 3e9, min_speed=200.0), GRID)
+    assert measured.max_delay == pytest.approx(8.6523 * 300e-9, rel=1e-4)
+    assert measured.max_doppler == pytest.approx(2001, rel=0.1)
     assert np.array_equal(config.tf_rng.state, state)
 
 

@@ -1,30 +1,15 @@
 """Sionna's channel impulse responses ``(a, tau)`` as DD filters."""
 
-import functools
-import math
-import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from zak_sionna import checks
-from zak_sionna.channel.effective import (
-    MATERIAL_LOSS,
-    check_half_widths,
-    sum_paths,
-    warn_about_paths,
-)
-from zak_sionna.channel.paths import DDPaths, checked_paths
-from zak_sionna.dd.filters import working_dtype
+from zak_sionna.channel.sampled import SampledRealization, single_antenna
+from zak_sionna.channel.windows import check_half_widths
 from zak_sionna.dd.grid import DDGrid, check_grid
-from zak_sionna.dd.tensors import as_tensor, phasor, power, without_autograph
-
-# A frame is taken to end where its time window falls below this amplitude.
-_WINDOW_END = 1e-4
-# Singular values below this share are left out of the fit, which is then exact to about as much.
-_FIT_CUTOFF = 1e-6
+from zak_sionna.dd.inputs import without_autograph, working_dtype
 
 
 @without_autograph
@@ -71,122 +56,6 @@ def cir_to_dd_channel(
         start_time = -(gains.shape[-1] - 1) / (2 * rate)
     start_time = checks.number("start_time", start_time, unit="seconds")
     limit = min(grid.doppler_period / 2, rate / 4)
-    channel = SampledRealisation(grid, gains, delay, rate, start_time, limit)
+    channel = SampledRealization(grid, gains, delay, rate, start_time, limit)
     channel.warn(half_widths)
     return channel.filters(half_widths, np.zeros(1))[:, 0]
-
-
-def single_antenna(cir: tuple[Any, Any], dtype: tf.DType) -> tuple[tf.Tensor, tf.Tensor]:
-    """Sionna's ``(a, tau)`` as ``[batch, P, steps]`` and ``[batch, P]``."""
-    a, tau = as_tensor("a", cir[0], dtype), as_tensor("tau", cir[1], dtype.real_dtype)
-    if a.shape.rank != 7 or tau.shape.rank not in (4, 6) or a.shape[-1] is None:
-        raise ValueError(
-            f"a has shape {a.shape} and tau {tau.shape}: give Sionna's [batch, num_rx, num_rx_ant, "
-            "num_tx, num_tx_ant, num_paths, num_time_steps] and [batch, num_rx, num_tx, num_paths]."
-        )
-    if any(size not in (1, None) for size in a.shape[1:5]):
-        raise ValueError(
-            f"a has (num_rx, num_rx_ant, num_tx, num_tx_ant) = {tuple(a.shape[1:5])}, but only one "
-            "antenna at each end is supported: use single-antenna, single-polarisation arrays."
-        )
-    return tf.squeeze(a, [1, 2, 3, 4]), tf.squeeze(tau, list(range(1, tau.shape.rank - 1)))
-
-
-def half_span(grid: DDGrid) -> float:
-    """The time from a frame's centre to its end, in seconds."""
-    times = np.linspace(0, grid.pulse.spectrum_edge("doppler"), 1001)
-    inside = np.abs(grid.pulse.spectrum("doppler", times)) > _WINDOW_END
-    return float(times[inside].max()) * grid.duration
-
-
-@functools.lru_cache(maxsize=64)
-def _fit(
-    num_steps: int, rate: float, start: float, span: float, limit: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Which steps to use, the Doppler shifts, and the least-squares map from one to the other.
-
-    The shifts are half as far apart as a Fourier series would have them, since the gains are not
-    periodic over the frame.
-    """
-    if num_steps == 1:
-        return np.zeros(1, int), np.zeros(1), np.ones((1, 1), complex)
-    times = start + np.arange(num_steps) / rate
-    if times[0] > -span + 1 / rate or times[-1] < span - 1 / rate:
-        raise ValueError(
-            f"The {num_steps} time steps at sampling_frequency={rate:g} Hz cover {times[0]:g} to "
-            f"{times[-1]:g} s, but the frame lasts from {-span:g} to {span:g} s: give at least "
-            f"{math.ceil(2 * span * rate) + 1} steps, centred on the frame."
-        )
-    stride = max(int(rate / max(8 * limit, 16 / span)), 1)
-    steps = np.arange(0, num_steps, stride)
-    steps = steps[np.abs(times[steps]) <= span + 2 * stride / rate]
-    spacing = 1 / (4 * (span + 2 * stride / rate))
-    count = math.ceil(limit / spacing) + 6
-    shifts = spacing * np.arange(-count, count + 1)
-    return (
-        steps,
-        shifts,
-        np.linalg.pinv(np.exp(2j * np.pi * np.outer(shifts, times[steps])), _FIT_CUTOFF),
-    )
-
-
-@dataclass
-class SampledRealisation:
-    """Gains ``[batch, P, steps]`` from ``start`` on at ``rate``, with shifts up to ``limit``."""
-
-    grid: DDGrid
-    gains: tf.Tensor
-    delay: tf.Tensor
-    rate: float
-    start: float
-    limit: float
-
-    def __post_init__(self) -> None:
-        strength = tf.reduce_max(power(self.gains), -1)
-        self.delay = checked_paths(self.grid, (strength, self.delay, 0.0), self.gains.dtype).delay
-
-    def _weights(self, centre: float) -> tf.Tensor:
-        """The weight of each shift in each gain, about ``centre``, as ``[batch, P, J]``."""
-        steps, _, solve = self._fit(centre)
-        # The fit is ill-conditioned in directions that do not matter, but single would round badly.
-        samples = tf.cast(tf.gather(self.gains, steps, axis=-1), tf.complex128)
-        return tf.cast(tf.tensordot(samples, solve, 1), self.gains.dtype)
-
-    def _fit(self, centre: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        span = half_span(self.grid)
-        return _fit(self.gains.shape[-1], self.rate, self.start - centre, span, self.limit)
-
-    def filters(self, half_widths: tuple[int, int], times: np.ndarray) -> tf.Tensor:
-        shifts = tf.constant(self._fit(0.0)[1], self.delay.dtype)
-        delay = self.delay[:, None, None]
-        gain = tf.linalg.matrix_transpose(tf.stack([self._weights(time) for time in times], 1))
-        gain *= phasor(shifts[:, None] * delay, gain.dtype)
-        return sum_paths(self.grid, gain, delay, shifts, half_widths)
-
-    def impulse_response(self, times: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
-        turns = np.outer(self._fit(0.0)[1], times)
-        return tf.tensordot(self._weights(0.0), phasor(turns, self.gains.dtype), 1), self.delay
-
-    def warn(self, half_widths: tuple[int, int]) -> None:
-        """Warn of a wide spread or a narrow window, if the values are known."""
-        gains = tf.get_static_value(self.gains)
-        if gains is None:
-            return
-        steps = self._fit(0.0)[0]
-        samples = gains[..., steps]
-        fitted = self.impulse_response(self.start + steps / self.rate)[0].numpy()
-        energy = np.sum(np.abs(samples) ** 2, (-2, -1))
-        if np.any(np.sum(np.abs(fitted - samples) ** 2, (-2, -1)) > MATERIAL_LOSS**2 * energy):
-            warnings.warn(
-                f"The gains hold Doppler shifts beyond ±{self.limit:g} Hz, which the filter leaves "
-                "out: raise doppler_period or sampling_frequency.",
-                stacklevel=4,
-            )
-        # Each tap's own spectrum, tapered like the frame, stands in for its paths.
-        taper = np.hanning(len(steps) + 2)[1:-1]
-        interval = (steps[1] - steps[0]) / self.rate if len(steps) > 1 else 1.0
-        spectrum = np.fft.fft(samples * taper)
-        shifts = np.fft.fftfreq(len(steps), interval)
-        parts = np.broadcast_arrays(spectrum, self.delay.numpy()[..., None], shifts)
-        flat = (tf.constant(part.reshape(len(part), -1)) for part in parts)
-        warn_about_paths(self.grid, DDPaths(*flat), half_widths)

@@ -12,13 +12,12 @@ from sionna.phy.channel import ChannelModel
 from sionna.phy.utils import complex_normal
 
 from zak_sionna import checks
-from zak_sionna.channel.fading import Fading, PathRealisation
-from zak_sionna.channel.paths import MAX_PATHS, DDPaths, as_paths, gains_at
+from zak_sionna.channel.fading import Fading
+from zak_sionna.channel.paths import MAX_DELAY, MAX_PATHS, DDPaths, as_paths, gains_at
+from zak_sionna.channel.realization import PathRealization
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.dd.tensors import resolve_precision, scaled, without_autograph
-
-# Beyond 3,000 km of excess path, a delay is a slip of units.
-MAX_DELAY = 1e-2
+from zak_sionna.dd.inputs import precision_of, resolve_precision, without_autograph
+from zak_sionna.dd.tensors import scaled
 
 
 @dataclass(frozen=True)
@@ -50,21 +49,17 @@ class PathModel(Fading, ChannelModel):
                 f"num_time_steps={num_time_steps} and sampling_frequency={sampling_frequency}: "
                 "give both for Sionna's (a, tau), or neither for DDPaths."
             )
-        paths = self._draw(batch_size, tf.constant(self.spread[1], self.rdtype))
+        paths = self._draw(batch_size, tf.constant(self.max_doppler, self.rdtype))
         if num_time_steps is None:
             return paths
         steps = tf.cast(tf.range(num_time_steps), self.rdtype)
         a = gains_at(paths, steps / tf.cast(sampling_frequency, self.rdtype))
         return a[:, None, None, None, None], paths.delay[:, None, None]
 
-    def realise(
-        self,
-        grid: DDGrid,
-        batch_size: int | tf.Tensor,
-        max_doppler: tf.Tensor,
-        earliest: float = 0.0,
-    ) -> PathRealisation:
-        return PathRealisation(grid, self._draw(batch_size, max_doppler))
+    def _realize(
+        self, grid: DDGrid, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, earliest: float
+    ) -> PathRealization:
+        return PathRealization(grid, self._draw(batch_size, max_doppler))
 
 
 def _column(name: str, values: Any, low: float, high: float, unit: str) -> tuple[float, ...]:
@@ -93,7 +88,7 @@ class PowerDelayProfile(PathModel):
     delays: Sequence[float]
     powers_db: Sequence[float]
     max_doppler: float
-    adjustable_doppler: ClassVar[bool] = True
+    _adjustable_doppler: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._store(
@@ -115,12 +110,13 @@ class PowerDelayProfile(PathModel):
         return powers / powers.sum()
 
     @property
-    def spread(self) -> tuple[float, float]:
-        return max(self.delays), self.max_doppler
+    def max_delay(self) -> float:
+        """The largest delay in seconds."""
+        return max(self.delays)
 
     def _draw(self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor) -> DDPaths:
         real, shape = max_doppler.dtype, [batch_size, len(self.delays)]
-        fading = complex_normal(shape, precision="double" if real == tf.float64 else "single")
+        fading = complex_normal(shape, precision=precision_of(real))
         angle = config.tf_rng.uniform(shape, 0, 2 * np.pi, real)
         return DDPaths(
             scaled(fading, tf.constant(np.sqrt(self.mean_powers), real)),
@@ -169,9 +165,12 @@ class FixedPaths(PathModel):
         return cls(tuple(tuple(map(tuple, row)) for row in table.tolist()))
 
     @property
-    def spread(self) -> tuple[float, float]:
-        delay, doppler = np.abs(self.rows).max((0, 1))[2:]
-        return float(delay), float(doppler)
+    def max_delay(self) -> float:
+        return float(np.abs(self.rows)[..., 2].max())
+
+    @property
+    def max_doppler(self) -> float:
+        return float(np.abs(self.rows)[..., 3].max())
 
     def _draw(self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor) -> DDPaths:
         choice = config.tf_rng.uniform([batch_size], 0, len(self.rows), tf.int32)

@@ -5,9 +5,12 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.dd.tensors import as_tensor, phasor, require
+from zak_sionna.dd.inputs import as_tensor, require
+from zak_sionna.dd.tensors import phasor
 
 MAX_PATHS = 10_000
+# Beyond 3,000 km of excess path, a delay is a slip of units.
+MAX_DELAY = 1e-2
 
 
 class DDPaths(NamedTuple):

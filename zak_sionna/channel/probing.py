@@ -1,21 +1,19 @@
 """What a link learns of its channel model from trial draws, before it is built."""
 
-import contextlib
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 from scipy import signal
-from sionna.phy import config
 from sionna.phy.channel import ChannelModel, CIRDataset
 
-from zak_sionna.channel.cir import single_antenna
 from zak_sionna.channel.fading import Fading
 from zak_sionna.channel.models import FixedPaths, PowerDelayProfile
 from zak_sionna.channel.paths import DDPaths
+from zak_sionna.channel.sampled import single_antenna
 from zak_sionna.channel.sionna_models import SionnaChannel, require_static
 from zak_sionna.dd.grid import DDGrid
+from zak_sionna.dd.randomness import borrowed_generators
 
 _NEGLECTED_ENERGY = 1e-3
 _PROBE_FRAMES = 32
@@ -23,21 +21,10 @@ _PROFILE_FRAMES = 512
 _PROBE_STEPS = 1024
 
 
-@contextlib.contextmanager
-def _own_random_stream() -> Iterator[None]:
-    """Draw from a fixed seed, and leave the user's stream where it was."""
-    state = config.tf_rng.state.numpy()
-    config.tf_rng.reset_from_seed(0)
-    try:
-        yield
-    finally:
-        config.tf_rng.reset(state)
-
-
 def _probe(model: ChannelModel, grid: DDGrid) -> SionnaChannel:
     """Measure a model's largest delay, and the edge of its Doppler spectrum."""
     rate = 4 * grid.doppler_period
-    with _own_random_stream():
+    with borrowed_generators():
         gains, delay = single_antenna(model(_PROBE_FRAMES, 1, rate), tf.complex128)
         if isinstance(model, CIRDataset):
             require_static(gains)
@@ -59,10 +46,9 @@ def delay_profile(channel: Fading, grid: DDGrid) -> tuple[np.ndarray, np.ndarray
     if isinstance(channel, PowerDelayProfile):
         order = np.argsort(channel.delays)
         return channel.mean_powers[order], np.array(channel.delays)[order]
-    model = getattr(channel, "model", None)
-    count = model.batch_size if isinstance(model, CIRDataset) else _PROFILE_FRAMES
-    with _own_random_stream():
-        trial = channel.realise(grid, count, tf.constant(channel.spread[1], tf.float64))
+    count = channel._dataset_batch_size or _PROFILE_FRAMES
+    with borrowed_generators():
+        trial = channel._realize(grid, count, tf.constant(channel.max_doppler, tf.float64), 0.0)
         gains, delays = trial.impulse_response(np.zeros(1))
     delays, path = np.unique(delays.numpy().ravel(), return_inverse=True)
     return np.bincount(path, np.abs(gains.numpy().ravel()) ** 2) / count, delays

@@ -6,8 +6,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from zak_sionna.channel.models import MAX_DELAY, PowerDelayProfile
-from zak_sionna.channel.paths import MAX_PATHS
+from zak_sionna.channel.models import PowerDelayProfile
+from zak_sionna.channel.paths import MAX_DELAY, MAX_PATHS
 from zak_sionna.channel.table_text import parse_numbers, readings, split
 
 MAX_FILE_BYTES = 2**22

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna.channel.cir import single_antenna
+from zak_sionna import checks
 from zak_sionna.channel.paths import DDPaths
-from zak_sionna.dd.tensors import complex_dtype
+from zak_sionna.channel.sampled import single_antenna
+from zak_sionna.dd.inputs import complex_dtype
 
 
 def rt_to_dd_paths(paths: Any, *, normalize: bool = False, precision: str | None = None) -> DDPaths:
@@ -25,6 +26,7 @@ def rt_to_dd_paths(paths: Any, *, normalize: bool = False, precision: str | None
     """
     if not (hasattr(paths, "cir") and hasattr(paths, "doppler")):
         raise TypeError(f"paths={paths!r} is not Sionna RT's Paths: give a PathSolver's result.")
+    normalize = checks.flag("normalize", normalize)
     a, tau = paths.cir(out_type="numpy")
     if a.shape[-2] == 0:
         raise ValueError("paths holds no path: raise the solver's max_depth, or move the devices.")

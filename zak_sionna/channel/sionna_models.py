@@ -12,10 +12,11 @@ from sionna.phy.channel import ChannelModel, CIRDataset
 from sionna.phy.channel.tr38901 import CDL, TDL, Antenna
 
 from zak_sionna import checks
-from zak_sionna.channel.cir import SampledRealisation, half_span, single_antenna
-from zak_sionna.channel.fading import Fading
+from zak_sionna.channel.fading import Fading, doppler_limit
+from zak_sionna.channel.paths import MAX_DELAY
+from zak_sionna.channel.sampled import SampledRealization, half_span, single_antenna
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.dd.tensors import require
+from zak_sionna.dd.inputs import complex_dtype, precision_of, require
 
 TR38901_MODELS = tuple(f"{family}-{letter}" for family in ("tdl", "cdl") for letter in "abcde")
 _REFERENCE_DOPPLER = 1e3
@@ -47,7 +48,7 @@ class TR38901Channel(Fading):
     model: str
     delay_spread: float
     max_doppler: float
-    adjustable_doppler: ClassVar[bool] = True
+    _adjustable_doppler: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         checks.choice("model", self.model, TR38901_MODELS)
@@ -57,27 +58,22 @@ class TR38901Channel(Fading):
         )
 
     @property
-    def spread(self) -> tuple[float, float]:
+    def max_delay(self) -> float:
+        """The largest delay in seconds."""
         with tf.init_scope():
-            delays = _tr38901(self.model, self.delay_spread, "single").delays
-            return float(np.max(delays)), self.max_doppler
+            return float(np.max(_tr38901(self.model, self.delay_spread, "single").delays))
 
-    def realise(
-        self,
-        grid: DDGrid,
-        batch_size: int | tf.Tensor,
-        max_doppler: tf.Tensor,
-        earliest: float = 0.0,
-    ) -> SampledRealisation:
-        precision = "double" if max_doppler.dtype == tf.float64 else "single"
-        limit = max(grid.doppler_period / 2, self.max_doppler)
+    def _realize(
+        self, grid: DDGrid, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, earliest: float
+    ) -> SampledRealization:
+        limit = doppler_limit(grid, self)
         num_steps, rate, start = _time_steps(grid, limit, earliest)
         # Moving faster is the same as sampling more slowly, and needs no new model.
         scaled_rate = rate * _REFERENCE_DOPPLER / tf.maximum(max_doppler, 1e-12)
         with tf.init_scope():
-            model = _tr38901(self.model, self.delay_spread, precision)
+            model = _tr38901(self.model, self.delay_spread, precision_of(max_doppler.dtype))
         gains, delay = single_antenna(model(batch_size, num_steps, scaled_rate), model.cdtype)
-        return SampledRealisation(grid, gains, delay, rate, start, limit)
+        return SampledRealization(grid, gains, delay, rate, start, limit)
 
 
 @functools.lru_cache(maxsize=32)
@@ -116,32 +112,25 @@ class SionnaChannel(Fading):
     def __post_init__(self) -> None:
         checks.instance("model", self.model, ChannelModel, 'TDL("A", 300e-9, 3.5e9)')
         self._store(
-            max_delay=checks.number("max_delay", self.max_delay, 0, 1e-2, "seconds"),
+            max_delay=checks.number("max_delay", self.max_delay, 0, MAX_DELAY, "seconds"),
             max_doppler=checks.number("max_doppler", self.max_doppler, 0, unit="hertz"),
         )
         if self.sampling_frequency is not None:
             least = max(4 * self.max_doppler, 1e-9)
-            checks.number("sampling_frequency", self.sampling_frequency, least, unit="hertz")
+            rate = checks.number("sampling_frequency", self.sampling_frequency, least, unit="hertz")
+            self._store(sampling_frequency=rate)
 
     @property
-    def spread(self) -> tuple[float, float]:
-        return self.max_delay, self.max_doppler
+    def _dataset_batch_size(self) -> int | None:
+        return self.model.batch_size if isinstance(self.model, CIRDataset) else None
 
-    @property
-    def compilable(self) -> bool:
-        return not isinstance(self.model, CIRDataset)
-
-    def realise(
-        self,
-        grid: DDGrid,
-        batch_size: int | tf.Tensor,
-        max_doppler: tf.Tensor,
-        earliest: float = 0.0,
-    ) -> SampledRealisation:
-        limit = max(grid.doppler_period / 2, self.max_doppler)
+    def _realize(
+        self, grid: DDGrid, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, earliest: float
+    ) -> SampledRealization:
+        limit = doppler_limit(grid, self)
         num_steps, rate, start = _time_steps(grid, limit, earliest)
         rate = self.sampling_frequency or rate
-        dtype = tf.complex128 if max_doppler.dtype == tf.float64 else tf.complex64
+        dtype = complex_dtype(precision_of(max_doppler.dtype))
         if self.sampling_frequency is not None:
             limit = min(limit, rate / 4)
             num_steps = math.ceil((2 * half_span(grid) - earliest) * rate) + 1
@@ -155,7 +144,7 @@ class SionnaChannel(Fading):
         # The link's window has room for the pulse's tail beyond max_delay, and for little more.
         message = f"delay={{}} s exceeds max_delay={self.max_delay:g} s: widen SionnaChannel."
         delay = require(delay <= self.max_delay + _SPARE_BINS / grid.bandwidth, delay, message)
-        return SampledRealisation(grid, gains, delay, rate, start, limit)
+        return SampledRealization(grid, gains, delay, rate, start, limit)
 
 
 def require_static(gains: tf.Tensor) -> None:

@@ -4,10 +4,11 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna.dd import gram
+from zak_sionna.dd.batching import batch_last
 from zak_sionna.dd.filters import adjoint, delay_rows, filter_samples, half_widths_of
 from zak_sionna.dd.grid import DDSupport
 from zak_sionna.dd.pilots import Pilots, pilot_frame, take_data
-from zak_sionna.dd.tensors import as_complex, batch_last, epsilon, power, scaled
+from zak_sionna.dd.tensors import as_complex, epsilon, power, scaled
 from zak_sionna.dd.zak import inverse_zak, zak
 
 # A symbol received this far below its noise (-100 dB) is erased, so that its LLR stays finite.
@@ -39,7 +40,7 @@ def joint_lmmse(
     rows_of_h = delay_rows(h, support or DDSupport(-reach_k, reach_k, reach_l))
     matched = filter_samples(grid, adjoint(grid, h), inverse_zak(grid, y))
     (matched, rows_of_h, no), restore = batch_last(y=(matched, 1), h_hat=(rows_of_h, 2), no=(no, 0))
-    rows_of_h, noise, factor = gram.normalise(rows_of_h, no)
+    rows_of_h, noise, factor = gram.normalize(rows_of_h, no)
     # Far below the noise, 1 − mse would round away. The filter is then the matched one whatever
     # the noise, so design it for less, and scale its error variance back.
     design = tf.minimum(noise, epsilon(y.dtype) ** -0.45)

@@ -9,15 +9,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from zak_sionna.dd.batching import batch_last
 from zak_sionna.dd.grid import DDGrid, DDSupport, as_frame, check_grid
-from zak_sionna.dd.tensors import (
-    as_tensor,
-    batch_last,
-    complex_dtype,
-    pad_axis,
-    phasor,
-    without_autograph,
-)
+from zak_sionna.dd.inputs import as_tensor, without_autograph, working_dtype
+from zak_sionna.dd.tensors import pad_axis, phasor
 from zak_sionna.dd.zak import inverse_zak, zak
 
 _ROWS_AT_A_TIME = 8
@@ -124,14 +119,6 @@ def filter_samples(grid: DDGrid, h: tf.Tensor, s: tf.Tensor) -> tf.Tensor:
 def filter_frame(grid: DDGrid, h: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
     """:func:`twisted_convolution` of tensors that are already checked."""
     return zak(grid, filter_samples(grid, h, inverse_zak(grid, x)))
-
-
-def working_dtype(precision: str | None, *arrays: Any) -> tf.DType:
-    """``precision``; else double if a tensor given is, so as not to round it; else Sionna's."""
-    tensors = filter(tf.is_tensor, tf.nest.flatten(arrays))
-    if precision is None and any(tensor.dtype == tf.complex128 for tensor in tensors):
-        return tf.complex128
-    return complex_dtype(precision)
 
 
 @without_autograph

@@ -12,14 +12,14 @@ from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.solvers.banded import BandedCholesky, multiply_banded
 from zak_sionna.dd.solvers.cyclic_reduction import CyclicReduction
 from zak_sionna.dd.solvers.implicit import solve_implicitly
-from zak_sionna.dd.tensors import as_complex, epsilon, pad_axis, phasor, power, scaled, spread
+from zak_sionna.dd.tensors import as_complex, epsilon, pad_axis, phasor, power, scaled, scatter
 
 # Rounding in the Gram matrix hides noise below this many epsilons of the channel's energy.
 _NOISE_FLOOR = 16
 _NOISE_CEILING = 1e10
 
 
-def normalise(h: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+def normalize(h: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
     """Scale ``h [rows, columns, batch]`` to unit energy, so that its units do not matter.
 
     Returns the scaled channel, the noise variance to match it, and the factor applied. The
@@ -77,7 +77,7 @@ def row_samples(grid: DDGrid, rows: np.ndarray) -> np.ndarray:
 class GramSystem:
     """``GᴴG + σ²I`` on the carriers of consecutive delay ``rows``, factorised.
 
-    If the unused rows are as many as the channel's delay spread, the delay periods do not
+    If the unused rows are as many as the channel's delay scatter, the delay periods do not
     interact and each is a short banded system. Otherwise the band wraps around the frame.
 
     Args:
@@ -113,7 +113,7 @@ class GramSystem:
             diagonal = tf.tile(mean, [1, n, 1])
         else:
             diagonal = self._ring_diagonal(self._factor)
-        return spread(diagonal, self._rows % m, m)
+        return scatter(diagonal, self._rows % m, m)
 
     def _ring_diagonal(self, factor: CyclicReduction) -> tf.Tensor:
         """A carrier is a comb of N samples, so it needs the inverse between all those samples."""
@@ -146,4 +146,4 @@ class GramSystem:
 
     def _to_frame(self, x: tf.Tensor) -> tf.Tensor:
         flat = tf.reshape(x, [self._samples.size, -1])
-        return spread(flat, self._samples.ravel(), self._grid.num_carriers)
+        return scatter(flat, self._samples.ravel(), self._grid.num_carriers)

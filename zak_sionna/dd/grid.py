@@ -8,15 +8,15 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna import checks
+from zak_sionna.dd.inputs import as_array
 from zak_sionna.dd.pulses import Pulse, RRCPulse
-from zak_sionna.dd.tensors import as_array
 from zak_sionna.dd.value import Value
 
 MAX_BINS = 4096
 MAX_DOPPLER_BINS = 1024
 MAX_CARRIERS = 2**18
-DELAY_MARGIN = 2
-DOPPLER_MARGIN = 1
+_DELAY_MARGIN = 2
+_DOPPLER_MARGIN = 1
 # A spread this close above a whole number of bins is that number: 5 kHz × 0.6 ms is 3 bins.
 _ROUNDING = 1e-4
 
@@ -145,7 +145,7 @@ class DDGrid(Value):
             )
         m = self.num_delay_bins
         spread = min(math.ceil(max_delay * self.bandwidth - _ROUNDING), m - 1)
-        margin = min(DELAY_MARGIN, max((m - 1) // 2 - spread, 0) // 2)
+        margin = min(_DELAY_MARGIN, max((m - 1) // 2 - spread, 0) // 2)
         with tf.init_scope():
             l_max = int(doppler_reach(self, tf.constant(max_doppler, tf.float64)))
         return DDSupport(-margin, spread + margin, l_max)
@@ -156,7 +156,12 @@ def doppler_reach(grid: DDGrid, max_doppler: tf.Tensor) -> tf.Tensor:
     bins = tf.cast(tf.math.ceil(max_doppler * grid.duration - _ROUNDING), tf.int32)
     # Beyond N/4 the precoder's support would be narrower than the channel's, so no margin there.
     n = grid.num_doppler_bins
-    return tf.minimum(tf.maximum(tf.minimum(bins + DOPPLER_MARGIN, n // 4), bins), (n - 1) // 2)
+    return tf.minimum(tf.maximum(tf.minimum(bins + _DOPPLER_MARGIN, n // 4), bins), (n - 1) // 2)
+
+
+def over_doppler_period(grid: DDGrid, k_min: int, k_max: int) -> DDSupport:
+    """These delays at every Doppler bin: ``l_max = N // 2`` stands for one whole period."""
+    return DDSupport(k_min, k_max, grid.num_doppler_bins // 2)
 
 
 def centred_period(size: int) -> np.ndarray:
@@ -168,9 +173,13 @@ def check_grid(grid: Any) -> DDGrid:
     return checks.instance("grid", grid, DDGrid, "DDGrid(18, 18)")
 
 
+def as_support(support: Any) -> DDSupport:
+    return checks.instance("support", support, DDSupport, "DDSupport(-2, 4, 2)")
+
+
 def check_support(grid: DDGrid, support: Any) -> DDSupport:
     """``support`` if it fits within one period of ``grid``."""
-    checks.instance("support", support, DDSupport, "grid.support(max_delay, max_doppler)")
+    support = as_support(support)
     m, n = grid.shape
     if len(support.delays) > m or 2 * support.l_max >= n:
         raise ValueError(

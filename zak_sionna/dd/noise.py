@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from zak_sionna.dd.filters import compose_filters, resize, tap_indices
 from zak_sionna.dd.grid import DDGrid
+from zak_sionna.dd.path_sum import sum_paths
 
 # Taps that together hold less than this share of a filter's energy are dropped (-90 dB).
 _DROPPED_ENERGY = 1e-9
@@ -14,16 +15,11 @@ _REACH = 48
 _DEGREE = 120
 
 
-def covariance_filter(grid: DDGrid, half_widths: tuple[int, int]) -> np.ndarray:
+def _covariance_filter(grid: DDGrid) -> np.ndarray:
     """The filter whose matrix is the noise covariance: that of the identity channel."""
-    k, l = (index.astype(float) for index in tap_indices(half_widths))
     with tf.init_scope():
-        along_delay = grid.pulse.ambiguity("delay", tf.constant(k), tf.constant(0 * k))
-        shifts = tf.constant(k / grid.num_carriers)
-        along_doppler = grid.pulse.ambiguity("doppler", tf.constant(l), shifts)
-        return (along_delay * along_doppler).numpy() * np.exp(
-            1j * np.pi * k * l / grid.num_carriers
-        )
+        gain, zero = tf.ones([1, 1], tf.complex128), tf.zeros([1, 1], tf.float64)
+        return sum_paths(grid, gain, zero, zero[0], (_REACH, _REACH)).numpy()
 
 
 @functools.cache
@@ -33,7 +29,7 @@ def covariance_power(grid: DDGrid, exponent: float) -> np.ndarray:
     Filters form an algebra under twisted convolution, so a Chebyshev series of the power in the
     covariance filter is again a filter. Its taps fall exponentially.
     """
-    covariance = _trimmed(covariance_filter(grid, (_REACH, _REACH)), 1e-24)
+    covariance = _trimmed(_covariance_filter(grid), 1e-24)
     low, high = _spectrum_bounds(covariance)
     series = np.polynomial.Chebyshev.interpolate(lambda x: x**exponent, _DEGREE, (low, high))
     offset, slope = series.mapparms()

@@ -7,8 +7,8 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna import checks
-from zak_sionna.dd.grid import DDGrid, DDSupport, check_grid
-from zak_sionna.dd.tensors import as_complex, reshape_last, spread
+from zak_sionna.dd.grid import DDGrid, DDSupport, as_support, check_grid, over_doppler_period
+from zak_sionna.dd.tensors import as_complex, reshape_last, scatter
 from zak_sionna.dd.value import Value
 
 MAX_PDR_DB = 100.0
@@ -94,7 +94,7 @@ class EmbeddedPilot(Pilots):
         self._store(guard_width=width, pdr_db=check_pdr_db(self.pdr_db))
         if self.support is None:
             return
-        support = checks.instance("support", self.support, DDSupport, "DDSupport(-2, 4, 2)")
+        support = as_support(self.support)
         if len(support.delays) > width or support.l_max > self.grid.num_doppler_bins // 2:
             raise ValueError(
                 f"support={support} is wider than the strip of guard_width={width} by "
@@ -108,7 +108,7 @@ class EmbeddedPilot(Pilots):
             return self.support
         num_taps = self.guard_width - 2 if self.guard_width >= 7 else self.guard_width
         k_max = self.guard_width // 2
-        return DDSupport(k_max - num_taps + 1, k_max, self.grid.num_doppler_bins // 2)
+        return over_doppler_period(self.grid, k_max - num_taps + 1, k_max)
 
     @property
     def data_mask(self) -> np.ndarray:
@@ -144,7 +144,7 @@ def pilot_frame(pilots: Pilots, energy: tf.Tensor) -> tf.Tensor:
 
 def place_data(pilots: Pilots, symbols: tf.Tensor) -> tf.Tensor:
     """Frames with ``symbols`` on the data carriers, row by row, and zero elsewhere."""
-    flat = spread(symbols, np.flatnonzero(pilots.data_mask), pilots.grid.num_carriers, axis=-1)
+    flat = scatter(symbols, np.flatnonzero(pilots.data_mask), pilots.grid.num_carriers, axis=-1)
     return reshape_last(flat, 1, pilots.grid.shape)
 
 

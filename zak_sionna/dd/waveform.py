@@ -60,7 +60,7 @@ class Waveform:
         spectrum = self.grid.pulse.spectrum("delay", bins / len(self._symbol_indices))
         return tf.constant(spectrum * math.sqrt(self.oversampling), dtype)
 
-    def shape(self, s: tf.Tensor) -> tf.Tensor:
+    def synthesize(self, s: tf.Tensor) -> tf.Tensor:
         """The waveform ``[..., num_samples]`` of the samples ``[..., MN]``."""
         repeated = tf.gather(s, self._symbol_indices % self.grid.num_carriers, axis=-1)
         spectrum = tf.signal.fft(repeated * self._window(s.dtype))
@@ -68,7 +68,7 @@ class Waveform:
         return tf.signal.ifft(images * self._spectrum(s.dtype))
 
     def match(self, r: tf.Tensor) -> tf.Tensor:
-        """The adjoint of :meth:`shape`: matched filter, window, and folding onto one frame."""
+        """The adjoint of :meth:`synthesize`: matched filter, window, and folding onto one frame."""
         filtered = tf.signal.ifft(tf.signal.fft(r) * self._spectrum(r.dtype))
         windowed = filtered[..., :: self.oversampling] * self._window(r.dtype)
         size, indices = self.grid.num_carriers, self._symbol_indices

@@ -68,6 +68,6 @@ class Setup:
             options["precoder"] = RZFPrecoder(grid)
         options["csit"] = csit
         if uplink and csit != "perfect":
-            support = grid.support(channel.spread[0], 0)
+            support = grid.support(channel.max_delay, 0)
             options["csit"] = UplinkCSIT(grid, support, predict=csit == "predicted", **uplink)
         return PrecodedLink(grid, channel, **options)

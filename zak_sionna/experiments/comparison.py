@@ -92,7 +92,7 @@ def _candidates(setup: Setup, choices: Choices, bits: int, rate: float) -> Itera
     yield candidate("precoded", "precoded", pdrs)
     yield candidate("precoded-rzf", "precoded-rzf", pdrs)
     yield candidate("predicted", "precoded-rzf", pdrs, csit="predicted")
-    delays, pdrs = grid.support(setup.channel.spread[0], 0), choices.conventional_pdrs_db
+    delays, pdrs = grid.support(setup.channel.max_delay, 0), choices.conventional_pdrs_db
     for share in choices.doppler_windows:
         window = DDSupport(delays.k_min, delays.k_max, int(share * grid.num_doppler_bins))
         yield candidate(

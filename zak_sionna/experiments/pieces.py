@@ -37,7 +37,7 @@ def library_versions() -> dict[str, str]:
 def bytes_per_frame(link: Link) -> int:
     """A generous estimate of the memory that a compiled link needs for each frame of a batch."""
     grid, bits = link.grid, link.num_bits_per_symbol
-    delay_taps = link.channel.spread[0] * grid.bandwidth + 16
+    delay_taps = link.channel.max_delay * grid.bandwidth + 16
     filters = 24 * grid.num_delay_bins + 600 * delay_taps + 60 * grid.num_doppler_bins
     return int(grid.num_carriers * (filters + 12 * bits * 2**bits + 500 * bits))
 
@@ -46,9 +46,8 @@ def default_batch_size(link: Any) -> int:
     """The largest power of two, up to 256, that keeps a batch within about 1 GiB."""
     if not isinstance(link, Link):
         return MAX_BATCH_SIZE
-    dataset_size = getattr(getattr(link.channel, "model", None), "batch_size", None)
     fits = max(_BATCH_MEMORY // bytes_per_frame(link), 1)
-    return dataset_size or min(2 ** (fits.bit_length() - 1), MAX_BATCH_SIZE)
+    return link.channel._dataset_batch_size or min(2 ** (fits.bit_length() - 1), MAX_BATCH_SIZE)
 
 
 def piece_seed(seed: int, index: int) -> int:
@@ -70,7 +69,8 @@ def _counter(link: Link) -> Callable[[int, tf.Tensor], tuple[tf.Tensor, ...]]:
             bit_errors = tf.math.count_nonzero(tf.not_equal(sent.bits, bits_hat), -1)
             return bit_errors, link.symbol_errors(sent), tf.reduce_any(tf.math.is_nan(bits_hat))
 
-        _counters[link] = tf.function(count, jit_compile=link.channel.compilable, autograph=False)
+        compilable = link.channel._dataset_batch_size is None
+        _counters[link] = tf.function(count, jit_compile=compilable, autograph=False)
     return _counters[link]
 
 

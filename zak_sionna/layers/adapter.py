@@ -10,7 +10,7 @@ import tensorflow as tf
 from sionna.phy import Block
 from sionna.phy.mapping import Constellation
 
-from zak_sionna.dd.tensors import as_tensor
+from zak_sionna.dd.inputs import as_tensor
 from zak_sionna.layers.base import Layer, decode, encode, serializable
 
 

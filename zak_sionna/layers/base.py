@@ -10,7 +10,7 @@ from sionna.phy import config
 from sionna.phy.mapping import Constellation
 
 from zak_sionna.channel.paths import DDPaths
-from zak_sionna.dd.tensors import complex_dtype, resolve_precision, without_autograph
+from zak_sionna.dd.inputs import complex_dtype, resolve_precision, without_autograph
 from zak_sionna.dd.value import from_plain, to_plain
 
 FORMAT_VERSION = 1

@@ -11,11 +11,20 @@ import tensorflow as tf
 from sionna.phy.utils import complex_normal
 
 from zak_sionna import checks
+from zak_sionna.dd.batching import align_leading
 from zak_sionna.dd.estimation import read_off
 from zak_sionna.dd.filters import as_filter, restrict
-from zak_sionna.dd.grid import DDGrid, DDSupport, check_grid, check_support
+from zak_sionna.dd.grid import (
+    DDGrid,
+    DDSupport,
+    as_support,
+    check_grid,
+    check_support,
+    over_doppler_period,
+)
+from zak_sionna.dd.inputs import as_variance
 from zak_sionna.dd.pilots import SinglePilot, pilot_frame
-from zak_sionna.dd.tensors import align_leading, as_variance, power, safe_sqrt, scaled
+from zak_sionna.dd.tensors import power, safe_sqrt, scaled
 from zak_sionna.layers.base import Layer, serializable
 from zak_sionna.layers.channels import DDChannel
 from zak_sionna.layers.predictor import MAX_FRAMES, ChannelPredictor
@@ -54,7 +63,7 @@ class NoisyCSIT(Layer):
         self, support: DDSupport, nmse_db: float, *, precision: str | None = None, **kwargs: Any
     ) -> None:
         super().__init__(precision, **kwargs)
-        self.support = checks.instance("support", support, DDSupport, "DDSupport(-2, 4, 2)")
+        self.support = as_support(support)
         self.nmse_db = checks.number("nmse_db", nmse_db, -300, 100, "dB")
 
     def call(self, h: Any, no: Any = None) -> tf.Tensor:
@@ -135,5 +144,5 @@ class UplinkCSIT(Layer):
         y = self._channel(pilot_frame(pilots, energy), h, no)
         if self.predict:
             return self._predictor(y, no)
-        window = DDSupport(self.support.k_min, self.support.k_max, self.grid.num_doppler_bins // 2)
+        window = over_doppler_period(self.grid, self.support.k_min, self.support.k_max)
         return read_off(pilots, window, y[..., -1, :, :], energy)

@@ -4,8 +4,8 @@ from typing import Any
 
 import tensorflow as tf
 
+from zak_sionna.dd.inputs import as_array
 from zak_sionna.dd.pilots import pilot_frame, place_data
-from zak_sionna.dd.tensors import as_array
 from zak_sionna.layers.base import serializable
 from zak_sionna.layers.piloted import PilotedLayer
 

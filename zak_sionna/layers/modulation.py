@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from zak_sionna import checks
 from zak_sionna.dd.grid import DDGrid, as_frame, check_grid
-from zak_sionna.dd.tensors import as_array
+from zak_sionna.dd.inputs import as_array
 from zak_sionna.dd.waveform import Waveform
 from zak_sionna.dd.zak import inverse_zak, zak
 from zak_sionna.layers.base import Layer, serializable
@@ -73,7 +73,7 @@ class ZakModulator(SampledLayer):
 
     def call(self, x: Any) -> tf.Tensor:
         s = inverse_zak(self.grid, as_frame(self.grid, "x", x, self.cdtype))
-        return s if self._waveform is None else self._waveform.shape(s)
+        return s if self._waveform is None else self._waveform.synthesize(s)
 
 
 @serializable

@@ -7,12 +7,14 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna import checks
+from zak_sionna.dd.batching import batch_last
 from zak_sionna.dd.estimation import read_off
 from zak_sionna.dd.filters import centred, delay_rows
-from zak_sionna.dd.grid import DDGrid, DDSupport, check_grid, check_support
+from zak_sionna.dd.grid import DDGrid, DDSupport, check_grid, check_support, over_doppler_period
+from zak_sionna.dd.inputs import as_array, as_variance
 from zak_sionna.dd.pilots import SinglePilot
 from zak_sionna.dd.prediction import DopplerFit
-from zak_sionna.dd.tensors import as_array, as_variance, batch_last, pad_axis
+from zak_sionna.dd.tensors import pad_axis
 from zak_sionna.layers.base import Layer, serializable
 
 MAX_FRAMES = 32
@@ -73,7 +75,7 @@ class ChannelPredictor(Layer):
         grid, n = self.grid, self.grid.num_doppler_bins
         shape = [len(self.frame_times), *grid.shape]
         y = as_array("y", y, shape, "frames by delay by Doppler", self.cdtype)
-        window = DDSupport(self.support.k_min, self.support.k_max, n // 2)
+        window = over_doppler_period(grid, self.support.k_min, self.support.k_max)
         image = read_off(SinglePilot(grid), window, y, tf.constant(self.pilot_energy, self.rdtype))
         no = as_variance("no", no, self.cdtype)
         (taps, no), restore = batch_last(y=(delay_rows(image, window)[..., :n], 3), no=(no, 0))

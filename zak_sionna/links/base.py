@@ -10,19 +10,15 @@ import tensorflow as tf
 from sionna.phy.mapping import BinarySource, Constellation, Demapper, Mapper
 
 from zak_sionna import checks
-from zak_sionna.channel.effective import warn_about_spread
-from zak_sionna.channel.fading import Realisation
+from zak_sionna.channel.fading import doppler_limit
 from zak_sionna.channel.models import VehicularA
 from zak_sionna.channel.probing import as_fading
+from zak_sionna.channel.realization import ChannelRealization
+from zak_sionna.channel.windows import warn_about_spread
+from zak_sionna.dd.batching import align_leading
 from zak_sionna.dd.grid import DDGrid, check_grid
-from zak_sionna.dd.tensors import (
-    align_leading,
-    as_tensor,
-    as_variance,
-    power,
-    require,
-    without_autograph,
-)
+from zak_sionna.dd.inputs import as_tensor, as_variance, require, without_autograph
+from zak_sionna.dd.tensors import power
 from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.base import Configured
 from zak_sionna.layers.constellation import check_bits_per_symbol
@@ -91,9 +87,9 @@ class Link(Configured, keras.Model):
         self.coderate = coderate
         self.channel = as_fading(channel, grid)
         self._pin("channel")
-        max_delay, max_doppler = self.channel.spread
-        warn_about_spread(grid, max_delay, 2 * max_doppler)
-        self._doppler_limit = max(grid.doppler_period / 2, max_doppler)
+        max_doppler = self.channel.max_doppler
+        warn_about_spread(grid, self.channel.max_delay, 2 * max_doppler)
+        self._doppler_limit = doppler_limit(grid, self.channel)
         self._max_doppler = self._add_weight_at("max_doppler", max_doppler, trainable=False)
 
         qam = ("qam", self.num_bits_per_symbol)
@@ -117,7 +113,7 @@ class Link(Configured, keras.Model):
         self.built = True
 
     def transmit(
-        self, symbols: tf.Tensor, channel: Realisation, no: tf.Tensor
+        self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """Send ``symbols`` ``[batch, num_data_symbols]``, and return ``(x_hat, no_eff)``."""
         raise NotImplementedError(f"{type(self).__name__} must implement transmit.")
@@ -144,7 +140,7 @@ class Link(Configured, keras.Model):
     @max_doppler.setter
     def max_doppler(self, value: float) -> None:
         value = checks.number("max_doppler", value, 0, unit="hertz")
-        if not self.channel.adjustable_doppler:
+        if not self.channel._adjustable_doppler:
             raise ValueError(
                 f"max_doppler={value:g} cannot be imposed on {type(self.channel).__name__}: make "
                 "a new link with another channel."
@@ -234,8 +230,10 @@ class Link(Configured, keras.Model):
     def _stage_settings(self) -> dict[str, tf.Tensor]:
         return {} if self.constellation is None else {"points": self._points()}
 
-    def _draw_channel(self, batch_size: int | tf.Tensor) -> Realisation:
-        return self.channel.realise(self.grid, batch_size, tf.convert_to_tensor(self._max_doppler))
+    def _draw_channel(self, batch_size: int | tf.Tensor) -> ChannelRealization:
+        return self.channel._realize(
+            self.grid, batch_size, tf.convert_to_tensor(self._max_doppler), 0.0
+        )
 
     def _other_keywords(self) -> tuple[str, ...]:
         return (*self.STAGES, *super()._other_keywords())

@@ -5,9 +5,9 @@ from typing import Any
 import tensorflow as tf
 
 from zak_sionna import checks
-from zak_sionna.channel.fading import Realisation
 from zak_sionna.channel.probing import as_fading, delay_profile, significant_delay
-from zak_sionna.dd.grid import DDGrid, DDSupport, check_grid
+from zak_sionna.channel.realization import ChannelRealization
+from zak_sionna.dd.grid import DDGrid, DDSupport, as_support, check_grid, over_doppler_period
 from zak_sionna.dd.pilots import EmbeddedPilot
 from zak_sionna.layers.base import serializable
 from zak_sionna.layers.equalizers import JointEqualizer
@@ -80,7 +80,7 @@ class ConventionalLink(ZakLink):
         )
 
     def transmit(
-        self, symbols: tf.Tensor, channel: Realisation, no: tf.Tensor
+        self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
         run = self.run_stage
         h = self.dd_filter(channel)
@@ -98,12 +98,11 @@ def _layout(
     support: DDSupport | None,
 ) -> EmbeddedPilot:
     if support is None:
-        spread = grid.support(max_delay, 0)
-        support = DDSupport(spread.k_min, spread.k_max, grid.num_doppler_bins // 2)
-        if guard_width is not None and checks.integer("guard_width", guard_width) < len(
-            spread.delays
-        ):
+        reached = grid.support(max_delay, 0)
+        support = over_doppler_period(grid, reached.k_min, reached.k_max)
+        num_taps = len(support.delays)
+        if guard_width is not None and checks.integer("guard_width", guard_width) < num_taps:
             return EmbeddedPilot(grid, guard_width, pdr_db)
-    checks.instance("support", support, DDSupport, "DDSupport(-2, 4, 2)")
+    as_support(support)
     width = len(support.delays) + 2 if guard_width is None else guard_width
     return EmbeddedPilot(grid, width, pdr_db, support)

@@ -10,8 +10,8 @@ from sionna.phy import ofdm
 from sionna.phy.mimo import StreamManagement
 
 from zak_sionna import checks
-from zak_sionna.channel.fading import Realisation
 from zak_sionna.channel.probing import as_fading, delay_profile, significant_delay
+from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.dd.error_variance import measured_variance
 from zak_sionna.dd.grid import DDGrid, check_grid
 from zak_sionna.dd.tensors import epsilon, phasor, power
@@ -136,7 +136,7 @@ class OFDMLink(Link):
         )
 
     def transmit(
-        self, symbols: tf.Tensor, channel: Realisation, no: tf.Tensor
+        self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
         no += tf.zeros_like(tf.math.real(symbols[:, 0]))
         s = self.modulator(self.grid_mapper(symbols[:, None, None]))
@@ -148,11 +148,11 @@ class OFDMLink(Link):
         return self._equalize(y, h_hat, err_var, no)
 
     def _propagate(
-        self, s: tf.Tensor, channel: Realisation, no: tf.Tensor
+        self, s: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """The received samples and the taps that made each, from the first path's arrival on."""
         rate, size = self._layout.sampling_frequency, self._layout.num_samples
-        l_min, l_max = -_SINC_TAIL, math.ceil(self.channel.spread[0] * rate) + _SINC_TAIL
+        l_min, l_max = -_SINC_TAIL, math.ceil(self.channel.max_delay * rate) + _SINC_TAIL
         l_tot = l_max - l_min + 1
         a, tau = channel.impulse_response((np.arange(size + l_tot - 1) + l_min - size / 2) / rate)
         h_time = sionna_channel.cir_to_time_channel(

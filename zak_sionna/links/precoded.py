@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna import checks
-from zak_sionna.channel.fading import Realisation
+from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.dd.filters import gain_at_origin
 from zak_sionna.dd.grid import DDGrid, DDSupport, check_support, doppler_reach
 from zak_sionna.dd.pilots import SinglePilot, take_data
@@ -83,7 +83,9 @@ class PrecodedLink(ZakLink):
         self.add_stages(
             stages,
             precoder=lambda: DDPrecoder(
-                grid, support or grid.support(*self.channel.spread), precision=self.precision
+                grid,
+                support or grid.support(self.channel.max_delay, self.channel.max_doppler),
+                precision=self.precision,
             ),
             equalizer=lambda: OneTapEqualizer(
                 self.pilots, constellation=self._qam, precision=self.precision
@@ -91,7 +93,7 @@ class PrecodedLink(ZakLink):
         )
 
     def transmit(
-        self, symbols: tf.Tensor, channel: Realisation, no: tf.Tensor
+        self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
         run = self.run_stage
         h = self.dd_filter(channel)
@@ -110,11 +112,11 @@ class PrecodedLink(ZakLink):
             return csit
         if checks.choice("csit", csit, ("perfect", "stale", "predicted")) == "perfect":
             return None
-        support = self.grid.support(self.channel.spread[0], 0)
+        support = self.grid.support(self.channel.max_delay, 0)
         return UplinkCSIT(self.grid, support, predict=csit == "predicted", precision=self.precision)
 
     def _transmitter_knowledge(
-        self, channel: Realisation, h: tf.Tensor, no: tf.Tensor
+        self, channel: ChannelRealization, h: tf.Tensor, no: tf.Tensor
     ) -> tf.Tensor:
         if self.csit is None:
             return h
@@ -131,10 +133,10 @@ class PrecodedLink(ZakLink):
         energy = as_complex(tf.reduce_sum(power(symbols), -1))
         return (tf.reduce_sum(clean * tf.math.conj(symbols), -1) / energy)[:, None, None]
 
-    def _draw_channel(self, batch_size: int | tf.Tensor) -> Realisation:
+    def _draw_channel(self, batch_size: int | tf.Tensor) -> ChannelRealization:
         earliest = 0.0 if self.csit is None else min(self.csit.frame_times)
         max_doppler = tf.convert_to_tensor(self._max_doppler)
-        return self.channel.realise(self.grid, batch_size, max_doppler, earliest)
+        return self.channel._realize(self.grid, batch_size, max_doppler, earliest)
 
     def _stage_settings(self) -> dict[str, tf.Tensor]:
         settings = super()._stage_settings()

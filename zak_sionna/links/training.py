@@ -7,7 +7,7 @@ import keras
 import tensorflow as tf
 
 from zak_sionna import checks
-from zak_sionna.dd.tensors import as_tensor
+from zak_sionna.dd.inputs import as_tensor
 from zak_sionna.layers.base import Configured, serializable
 from zak_sionna.links.base import Link
 from zak_sionna.links.coding import ldpc_decoder

@@ -6,8 +6,8 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna import checks
-from zak_sionna.channel.effective import window_for
-from zak_sionna.channel.fading import Realisation
+from zak_sionna.channel.realization import ChannelRealization
+from zak_sionna.channel.windows import window_for
 from zak_sionna.dd.pilots import Pilots, check_pdr_db, check_pilots, pilot_energy
 from zak_sionna.layers.channels import DDChannel
 from zak_sionna.layers.estimator import PilotEstimator
@@ -40,7 +40,7 @@ class ZakLink(Link):
         self.pilots, self.train_pdr = pilots, checks.flag("train_pdr", train_pdr)
         self._pdr_db = self._add_weight_at("pdr_db", pilots.pdr_db, trainable=train_pdr)
         # Wide enough for any max_doppler that may be set, so that its shape never changes.
-        self.half_widths = window_for(grid, self.channel.spread[0], self._doppler_limit)
+        self.half_widths = window_for(grid, self.channel.max_delay, self._doppler_limit)
         precision = self.precision
         self.add_stages(
             options,
@@ -67,7 +67,7 @@ class ZakLink(Link):
         """``num_data_symbols · (1 + η)``."""
         return self.num_data_symbols + pilot_energy(self.pilots, tf.convert_to_tensor(self._pdr_db))
 
-    def dd_filter(self, channel: Realisation) -> tf.Tensor:
+    def dd_filter(self, channel: ChannelRealization) -> tf.Tensor:
         """The data frame's effective channel, ``[batch, 2K+1, 2L+1]``."""
         return channel.filters(self.half_widths, np.zeros(1))[:, 0]
 

@@ -2,8 +2,9 @@
 
 import tensorflow as tf
 
+from zak_sionna.dd.inputs import require
 from zak_sionna.dd.solvers.implicit import Operator
-from zak_sionna.dd.tensors import as_complex, power, require, scaled
+from zak_sionna.dd.tensors import as_complex, power, scaled
 
 
 def conjugate_gradient(

@@ -1,0 +1,137 @@
+"""Channels given as Sionna gives them, by sampled gains ``a(t)``, fitted with Doppler shifts."""
+
+import functools
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from zak_sionna.channel.paths import DDPaths, checked_paths
+from zak_sionna.channel.windows import MATERIAL_LOSS, warn_about_paths
+from zak_sionna.dd.grid import DDGrid
+from zak_sionna.dd.inputs import as_tensor
+from zak_sionna.dd.path_sum import sum_paths
+from zak_sionna.dd.tensors import phasor, power
+
+# A frame is taken to end where its time window falls below this amplitude.
+_WINDOW_END = 1e-4
+# Singular values below this share are left out of the fit, which is then exact to about as much.
+_FIT_CUTOFF = 1e-6
+
+
+def single_antenna(cir: tuple[Any, Any], dtype: tf.DType) -> tuple[tf.Tensor, tf.Tensor]:
+    """Sionna's ``(a, tau)`` as ``[batch, P, steps]`` and ``[batch, P]``."""
+    a, tau = as_tensor("a", cir[0], dtype), as_tensor("tau", cir[1], dtype.real_dtype)
+    if a.shape.rank != 7 or tau.shape.rank not in (4, 6) or a.shape[-1] is None:
+        raise ValueError(
+            f"a has shape {a.shape} and tau {tau.shape}: give Sionna's [batch, num_rx, num_rx_ant, "
+            "num_tx, num_tx_ant, num_paths, num_time_steps] and [batch, num_rx, num_tx, num_paths]."
+        )
+    if any(size not in (1, None) for size in a.shape[1:5]):
+        raise ValueError(
+            f"a has (num_rx, num_rx_ant, num_tx, num_tx_ant) = {tuple(a.shape[1:5])}, but only one "
+            "antenna at each end is supported: use single-antenna, single-polarisation arrays."
+        )
+    return tf.squeeze(a, [1, 2, 3, 4]), tf.squeeze(tau, list(range(1, tau.shape.rank - 1)))
+
+
+def half_span(grid: DDGrid) -> float:
+    """The time from a frame's centre to its end, in seconds."""
+    times = np.linspace(0, grid.pulse.spectrum_edge("doppler"), 1001)
+    inside = np.abs(grid.pulse.spectrum("doppler", times)) > _WINDOW_END
+    return float(times[inside].max()) * grid.duration
+
+
+class _Fit(NamedTuple):
+    """The time steps used, the Doppler shifts, and the least-squares map from one to the other."""
+
+    steps: np.ndarray
+    shifts: np.ndarray
+    to_weights: np.ndarray
+
+
+@functools.lru_cache(maxsize=64)
+def _shift_fit(num_steps: int, rate: float, start: float, span: float, limit: float) -> _Fit:
+    """The shifts lie twice as close as in a Fourier series, since the gains are not periodic."""
+    if num_steps == 1:
+        return _Fit(np.zeros(1, int), np.zeros(1), np.ones((1, 1), complex))
+    times = start + np.arange(num_steps) / rate
+    if times[0] > -span + 1 / rate or times[-1] < span - 1 / rate:
+        raise ValueError(
+            f"The {num_steps} time steps at sampling_frequency={rate:g} Hz cover {times[0]:g} to "
+            f"{times[-1]:g} s, but the frame lasts from {-span:g} to {span:g} s: give at least "
+            f"{math.ceil(2 * span * rate) + 1} steps, centred on the frame."
+        )
+    stride = max(int(rate / max(8 * limit, 16 / span)), 1)
+    steps = np.arange(0, num_steps, stride)
+    steps = steps[np.abs(times[steps]) <= span + 2 * stride / rate]
+    spacing = 1 / (4 * (span + 2 * stride / rate))
+    count = math.ceil(limit / spacing) + 6
+    shifts = spacing * np.arange(-count, count + 1)
+    tones = np.exp(2j * np.pi * np.outer(shifts, times[steps]))
+    return _Fit(steps, shifts, np.linalg.pinv(tones, _FIT_CUTOFF))
+
+
+@dataclass
+class SampledRealization:
+    """Gains ``[batch, P, steps]`` from ``start`` on at ``rate``, with shifts up to ``limit``."""
+
+    grid: DDGrid
+    gains: tf.Tensor
+    delay: tf.Tensor
+    rate: float
+    start: float
+    limit: float
+
+    def __post_init__(self) -> None:
+        strength = tf.reduce_max(power(self.gains), -1)
+        self.delay = checked_paths(self.grid, (strength, self.delay, 0.0), self.gains.dtype).delay
+
+    def _weights(self, centre: float) -> tf.Tensor:
+        """The weight of each shift in each gain, about ``centre``, as ``[batch, P, J]``."""
+        fit = self._fit(centre)
+        # The fit is ill-conditioned in directions that do not matter, but single would round badly.
+        samples = tf.cast(tf.gather(self.gains, fit.steps, axis=-1), tf.complex128)
+        return tf.cast(tf.tensordot(samples, fit.to_weights, 1), self.gains.dtype)
+
+    def _fit(self, centre: float = 0.0) -> _Fit:
+        span = half_span(self.grid)
+        return _shift_fit(self.gains.shape[-1], self.rate, self.start - centre, span, self.limit)
+
+    def filters(self, half_widths: tuple[int, int], times: np.ndarray) -> tf.Tensor:
+        shifts = tf.constant(self._fit().shifts, self.delay.dtype)
+        delay = self.delay[:, None, None]
+        gain = tf.linalg.matrix_transpose(tf.stack([self._weights(time) for time in times], 1))
+        gain *= phasor(shifts[:, None] * delay, gain.dtype)
+        return sum_paths(self.grid, gain, delay, shifts, half_widths)
+
+    def impulse_response(self, times: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
+        turns = np.outer(self._fit().shifts, times)
+        return tf.tensordot(self._weights(0.0), phasor(turns, self.gains.dtype), 1), self.delay
+
+    def warn(self, half_widths: tuple[int, int]) -> None:
+        """Warn of a wide spread or a narrow window, if the values are known."""
+        gains = tf.get_static_value(self.gains)
+        if gains is None:
+            return
+        steps = self._fit().steps
+        samples = gains[..., steps]
+        fitted = self.impulse_response(self.start + steps / self.rate)[0].numpy()
+        energy = np.sum(np.abs(samples) ** 2, (-2, -1))
+        if np.any(np.sum(np.abs(fitted - samples) ** 2, (-2, -1)) > MATERIAL_LOSS**2 * energy):
+            warnings.warn(
+                f"The gains hold Doppler shifts beyond ±{self.limit:g} Hz, which the filter leaves "
+                "out: raise doppler_period or sampling_frequency.",
+                stacklevel=4,
+            )
+        # Each tap's own spectrum, tapered like the frame, stands in for its paths.
+        taper = np.hanning(len(steps) + 2)[1:-1]
+        interval = (steps[1] - steps[0]) / self.rate if len(steps) > 1 else 1.0
+        spectrum = np.fft.fft(samples * taper)
+        shifts = np.fft.fftfreq(len(steps), interval)
+        parts = np.broadcast_arrays(spectrum, self.delay.numpy()[..., None], shifts)
+        flat = (tf.constant(part.reshape(len(part), -1)) for part in parts)
+        warn_about_paths(self.grid, DDPaths(*flat), half_widths)

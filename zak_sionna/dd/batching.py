@@ -1,0 +1,76 @@
+"""The leading axes of frames: aligning and broadcasting them, and folding them into one batch."""
+
+import functools
+from collections.abc import Callable
+
+import tensorflow as tf
+
+
+def align_leading(name: str, value: tf.Tensor, rank: int) -> tf.Tensor:
+    """A per-frame ``value`` with exactly ``rank`` axes, the first of them its own first."""
+    if any(size not in (1, None) for size in value.shape[rank:]):
+        raise ValueError(
+            f"{name} has shape {value.shape} but the frames have {rank} leading axes: give a "
+            "number, or one value a frame, aligned with the first axes."
+        )
+    if value.shape.rank > rank:
+        return tf.squeeze(value, list(range(rank, value.shape.rank)))
+    return value[(..., *[None] * (rank - value.shape.rank))]
+
+
+def with_rank(x: tf.Tensor, rank: int) -> tf.Tensor:
+    """``x`` with axes of size one put in front, as broadcasting would put them."""
+    return x[(*[None] * (rank - x.shape.rank), ...)]
+
+
+def _split_shape(x: tf.Tensor, core_rank: int) -> tuple[tf.TensorShape, list[int]]:
+    cut = x.shape.rank - core_rank
+    return x.shape[:cut], x.shape[cut:].as_list()
+
+
+def broadcast_leading(**arrays: tuple[tf.Tensor, int]) -> tf.TensorShape:
+    """The common leading axes of ``name=(tensor, core rank)``, as far as they are known."""
+    try:
+        shapes = [_split_shape(*array)[0] for array in arrays.values()]
+        return functools.reduce(tf.broadcast_static_shape, shapes)
+    except ValueError:
+        found = ", ".join(f"{name} {x.shape}" for name, (x, _) in arrays.items())
+        raise ValueError(
+            f"The leading axes of {found} do not broadcast: give each the same batch size, or 1."
+        ) from None
+
+
+def batch_last(
+    **arrays: tuple[tf.Tensor, int],
+) -> tuple[list[tf.Tensor], Callable[[tf.Tensor], tf.Tensor]]:
+    """Broadcast the leading axes of ``name=(tensor, core rank)`` into one last axis.
+
+    With the batch innermost, every small operation of a solver is one long vector operation.
+    Arrays of core rank 0 are per-frame values such as ``no``, aligned with the first axes.
+    Also returns the function that gives a result its leading axes back.
+    """
+    rank = max(x.shape.rank - core_rank for x, core_rank in arrays.values() if core_rank)
+    aligned = {
+        name: (x if core_rank else align_leading(name, x, rank), core_rank)
+        for name, (x, core_rank) in arrays.items()
+    }
+    static = broadcast_leading(**aligned)
+    leading = functools.reduce(
+        tf.broadcast_dynamic_shape, [tf.shape(x)[: x.shape.rank - r] for x, r in aligned.values()]
+    )
+
+    def flatten(x: tf.Tensor, core_rank: int) -> tf.Tensor:
+        core = tf.constant(_split_shape(x, core_rank)[1], tf.int32)
+        x = tf.reshape(
+            tf.broadcast_to(x, tf.concat([leading, core], 0)), tf.concat([[-1], core], 0)
+        )
+        x = tf.ensure_shape(x, [static.num_elements(), *[None] * core_rank])
+        return tf.transpose(x, [*range(1, core_rank + 1), 0])
+
+    def restore(x: tf.Tensor) -> tf.Tensor:
+        core = x.shape[:-1].as_list()
+        x = tf.transpose(x, [len(core), *range(len(core))])
+        x = tf.reshape(x, tf.concat([leading, tf.constant(core, tf.int32)], 0))
+        return tf.ensure_shape(x, [*static, *core])
+
+    return [flatten(*a) for a in aligned.values()], restore

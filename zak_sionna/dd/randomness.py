@@ -1,0 +1,21 @@
+"""Borrowing Sionna's random generators, of which a process has one set."""
+
+import contextlib
+from collections.abc import Iterator
+
+from sionna.phy import config
+
+
+@contextlib.contextmanager
+def borrowed_generators(seed: int = 0) -> Iterator[None]:
+    """Draw from ``seed``, or from any set inside, and leave the user's streams where they were."""
+    tensorflow, python = config.tf_rng.state.numpy(), config.py_rng.getstate()
+    # Seeding replaces the NumPy generator, and config.seed cannot be set back to None.
+    attributes = dict(vars(config))
+    config.seed = seed
+    try:
+        yield
+    finally:
+        vars(config).update(attributes)
+        config.tf_rng.reset(tensorflow)
+        config.py_rng.setstate(python)
