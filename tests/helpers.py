@@ -59,3 +59,7 @@ def run_python(*arguments, **options):
     return subprocess.run(
         command, capture_output=True, text=True, timeout=900, env=environment, **options
     )
+
+
+def single(x):
+    return x.astype(np.complex64 if np.iscomplexobj(x) else np.float32)

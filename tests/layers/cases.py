@@ -1,4 +1,4 @@
-"""One small instance of every layer, with inputs for a batch of 5 = N frames."""
+"""One small instance of every layer, with inputs for a batch of 5 = N frames, and hard channels."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,8 @@ import numpy as np
 from sionna.phy.mapping import Constellation, Demapper
 
 import zak_sionna as zs
-from tests.helpers import gaussian, qpsk
+from tests import reference
+from tests.helpers import PAPER_GRID, gaussian, qpsk
 
 GRID, SUPPORT, BATCH = zs.DDGrid(7, 5), zs.DDSupport(-1, 1, 1), 5
 SINGLE, EMBEDDED = zs.SinglePilot(GRID), zs.EmbeddedPilot(GRID, 4)
@@ -66,3 +67,16 @@ CASES = {
     "uplink csit": Case(zs.UplinkCSIT, (GRID, SUPPORT), (H[:, None], NO), {"predict": False}, True),
     "adapter": Case(zs.SionnaLayer, (Demapper, "app", "qam", 2), (FRAME[:, 0], NO[:, None])),
 }
+
+
+def hard_channels():
+    """Typical draws, a deep fade, and spectral nulls in frequency, in time and in both."""
+    drawn = zs.effective_channel(
+        PAPER_GRID, zs.VehicularA(3e3)(2), (6, 6), precision="double"
+    ).numpy()
+    nulls = (
+        {(0, 0): 1, (1, 0): -1},
+        {(0, 0): 1, (0, 1): 1j},
+        {(0, 0): 1, (1, 1): -0.5, (2, -1): -0.5},
+    )
+    return np.stack([*drawn, 0.02 * drawn[0], *(reference.array_of(n, (13, 13)) for n in nulls)])

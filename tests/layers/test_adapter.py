@@ -7,7 +7,7 @@ from sionna.phy.mapping import Demapper, Mapper
 
 import zak_sionna as zs
 from tests.helpers import assert_close
-from tests.layers.test_checklist import outputs_in_a_fresh_process
+from tests.loading import outputs_in_a_fresh_process
 from zak_sionna import SionnaLayer
 
 

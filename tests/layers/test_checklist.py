@@ -1,7 +1,6 @@
 """What every layer must do."""
 
 import json
-import pickle
 
 import keras
 import numpy as np
@@ -10,8 +9,9 @@ import tensorflow as tf
 from sionna.phy import config
 
 import zak_sionna as zs
-from tests.helpers import assert_close, compiled, run_python
+from tests.helpers import assert_close, compiled, single
 from tests.layers.cases import BATCH, CASES, NO
+from tests.loading import outputs_in_a_fresh_process
 
 flatten, map_structure = tf.nest.flatten, tf.nest.map_structure
 every_layer = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
@@ -28,10 +28,6 @@ def seeded(function, *inputs):
 def assert_same(measured, expected, tolerance=3e-4):
     for ours, theirs in zip(flatten(measured), flatten(expected), strict=True):
         assert_close(ours, theirs, tolerance)
-
-
-def single(x):
-    return x.astype(np.complex64 if np.iscomplexobj(x) else np.float32)
 
 
 def functional(case):
@@ -153,31 +149,6 @@ def test_config_round_trip_under_a_mixed_precision_policy(case):
         keras.mixed_precision.set_global_policy("float32")
     assert_same(outputs, seeded(layer, *case.inputs), 1e-6)
     assert {o.dtype.real_dtype for o in flatten(outputs)} == {tf.float32}
-
-
-LOAD = """
-import pickle, sys
-import zak_sionna
-import keras
-from sionna.phy import config
-
-results = []
-for path, inputs in pickle.load(open(sys.argv[1], "rb")):
-    model = keras.saving.load_model(path, safe_mode=True)
-    config.seed = 1
-    results.append(keras.tree.map_structure(lambda x: x.numpy(), model(*inputs)))
-pickle.dump(results, open(sys.argv[1], "wb"))
-"""
-
-
-def outputs_in_a_fresh_process(models_and_inputs, folder):
-    jobs = [(folder / f"{i}.keras", inputs) for i, (_, inputs) in enumerate(models_and_inputs)]
-    for (model, _), (path, _) in zip(models_and_inputs, jobs, strict=True):
-        model.save(path)
-    (folder / "jobs").write_bytes(pickle.dumps(jobs))
-    result = run_python("-c", LOAD, folder / "jobs")
-    assert result.returncode == 0, result.stderr
-    return pickle.loads((folder / "jobs").read_bytes())
 
 
 def test_keras_files_load_in_a_fresh_process(tmp_path):

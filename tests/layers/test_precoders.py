@@ -16,6 +16,7 @@ from tests.helpers import (
     matrix_of,
     seeds,
 )
+from tests.layers.cases import hard_channels
 from zak_sionna import DDGrid, DDPrecoder, DDSupport, RZFPrecoder
 
 RHO, SUPPORT = 10**1.5, (-2, 4, 2)
@@ -24,17 +25,6 @@ DOUBLE = {"precision": "double"}
 
 def sinr_db(grid, h, a, rho):
     return db(reference.sinr(reference.taps_of(zs.compose_filters(grid, h, a, **DOUBLE)), rho))
-
-
-def hard_channels():
-    """Typical draws, a deep fade, and spectral nulls in frequency, in time and in both."""
-    drawn = zs.effective_channel(PAPER_GRID, zs.VehicularA(3e3)(2), (6, 6), **DOUBLE).numpy()
-    nulls = (
-        {(0, 0): 1, (1, 0): -1},
-        {(0, 0): 1, (0, 1): 1j},
-        {(0, 0): 1, (1, 1): -0.5, (2, -1): -0.5},
-    )
-    return np.stack([*drawn, 0.02 * drawn[0], *(reference.array_of(n, (13, 13)) for n in nulls)])
 
 
 @pytest.mark.parametrize(("precision", "tolerance"), [("single", 2e-5), ("double", 1e-6)])

@@ -5,7 +5,7 @@ from sionna.phy.mapping import Constellation
 import zak_sionna as zs
 from tests import reference
 from tests.helpers import PAPER_GRID, TOLERANCE, assert_close, db, gaussian, matrix_of, qpsk
-from tests.layers.test_precoders import hard_channels
+from tests.layers.cases import hard_channels
 from zak_sionna import DDGrid, DDGridMapper, EmbeddedPilot, JointEqualizer, SinglePilot
 
 DOUBLE = {"precision": "double"}

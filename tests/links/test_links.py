@@ -8,7 +8,7 @@ from sionna.phy.utils import sim_ber
 
 import zak_sionna as zs
 from tests.helpers import FIXTURES, PAPER_GRID, assert_close, compiled, db
-from tests.layers.test_checklist import outputs_in_a_fresh_process
+from tests.loading import outputs_in_a_fresh_process
 from zak_sionna import ConventionalLink, DDGrid, OFDMLink, PrecodedLink
 from zak_sionna.links.coding import Segmentation
 
@@ -143,7 +143,7 @@ def test_tiny_and_prime_grids_work_or_say_why_not(shape):
 )
 def test_codes_of_every_order_and_rate_with_segmentation(shape, bits, rate):
     link = PrecodedLink(DDGrid(*shape), IDENTITY, num_bits_per_symbol=bits, coderate=rate)
-    assert link.code.num_blocks == (2 if shape[0] == 41 else 1)
+    assert link._code.num_blocks == (2 if shape[0] == 41 else 1)
     assert link.num_information_bits == pytest.approx(rate * bits * link.num_data_symbols, abs=8)
     assert np.array_equal(*link(2, 30.0))
 

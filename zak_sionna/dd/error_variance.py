@@ -51,7 +51,8 @@ def _squared_distances(x_hat: tf.Tensor, points: tf.Tensor) -> tuple[tf.Tensor, 
     Square QAM is two independent real parts with √P candidates each.
     """
     trailing = (slice(None), *[None] * (x_hat.shape.rank + 1))
-    known = tf.get_static_value(points)
+    # Eagerly even trainable points have a known value, and the shortcut would lose their gradient.
+    known = None if tf.executing_eagerly() else tf.get_static_value(points)
     if known is not None:
         levels = np.unique(known.real)
         if np.array_equal(np.sort(known), (levels[:, None] + 1j * levels).ravel()):

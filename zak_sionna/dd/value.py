@@ -11,7 +11,7 @@ class Value:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        Value._types[cls.__name__] = cls
+        Value._types[_stored_name(cls)] = cls
 
     def _store(self, **fields: Any) -> None:
         """Keep checked fields; only ``__post_init__`` may call this."""
@@ -19,12 +19,18 @@ class Value:
             object.__setattr__(self, name, value)
 
 
+def _stored_name(kind: type) -> str:
+    """A user's class has a prefix, so that it never stands in for one of ours of the same name."""
+    is_ours = kind.__module__.startswith("zak_sionna.")
+    return kind.__name__ if is_ours else f"custom>{kind.__name__}"
+
+
 def to_plain(value: Any) -> Any:
     """``value`` in the types of JSON."""
     if isinstance(value, Value) and dataclasses.is_dataclass(value):
         names = [field.name for field in dataclasses.fields(value) if field.init]
         fields = {name: to_plain(getattr(value, name)) for name in names}
-        return {"value_type": type(value).__name__, **fields}
+        return {"value_type": _stored_name(type(value)), **fields}
     if isinstance(value, tuple | list):
         return [to_plain(item) for item in value]
     if value is None or isinstance(value, bool | int | float | str):

@@ -11,12 +11,11 @@ from zak_sionna.channel.profile_file import read_profile
 from zak_sionna.channel.sionna_models import TR38901_MODELS, TR38901Channel
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.pulses import GaussianPulse, GaussianSincPulse, Pulse, RRCPulse, SincPulse
-from zak_sionna.layers.csit import UplinkCSIT
 from zak_sionna.layers.precoders import RZFPrecoder
 from zak_sionna.links.base import Link
 from zak_sionna.links.conventional import ConventionalLink
 from zak_sionna.links.ofdm import OFDMLink
-from zak_sionna.links.precoded import PrecodedLink
+from zak_sionna.links.precoded import PrecodedLink, as_csit
 
 DEFAULT_DELAY_SPREAD = 300e-9
 _PULSES = {"sinc": SincPulse, "gaussian": GaussianPulse, "gaussian-sinc": GaussianSincPulse}
@@ -66,8 +65,5 @@ class Setup:
             return OFDMLink(grid, channel, **options)
         if name == "precoded-rzf":
             options["precoder"] = RZFPrecoder(grid)
-        options["csit"] = csit
-        if uplink and csit != "perfect":
-            support = grid.support(channel.max_delay, 0)
-            options["csit"] = UplinkCSIT(grid, support, predict=csit == "predicted", **uplink)
+        options["csit"] = as_csit(csit, grid, channel, **uplink) if uplink else csit
         return PrecodedLink(grid, channel, **options)

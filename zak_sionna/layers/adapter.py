@@ -11,7 +11,8 @@ from sionna.phy import Block
 from sionna.phy.mapping import Constellation
 
 from zak_sionna.dd.inputs import as_tensor
-from zak_sionna.layers.base import Layer, decode, encode, serializable
+from zak_sionna.layers.base import Layer
+from zak_sionna.layers.serialization import decode, encode, serializable
 
 
 @serializable
@@ -29,6 +30,9 @@ class SionnaLayer(Layer):
         trainable: Whether the block's variables are trained.
         **kwargs: Its keyword arguments.
 
+    Attributes:
+        block: The Sionna block.
+
     Inputs:
         first, second, third, fourth: Those of the block, by position.
         points: Optional, for a block with a constellation: the output of a
@@ -43,8 +47,7 @@ class SionnaLayer(Layer):
         (None, 323)
     """
 
-    block: Any
-    """The Sionna block."""
+    _DERIVED = ("block",)
 
     def __init__(
         self,
@@ -60,7 +63,7 @@ class SionnaLayer(Layer):
         bound = _bind(_check_block_type(block_type), args, kwargs)
         arguments = {k: v.block if isinstance(v, SionnaLayer) else v for k, v in bound.items()}
         self._make_block = functools.partial(block_type, **arguments, precision=self.precision)
-        self.block = self._make_block()
+        self.block: Any = self._make_block()
         for owner, attribute, variable in _variables(self.block, set()):
             self._adopt(owner, attribute, variable)
         self.built = True

@@ -7,16 +7,12 @@ import keras
 import numpy as np
 import tensorflow as tf
 from sionna.phy import config
-from sionna.phy.mapping import Constellation
 
 from zak_sionna.channel.paths import DDPaths
 from zak_sionna.dd.inputs import complex_dtype, resolve_precision, without_autograph
-from zak_sionna.dd.value import from_plain, to_plain
+from zak_sionna.layers.serialization import FORMAT_VERSION, decode, encode
 
-FORMAT_VERSION = 1
 _KERAS_KEYWORDS = ("name", "trainable")
-
-serializable = keras.saving.register_keras_serializable(package="zak_sionna")
 
 
 class Configured:
@@ -25,6 +21,9 @@ class Configured:
     A compiled graph has those arguments baked in, so the attributes that hold them cannot be
     assigned again. The global dtype policy has no effect: ``precision`` alone sets the types.
     """
+
+    _DERIVED: tuple[str, ...] = ()
+    """Attributes that follow from the arguments, and so are as fixed as they are."""
 
     _arguments: inspect.BoundArguments
     name: str
@@ -81,7 +80,7 @@ class Configured:
         arguments.update({name: getattr(self, name) for name in names if name in arguments})
 
     def _settings(self) -> set[str]:
-        return {"precision", *self._arguments.signature.parameters}
+        return {"precision", *self._arguments.signature.parameters, *self._DERIVED}
 
     @without_autograph
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -132,6 +131,11 @@ class Layer(Configured, keras.layers.Layer):
     """Base of the layers of zak_sionna."""
 
 
+def layers_within(layer: keras.layers.Layer) -> list[keras.layers.Layer]:
+    """``layer`` and all that it holds, at any depth. Keras has no public way to list them."""
+    return layer._flatten_layers()
+
+
 def _lists_to_arrays(value: Any) -> Any:
     """Keras would take a list of numbers for a structure of inputs."""
     if isinstance(value, DDPaths):
@@ -139,26 +143,3 @@ def _lists_to_arrays(value: Any) -> Any:
     if isinstance(value, list | tuple) and all(map(np.isscalar, tf.nest.flatten(value))):
         return np.asarray(value)
     return value
-
-
-def encode(value: Any) -> Any:
-    """An argument of a constructor, in the types of JSON."""
-    if isinstance(value, keras.layers.Layer):
-        return {"layer": keras.saving.serialize_keras_object(value)}
-    if isinstance(value, Constellation):
-        points = value().numpy()
-        return {"constellation": [points.real.tolist(), points.imag.tolist()]}
-    if isinstance(value, np.ndarray | np.generic) or tf.is_tensor(value):
-        value = np.asarray(value).tolist()
-    return to_plain(value)
-
-
-def decode(plain: Any) -> Any:
-    """The inverse of :func:`encode`."""
-    if isinstance(plain, dict) and "layer" in plain:
-        return keras.saving.deserialize_keras_object(plain["layer"])
-    if isinstance(plain, dict) and "constellation" in plain:
-        real, imag = np.array(plain["constellation"])
-        num_bits = len(real).bit_length() - 1
-        return Constellation("custom", num_bits, points=real + 1j * imag, precision="double")
-    return from_plain(plain)

@@ -15,8 +15,9 @@ from zak_sionna.dd.noise import covariance_power
 from zak_sionna.dd.tensors import safe_sqrt, scaled
 from zak_sionna.dd.waveform import Waveform
 from zak_sionna.dd.zak import inverse_zak, zak
-from zak_sionna.layers.base import Layer, serializable
+from zak_sionna.layers.base import Layer
 from zak_sionna.layers.modulation import MAX_OVERSAMPLING, SampledLayer
+from zak_sionna.layers.serialization import serializable
 
 
 def _white_noise(layer: Layer, like: tf.Tensor, no: Any) -> tf.Tensor:

@@ -7,7 +7,8 @@ import tensorflow as tf
 from sionna.phy.mapping import Constellation, qam
 
 from zak_sionna import checks
-from zak_sionna.layers.base import Layer, serializable
+from zak_sionna.layers.base import Layer
+from zak_sionna.layers.serialization import serializable
 
 QAM_BITS = (2, 4, 6, 8)
 
@@ -23,6 +24,10 @@ class TrainableConstellation(Layer):
     Args:
         num_bits_per_symbol: 2, 4, 6 or 8.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+
+    Attributes:
+        real: The weight that holds the real parts, before they are centred and scaled.
+        imag: That of the imaginary parts.
 
     Inputs:
         anchor: Optional and unused. A functional model needs a tensor to attach the layer to.

@@ -25,9 +25,10 @@ from zak_sionna.dd.grid import (
 from zak_sionna.dd.inputs import as_variance
 from zak_sionna.dd.pilots import SinglePilot, pilot_frame
 from zak_sionna.dd.tensors import power, safe_sqrt, scaled
-from zak_sionna.layers.base import Layer, serializable
+from zak_sionna.layers.base import Layer
 from zak_sionna.layers.channels import DDChannel
-from zak_sionna.layers.predictor import MAX_FRAMES, ChannelPredictor
+from zak_sionna.layers.predictor import MAX_UPLINK_FRAMES, ChannelPredictor
+from zak_sionna.layers.serialization import serializable
 
 
 def _true_filters(csit: Any, h: Any) -> tf.Tensor:
@@ -48,6 +49,9 @@ class NoisyCSIT(Layer):
         support: The taps that the transmitter knows.
         nmse_db: The errors' total mean energy over the energy of those taps, in each frame.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+
+    Attributes:
+        frame_times: ``(0.0,)``: it sees the channel of the frame itself.
 
     Inputs:
         h: Complex ``[..., 1, 2K+1, 2L+1]``.
@@ -93,6 +97,9 @@ class UplinkCSIT(Layer):
         energy_db: The energy of an uplink frame over that of MN data symbols.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
+    Attributes:
+        frame_times: The centre of each uplink frame, in seconds from that of the downlink frame.
+
     Inputs:
         h: The true filters at ``frame_times``, complex ``[..., frames, 2K+1, 2L+1]``.
         no: The noise variance per carrier; a number or one value a downlink frame.
@@ -100,6 +107,8 @@ class UplinkCSIT(Layer):
     Outputs:
         h_known: Complex ``[..., 2K'+1, 2L'+1]``.
     """
+
+    _DERIVED = ("frame_times",)
 
     def __init__(
         self,
@@ -116,7 +125,7 @@ class UplinkCSIT(Layer):
         super().__init__(precision, **kwargs)
         self.grid, self.support = check_grid(grid), check_support(grid, support)
         self.predict = checks.flag("predict", predict)
-        self.num_frames = checks.integer("num_frames", num_frames, 1, MAX_FRAMES)
+        self.num_frames = checks.integer("num_frames", num_frames, 1, MAX_UPLINK_FRAMES)
         frame = grid.occupied_duration
         lead_time = frame if lead_time is None else lead_time
         self.lead_time = checks.number(
@@ -136,6 +145,9 @@ class UplinkCSIT(Layer):
     def overhead(self) -> float:
         """The uplink pilots' share of the air time, if each downlink frame needs its own."""
         return len(self.frame_times) / (len(self.frame_times) + 1)
+
+    def build(self, *shapes: Any, **named_shapes: Any) -> None:
+        """Nothing to build, but without this Keras warns of the inner layers on loading."""
 
     def call(self, h: Any, no: Any) -> tf.Tensor:
         h = _true_filters(self, h)

@@ -15,8 +15,8 @@ from zak_sionna.dd.inputs import as_tensor, as_variance, without_autograph
 from zak_sionna.dd.noise import covariance_power
 from zak_sionna.dd.pilots import Pilots, pilot_frame, take_data
 from zak_sionna.dd.tensors import as_complex, power
-from zak_sionna.layers.base import serializable
 from zak_sionna.layers.piloted import PilotedLayer
+from zak_sionna.layers.serialization import serializable
 
 
 class Equalizer(PilotedLayer):
@@ -42,7 +42,10 @@ class Equalizer(PilotedLayer):
             if self.constellation is None:
                 return tf.constant(qam(2, precision=self.precision))
             points = self.constellation()
-        return tf.reshape(as_tensor("points", points, self.cdtype), [-1])
+        points = as_tensor("points", points, self.cdtype)
+        if points.shape.rank != 1:
+            raise ValueError(f"points has shape {points.shape}: give a vector, [num_points].")
+        return points
 
     def _inputs(self, y: Any, h_hat: Any, err_var: Any, no: Any) -> tuple[tf.Tensor, ...]:
         """Checked tensors with as many leading axes each; ``err_var`` has one value a tap."""

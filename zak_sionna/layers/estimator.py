@@ -6,8 +6,8 @@ import tensorflow as tf
 
 from zak_sionna.dd.estimation import estimate_filter, estimate_gain
 from zak_sionna.dd.pilots import EmbeddedPilot
-from zak_sionna.layers.base import serializable
 from zak_sionna.layers.piloted import PilotedLayer
+from zak_sionna.layers.serialization import serializable
 
 
 @serializable

@@ -6,8 +6,8 @@ import tensorflow as tf
 
 from zak_sionna.dd.inputs import as_array
 from zak_sionna.dd.pilots import pilot_frame, place_data
-from zak_sionna.layers.base import serializable
 from zak_sionna.layers.piloted import PilotedLayer
+from zak_sionna.layers.serialization import serializable
 
 
 @serializable

@@ -9,8 +9,8 @@ from zak_sionna.dd.batching import align_leading, broadcast_leading
 from zak_sionna.dd.filters import centred, delay_rows
 from zak_sionna.dd.grid import DDGrid, DDSupport
 from zak_sionna.dd.tensors import as_complex, power, scaled
-from zak_sionna.layers.base import serializable
 from zak_sionna.layers.precoders import DDPrecoder
+from zak_sionna.layers.serialization import serializable
 
 
 @serializable
@@ -22,6 +22,13 @@ class LearnedPrecoder(DDPrecoder):
     It starts as Theorem 1, and its filter always has unit energy.
 
     Arguments, inputs and outputs are those of :class:`DDPrecoder`.
+
+    Attributes:
+        delay_mixing: ``U``.
+        doppler_mixing: ``V``.
+        tap_weights: ``W``.
+        log_noise_scale: ``α``.
+        error_share: ``β``.
     """
 
     def __init__(

@@ -10,7 +10,8 @@ from zak_sionna.dd.grid import DDGrid, as_frame, check_grid
 from zak_sionna.dd.inputs import as_array
 from zak_sionna.dd.waveform import Waveform
 from zak_sionna.dd.zak import inverse_zak, zak
-from zak_sionna.layers.base import Layer, serializable
+from zak_sionna.layers.base import Layer
+from zak_sionna.layers.serialization import serializable
 
 MAX_OVERSAMPLING = 64
 

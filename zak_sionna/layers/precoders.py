@@ -10,7 +10,8 @@ from zak_sionna.dd.grid import DDGrid, DDSupport, as_frame, check_grid, check_su
 from zak_sionna.dd.inputs import as_tensor, as_variance, require, without_autograph
 from zak_sionna.dd.precoding import optimal_filter
 from zak_sionna.dd.rzf import regularised_inverse
-from zak_sionna.layers.base import Layer, serializable
+from zak_sionna.layers.base import Layer
+from zak_sionna.layers.serialization import serializable
 
 
 @serializable

@@ -15,11 +15,12 @@ from zak_sionna.dd.inputs import as_array, as_variance
 from zak_sionna.dd.pilots import SinglePilot
 from zak_sionna.dd.prediction import DopplerFit
 from zak_sionna.dd.tensors import pad_axis
-from zak_sionna.layers.base import Layer, serializable
+from zak_sionna.layers.base import Layer
+from zak_sionna.layers.serialization import serializable
 
-MAX_FRAMES = 32
-MAX_SPAN = 256
-MAX_SHIFTS = 32
+MAX_UPLINK_FRAMES = 32
+_MAX_SPAN = 256
+_MAX_SHIFTS = 32
 
 
 @serializable
@@ -60,16 +61,16 @@ class ChannelPredictor(Layer):
     ) -> None:
         super().__init__(precision, **kwargs)
         self.grid, self.support = check_grid(grid), check_support(grid, support)
-        earliest = -MAX_SPAN * grid.duration
+        earliest = -_MAX_SPAN * grid.duration
         times = [checks.number("frame_times", t, earliest, 0, "seconds") for t in frame_times]
-        if not 1 <= len(times) <= MAX_FRAMES or np.any(np.diff(times) <= 0):
+        if not 1 <= len(times) <= MAX_UPLINK_FRAMES or np.any(np.diff(times) <= 0):
             raise ValueError(
-                f"frame_times={times} is not valid: give 1 to {MAX_FRAMES}, increasing."
+                f"frame_times={times} is not valid: give 1 to {MAX_UPLINK_FRAMES}, increasing."
             )
         self.frame_times = tuple(times)
         energy = grid.num_carriers if pilot_energy is None else pilot_energy
         self.pilot_energy = checks.number("pilot_energy", energy, 1e-30)
-        self.num_shifts = checks.integer("num_shifts", num_shifts, 1, MAX_SHIFTS)
+        self.num_shifts = checks.integer("num_shifts", num_shifts, 1, _MAX_SHIFTS)
 
     def call(self, y: Any, no: Any) -> tf.Tensor:
         grid, n = self.grid, self.grid.num_doppler_bins

@@ -1,6 +1,5 @@
 """What all links share: the channel draw, the code, the constellation and the energy accounts."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,12 +16,13 @@ from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.channel.windows import warn_about_spread
 from zak_sionna.dd.batching import align_leading
 from zak_sionna.dd.grid import DDGrid, check_grid
-from zak_sionna.dd.inputs import as_tensor, as_variance, require, without_autograph
+from zak_sionna.dd.inputs import as_array, as_tensor, as_variance, require, without_autograph
 from zak_sionna.dd.tensors import power
 from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.base import Configured
 from zak_sionna.layers.constellation import check_bits_per_symbol
 from zak_sionna.links.coding import Segmentation, ldpc_decoder, ldpc_encoder
+from zak_sionna.links.stages import accepts, points_sent_by
 
 PAPER_GRID = DDGrid(18, 18, doppler_period=30e3)
 PAPER_CHANNEL = VehicularA(max_doppler=1e3, precision="single")
@@ -52,7 +52,8 @@ class Link(Configured, keras.Model):
     """Base of the links. ``link(batch_size, ebno_db)`` returns ``(bits, bits_hat)``.
 
     That is what ``sionna.phy.utils.sim_ber`` calls, and its block is then a frame. A link of your
-    own implements :meth:`transmit`, :meth:`frame_energy` and :attr:`time_bandwidth`.
+    own implements :meth:`transmit` and :meth:`frame_energy`, and overrides :attr:`time_bandwidth`
+    unless it occupies what the grid does.
 
     Args:
         grid: Sets the bandwidth and the duration of a frame.
@@ -65,9 +66,14 @@ class Link(Configured, keras.Model):
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own, by the names in ``STAGES``, and Keras's
             ``name``. ``encoder`` and ``decoder`` see ``[batch, blocks, bits]``.
+
+    Attributes:
+        STAGES: The names of the stages. Each stage is an attribute of that name.
+        channel: The channel model. Whatever was given, it has ``max_delay`` and ``max_doppler``.
     """
 
     STAGES: tuple[str, ...] = ("encoder", "constellation", "mapper", "demapper", "decoder")
+    _DERIVED: tuple[str, ...] = ("grid", "channel", "num_data_symbols")
 
     def __init__(
         self,
@@ -81,9 +87,10 @@ class Link(Configured, keras.Model):
         **stages: Any,
     ) -> None:
         super().__init__(precision, **{k: v for k, v in stages.items() if k not in self.STAGES})
-        self.grid, self.num_data_symbols = check_grid(grid), num_data_symbols
+        self.grid = check_grid(grid)
+        self.num_data_symbols = checks.integer("num_data_symbols", num_data_symbols, 1)
         self.num_bits_per_symbol = check_bits_per_symbol(num_bits_per_symbol)
-        self.code = Segmentation.of(num_data_symbols, self.num_bits_per_symbol, coderate)
+        self._code = Segmentation.of(self.num_data_symbols, self.num_bits_per_symbol, coderate)
         self.coderate = coderate
         self.channel = as_fading(channel, grid)
         self._pin("channel")
@@ -102,20 +109,30 @@ class Link(Configured, keras.Model):
         if coderate is not None:
             self.add_stages(
                 stages,
-                encoder=lambda: ldpc_encoder(self.code, qam[1], self.precision),
+                encoder=lambda: ldpc_encoder(self._code, self.num_bits_per_symbol, self.precision),
                 decoder=lambda: ldpc_decoder(self.encoder),
             )
         elif stages.keys() & {"encoder", "decoder"}:
             raise ValueError(
                 "coderate=None leaves no place for an encoder or decoder: give a rate."
             )
+        self._has_own_mapper = stages.get("mapper") is not None
         self._qam = Constellation(*qam, precision=self.precision)
         self.built = True
 
     def transmit(
         self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        """Send ``symbols`` ``[batch, num_data_symbols]``, and return ``(x_hat, no_eff)``."""
+        """Take the symbols through the channel, to the equalizer's output.
+
+        Args:
+            symbols: Complex ``[batch, num_data_symbols]``.
+            channel: This batch's channels.
+            no: The noise variance per carrier, ``[batch]`` or ``[1]``.
+
+        Returns:
+            ``(x_hat, no_eff)``: unbiased symbols and the variance of their error, shaped alike.
+        """
         raise NotImplementedError(f"{type(self).__name__} must implement transmit.")
 
     def frame_energy(self) -> tf.Tensor:
@@ -130,7 +147,7 @@ class Link(Configured, keras.Model):
     @property
     def num_information_bits(self) -> int:
         """The paper's ``N_I``: the bits of a frame before coding."""
-        return self.code.num_blocks * self.code.k
+        return self._code.num_blocks * self._code.k
 
     @property
     def max_doppler(self) -> float:
@@ -154,6 +171,8 @@ class Link(Configured, keras.Model):
 
     def spectral_efficiency(self, bler: Any) -> Any:
         """``(1 − BLER) N_I / time_bandwidth`` in bit/s/Hz, the paper's formula."""
+        if not np.all((np.asarray(bler) >= 0) & (np.asarray(bler) <= 1)):
+            raise ValueError(f"bler={bler!r} is not a rate: give values from 0 to 1.")
         return (1 - np.asarray(bler)) * self.num_information_bits / self.time_bandwidth
 
     @without_autograph
@@ -182,10 +201,10 @@ class Link(Configured, keras.Model):
         source = BinarySource(self.precision)
         coded_bits = bits = source([batch_size, self.num_information_bits])
         if self.coderate is not None:
-            coded_bits = self.code.per_block(self.encoder, bits, self.code.k)
-            coded_bits = tf.concat([coded_bits, source([batch_size, self.code.num_filler])], -1)
-        symbols = self.run_stage(self.mapper, coded_bits)
-        x_hat, no_eff = self.transmit(symbols, channel, no)
+            coded_bits = self._code.per_block(self.encoder, bits, self._code.k)
+            coded_bits = tf.concat([coded_bits, source([batch_size, self._code.num_filler])], -1)
+        symbols = self._map(coded_bits)
+        x_hat, no_eff = self._checked(*self.transmit(symbols, channel, no))
         llr = self.run_stage(self.demapper, x_hat, no_eff)
         return Transmission(bits, coded_bits, symbols, x_hat, no_eff, llr)
 
@@ -195,7 +214,7 @@ class Link(Configured, keras.Model):
         if self.coderate is None:
             bits = tf.cast(llr > 0, self.rdtype)
         else:
-            bits = self.code.per_block(self.decoder, llr, self.code.n)
+            bits = self._code.per_block(self.decoder, llr, self._code.n)
         broken = tf.reduce_any(tf.math.is_nan(llr), -1, keepdims=True)
         return tf.where(broken, tf.constant(np.nan, bits.dtype), bits)
 
@@ -212,7 +231,12 @@ class Link(Configured, keras.Model):
         return sent.bits, self.decode(sent.llr)
 
     def add_stages(self, given: dict[str, Any], **defaults: Callable[[], Any]) -> None:
-        """Keep each stage as an attribute: the one ``given``, or else a new default."""
+        """For a subclass's constructor: keep each stage as an attribute of its name.
+
+        Args:
+            given: The constructor's ``**stages``.
+            **defaults: For each name, a function that makes the stage if none was given.
+        """
         for name, make_default in defaults.items():
             stage = given.get(name)
             if stage is not None:
@@ -220,28 +244,50 @@ class Link(Configured, keras.Model):
             setattr(self, name, make_default() if stage is None else stage)
 
     def run_stage(self, stage: Any, *inputs: Any) -> Any:
-        """Call ``stage``, adding the link's changeable settings that its ``call`` has names for."""
-        settings = self._stage_settings()
-        return stage(*inputs, **{k: v for k, v in settings.items() if accepts(stage, k)})
+        """Call ``stage``, with the current ``points`` and ``pdr_db`` if its ``call`` names them."""
+        settings = {k: value() for k, value in self._stage_settings().items() if accepts(stage, k)}
+        # A plain Keras layer refuses a Python number as a positional argument.
+        tensors = (tf.constant(x, self.rdtype) if isinstance(x, float) else x for x in inputs)
+        return stage(*tensors, **settings)
+
+    def _stage_settings(self) -> dict[str, Callable[[], tf.Tensor]]:
+        return {"points": self._points}
+
+    def _map(self, bits: tf.Tensor) -> tf.Tensor:
+        if self.constellation is not None and accepts(self.mapper, "points"):
+            symbols = self.mapper(bits, points=self.constellation(None))
+        else:
+            symbols = self.mapper(bits)
+        return self._per_symbol("The mapper's output", symbols)
 
     def _points(self) -> tf.Tensor:
-        return self._qam.points if self.constellation is None else self.constellation(None)
+        """The constellation that is really sent, by which errors are measured and counted."""
+        if self._has_own_mapper:
+            sizes = self.num_data_symbols, self.num_bits_per_symbol
+            return points_sent_by(self._map, *sizes, self.rdtype)
+        if self.constellation is None:
+            return self._qam.points
+        return as_tensor("The constellation's output", self.constellation(None), self.cdtype)
 
-    def _stage_settings(self) -> dict[str, tf.Tensor]:
-        return {} if self.constellation is None else {"points": self._points()}
+    def _per_symbol(self, name: str, value: Any) -> tf.Tensor:
+        return as_array(name, value, [self.num_data_symbols], "num_data_symbols", self.cdtype)
+
+    def _checked(self, x_hat: Any, no_eff: Any) -> tuple[tf.Tensor, tf.Tensor]:
+        """Sionna's demapper would lay one variance a frame along the symbols."""
+        x_hat = self._per_symbol("x_hat", x_hat)
+        no_eff = align_leading("no_eff", as_tensor("no_eff", no_eff, self.rdtype), 2)
+        return x_hat, tf.broadcast_to(no_eff, tf.shape(x_hat))
 
     def _draw_channel(self, batch_size: int | tf.Tensor) -> ChannelRealization:
-        return self.channel._realize(
-            self.grid, batch_size, tf.convert_to_tensor(self._max_doppler), 0.0
-        )
+        max_doppler = tf.convert_to_tensor(self._max_doppler)
+        return self.channel._realize(self.grid, batch_size, max_doppler, self._earliest_frame())
+
+    def _earliest_frame(self) -> float:
+        """The time of the first frame whose channel is needed."""
+        return 0.0
 
     def _other_keywords(self) -> tuple[str, ...]:
         return (*self.STAGES, *super()._other_keywords())
 
     def _settings(self) -> set[str]:
-        derived = {"grid", "channel", "code", "pilots", "num_data_symbols", "half_widths"}
-        return super()._settings() | {*self.STAGES, *derived}
-
-
-def accepts(stage: Any, keyword: str) -> bool:
-    return keyword in inspect.signature(stage.call).parameters
+        return super()._settings() | {*self.STAGES}

@@ -9,8 +9,8 @@ from zak_sionna.channel.probing import as_fading, delay_profile, significant_del
 from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.dd.grid import DDGrid, DDSupport, as_support, check_grid, over_doppler_period
 from zak_sionna.dd.pilots import EmbeddedPilot
-from zak_sionna.layers.base import serializable
 from zak_sionna.layers.equalizers import JointEqualizer
+from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
 from zak_sionna.links.zak import ZakLink
 
@@ -53,10 +53,10 @@ class ConventionalLink(ZakLink):
         **stages: Any,
     ) -> None:
         channel = as_fading(channel, check_grid(grid))
+        max_delay = significant_delay(*delay_profile(channel, grid))
+        pilots = _layout(grid, max_delay, guard_width, pdr_db, support)
         super().__init__(
-            _layout(
-                grid, significant_delay(*delay_profile(channel, grid)), guard_width, pdr_db, support
-            ),
+            pilots,
             channel,
             num_bits_per_symbol=num_bits_per_symbol,
             coderate=coderate,
@@ -64,7 +64,6 @@ class ConventionalLink(ZakLink):
             precision=precision,
             **stages,
         )
-        pilots: EmbeddedPilot = self.pilots  # type: ignore[assignment]
         self.guard_width, self.support = pilots.guard_width, pilots.window
         self._pin("guard_width", "support")
         self.perfect_csi = checks.flag("perfect_csi", perfect_csi)

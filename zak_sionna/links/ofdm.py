@@ -16,7 +16,7 @@ from zak_sionna.dd.error_variance import measured_variance
 from zak_sionna.dd.grid import DDGrid, check_grid
 from zak_sionna.dd.tensors import epsilon, phasor, power
 from zak_sionna.layers.adapter import SionnaLayer
-from zak_sionna.layers.base import serializable
+from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID, Link
 from zak_sionna.links.ofdm_estimation import (
     JointLMMSEInterpolator,
@@ -55,10 +55,14 @@ class OFDMLink(Link):
             still sent and charged, and the interference remains.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own. They see Sionna's shapes, for
-            ``link.resource_grid``.
+            ``resource_grid``.
+
+    Attributes:
+        resource_grid: Sionna's ``ResourceGrid`` of a frame.
     """
 
     STAGES = (*Link.STAGES, "grid_mapper", "modulator", "demodulator", "estimator", "equalizer")
+    _DERIVED = (*Link._DERIVED, "resource_grid")
 
     def __init__(
         self,
@@ -139,9 +143,10 @@ class OFDMLink(Link):
         self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
         no += tf.zeros_like(tf.math.real(symbols[:, 0]))
-        s = self.modulator(self.grid_mapper(symbols[:, None, None]))
+        run = self.run_stage
+        s = run(self.modulator, run(self.grid_mapper, symbols[:, None, None]))
         r, h_time = self._propagate(s, channel, no)
-        y = self.demodulator(r)
+        y = run(self.demodulator, r)
         h_hat, err_var = (
             (self._true_gains(h_time), 0.0) if self.perfect_csi else self._estimate(y, no)
         )
@@ -180,7 +185,7 @@ class OFDMLink(Link):
     def _estimate(self, y: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         layout, ratio = self._layout, self._interference_ratio()
         mean_interference = self._in_frequency[0, 0].real * ratio / (1 + ratio)
-        h_hat, err_var = self.estimator(y, no + mean_interference)
+        h_hat, err_var = self.run_stage(self.estimator, y, no + mean_interference)
         if not self._interpolates:
             return h_hat, err_var
         times = np.arange(layout.num_symbols) * layout.symbol_length / layout.sampling_frequency
@@ -200,12 +205,17 @@ class OFDMLink(Link):
         # Sionna's equalizer divides by the noise and by the gain, so neither may be zero.
         floor = 16 * epsilon(self.cdtype) * gain + np.finfo(np.float32).tiny ** 0.5
         disturbance = no + floor + self._interference_ratio() * gain
-        x_hat, no_eff = self.equalizer(y, h_hat, err_var, disturbance)
+        x_hat, no_eff = self.run_stage(self.equalizer, y, h_hat, err_var, disturbance)
         x_hat, no_eff = tf.cast(x_hat[:, 0, 0], self.cdtype), tf.cast(no_eff[:, 0, 0], self.rdtype)
-        received = tf.reduce_sum(power(y), [1, 2, 3, 4])[:, None]
-        erased = ~(no_eff < 1 / _LEAST_SNR) & tf.math.is_finite(received)
-        x_hat = tf.where(erased, tf.zeros_like(x_hat), x_hat)
-        no_eff = tf.where(erased, tf.constant(1 / _LEAST_SNR, self.rdtype), no_eff)
+        x_hat, no_eff = _erase_nulls(y, x_hat, no_eff)
         # This frame's paths may interfere less than the average, so its variance may come down.
         least = tf.maximum(no_eff * ((no + floor) / disturbance)[:, None], epsilon(self.cdtype))
         return x_hat, measured_variance(x_hat, least, self._points())
+
+
+def _erase_nulls(y: tf.Tensor, x_hat: tf.Tensor, no_eff: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """A zero gain leaves Sionna's equalizer as NaN. Erase that, but not a NaN that ``y`` had."""
+    received = tf.reduce_sum(power(y), [1, 2, 3, 4])[:, None]
+    erased = ~(no_eff < 1 / _LEAST_SNR) & tf.math.is_finite(received)
+    most = tf.constant(1 / _LEAST_SNR, no_eff.dtype)
+    return tf.where(erased, tf.zeros_like(x_hat), x_hat), tf.where(erased, most, no_eff)

@@ -1,5 +1,6 @@
 """The paper's link: one pilot, a precoder, and one tap."""
 
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -7,15 +8,16 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna import checks
+from zak_sionna.channel.fading import Fading
 from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.dd.filters import gain_at_origin
 from zak_sionna.dd.grid import DDGrid, DDSupport, check_support, doppler_reach
 from zak_sionna.dd.pilots import SinglePilot, take_data
 from zak_sionna.dd.tensors import as_complex, power
-from zak_sionna.layers.base import serializable
 from zak_sionna.layers.csit import UplinkCSIT
 from zak_sionna.layers.equalizers import OneTapEqualizer
 from zak_sionna.layers.precoders import DDPrecoder
+from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
 from zak_sionna.links.zak import ZakLink
 
@@ -79,13 +81,12 @@ class PrecodedLink(ZakLink):
         self._support_follows = support is None and not own_precoder
         self.support = None if support is None else check_support(grid, support)
         self.perfect_csi = checks.flag("perfect_csi", perfect_csi)
-        self.csit = self._as_csit(csit)
+        self.csit = as_csit(csit, grid, self.channel, precision=self.precision)
+        spread = self.channel.max_delay, self.channel.max_doppler
         self.add_stages(
             stages,
             precoder=lambda: DDPrecoder(
-                grid,
-                support or grid.support(self.channel.max_delay, self.channel.max_doppler),
-                precision=self.precision,
+                grid, support or grid.support(*spread), precision=self.precision
             ),
             equalizer=lambda: OneTapEqualizer(
                 self.pilots, constellation=self._qam, precision=self.precision
@@ -107,14 +108,6 @@ class PrecodedLink(ZakLink):
             h_hat, err_var = run(self.estimator, y, no)
         return run(self.equalizer, y, h_hat, err_var, no)
 
-    def _as_csit(self, csit: Any) -> Any:
-        if isinstance(csit, keras.layers.Layer) and hasattr(csit, "frame_times"):
-            return csit
-        if checks.choice("csit", csit, ("perfect", "stale", "predicted")) == "perfect":
-            return None
-        support = self.grid.support(self.channel.max_delay, 0)
-        return UplinkCSIT(self.grid, support, predict=csit == "predicted", precision=self.precision)
-
     def _transmitter_knowledge(
         self, channel: ChannelRealization, h: tf.Tensor, no: tf.Tensor
     ) -> tf.Tensor:
@@ -127,19 +120,34 @@ class PrecodedLink(ZakLink):
     ) -> tf.Tensor:
         """``h_a[0, 0]``; for a precoder that is no filter, the mean gain of the data carriers."""
         if isinstance(self.precoder, DDPrecoder):
-            l_max = self._stage_settings().get("l_max")
+            l_max = self._l_max() if self._support_follows else None
             return gain_at_origin(self.grid, h, self.precoder.filter(h_known, no, l_max))
-        clean = take_data(self.pilots, self.demodulator(self.dd_channel(s, h, 0 * no)))
+        run = self.run_stage
+        clean = take_data(self.pilots, run(self.demodulator, run(self.dd_channel, s, h, 0 * no)))
         energy = as_complex(tf.reduce_sum(power(symbols), -1))
         return (tf.reduce_sum(clean * tf.math.conj(symbols), -1) / energy)[:, None, None]
 
-    def _draw_channel(self, batch_size: int | tf.Tensor) -> ChannelRealization:
-        earliest = 0.0 if self.csit is None else min(self.csit.frame_times)
-        max_doppler = tf.convert_to_tensor(self._max_doppler)
-        return self.channel._realize(self.grid, batch_size, max_doppler, earliest)
+    def _earliest_frame(self) -> float:
+        return 0.0 if self.csit is None else min(self.csit.frame_times)
 
-    def _stage_settings(self) -> dict[str, tf.Tensor]:
+    def _l_max(self) -> tf.Tensor:
+        return doppler_reach(self.grid, tf.convert_to_tensor(self._max_doppler))
+
+    def _stage_settings(self) -> dict[str, Callable[[], tf.Tensor]]:
         settings = super()._stage_settings()
-        if self._support_follows:
-            settings["l_max"] = doppler_reach(self.grid, tf.convert_to_tensor(self._max_doppler))
-        return settings
+        return settings | {"l_max": self._l_max} if self._support_follows else settings
+
+
+def as_csit(csit: Any, grid: DDGrid, channel: Fading, **uplink: Any) -> Any:
+    """The layer that a link's ``csit`` stands for, or ``None`` for perfect knowledge."""
+    if isinstance(csit, keras.layers.Layer):
+        if not hasattr(csit, "frame_times"):
+            raise TypeError(
+                f"csit={csit!r} does not say which frames it sees: give it frame_times, such as "
+                "(0.0,) for the frame itself."
+            )
+        return csit
+    if checks.choice("csit", csit, ("perfect", "stale", "predicted")) == "perfect":
+        return None
+    support = grid.support(channel.max_delay, 0)
+    return UplinkCSIT(grid, support, predict=csit == "predicted", **uplink)

@@ -8,7 +8,8 @@ import tensorflow as tf
 
 from zak_sionna import checks
 from zak_sionna.dd.inputs import as_tensor
-from zak_sionna.layers.base import Configured, serializable
+from zak_sionna.layers.base import Configured
+from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import Link
 from zak_sionna.links.coding import ldpc_decoder
 
@@ -24,6 +25,7 @@ class LinkTrainer(Configured, keras.Model):
         link: The link.
         decoder_iterations: 0 takes the loss on the coded bits, before the decoder. Otherwise it
             is taken on the information bits, after this many iterations of the LDPC decoder.
+        name: The model's name.
 
     Inputs:
         ebno_db: ``[batch]``.
@@ -54,7 +56,7 @@ class LinkTrainer(Configured, keras.Model):
                     f"decoder_iterations={decoder_iterations} needs a coded link: give the link a "
                     "coderate, or leave this at 0."
                 )
-            self.decoder = ldpc_decoder(link.encoder, hard_out=False, num_iter=decoder_iterations)
+            self._decoder = ldpc_decoder(link.encoder, hard_out=False, num_iter=decoder_iterations)
         self.built = True
 
     def call(self, ebno_db: Any) -> tf.Tensor:
@@ -63,7 +65,7 @@ class LinkTrainer(Configured, keras.Model):
         sent = link.send(tf.shape(ebno_db)[0], link.ebno_db_to_no(ebno_db))
         bits, llr = sent.coded_bits, sent.llr
         if self.decoder_iterations:
-            bits, llr = sent.bits, link.code.per_block(self.decoder, llr, link.code.n)
+            bits, llr = sent.bits, link._code.per_block(self._decoder, llr, link._code.n)
         loss = tf.reduce_mean(tf.nn.sigmoid_cross_entropy_with_logits(bits, llr), -1) / math.log(2)
         self.add_loss(tf.reduce_mean(loss))
         return loss

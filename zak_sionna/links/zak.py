@@ -1,7 +1,9 @@
 """What the Zak-OTFS links share: the pilot's power and the effective channel."""
 
+from collections.abc import Callable
 from typing import Any
 
+import keras
 import numpy as np
 import tensorflow as tf
 
@@ -9,27 +11,42 @@ from zak_sionna import checks
 from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.channel.windows import window_for
 from zak_sionna.dd.pilots import Pilots, check_pdr_db, check_pilots, pilot_energy
+from zak_sionna.layers.base import layers_within
 from zak_sionna.layers.channels import DDChannel
 from zak_sionna.layers.estimator import PilotEstimator
 from zak_sionna.layers.grid_mapper import DDGridMapper
 from zak_sionna.layers.modulation import ZakDemodulator, ZakModulator
-from zak_sionna.links.base import Link, accepts
+from zak_sionna.layers.piloted import PilotedLayer
+from zak_sionna.links.base import Link
+from zak_sionna.links.stages import accepts
 
 
 class ZakLink(Link):
     """Base of the links on a delay-Doppler grid.
+
+    It has every stage but the equalizer. A subclass adds that, and implements ``transmit``.
 
     Args:
         pilots: The frame's layout, with the starting value of :attr:`pdr_db`.
         channel: As for :class:`Link`.
         train_pdr: Whether :attr:`pdr_db` is a trainable weight.
         **options: Those of :class:`Link`.
+
+    Attributes:
+        half_widths: ``(K, L)`` of the channel's filter, wide enough for any ``max_doppler`` that
+            may be set.
     """
 
     STAGES = (
         *Link.STAGES,
-        *("grid_mapper", "modulator", "dd_channel", "demodulator", "estimator", "equalizer"),
+        "grid_mapper",
+        "modulator",
+        "dd_channel",
+        "demodulator",
+        "estimator",
+        "equalizer",
     )
+    _DERIVED = (*Link._DERIVED, "pilots", "half_widths")
 
     def __init__(
         self, pilots: Pilots, channel: Any, *, train_pdr: bool = False, **options: Any
@@ -39,7 +56,6 @@ class ZakLink(Link):
         super().__init__(grid, channel, pilots.num_data_symbols, **options)
         self.pilots, self.train_pdr = pilots, checks.flag("train_pdr", train_pdr)
         self._pdr_db = self._add_weight_at("pdr_db", pilots.pdr_db, trainable=train_pdr)
-        # Wide enough for any max_doppler that may be set, so that its shape never changes.
         self.half_widths = window_for(grid, self.channel.max_delay, self._doppler_limit)
         precision = self.precision
         self.add_stages(
@@ -50,6 +66,10 @@ class ZakLink(Link):
             demodulator=lambda: ZakDemodulator(grid, precision=precision),
             estimator=lambda: PilotEstimator(pilots, precision=precision),
         )
+        given = {name: options[name] for name in self.STAGES if options.get(name) is not None}
+        for name, stage in given.items():
+            _check_layout(name, stage, pilots)
+        self._stage_with_fixed_pdr = next((n for n, s in given.items() if _fixes_pdr(n, s)), None)
         if train_pdr:
             self._require_adjustable_pdr()
 
@@ -71,13 +91,31 @@ class ZakLink(Link):
         """The data frame's effective channel, ``[batch, 2K+1, 2L+1]``."""
         return channel.filters(self.half_widths, np.zeros(1))[:, 0]
 
-    def _stage_settings(self) -> dict[str, tf.Tensor]:
-        return super()._stage_settings() | {"pdr_db": tf.convert_to_tensor(self._pdr_db)}
+    def _stage_settings(self) -> dict[str, Callable[[], tf.Tensor]]:
+        return super()._stage_settings() | {"pdr_db": lambda: tf.convert_to_tensor(self._pdr_db)}
 
     def _require_adjustable_pdr(self) -> None:
-        for name in ("grid_mapper", "estimator"):
-            if not accepts(getattr(self, name), "pdr_db"):
-                raise ValueError(
-                    f"pdr_db cannot change, because {name}={getattr(self, name)!r} would keep the "
-                    "old value: give its call a pdr_db argument, or make a new link."
-                )
+        if name := self._stage_with_fixed_pdr:
+            raise ValueError(
+                f"pdr_db cannot change, because the {name} that was given would keep the "
+                "old value: give its call a pdr_db argument, or make a new link."
+            )
+
+
+def _fixes_pdr(name: str, stage: Any) -> bool:
+    """Whether a stage depends on the pilot's power, but cannot be told of it."""
+    if not isinstance(stage, keras.layers.Layer) or accepts(stage, "pdr_db"):
+        return False
+    holds_such_a_layer = any(accepts(layer, "pdr_db") for layer in layers_within(stage))
+    return holds_such_a_layer or name in ("grid_mapper", "estimator")
+
+
+def _check_layout(name: str, stage: Any, pilots: Pilots) -> None:
+    """With as many data carriers elsewhere, the shapes would fit and the curve be wrong."""
+    if isinstance(stage, PilotedLayer) and not np.array_equal(
+        stage.pilots.data_mask, pilots.data_mask
+    ):
+        raise ValueError(
+            f"{name} was made for {stage.pilots}, whose data lie elsewhere than the link's: make "
+            f"it for {pilots}."
+        )

@@ -1,0 +1,109 @@
+"""Links with stages of the user's own."""
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from sionna.phy import config
+from sionna.phy.mapping import Constellation, Mapper
+
+import zak_sionna as zs
+from tests.helpers import assert_close, compiled
+
+GRID = zs.DDGrid(12, 6)
+LINKS = [zs.PrecodedLink, zs.ConventionalLink, zs.OFDMLink]
+
+
+class Wrapper(keras.layers.Layer):
+    """A plain Keras layer around an equalizer, which passes on no setting."""
+
+    def __init__(self, equalizer, reduce=lambda no_eff: no_eff):
+        super().__init__()
+        self.equalizer, self.reduce = equalizer, reduce
+
+    def call(self, y, h_hat, err_var, no):
+        x_hat, no_eff = self.equalizer(y, h_hat, err_var, no)
+        return x_hat, self.reduce(no_eff)
+
+
+def sent_by(link, frames=8):
+    config.seed = 1
+    return link.send(frames, 0.003)
+
+
+@pytest.mark.parametrize(
+    ("make", "equalizer"),
+    [(zs.PrecodedLink, zs.OneTapEqualizer), (zs.ConventionalLink, zs.JointEqualizer)],
+)
+def test_an_equalizer_that_is_given_measures_by_the_links_constellation(make, equalizer):
+    default = make(GRID, num_bits_per_symbol=4)
+    own = make(GRID, num_bits_per_symbol=4, equalizer=equalizer(default.pilots))
+    assert_close(sent_by(own).no_eff, sent_by(default).no_eff, 1e-3)
+
+
+@pytest.mark.parametrize("make", LINKS)
+@pytest.mark.parametrize("bits", [2, 8])
+def test_the_receiver_follows_the_points_of_a_mapper_that_is_given(make, bits):
+    """Turning the constellation, and numbering it backwards, changes no distance."""
+    points = np.exp(0.6j) * Constellation("qam", bits).points.numpy()[::-1]
+    mapper = zs.SionnaLayer(Mapper, constellation=Constellation("custom", bits, points=points))
+    link = make(GRID, zs.DDPaths([1], [0], [0]), num_bits_per_symbol=bits, mapper=mapper)
+    sent = link.send(16, 1e-5)
+    assert np.sum(link.symbol_errors(sent)) == 0
+    assert np.array_equal(link.decode(sent.llr), sent.bits)
+    assert np.max(sent.no_eff) < 1e-3
+
+
+@pytest.mark.parametrize("make", LINKS)
+def test_a_plain_keras_equalizer_works_with_perfect_knowledge(make):
+    default = make(GRID, perfect_csi=True)
+    own = make(GRID, perfect_csi=True, equalizer=Wrapper(default.equalizer))
+    assert_close(sent_by(own).llr, sent_by(default).llr, 1e-5)
+
+
+def test_the_pilot_power_cannot_change_behind_a_wrapped_layer_that_needs_it():
+    pilots = zs.ConventionalLink(GRID).pilots
+    joint, one_tap = Wrapper(zs.JointEqualizer(pilots)), Wrapper(zs.OneTapEqualizer(pilots))
+    with pytest.raises(ValueError, match="pdr_db cannot change, because the equalizer"):
+        zs.ConventionalLink(GRID, equalizer=joint).pdr_db = 5.0
+    with pytest.raises(ValueError, match="pdr_db cannot change"):
+        zs.ConventionalLink(GRID, equalizer=joint, train_pdr=True)
+    link = zs.ConventionalLink(GRID, equalizer=one_tap)
+    link.pdr_db = 5.0
+    assert link.pdr_db == 5
+
+
+def test_a_stage_for_another_layout_of_the_same_size_is_refused():
+    shifted = zs.EmbeddedPilot(zs.DDGrid(18, 18), 9, support=zs.DDSupport(-3, 3, 2))
+    with pytest.raises(ValueError, match=r"equalizer was made for .* make it for EmbeddedPilot"):
+        zs.ConventionalLink(equalizer=zs.JointEqualizer(shifted))
+
+
+def test_one_variance_a_frame_lands_on_the_batch_axis():
+    default = zs.PrecodedLink(GRID)
+    per_frame = Wrapper(default.equalizer, lambda no_eff: no_eff[:, 0])
+    frames = default.num_data_symbols
+    own = sent_by(zs.PrecodedLink(GRID, equalizer=per_frame), frames)
+    assert_close(own.llr, sent_by(default, frames).llr, 1e-5)
+
+
+def test_a_stage_may_have_another_precision_than_its_link():
+    equalizer = zs.OneTapEqualizer(zs.SinglePilot(GRID), precision="single")
+    link = zs.PrecodedLink(GRID, precision="double", equalizer=equalizer)
+    sent = sent_by(link)
+    assert (sent.x_hat.dtype, sent.no_eff.dtype) == (tf.complex128, tf.float64)
+    assert np.mean(link.symbol_errors(sent)) < 0.1 * link.num_data_symbols
+
+
+def test_the_gradient_reaches_points_that_are_still_qam_in_every_mode():
+    pilots, points = zs.SinglePilot(GRID), Constellation("qam", 4).points
+    y = config.np_rng.normal(size=(3, 12, 6)) + 0.3j
+    equalizer = zs.OneTapEqualizer(pilots)
+
+    def gradient(points):
+        with tf.GradientTape() as tape:
+            tape.watch(points)
+            no_eff = equalizer(y, [[1]], 0.0, 1e-3, points)[1]
+        return tape.gradient(no_eff, points)
+
+    assert_close(gradient(points), compiled(gradient)(points), 1e-3)
