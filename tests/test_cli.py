@@ -9,6 +9,7 @@ import sys
 import pytest
 from typer.testing import CliRunner
 
+import zak_sionna as zs
 from tests.helpers import FIXTURES, run_python
 from zak_sionna import load_results
 from zak_sionna.cli import app
@@ -72,6 +73,10 @@ def test_help_and_plot_do_not_load_tensorflow(tmp_path):
         ("--grid 99999x99999", "num_delay_bins=99999 is not valid"),
         ("--link conventional --guard-width 30", "guard_width=30 leaves no data"),
         ("--link ofdm --csit stale", "applies to --link precoded alone"),
+        ("--guard-width 5", "applies to --link conventional alone"),
+        ("--csit old", "csit='old' is not valid"),
+        ("--csit old --uplink-frames 2", "csit='old' is not valid"),
+        ("--uplink-frames 2", "--csit perfect has no uplink"),
         ("--channel tdl-a --delay-spread 300", "delay_spread=300.0 is not valid"),
         ("--delay-spread 300ns", "scales only the TDL and CDL"),
         ("--profile missing.csv", "'missing.csv' is not a file"),
@@ -83,6 +88,11 @@ def test_bad_input_is_one_line_without_a_traceback(line, message):
     assert isinstance(result.exception, SystemExit)
     assert message in result.stderr.splitlines()[-1]
     assert result.stdout == ""
+
+
+def test_an_option_without_effect_is_reported():
+    result = invoke("simulate --csit stale --uplink-frames 8 --grid 1x1")
+    assert "Warning: --uplink-frames 8 has no effect" in result.stderr
 
 
 def test_json_has_a_row_a_point():
@@ -131,16 +141,27 @@ def test_a_run_killed_midway_resumes_to_the_same_counts(tmp_path):
     assert rows_of(line, "--out", tmp_path) == rows_of(line)
 
 
-def test_compare_chooses_on_other_draws_than_it_reports(tmp_path, monkeypatch):
-    from zak_sionna.experiments import comparison
+def test_compare_gives_the_conventional_link_the_strip_that_it_would_choose_itself():
+    from zak_sionna.experiments.candidates import QUICK, candidates
+    from zak_sionna.experiments.catalog import Setup
 
-    everything = comparison._candidates
+    # The last path holds too little energy to be worth a guard.
+    grid, channel = zs.DDGrid(18, 18), zs.PowerDelayProfile([0, 1e-6, 9e-6], [0, -3, -40], 0.0)
+    offered = candidates(Setup(grid, channel), QUICK, 2, 0.5)
+    link = next(c.link for c in offered if c.system == "conventional")
+    assert link.guard_width == zs.ConventionalLink(grid, channel).guard_width == 8
+
+
+def test_compare_chooses_on_other_draws_than_it_reports(tmp_path, monkeypatch):
+    from zak_sionna.experiments import candidates, comparison
+
+    everything = comparison.candidates
     cheap = {"conventional", "ofdm"}
     monkeypatch.setattr(
-        comparison, "_candidates", lambda *a: (c for c in everything(*a) if c.system in cheap)
+        comparison, "candidates", lambda *a: (c for c in everything(*a) if c.system in cheap)
     )
     few = {"formats": ((2, 0.5),), "dopplers": (0.0, 10e3), "ebno_db": (9.0,)}
-    monkeypatch.setattr(comparison, "QUICK", dataclasses.replace(comparison.QUICK, **few))
+    monkeypatch.setattr(candidates, "QUICK", dataclasses.replace(candidates.QUICK, **few))
     result = invoke("compare --quick --grid 12x8 --frames 128 --out", tmp_path)
     assert result.exit_code == 0, result.output
     with (tmp_path / "spectral_efficiency.csv").open() as file:

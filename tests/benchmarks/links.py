@@ -8,7 +8,7 @@ import tensorflow as tf
 
 import zak_sionna as zs
 from tests.benchmarks.timing import BATCH, NO, job, race, report, to_bits, to_llrs, yardstick
-from zak_sionna.experiments.pieces import _counter
+from zak_sionna.experiments.pieces import error_counter
 
 
 def forward_and_backward():
@@ -44,10 +44,10 @@ def engine_overhead(link, batches=8):
     def bare():
         start = time.perf_counter()
         for _ in range(batches):
-            _counter(link)(BATCH, tf.constant(15.0))[0].numpy()
+            error_counter(link)(BATCH, tf.constant(15.0))[0].numpy()
         return time.perf_counter() - start
 
-    _counter(link)(BATCH, tf.constant(15.0))
+    error_counter(link)(BATCH, tf.constant(15.0))
     return np.median([swept() / bare() for _ in range(15)])
 
 

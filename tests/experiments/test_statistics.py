@@ -4,7 +4,7 @@ from scipy import stats
 
 from zak_sionna.experiments.claims import verdict
 from zak_sionna.experiments.comparison import where_ofdm_wins
-from zak_sionna.experiments.statistics import ErrorCount, Rate
+from zak_sionna.experiments.statistics import ErrorCount, Estimate, mean_interval
 
 
 def rate_of(per_frame, size):
@@ -31,8 +31,14 @@ def test_intervals_cover_the_rate_when_fades_bring_errors_in_bursts():
     assert 0.92 < np.mean([rate.low < truth < rate.high for rate in rates]) < 0.99
 
 
+def test_a_means_interval_is_students():
+    values = np.random.default_rng(0).normal(size=9)
+    expected = stats.ttest_1samp(values, 0).confidence_interval()
+    assert mean_interval(values)[1:3] == pytest.approx(expected)
+
+
 def test_verdicts_follow_the_interval():
-    measured = Rate(2.0, 1.9, 2.1, False)
+    measured = Estimate(2.0, 1.9, 2.1, False)
     verdicts = [verdict(measured, low=low) for low in (1.8, 2.0, 2.2)]
     assert verdicts == ["agrees", "inconclusive", "differs"]
 

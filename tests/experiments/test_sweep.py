@@ -1,7 +1,9 @@
 import csv
 import json
 import shutil
+import tempfile
 import tracemalloc
+from pathlib import Path
 
 import keras
 import numpy as np
@@ -10,9 +12,9 @@ import tensorflow as tf
 from sionna.phy import config
 
 import zak_sionna as zs
-from tests.helpers import FIXTURES
+from tests.helpers import FIXTURES, run_python
 from zak_sionna import load_results, sweep
-from zak_sionna.experiments import sweep as engine
+from zak_sionna.experiments import engine
 from zak_sionna.experiments.store import Store
 
 GRID = zs.DDGrid(12, 6)
@@ -51,9 +53,50 @@ def test_a_point_stops_at_its_frames_or_its_errors_and_is_never_reported_as_zero
 
 
 def test_the_seed_alone_decides_the_counts():
-    state = config.tf_rng.state.numpy()
     assert run(seed=5).rows == run(seed=5).rows != run(seed=6).rows
-    assert np.array_equal(config.tf_rng.state, state)
+
+
+def test_the_users_random_streams_go_on_as_if_there_had_been_no_sweep():
+    def draw():
+        return float(config.tf_rng.normal([])), config.np_rng.random(), config.py_rng.random()
+
+    expected = draw(), draw()
+    config.seed = 1
+    first = draw()
+    run()
+    assert (first, draw()) == expected
+    assert config.seed == 1
+
+
+def test_a_process_without_a_seed_has_none_after_a_sweep(monkeypatch):
+    monkeypatch.setattr(config, "_seed", None)
+    run()
+    assert config.seed is None
+
+
+def test_a_column_that_no_row_has_is_not_plotted_as_an_empty_picture():
+    with pytest.raises(ValueError, match="x='pdr_db' is not valid: choose one of 'ebno_db'"):
+        run().plot(x="pdr_db")
+
+
+READ = """
+import os, sys
+from zak_sionna import load_results
+
+if hasattr(os, "geteuid") and os.geteuid() == 0:  # root may write anywhere
+    os.setuid(65534)
+print(load_results(sys.argv[1]).rows)
+"""
+
+
+def test_a_read_only_archive_opens():
+    with tempfile.TemporaryDirectory() as folder:
+        rows = run(out=folder).rows
+        for path in *Path(folder).iterdir(), Path(folder):
+            path.chmod(0o555)
+        result = run_python("-c", READ, folder)
+        Path(folder).chmod(0o700)
+    assert result.stdout.strip() == str(rows), result.stderr
 
 
 def test_an_interrupted_run_resumes_and_extends_without_repeating_a_piece(tmp_path):

@@ -21,7 +21,7 @@ def reproduce(
     """Reproduce the paper's figures, and check each of its claims."""
     with plain_errors(), simulating() as progress:
         from zak_sionna.experiments import paper
-        from zak_sionna.experiments.sweep import Run
+        from zak_sionna.experiments.engine import Run
 
         if frames is None:
             frames = paper.QUICK_FRAMES if quick else paper.FULL_FRAMES
@@ -54,13 +54,13 @@ def compare(
         snr = quantity("--total-snr-db", total_snr_db, DECIBELS)
         setup = parse_setup(grid, doppler_period, pulse, rolloff, channel, delay_spread, profile)
         with simulating() as progress:
-            from zak_sionna.experiments import comparison
-            from zak_sionna.experiments.sweep import Run
+            from zak_sionna.experiments import candidates, comparison
+            from zak_sionna.experiments.engine import Run
 
             if frames is None:
                 frames = comparison.QUICK_FRAMES if quick else comparison.FULL_FRAMES
             run = Run(frames, seed=seed, scheduler=scheduler, progress=progress)
-            choices = comparison.QUICK if quick else comparison.FULL
+            choices = candidates.QUICK if quick else candidates.FULL
             rows, summary = comparison.compare(setup(0.0), choices, snr, out, run)
     say(f"The plots are in {out}, as PNG and CSV.")
     print_rows(rows, hidden=("total_snr_db", "ebno_db", "frames", "ser"))

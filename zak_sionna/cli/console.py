@@ -49,7 +49,7 @@ def plain_errors() -> Iterator[None]:
             raise typer.Exit(1) from None
 
 
-def load_tensorflow() -> None:
+def _load_tensorflow() -> None:
     """Import it without its start-up messages, which its C++ core writes past Python."""
     say("Loading TensorFlow ...")
     if "TF_CPP_MIN_LOG_LEVEL" in os.environ:  # the user has chosen what to see
@@ -71,19 +71,20 @@ def load_tensorflow() -> None:
 @contextlib.contextmanager
 def simulating() -> Iterator[Callable[[str, int, int], None]]:
     """Load TensorFlow, and yield a sweep's ``progress``: a bar on a terminal, else a few lines."""
-    load_tensorflow()
+    _load_tensorflow()
     console = Console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
     bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
-    task, shown = bar.add_task("building the links", total=None), ["", 0.0]
+    task = bar.add_task("building the links", total=None)
+    last_link, next_line = "", 0.0
 
     def report(link: str, done: int, total: int) -> None:
+        nonlocal last_link, next_line
         text = f"{done / total:4.0%} {link}"
         bar.update(task, description=text, completed=done, total=total)
-        is_due = link != shown[0] or time.monotonic() > shown[1]  # type: ignore[operator]
-        if bar.disable and (is_due or done == total):
+        if bar.disable and (link != last_link or time.monotonic() > next_line or done == total):
             say(text)
-            shown[:] = link, time.monotonic() + _SECONDS_BETWEEN_LINES
+            last_link, next_line = link, time.monotonic() + _SECONDS_BETWEEN_LINES
 
     # Sionna prints its own warnings, which must not end up in the JSON.
     with contextlib.redirect_stdout(sys.stderr), bar:

@@ -20,8 +20,7 @@ Grid = Annotated[str, option("Grid", "Delay by Doppler bins.", metavar="MxN")]
 DopplerPeriod = Annotated[str, option("Grid", "The Doppler period.", metavar="HZ")]
 PulseName = Annotated[str, option("Grid", "rrc, sinc, gaussian or gaussian-sinc.", metavar="NAME")]
 Rolloff = Annotated[
-    str | None,
-    option("Grid", "Of the rrc pulse: one value, or delay,Doppler.", show_default="0.2"),
+    str | None, option("Grid", "Of the rrc pulse: one value, or delay,Doppler.", show_default="0.2")
 ]
 ChannelName = Annotated[
     str | None,

@@ -4,26 +4,11 @@ import json
 from pathlib import Path
 from typing import Annotated, Any
 
-from zak_sionna import checks
-from zak_sionna.cli import options
+from zak_sionna.cli import options, settings
 from zak_sionna.cli.console import plain_errors, print_rows, simulating
 from zak_sionna.cli.options import option, parse_setup
-from zak_sionna.cli.quantities import (
-    DECIBELS,
-    HERTZ,
-    SECONDS,
-    SPEED,
-    Units,
-    bits_per_symbol,
-    code_rate,
-    pair,
-    quantities,
-    quantity,
-)
 from zak_sionna.experiments.limits import check_budget
-
-LINKS = ("precoded", "precoded-rzf", "conventional", "ofdm")
-_SPEED_OF_LIGHT = 299_792_458.0
+from zak_sionna.experiments.names import LINKS
 
 
 def _values(panel: str, text: str, default: str | bool = False) -> Any:
@@ -117,48 +102,26 @@ def simulate(
     A LIST is like -5,0,5 or 0,500,1kHz, and may hold ranges start:stop:step.
     """
     with plain_errors():
-        names = _link_names(link)
         check_budget(frames, target_errors)
         setup = parse_setup(grid, doppler_period, pulse, rolloff, channel, delay_spread, profile)
-        shifts = _doppler_shifts(max_doppler, speed, carrier_frequency)
-        _not_both("--total-snr-db", total_snr_db, "--ebno-db", ebno_db)
-        _not_both("--coderate", coderate, "--uncoded", uncoded or None)
-        axes = _given(
-            total_snr_db=_list("--total-snr-db", total_snr_db, DECIBELS),
-            ebno_db=_list("--ebno-db", ebno_db, DECIBELS),
-        ) or {"total_snr_db": 15.4}
-        axes["pdr_db"] = _list("--pdr-db", pdr_db, DECIBELS)
-        common: dict[str, Any] = {
-            "num_bits_per_symbol": bits_per_symbol(modulation),
-            "coderate": None if uncoded else code_rate(coderate or "1/2"),
-            "perfect_csi": perfect_csi,
-        }
-        uplink = _given(
-            num_frames=uplink_frames,
-            energy_db=uplink_energy_db,
-            lead_time=lead_time and quantity("--lead-time", lead_time, SECONDS),
-        )
-        own = {
-            "precoded": _transmitter_knowledge(csit.lower(), uplink),
-            "conventional": _given(guard_width=guard_width),
-            "ofdm": _given(
-                subcarrier_spacing=subcarrier_spacing
-                and quantity("--subcarrier-spacing", subcarrier_spacing, HERTZ),
-                pilot_spacing=pilot_spacing and pair("--pilot-spacing", pilot_spacing, "2x6"),
-                interpolation=interpolation and interpolation.lower(),
+        shifts = settings.doppler_shifts(max_doppler, speed, carrier_frequency)
+        axes = settings.snr_and_pdr(total_snr_db, ebno_db, pdr_db)
+        common = settings.coding(modulation, coderate, uncoded)
+        common["perfect_csi"] = perfect_csi
+        requested = settings.for_each_link(
+            settings.link_names(link),
+            precoded=settings.transmitter_knowledge(
+                csit, uplink_frames, uplink_energy_db, lead_time
             ),
-        }
-        families = {name: name.split("-")[0] for name in names}
-        for family, settings in own.items():
-            if settings and family not in families.values():
-                raise ValueError(f"{settings} applies to --link {family} alone: add that link.")
-
+            conventional={"guard_width": guard_width},
+            ofdm=settings.ofdm(subcarrier_spacing, pilot_spacing, interpolation),
+        )
         with simulating() as progress:
             from zak_sionna.experiments.sweep import sweep
 
             shared = setup(max(shifts))
             results = sweep(
-                {name: shared.link(name, **common, **own[families[name]]) for name in names},
+                {name: shared.link(name, **common, **own) for name, own in requested.items()},
                 **axes,
                 max_doppler=shifts,
                 frames=frames,
@@ -173,44 +136,3 @@ def simulate(
         print(json.dumps(results.rows, indent=1))
     else:
         print_rows(results.rows)
-
-
-def _link_names(given: list[str] | None) -> list[str]:
-    names = [name.strip().lower() for item in given or ["precoded"] for name in item.split(",")]
-    return [checks.choice("--link", name, LINKS) for name in dict.fromkeys(names)]
-
-
-def _given(**values: Any) -> dict[str, Any]:
-    return {name: value for name, value in values.items() if value is not None}
-
-
-def _list(name: str, text: str | None, units: Units) -> list[float] | None:
-    return None if text is None else quantities(name, text, units)
-
-
-def _not_both(first: str, first_value: Any, second: str, second_value: Any) -> None:
-    if first_value is not None and second_value is not None:
-        raise ValueError(f"{first} {first_value} and {second} contradict each other: give one.")
-
-
-def _doppler_shifts(max_doppler: str | None, speed: str | None, carrier: str | None) -> list[float]:
-    _not_both("--max-doppler", max_doppler, "--speed", speed)
-    if speed is not None and carrier is not None:
-        frequency = quantity("--carrier-frequency", carrier, HERTZ)
-        checks.number("--carrier-frequency", frequency, 1e6, unit="hertz or with a unit: 3.5GHz")
-        shifts = [v * frequency / _SPEED_OF_LIGHT for v in quantities("--speed", speed, SPEED)]
-    elif speed is None and carrier is None:
-        shifts = quantities("--max-doppler", "1kHz" if max_doppler is None else max_doppler, HERTZ)
-    else:
-        raise ValueError(
-            f"--speed {speed} and --carrier-frequency {carrier}: give both or neither."
-        )
-    return [checks.number("--max-doppler", shift, 0, unit="hertz") for shift in shifts]
-
-
-def _transmitter_knowledge(csit: str, uplink: dict[str, Any]) -> dict[str, Any]:
-    if checks.choice("--csit", csit, ("perfect", "stale", "predicted")) != "perfect":
-        return {"csit": csit, "uplink": uplink}
-    if uplink:
-        raise ValueError(f"--csit perfect has no uplink for {uplink}: choose stale or predicted.")
-    return {}

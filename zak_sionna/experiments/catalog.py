@@ -11,13 +11,14 @@ from zak_sionna.channel.profile_file import read_profile
 from zak_sionna.channel.sionna_models import TR38901_MODELS, TR38901Channel
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.pulses import GaussianPulse, GaussianSincPulse, Pulse, RRCPulse, SincPulse
+from zak_sionna.experiments.names import LINKS
 from zak_sionna.layers.precoders import RZFPrecoder
 from zak_sionna.links.base import Link
 from zak_sionna.links.conventional import ConventionalLink
 from zak_sionna.links.ofdm import OFDMLink
 from zak_sionna.links.precoded import PrecodedLink, as_csit
 
-DEFAULT_DELAY_SPREAD = 300e-9
+_DEFAULT_DELAY_SPREAD = 300e-9
 _PULSES = {"sinc": SincPulse, "gaussian": GaussianPulse, "gaussian-sinc": GaussianSincPulse}
 
 
@@ -36,7 +37,7 @@ def named_channel(
         raise ValueError(f"channel={name!r} and profile={str(profile)!r}: give only one.")
     name = checks.choice("channel", name or "veh-a", ("veh-a", *TR38901_MODELS))
     if name != "veh-a":
-        spread = DEFAULT_DELAY_SPREAD if delay_spread is None else delay_spread
+        spread = _DEFAULT_DELAY_SPREAD if delay_spread is None else delay_spread
         return TR38901Channel(name, spread, max_doppler)
     if delay_spread is not None:
         raise ValueError(
@@ -58,7 +59,7 @@ class Setup:
     ) -> Link:
         """``uplink`` holds arguments of :class:`UplinkCSIT`, and ``options`` those of the link."""
         grid, channel = self.grid, self.channel
-        checks.choice("link", name, ("precoded", "precoded-rzf", "conventional", "ofdm"))
+        checks.choice("link", name, LINKS)
         if name == "conventional":
             return ConventionalLink(grid, channel, **options)
         if name == "ofdm":

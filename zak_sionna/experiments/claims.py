@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import mstats
+from scipy.stats import mstats, norm
 
-from zak_sionna.experiments.paper_channels import ChannelStudy, mean_interval
-from zak_sionna.experiments.statistics import Rate
+from zak_sionna.experiments.paper_channels import ChannelStudy
+from zak_sionna.experiments.statistics import CONFIDENCE, Estimate, mean_interval
 from zak_sionna.experiments.tally import Row
 
 AGREES, DIFFERS, UNCLEAR = "agrees", "differs", "inconclusive"
@@ -23,40 +23,40 @@ class Claim(NamedTuple):
     verdict: str
 
 
-def verdict(measured: Rate, low: float = -math.inf, high: float = math.inf) -> str:
+def verdict(measured: Estimate, low: float = -math.inf, high: float = math.inf) -> str:
     """Whether the measured interval lies within the claimed range, outside it, or across it."""
     if low <= measured.low and measured.high <= high:
         return AGREES
     return DIFFERS if measured.high < low or measured.low > high else UNCLEAR
 
 
-def _claim(text: str, measured: Rate, form: str, **claimed: float) -> Claim:
+def _claim(text: str, measured: Estimate, form: str, **claimed: float) -> Claim:
     value, low, high = (form.format(part) for part in measured[:3])
     return Claim(text, f"{value} ({low} to {high})", verdict(measured, **claimed))
 
 
-def _rate(row: Row, name: str) -> Rate:
-    return Rate(row[name], row[f"{name}_low"], row[f"{name}_high"], False)
+def _rate(row: Row, name: str) -> Estimate:
+    return Estimate(row[name], row[f"{name}_low"], row[f"{name}_high"])
 
 
-def _ratio(top: Rate, bottom: Rate) -> Rate:
+def _ratio(top: Estimate, bottom: Estimate) -> Estimate:
     """Its interval is the widest that the two intervals allow."""
     high = top.high / bottom.low if bottom.low else math.inf
-    return Rate(top.value / bottom.value, top.low / bottom.high, high, False)
+    return Estimate(top.value / bottom.value, top.low / bottom.high, high)
 
 
 def _of(rows: Sequence[Row], link: str) -> list[Row]:
     return [row for row in rows if row["link"] == link]
 
 
-def _best_pdr(rows: Sequence[Row]) -> Rate:
+def _best_pdr(rows: Sequence[Row]) -> Estimate:
     """The PDR of least SER, and the span of those whose intervals reach down to that one's."""
     best = min(rows, key=lambda row: row["ser"])
     rivals = [row["pdr_db"] for row in rows if row["ser_low"] <= best["ser_high"]]
-    return Rate(best["pdr_db"], min(rivals), max(rivals), False)
+    return Estimate(best["pdr_db"], min(rivals), max(rivals))
 
 
-def _optimum(text: str, measured: Rate, claimed: float) -> Claim:
+def _optimum(text: str, measured: Estimate, claimed: float) -> Claim:
     """All PDRs meet the same channels, so the best of them is surer than its interval shows."""
     claim = _claim(text, measured, "{:g} dB", low=claimed, high=claimed)
     return claim._replace(verdict=AGREES) if measured.value == claimed else claim
@@ -65,11 +65,10 @@ def _optimum(text: str, measured: Rate, claimed: float) -> Claim:
 def _pdr_claims(rows: Sequence[Row]) -> list[Claim]:
     curves = {link: _of(rows, link) for link in ("precoded", "conventional")}
     precoded, conventional = map(_best_pdr, curves.values())
-    gap = Rate(
+    gap = Estimate(
         conventional.value - precoded.value,
         conventional.low - precoded.high,
         conventional.high - precoded.low,
-        False,
     )
     rises = [
         _ratio(_rate(end, "ser"), _rate(min(curve, key=lambda row: row["ser"]), "ser"))
@@ -91,7 +90,7 @@ def _estimation_claim(rows: Sequence[Row]) -> Claim:
     ratios = [
         _ratio(_rate(estimated, "ser"), _rate(perfect, "ser")) for estimated, perfect in pairs
     ]
-    worst = Rate(*(max(part) for part in zip(*ratios, strict=True)))
+    worst = Estimate(*(max(part) for part in zip(*ratios, strict=True)))
     text = "One pilot gives almost the SER of perfect knowledge: within 1.5× at every Doppler"
     return _claim(text, worst, "{:.2f}×", high=1.5)
 
@@ -113,8 +112,9 @@ def _channel_claims(study: ChannelStudy) -> list[Claim]:
     same_papr = "Precoding leaves the PAPR unchanged: within 0.5 dB at the 90th percentile"
     pair = study.papr_db["precoded"], study.papr_db["not precoded"]
     change = float(np.quantile(pair[0], 0.9) - np.quantile(pair[1], 0.9))
-    margin = 1.96 * math.hypot(*(mstats.mjci(values, [0.9])[0] for values in pair))
-    papr = Rate(change, change - margin, change + margin, False)
+    standard_error = math.hypot(*(mstats.mjci(values, [0.9])[0] for values in pair))
+    margin = float(norm.ppf((1 + CONFIDENCE) / 2) * standard_error)
+    papr = Estimate(change, change - margin, change + margin)
     return [
         _claim(localised, mean_interval(study.share_at_origin), "{:.1%}", low=0.9),
         _claim(unit, mean_interval(study.energy), "{:.2f} E", low=0.9, high=1.1),

@@ -4,116 +4,28 @@ Settings are chosen on one set of channel draws and reported on another.
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from zak_sionna.dd.grid import DDSupport
+from zak_sionna.experiments.candidates import OFDM, Candidate, Choices, candidates
 from zak_sionna.experiments.catalog import Setup
+from zak_sionna.experiments.engine import Run, make_point, simulate_points
 from zak_sionna.experiments.files import write_csv
 from zak_sionna.experiments.plots import draw_curves, new_figure, save_figure
 from zak_sionna.experiments.store import claim_folder
-from zak_sionna.experiments.sweep import Run, make_point, simulate_points
 from zak_sionna.experiments.tally import Point, Row, rows_at
-from zak_sionna.links.base import Link
 
 QUICK_FRAMES, FULL_FRAMES = 256, 1024
-BLER_DOPPLERS = (1e3, 5e3)
+_BLER_DOPPLERS = (1e3, 5e3)
 _BLER_EBNO_DB = 9.0
 _STEMS = ("spectral_efficiency", "bler")
-_OFDM = "ofdm"
 NOTE = (
     "Equal energy per frame; pilots, prefixes, guards and roll-off are charged.\n"
     "precoded and precoded-rzf assume that the transmitter knows the channel; the others do not.\n"
     "predicted learns it from four uplink pilot frames, whose air time is not charged."
 )
-
-
-@dataclass(frozen=True)
-class Choices:
-    """What each system chooses from. The first modulation and rate is that of the BLER curves.
-
-    Attributes:
-        formats: Bits a symbol and code rate.
-        ofdm: Subcarrier spacing over ``ν_p``, and the pilots' spacing in symbols and subcarriers.
-        doppler_windows: For the conventional link, the ``l_max`` read off, as a share of N.
-    """
-
-    dopplers: Sequence[float]
-    ebno_db: Sequence[float]
-    formats: Sequence[tuple[int, float]]
-    precoded_pdrs_db: Sequence[float]
-    conventional_pdrs_db: Sequence[float]
-    doppler_windows: Sequence[float]
-    ofdm: Sequence[tuple[float, int, int]]
-
-
-QUICK = Choices(
-    dopplers=(0.0, 1e3, 5e3, 10e3),
-    ebno_db=(3.0, 6.0, 9.0, 12.0),
-    formats=((2, 0.5), (4, 0.5)),
-    precoded_pdrs_db=(-10.0,),
-    conventional_pdrs_db=(-5.0, 0.0),
-    doppler_windows=(0.5,),
-    ofdm=((1, 5, 6), (2, 2, 4)),
-)
-FULL = Choices(
-    dopplers=(0.0, 1e3, 2e3, 3e3, 5e3, 7e3, 10e3),
-    ebno_db=(3.0, 6.0, 9.0, 12.0, 15.0),
-    formats=((2, 0.5), (4, 0.5), (4, 0.75)),
-    precoded_pdrs_db=(-14.0, -10.0),
-    conventional_pdrs_db=(-10.0, -5.0, 0.0),
-    doppler_windows=(0.25, 0.5),
-    ofdm=((1, 19, 6), (1, 5, 6), (2, 5, 4), (2, 2, 4), (3, 3, 5)),
-)
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """One compiled link, with the pilot powers that it may use."""
-
-    system: str
-    setting: str
-    link: Link
-    pdrs_db: Sequence[float | None]
-
-    @property
-    def name(self) -> str:
-        return f"{self.system}: {self.setting}"
-
-
-def _candidates(setup: Setup, choices: Choices, bits: int, rate: float) -> Iterator[Candidate]:
-    def candidate(system: str, link: str, pdrs: Any, detail: str = "", **options: Any) -> Candidate:
-        built = setup.link(link, num_bits_per_symbol=bits, coderate=rate, **options)
-        return Candidate(system, f"{2**bits}-QAM, rate {rate:g}{detail}", built, pdrs)
-
-    grid, pdrs = setup.grid, choices.precoded_pdrs_db
-    yield candidate("precoded", "precoded", pdrs)
-    yield candidate("precoded-rzf", "precoded-rzf", pdrs)
-    yield candidate("predicted", "precoded-rzf", pdrs, csit="predicted")
-    delays, pdrs = grid.support(setup.channel.max_delay, 0), choices.conventional_pdrs_db
-    for share in choices.doppler_windows:
-        window = DDSupport(delays.k_min, delays.k_max, int(share * grid.num_doppler_bins))
-        yield candidate(
-            "conventional", "conventional", pdrs, f", l_max {window.l_max}", support=window
-        )
-    for factor, symbols, subcarriers in choices.ofdm:
-        spacing, pilots = factor * grid.doppler_period, (symbols, subcarriers)
-        detail = f", {spacing / 1e3:g} kHz, pilots {symbols} × {subcarriers}"
-        yield candidate(
-            _OFDM, _OFDM, [None], detail, subcarrier_spacing=spacing, pilot_spacing=pilots
-        )
-
-
-def _best(
-    rows: Sequence[Row], by_name: dict[str, Candidate], merit: Callable[[Row], Any]
-) -> list[Row]:
-    """The best row of each system at each Doppler shift."""
-    groups: dict[tuple[str, float], list[Row]] = {}
-    for row in rows:
-        groups.setdefault((by_name[row["link"]].system, row["max_doppler"]), []).append(row)
-    return [max(group, key=merit) for group in groups.values()]
 
 
 def compare(
@@ -122,61 +34,89 @@ def compare(
     """Write both plots into ``out``; return the efficiency rows and where OFDM wins, in words."""
     outputs = [f"{stem}.{suffix}" for stem in _STEMS for suffix in ("png", "csv")]
     claim_folder(out, outputs, sweep_folder="selection")
-    by_name = {c.name: c for pair in choices.formats for c in _candidates(setup, choices, *pair)}
-    links = {name: candidate.link for name, candidate in by_name.items()}
+    field = _Field(c for pair in choices.formats for c in candidates(setup, choices, *pair))
 
-    def point(name: str, shift: float, pdr_db: float | None, **snr: float) -> Point:
-        return make_point(name, links[name], max_doppler=shift, pdr_db=pdr_db, **snr)
+    frames = max(run.frames // 4, min(run.frames, QUICK_FRAMES))
+    selection = replace(run, seed=2 * run.seed + 1, frames=frames, out=out / "selection")
+    most_efficient, most_reliable = _select(field, choices, total_snr_db, selection)
 
-    def trials(names: Sequence[str], shifts: Sequence[float], **snr: float) -> list[Point]:
-        pairs = itertools.product(names, shifts)
-        return [point(n, shift, pdr, **snr) for n, shift in pairs for pdr in by_name[n].pdrs_db]
+    for_efficiency = [field.again(row, total_snr_db=total_snr_db) for row in most_efficient]
+    for_bler = [field.again(row, ebno_db=snr) for row in most_reliable for snr in choices.ebno_db]
+    report = replace(run, seed=2 * run.seed, out=out / f"report-{frames}")
+    efficiency, bler = map(field.by_system, field.measure(report, for_efficiency, for_bler))
 
-    robust = [
-        n
-        for n, link in links.items()
-        if (link.num_bits_per_symbol, link.coderate) == choices.formats[0]
-    ]
-    for_efficiency = trials(list(links), choices.dopplers, total_snr_db=total_snr_db)
-    for_bler = trials(robust, BLER_DOPPLERS, ebno_db=_BLER_EBNO_DB)
-    selection = replace(
-        run,
-        seed=2 * run.seed + 1,
-        frames=max(run.frames // 4, min(run.frames, QUICK_FRAMES)),
-        out=out / "selection",
-    )
-    tried = simulate_points(links, for_efficiency + for_bler, selection, plot=False).rows
+    summary = where_ofdm_wins(efficiency)
+    _write(efficiency, bler, f"Total SNR {total_snr_db:g} dB\n{summary}", out)
+    return efficiency, summary
 
-    def peak_share(row: Row) -> float:
-        return float(links[row["link"]].spectral_efficiency(row["block_errors"] / row["frames"]))
 
-    most_efficient = _best(rows_at(tried, for_efficiency), by_name, peak_share)
-    most_reliable = _best(
-        rows_at(tried, for_bler), by_name, lambda r: (-r["block_errors"], -r["ser"])
-    )
-    efficiency_points = [
-        point(row["link"], row["max_doppler"], row.get("pdr_db"), total_snr_db=total_snr_db)
-        for row in most_efficient
-    ]
-    bler_points = [
-        point(row["link"], row["max_doppler"], row.get("pdr_db"), ebno_db=ebno_db)
-        for row in most_reliable
-        for ebno_db in choices.ebno_db
-    ]
-    report = replace(run, seed=2 * run.seed, out=out / f"report-{selection.frames}")
-    measured = simulate_points(links, efficiency_points + bler_points, report, plot=False).rows
+class _Field:
+    """All the candidates, by the names that their rows carry."""
 
-    def by_system(points: Sequence[Point]) -> list[Row]:
+    def __init__(self, entrants: Iterable[Candidate]) -> None:
+        self._by_name = {candidate.name: candidate for candidate in entrants}
+        self.links = {name: candidate.link for name, candidate in self._by_name.items()}
+
+    def trials(self, names: Iterable[str], shifts: Sequence[float], **snr: float) -> list[Point]:
+        """These candidates at each shift, with each of their pilot powers."""
         return [
-            {"link": (c := by_name[row["link"]]).system, "setting": c.setting}
-            | {name: value for name, value in row.items() if name != "link"}
-            for row in rows_at(measured, points)
+            make_point(name, self.links[name], max_doppler=shift, pdr_db=pdr_db, **snr)
+            for name, shift in itertools.product(names, shifts)
+            for pdr_db in self._by_name[name].pdrs_db
         ]
 
-    efficiency = by_system(efficiency_points)
-    summary = where_ofdm_wins(efficiency)
-    _write(efficiency, by_system(bler_points), f"Total SNR {total_snr_db:g} dB\n{summary}", out)
-    return efficiency, summary
+    def again(self, row: Row, **snr: float) -> Point:
+        """The point of ``row`` at this SNR."""
+        name, shift = row["link"], row["max_doppler"]
+        return make_point(
+            name, self.links[name], max_doppler=shift, pdr_db=row.get("pdr_db"), **snr
+        )
+
+    def measure(self, run: Run, *groups: list[Point]) -> list[list[Row]]:
+        """The rows of each group of points, from one sweep."""
+        points = [point for group in groups for point in group]
+        rows = simulate_points(self.links, points, run, plot=False).rows
+        return [rows_at(rows, group) for group in groups]
+
+    def best(self, rows: Sequence[Row], merit: Callable[[Row], Any]) -> list[Row]:
+        """The best row of each system at each Doppler shift."""
+        groups: dict[tuple[str, float], list[Row]] = {}
+        for row in rows:
+            system = self._by_name[row["link"]].system
+            groups.setdefault((system, row["max_doppler"]), []).append(row)
+        return [max(group, key=merit) for group in groups.values()]
+
+    def by_system(self, rows: Sequence[Row]) -> list[Row]:
+        """``rows`` with the system as their ``link``, and its ``setting`` in the next column."""
+        chosen = (self._by_name[row["link"]] for row in rows)
+        labels = ({"link": candidate.system, "setting": candidate.setting} for candidate in chosen)
+        return [label | row | label for label, row in zip(labels, rows, strict=True)]
+
+
+def _select(
+    field: _Field, choices: Choices, total_snr_db: float, run: Run
+) -> tuple[list[Row], list[Row]]:
+    """Each system's most efficient setting at each shift, and its most reliable one."""
+    robust = [
+        name
+        for name, link in field.links.items()
+        if (link.num_bits_per_symbol, link.coderate) == choices.formats[0]
+    ]
+    efficiency, bler = field.measure(
+        run,
+        field.trials(field.links, choices.dopplers, total_snr_db=total_snr_db),
+        field.trials(robust, _BLER_DOPPLERS, ebno_db=_BLER_EBNO_DB),
+    )
+
+    def throughput(row: Row) -> float:
+        """From the counts, since a row without errors holds a bound in place of its BLER."""
+        link = field.links[row["link"]]
+        return float(link.spectral_efficiency(row["block_errors"] / row["frames"]))
+
+    def reliability(row: Row) -> tuple[float, float]:
+        return -row["block_errors"], -row["ser"]
+
+    return field.best(efficiency, throughput), field.best(bler, reliability)
 
 
 def where_ofdm_wins(rows: Sequence[Row]) -> str:
@@ -186,7 +126,7 @@ def where_ofdm_wins(rows: Sequence[Row]) -> str:
         shifts = [
             f"{row['max_doppler'] / 1e3:g}"
             for row in rows
-            if row["link"] == _OFDM
+            if row["link"] == OFDM
             and all(
                 row["spectral_efficiency_low"] > other["spectral_efficiency_high"]
                 for other in rows
@@ -195,7 +135,7 @@ def where_ofdm_wins(rows: Sequence[Row]) -> str:
         ]
         return f"at {', '.join(shifts)} kHz" if shifts else "nowhere"
 
-    everyone = {row["link"] for row in rows} - {_OFDM}
+    everyone = {row["link"] for row in rows} - {OFDM}
     return (
         f"OFDM beats every Zak link {above(everyone)}.\n"
         f"It beats conventional {above({'conventional'})}."
@@ -206,8 +146,8 @@ def _write(efficiency: list[Row], bler: list[Row], title: str, out: Path) -> Non
     figure, (axes,) = new_figure()
     draw_curves(axes, efficiency, "max_doppler", "spectral_efficiency")
     axes.set_title(title, fontsize="medium")
-    second, panels = new_figure(len(BLER_DOPPLERS))
-    for axes, shift in zip(panels, BLER_DOPPLERS, strict=True):
+    second, panels = new_figure(len(_BLER_DOPPLERS))
+    for axes, shift in zip(panels, _BLER_DOPPLERS, strict=True):
         rows = [row for row in bler if row["max_doppler"] == shift]
         draw_curves(axes, rows, "ebno_db", "bler")
         axes.set_title(f"{shift / 1e3:g} kHz, {rows[0]['setting']}")

@@ -4,8 +4,10 @@ import uuid
 from collections.abc import Iterator, Mapping
 from typing import Any, Protocol
 
-from zak_sionna.experiments.pieces import Recipe, library_versions, run_on_worker, run_piece
+from zak_sionna.experiments.pieces import library_versions, run_piece
+from zak_sionna.experiments.recipe import Recipe
 from zak_sionna.experiments.tally import Piece, Point
+from zak_sionna.experiments.worker import run_on_worker
 from zak_sionna.links.base import Link
 
 Ticket = tuple[int, int]

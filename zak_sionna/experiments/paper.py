@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from zak_sionna.experiments.claims import Claim, check_claims
+from zak_sionna.experiments.engine import Run, make_point, simulate_points
 from zak_sionna.experiments.files import write_csv
 from zak_sionna.experiments.paper_channels import RHO_DB, study_channels, write_heat_map, write_papr
 from zak_sionna.experiments.plots import draw_curves, new_figure, save_figure
 from zak_sionna.experiments.store import claim_folder
-from zak_sionna.experiments.sweep import Run, make_point, simulate_points
 from zak_sionna.experiments.tally import Point, rows_at
 from zak_sionna.links.base import PAPER_GRID, Link
 from zak_sionna.links.conventional import ConventionalLink
@@ -41,24 +41,16 @@ def _charts(links: Mapping[str, Link]) -> list[Chart]:
         total_db = RHO_DB + 10 * math.log10(data_share * (1 + 10 ** (pdr_db / 10)))
         return at(name, round(total_db, 9), pdr_db=pdr_db)
 
+    fig3 = [at_rho(name, float(pdr)) for name, pdrs in _PDRS_DB.items() for pdr in pdrs]
+    fig4 = [at(name, 20.0, max_doppler=shift) for name in links for shift in _DOPPLERS]
+    fig5 = [at(name, 15.4, max_doppler=shift) for name in _PDRS_DB for shift in _DOPPLERS]
+    bler = [at(name, float(snr)) for name in _PDRS_DB for snr in range(0, 19, 3)]
+    fig5_title = "Fig. 5: total SNR 15.4 dB, 4-QAM, rate 1/2"
     return [
-        Chart(
-            *("fig3_ser_vs_pdr", "Fig. 3: ρ = 15 dB, 1 kHz", "pdr_db", "ser"),
-            [at_rho(name, float(pdr)) for name, pdrs in _PDRS_DB.items() for pdr in pdrs],
-        ),
-        Chart(
-            *("fig4_ser_vs_doppler", "Fig. 4: total SNR 20 dB", "max_doppler", "ser"),
-            [at(name, 20.0, max_doppler=shift) for name in links for shift in _DOPPLERS],
-        ),
-        Chart(
-            *("fig5_spectral_efficiency", "Fig. 5: total SNR 15.4 dB, 4-QAM, rate 1/2"),
-            *("max_doppler", "spectral_efficiency"),
-            [at(name, 15.4, max_doppler=shift) for name in _PDRS_DB for shift in _DOPPLERS],
-        ),
-        Chart(
-            *("bler_vs_snr", "1 kHz, 4-QAM, rate 1/2", "total_snr_db", "bler"),
-            [at(name, float(snr)) for name in _PDRS_DB for snr in range(0, 19, 3)],
-        ),
+        Chart("fig3_ser_vs_pdr", "Fig. 3: ρ = 15 dB, 1 kHz", "pdr_db", "ser", fig3),
+        Chart("fig4_ser_vs_doppler", "Fig. 4: total SNR 20 dB", "max_doppler", "ser", fig4),
+        Chart("fig5_spectral_efficiency", fig5_title, "max_doppler", "spectral_efficiency", fig5),
+        Chart("bler_vs_snr", "1 kHz, 4-QAM, rate 1/2", "total_snr_db", "bler", bler),
     ]
 
 

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import tensorflow as tf
-from scipy import stats
 from sionna.phy import config
 from sionna.phy.mapping import QAMSource
 
@@ -16,14 +15,14 @@ from zak_sionna.dd.tensors import power
 from zak_sionna.experiments.files import write_csv
 from zak_sionna.experiments.pieces import piece_seed
 from zak_sionna.experiments.plots import new_figure, save_figure
-from zak_sionna.experiments.statistics import CONFIDENCE, ErrorCount, Rate
+from zak_sionna.experiments.statistics import ErrorCount
 from zak_sionna.layers.grid_mapper import DDGridMapper
 from zak_sionna.layers.modulation import ZakModulator
 from zak_sionna.layers.precoders import DDPrecoder
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
 
 RHO_DB = 15.0
-PAPR_CURVES = ("precoded", "not precoded", "precoded, no pilot", "not precoded, no pilot")
+_PAPR_CURVES = ("precoded", "not precoded", "precoded, no pilot", "not precoded, no pilot")
 _BATCH_SIZE = 128
 _SHOWN = (9, 9)
 
@@ -36,7 +35,7 @@ class ChannelStudy:
         h, h_a: The tap energies of a typical frame: the one whose ``h`` is of median spread.
         share_at_origin: ``|h_a[0, 0]|²`` over the energy of ``h_a``.
         energy: That of ``h_a``, the received energy of a unit symbol.
-        papr_db: For each of ``PAPR_CURVES``.
+        papr_db: With and without precoding, and with and without the pilot.
     """
 
     h: np.ndarray
@@ -74,15 +73,9 @@ def study_channels(frames: int, seed: int) -> ChannelStudy:
         config.seed = piece_seed(seed, index)
         batches.append(batch())
     h, h_a, energy, papr = (np.concatenate(part)[:frames] for part in zip(*batches, strict=True))
-    papr_db = dict(zip(PAPR_CURVES, 10 * np.log10(papr.T), strict=True))
+    papr_db = dict(zip(_PAPR_CURVES, 10 * np.log10(papr.T), strict=True))
     typical = np.argsort(h[:, *_SHOWN] / h.sum((1, 2)))[len(h) // 2]
     return ChannelStudy(h[typical], h_a[typical], h_a[:, *_SHOWN] / energy, energy, papr_db)
-
-
-def mean_interval(values: np.ndarray) -> Rate:
-    mean = float(values.mean())
-    margin = float(stats.sem(values) * stats.t.ppf((1 + CONFIDENCE) / 2, len(values) - 1))
-    return Rate(mean, mean - margin, mean + margin, False)
 
 
 def write_heat_map(energy: np.ndarray, title: str, stem: Path) -> None:
@@ -108,10 +101,7 @@ def write_papr(papr_db: dict[str, np.ndarray], stem: Path) -> None:
             count = ErrorCount(1)
             count.add(values > threshold)
             rates.append(rate := count.rate())
-            columns = ("ccdf", "ccdf_low", "ccdf_high", "ccdf_is_upper_bound")
-            rows.append(
-                {"signal": name, "papr_db": threshold, **dict(zip(columns, rate, strict=True))}
-            )
+            rows.append({"signal": name, "papr_db": threshold, **rate.columns("ccdf")})
         value, low, high, bound = np.array(rates).T
         seen = bound == 0
         axes.semilogy(

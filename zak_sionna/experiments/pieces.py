@@ -1,11 +1,8 @@
-"""Running one seeded piece of a sweep, here or on a worker."""
+"""Running one seeded piece of a sweep."""
 
-import hashlib
-import json
 import threading
 import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, cast
 
 import keras
@@ -19,35 +16,15 @@ from zak_sionna.experiments.tally import Piece, Point
 from zak_sionna.links.base import Link
 from zak_sionna.links.zak import ZakLink
 
-MAX_BATCH_SIZE = 256
-_BATCH_MEMORY = 2**30
-_KEPT_ON_WORKER = 4
 # Sionna has one random generator a process, so one piece runs at a time.
-_ONE_AT_A_TIME = threading.Lock()
+ONE_AT_A_TIME = threading.Lock()
 _counters: weakref.WeakKeyDictionary[Link, Any] = weakref.WeakKeyDictionary()
-_worker_links: dict[str, Any] = {}
 
 
 def library_versions() -> dict[str, str]:
     """Those on which the counts depend."""
     ours = {"zak-sionna": zak_sionna.__version__, "sionna": sionna.__version__}
     return ours | {"tensorflow": tf.__version__, "keras": keras.__version__}
-
-
-def bytes_per_frame(link: Link) -> int:
-    """A generous estimate of the memory that a compiled link needs for each frame of a batch."""
-    grid, bits = link.grid, link.num_bits_per_symbol
-    delay_taps = link.channel.max_delay * grid.bandwidth + 16
-    filters = 24 * grid.num_delay_bins + 600 * delay_taps + 60 * grid.num_doppler_bins
-    return int(grid.num_carriers * (filters + 12 * bits * 2**bits + 500 * bits))
-
-
-def default_batch_size(link: Any) -> int:
-    """The largest power of two, up to 256, that keeps a batch within about 1 GiB."""
-    if not isinstance(link, Link):
-        return MAX_BATCH_SIZE
-    fits = max(_BATCH_MEMORY // bytes_per_frame(link), 1)
-    return link.channel._dataset_batch_size or min(2 ** (fits.bit_length() - 1), MAX_BATCH_SIZE)
 
 
 def piece_seed(seed: int, index: int) -> int:
@@ -57,7 +34,7 @@ def piece_seed(seed: int, index: int) -> int:
     )
 
 
-def _counter(link: Link) -> Callable[[int, tf.Tensor], tuple[tf.Tensor, ...]]:
+def error_counter(link: Link) -> Callable[[int, tf.Tensor], tuple[tf.Tensor, ...]]:
     """The errors of a batch. It is compiled once for as long as the link lives."""
     if link not in _counters:
         reference = weakref.ref(link)
@@ -75,12 +52,13 @@ def _counter(link: Link) -> Callable[[int, tf.Tensor], tuple[tf.Tensor, ...]]:
 
 
 def run_piece(link: Any, batch_size: int, point: Point, seed: int) -> Piece:
-    with _ONE_AT_A_TIME:
+    with ONE_AT_A_TIME:
         config.seed = seed
         if not isinstance(link, Link):
             return _run_function(link, batch_size, point)
         apply_settings(link, point.max_doppler, point.pdr_db)
-        bits, symbols, broken = _counter(link)(batch_size, tf.constant(point.ebno_db, link.rdtype))
+        ebno_db = tf.constant(point.ebno_db, link.rdtype)
+        bits, symbols, broken = error_counter(link)(batch_size, ebno_db)
     if broken:
         raise FloatingPointError(
             f"{point.link!r} gave NaN LLRs at {_describe(point)}. XLA cannot say why: call the "
@@ -117,55 +95,3 @@ def apply_settings(link: Link, max_doppler: float | None, pdr_db: float | None) 
 def _describe(point: Point) -> str:
     names = ("ebno_db", "max_doppler", "pdr_db")
     return ", ".join(f"{n}={getattr(point, n):g}" for n in names if getattr(point, n) is not None)
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """A link in a form that can be sent to a worker, and compared with a stored one."""
-
-    link_type: type
-    config: dict[str, Any]
-    weights: list[np.ndarray]
-    layer_types: dict[str, type]
-
-    @classmethod
-    def of(cls, link: Link) -> "Recipe":
-        layers = link._flatten_layers()
-        types = {keras.saving.get_registered_name(type(layer)): type(layer) for layer in layers}
-        return cls(type(link), link.get_config(), link.get_weights(), types)
-
-    def identity(self) -> dict[str, Any]:
-        """What decides the counts, without the names that Keras numbers afresh in each process."""
-        digest = hashlib.sha256(b"".join(w.tobytes() for w in self.weights)).hexdigest()
-        return {"type": self.link_type.__name__, **_without_names(self.config), "weights": digest}
-
-    def build(self) -> Link:
-        with keras.saving.custom_object_scope(self.layer_types):
-            link = self.link_type.from_config(self.config)  # type: ignore[attr-defined]
-        link.set_weights(self.weights)
-        return link
-
-
-def _without_names(value: Any) -> Any:
-    if isinstance(value, dict):
-        skipped = ("name", "build_config", "shared_object_id", "module")
-        return {key: _without_names(item) for key, item in value.items() if key not in skipped}
-    return [_without_names(item) for item in value] if isinstance(value, list | tuple) else value
-
-
-def run_on_worker(
-    key: str, source: Any, batch_size: int, point: Point, seed: int, versions: dict[str, str]
-) -> Piece:
-    """Run a piece of the link that ``key`` stands for, building and compiling it the first time."""
-    with _ONE_AT_A_TIME:
-        if key not in _worker_links:
-            if library_versions() != versions:
-                raise ValueError(
-                    f"A worker has {json.dumps(library_versions())} and the client "
-                    f"{json.dumps(versions)}: install the same versions, or the counts may differ."
-                )
-            if len(_worker_links) >= _KEPT_ON_WORKER:
-                del _worker_links[next(iter(_worker_links))]
-            _worker_links[key] = source.build() if isinstance(source, Recipe) else source
-        link = _worker_links[key]
-    return run_piece(link, batch_size, point, seed)

@@ -10,10 +10,11 @@ from matplotlib.figure import Figure
 from zak_sionna import checks
 from zak_sionna.experiments.files import write_csv, write_json
 from zak_sionna.experiments.plots import draw_curves, new_figure, save_figure
-from zak_sionna.experiments.store import FILE_NAME, FORMAT_VERSION, Store
+from zak_sionna.experiments.store import FILE_NAME, FORMAT_VERSION, open_to_read
 from zak_sionna.experiments.tally import Row
 
 OUTPUTS = ("results.csv", "results.json", "results.png")
+_SETTINGS = ("total_snr_db", "ebno_db", "max_doppler", "pdr_db")
 _MEASURES = ("bler", "ser", "ber", "spectral_efficiency")
 
 
@@ -37,15 +38,19 @@ class SweepResults:
         """Column ``y`` against column ``x``; by default BLER, or SER, against what was swept."""
         snr = self.settings["snr_axis"]
         swept = [name for name in (snr, "max_doppler", "pdr_db") if self._varies(name)]
-        measured = [name for name in _MEASURES if any(name in row for row in self.rows)]
+        measured = self._among(_MEASURES)
         x = x or (swept or [snr])[0]
-        checks.choice("x", x, ("total_snr_db", "ebno_db", "max_doppler", "pdr_db"))
+        checks.choice("x", x, self._among(_SETTINGS))
         y = checks.choice("y", y or measured[0], measured)
         shown = snr if x in ("total_snr_db", "ebno_db") else x
         others = [name for name in swept if name != shown]
         figure, (axes,) = new_figure()
         draw_curves(axes, self.rows, x, y, by=others)
         return figure
+
+    def _among(self, columns: tuple[str, ...]) -> list[str]:
+        """Those of ``columns`` that any row has."""
+        return [name for name in columns if any(name in row for row in self.rows)]
 
     def _varies(self, name: str) -> bool:
         """Whether any one link has several values of this column."""
@@ -62,10 +67,13 @@ def write_results(results: SweepResults, folder: Path, plot: bool) -> None:
 
 
 def load_results(folder: str | os.PathLike[str]) -> SweepResults:
-    """The results stored in ``folder`` by :func:`sweep`, as far as it got. Needs no TensorFlow."""
+    """The results stored in ``folder`` by :func:`sweep`, as far as it got.
+
+    It needs no TensorFlow, and the folder may be read-only. A sweep that is running is refused.
+    """
     if not (Path(folder) / FILE_NAME).is_file():
         raise FileNotFoundError(f"{str(folder)!r} has no {FILE_NAME}: give a sweep's out folder.")
-    with Store(Path(folder)) as store:
+    with open_to_read(Path(folder)) as store:
         rows = [] if store.is_new else [tally.row() for tally in store.tallies() if tally.frames]
         if not rows:
             raise ValueError(f"{str(folder)!r} holds no finished piece yet: run its sweep again.")

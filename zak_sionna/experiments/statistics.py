@@ -5,7 +5,7 @@ interval that counted symbols as trials would be many times too narrow.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -13,13 +13,18 @@ from scipy import special
 CONFIDENCE = 0.95
 
 
-class Rate(NamedTuple):
-    """An error rate and its interval. Without errors, ``value`` is the upper bound."""
+class Estimate(NamedTuple):
+    """A measured value and its interval. For a rate without errors, ``value`` is ``high``."""
 
     value: float
     low: float
     high: float
-    is_bound: bool
+    is_upper_bound: bool = False
+
+    def columns(self, name: str) -> dict[str, Any]:
+        """As part of a row of results."""
+        suffixes = ("", "_low", "_high", "_is_upper_bound")
+        return {name + suffix: part for suffix, part in zip(suffixes, self, strict=True)}
 
 
 @dataclass
@@ -37,7 +42,7 @@ class ErrorCount:
         self.errors += int(counts.sum())
         self.squares += int(counts @ counts)
 
-    def rate(self) -> Rate:
+    def rate(self) -> Estimate:
         """Clopper-Pearson for the number of trials that would scatter as the frames do.
 
         That is Korn and Graubard's interval; for blocks it is Clopper-Pearson itself.
@@ -45,7 +50,7 @@ class ErrorCount:
         if self.errors == 0:
             # One more frame might have been wrong throughout, so only frames count here.
             bound = 1 - (1 - CONFIDENCE) ** (1 / self.frames)
-            return Rate(bound, 0.0, bound, True)
+            return Estimate(bound, 0.0, bound, is_upper_bound=True)
         items = self.frames * self.size
         rate = self.errors / items
         variance = self.squares / (items * self.size) - rate**2
@@ -55,4 +60,10 @@ class ErrorCount:
         hits, misses, tail = trials * rate, trials * (1 - rate), (1 - CONFIDENCE) / 2
         low = special.betaincinv(hits, misses + 1, tail)
         high = special.betaincinv(hits + 1, misses, 1 - tail) if misses > 0 else 1.0
-        return Rate(rate, float(low), float(high), False)
+        return Estimate(rate, float(low), float(high))
+
+
+def mean_interval(values: np.ndarray) -> Estimate:
+    mean, standard_error = float(values.mean()), values.std(ddof=1) / len(values) ** 0.5
+    margin = float(special.stdtrit(len(values) - 1, (1 + CONFIDENCE) / 2) * standard_error)
+    return Estimate(mean, mean - margin, mean + margin)

@@ -6,7 +6,10 @@ system drops with the process, keeps a second run out of the folder.
 
 import contextlib
 import json
+import os
+import shutil
 import sqlite3
+import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -129,6 +132,18 @@ class Store:
             else:
                 problem = f"cannot be used ({error}): choose another folder"
             raise OSError(f"{self.path} {problem}.") from None
+
+
+@contextlib.contextmanager
+def open_to_read(folder: Path) -> Iterator[Store]:
+    """SQLite writes to a file with a log even to read it, so a read-only one is copied first."""
+    with contextlib.ExitStack() as stack:
+        if not (os.access(folder, os.W_OK) and os.access(folder / FILE_NAME, os.W_OK)):
+            files = list(folder.glob(f"{FILE_NAME}*"))
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            for file in files:
+                shutil.copyfile(file, folder / file.name)
+        yield stack.enter_context(Store(folder))
 
 
 def claim_folder(folder: Path, outputs: Sequence[str], sweep_folder: str = ".") -> None:

@@ -91,14 +91,7 @@ class Tally:
 
 
 def _columns(count_name: str, name: str, count: ErrorCount) -> Row:
-    rate = count.rate()
-    return {
-        count_name: count.errors,
-        name: rate.value,
-        f"{name}_low": rate.low,
-        f"{name}_high": rate.high,
-        f"{name}_is_upper_bound": rate.is_bound,
-    }
+    return {count_name: count.errors, **count.rate().columns(name)}
 
 
 def rows_at(rows: Sequence[Row], points: Sequence[Point]) -> list[Row]:

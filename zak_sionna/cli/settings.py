@@ -1,0 +1,104 @@
+"""What the options of ``simulate`` ask for, alone and together. Needs no TensorFlow."""
+
+import warnings
+from typing import Any
+
+from zak_sionna import checks
+from zak_sionna.cli.quantities import (
+    DECIBELS,
+    HERTZ,
+    SECONDS,
+    SPEED,
+    Units,
+    bits_per_symbol,
+    code_rate,
+    pair,
+    quantities,
+    quantity,
+)
+from zak_sionna.experiments.names import LINKS
+
+Settings = dict[str, Any]
+
+_SPEED_OF_LIGHT = 299_792_458.0
+
+
+def link_names(given: list[str] | None) -> list[str]:
+    names = [name.strip().lower() for item in given or ["precoded"] for name in item.split(",")]
+    return [checks.choice("--link", name, LINKS) for name in dict.fromkeys(names)]
+
+
+def doppler_shifts(max_doppler: str | None, speed: str | None, carrier: str | None) -> list[float]:
+    _not_both("--max-doppler", max_doppler, "--speed", speed)
+    if speed is not None and carrier is not None:
+        frequency = quantity("--carrier-frequency", carrier, HERTZ)
+        checks.number("--carrier-frequency", frequency, 1e6, unit="hertz or with a unit: 3.5GHz")
+        shifts = [v * frequency / _SPEED_OF_LIGHT for v in quantities("--speed", speed, SPEED)]
+    elif speed is None and carrier is None:
+        shifts = quantities("--max-doppler", "1kHz" if max_doppler is None else max_doppler, HERTZ)
+    else:
+        raise ValueError(
+            f"--speed {speed} and --carrier-frequency {carrier}: give both or neither."
+        )
+    return [checks.number("--max-doppler", shift, 0, unit="hertz") for shift in shifts]
+
+
+def snr_and_pdr(total_snr_db: str | None, ebno_db: str | None, pdr_db: str | None) -> Settings:
+    """As arguments of ``sweep``."""
+    _not_both("--total-snr-db", total_snr_db, "--ebno-db", ebno_db)
+    snr = _given(
+        total_snr_db=_list("--total-snr-db", total_snr_db, DECIBELS),
+        ebno_db=_list("--ebno-db", ebno_db, DECIBELS),
+    )
+    return (snr or {"total_snr_db": 15.4}) | {"pdr_db": _list("--pdr-db", pdr_db, DECIBELS)}
+
+
+def coding(modulation: str, coderate: str | None, uncoded: bool) -> Settings:
+    _not_both("--coderate", coderate, "--uncoded", uncoded or None)
+    rate = None if uncoded else code_rate("1/2" if coderate is None else coderate)
+    return {"num_bits_per_symbol": bits_per_symbol(modulation), "coderate": rate}
+
+
+def transmitter_knowledge(
+    csit: str, frames: int | None, energy_db: float | None, lead_time: str | None
+) -> Settings:
+    lead = None if lead_time is None else quantity("--lead-time", lead_time, SECONDS)
+    uplink, csit = _given(num_frames=frames, energy_db=energy_db, lead_time=lead), csit.lower()
+    if csit == "perfect" and uplink:
+        raise ValueError(f"--csit perfect has no uplink for {uplink}: choose stale or predicted.")
+    if csit == "stale" and frames is not None:
+        warnings.warn(
+            f"--uplink-frames {frames} has no effect: --csit stale uses the last frame alone.",
+            stacklevel=2,
+        )
+    return {} if csit == "perfect" else {"csit": csit, "uplink": uplink}
+
+
+def ofdm(spacing: str | None, pilots: str | None, interpolation: str | None) -> Settings:
+    return _given(
+        subcarrier_spacing=spacing and quantity("--subcarrier-spacing", spacing, HERTZ),
+        pilot_spacing=pilots and pair("--pilot-spacing", pilots, "2x6"),
+        interpolation=interpolation and interpolation.lower(),
+    )
+
+
+def for_each_link(names: list[str], **by_family: Settings) -> dict[str, Settings]:
+    """Each link's own settings. ``precoded-rzf`` is of the family ``precoded``."""
+    families = {name: name.split("-")[0] for name in names}
+    for family, settings in by_family.items():
+        if (given := _given(**settings)) and family not in families.values():
+            raise ValueError(f"{given} applies to --link {family} alone: add that link.")
+    return {name: by_family[family] for name, family in families.items()}
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _list(name: str, text: str | None, units: Units) -> list[float] | None:
+    return None if text is None else quantities(name, text, units)
+
+
+def _not_both(first: str, first_value: Any, second: str, second_value: Any) -> None:
+    if first_value is not None and second_value is not None:
+        raise ValueError(f"{first} {first_value} and {second} contradict each other: give one.")

@@ -1,0 +1,3 @@
+"""The names by which the command knows the links. Its help needs them without TensorFlow."""
+
+LINKS = ("precoded", "precoded-rzf", "conventional", "ofdm")
