@@ -4,9 +4,12 @@ import os
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
+import numpy as np
 import pytest
 from hypothesis import settings
 from sionna.phy import config
+
+import zak_sionna
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
@@ -15,3 +18,8 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _seeded_single_precision():
     config.seed, config.precision = 1, "single"
+
+
+@pytest.fixture(autouse=True)
+def _names_that_the_examples_presume(doctest_namespace):
+    doctest_namespace.update(np=np, zs=zak_sionna)

@@ -47,6 +47,11 @@ MISTAKES = {
     "perfect_csi='false' .* True or False": lambda: zs.PrecodedLink(perfect_csi="false"),
     "csit='old' .* 'stale'": lambda: zs.PrecodedLink(csit="old"),
     "channel='veh-a' .* VehicularA": lambda: zs.PrecodedLink(channel="veh-a"),
+    "csit=.* frame_times": lambda: zs.PrecodedLink(csit=keras.layers.Identity()),
+    "bler=5 is not a rate": lambda: zs.PrecodedLink(coderate=None).spectral_efficiency(5),
+    r"points has shape \(2, 2\)": lambda: zs.OneTapEqualizer(zs.SinglePilot(GRID))(
+        X, H, 0.0, 0.1, points=np.eye(2)
+    ),
     "batch_size=0": lambda: zs.PrecodedLink(coderate=None)(0, 10.0),
     "ebno_db=nan": lambda: zs.PrecodedLink(coderate=None)(1, float("nan")),
     r"pilot_spacing=\(1, 1\) leaves no data": lambda: zs.OFDMLink(pilot_spacing=(1, 1)),

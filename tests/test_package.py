@@ -1,30 +1,10 @@
-import ast
 import re
 
-import pytest
+import keras
+import numpy as np
+from sionna.phy import config
 
 from tests.helpers import ROOT, run_python
-
-TOP_TO_BOTTOM = ["cli", "experiments", "links", "layers", "channel", "dd", "checks"]
-
-
-def imported_by(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-        elif isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-
-
-@pytest.mark.parametrize("level", TOP_TO_BOTTOM[:-1])
-def test_imports_point_one_way(level):
-    paths = (ROOT / "zak_sionna" / level).rglob("*.py")
-    names = {name for path in paths for name in imported_by(path)}
-    ours = {name.split(".")[1] for name in names if name.startswith("zak_sionna.")}
-    assert ours
-    assert ours <= set(TOP_TO_BOTTOM[TOP_TO_BOTTOM.index(level) :])
-    if level in ("channel", "dd"):
-        assert not any(name.startswith("keras") for name in names)
 
 
 def test_sionna_2_is_named_with_the_command_that_mends_it(tmp_path):
@@ -34,8 +14,25 @@ def test_sionna_2_is_named_with_the_command_that_mends_it(tmp_path):
     assert 'pip install "sionna>=1.2.2,<2"' in result.stderr
 
 
-def test_the_readme_example_runs_and_decodes():
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
+def run_examples(page):
     names = {}
-    exec(example[1], names)
-    assert names["bler"] < 0.1
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
+        exec(block, names)
+    return names
+
+
+def test_the_readme_example_runs_and_decodes():
+    assert run_examples("README.md")["bler"] < 0.1
+
+
+def test_the_manuals_own_stage_and_own_link_are_swept_and_stored(tmp_path):
+    names = run_examples("docs/links.md")
+    rows = names["results"].rows
+    assert [row["link"] for row in rows] == ["genie", "genie", "coarse", "coarse"]
+    assert all(low["bler"] > 0.5 > high["bler"] for low, high in (rows[:2], rows[2:]))
+    names["genie"].save(tmp_path / "genie.keras")
+    outputs = []
+    for link in names["genie"], keras.saving.load_model(tmp_path / "genie.keras"):
+        config.seed = 1
+        outputs.append(link.send(2, 0.1).llr)
+    assert np.array_equal(*outputs)

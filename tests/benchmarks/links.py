@@ -70,15 +70,8 @@ def main():
         (name, ms[name], f"{ms[name] / ms['decoder']:.2f} × decoder")
         for name in ["decoder", *uncoded]
     )
-    report(
-        [
-            (
-                "forward and backward",
-                ms["backward"],
-                f"{ms['backward'] / ms['forward']:.1f} × forward",
-            )
-        ]
-    )
+    ratio = f"{ms['backward'] / ms['forward']:.1f} × forward"
+    report([("forward and backward", ms["backward"], ratio)])
     speed = {name: link.num_information_bits / ms[f"{name}, coded"] for name, link in coded.items()}
     for name in coded:
         ratio = f"{speed[name] / speed['ofdm']:.2f} × OFDM's bits a second"

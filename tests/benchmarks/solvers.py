@@ -57,15 +57,10 @@ def main():
         "RZFPrecoder, 19 × 19 taps": job(zs.RZFPrecoder(grid), x, h, no),
     }
     ms = race(jobs, rounds=9)
+    precoders = {"DDPrecoder": "dense Theorem 1", "RZFPrecoder, 19 × 19 taps": "dense RZF"}
     for name, time in ms.items():
-        rival = (
-            "Theorem 1"
-            if "DDP" in name or "Theorem" in name
-            else "RZF"
-            if "RZF" in name
-            else "LMMSE"
-        )
-        report([(name, time, f"{ms[f'dense {rival}'] / time:.1f} × as fast as dense {rival}")])
+        rival = name if name.startswith("dense") else precoders.get(name, "dense LMMSE")
+        report([(name, time, f"{ms[rival] / time:.1f} × as fast as {rival}")])
 
 
 if __name__ == "__main__":

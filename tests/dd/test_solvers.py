@@ -8,6 +8,7 @@ from tests.helpers import assert_close, compiled, gaussian, seeds
 from zak_sionna.dd.solvers.banded import BandedCholesky, multiply_banded
 from zak_sionna.dd.solvers.conjugate_gradient import conjugate_gradient
 from zak_sionna.dd.solvers.cyclic_reduction import CyclicReduction
+from zak_sionna.dd.solvers.implicit import solve_implicitly
 from zak_sionna.dd.solvers.inverse_cholesky import inverse_cholesky
 
 BOUND = tf.constant([0.5], tf.float64)
@@ -74,3 +75,45 @@ def test_a_solve_that_has_not_converged_never_passes_for_one_that_has():
     result = compiled(iterate)(rhs, 3).numpy()
     assert np.isnan(result[:, 0]).all()
     assert_close(result[:, 1], rhs[:, 1], 1e-12)
+
+
+def by_banded_cholesky(band, rhs):
+    diagonals = tf.transpose(band, [1, 0, 2])
+    factor = BandedCholesky(band, BOUND)
+    x = solve_implicitly(lambda x: multiply_banded(diagonals, x), factor.solve, rhs)
+    return x * tf.cast(factor.inverse_diagonal(), x.dtype)
+
+
+def by_conjugate_gradients(band, rhs):
+    def multiply(x):
+        return multiply_banded(tf.transpose(band, [1, 0, 2]), x)
+
+    def solve(target):
+        options = {"least_eigenvalue": BOUND, "tolerance": 1e-13, "max_steps": 99}
+        return conjugate_gradient(multiply, lambda r: r, target, **options)
+
+    return solve_implicitly(multiply, solve, rhs)
+
+
+def by_cyclic_reduction(band, rhs):
+    """Its gradient is that of inverse_cholesky."""
+    return CyclicReduction(band, np.arange(len(rhs)), BOUND).solve(rhs)
+
+
+@pytest.mark.parametrize("solve", [by_banded_cholesky, by_conjugate_gradients, by_cyclic_reduction])
+def test_gradients_match_finite_differences(solve):
+    cyclic = solve is by_cyclic_reduction
+    (band, _), (change, _) = (banded_system(seed, 17, 3, cyclic) for seed in (0, 1))
+    rhs, weights = gaussian(2, 17, 1), gaussian(3, 17, 1)
+
+    def loss(step):
+        step = tf.cast(step, band.dtype)
+        x = solve(band + step * change, rhs + step * weights)
+        return tf.math.real(tf.reduce_sum(weights * x))
+
+    start = tf.zeros([], tf.float64)
+    with tf.GradientTape() as tape:
+        tape.watch(start)
+        value = loss(start)
+    expected = float(loss(start + 1e-5) - loss(start - 1e-5)) / 2e-5
+    assert float(tape.gradient(value, start)) == pytest.approx(expected, rel=1e-6)

@@ -239,7 +239,7 @@ def test_a_batch_beyond_the_machines_memory_is_refused_before_it_is_allocated():
         sweep({"large": link}, ebno_db=10, batch_size=65_536)
 
 
-def test_the_sweep_stored_by_release_0_1_opens_whole(tmp_path):
+def test_a_sweep_stored_in_format_1_opens_whole(tmp_path):
     shutil.copytree(FIXTURES / "sweep_format_1", tmp_path, dirs_exist_ok=True)
     results, expected = load_results(tmp_path), json.loads((tmp_path / "results.json").read_text())
     assert results.rows == [pytest.approx(row) for row in expected["rows"]]

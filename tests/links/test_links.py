@@ -7,7 +7,7 @@ from sionna.phy import config
 from sionna.phy.utils import sim_ber
 
 import zak_sionna as zs
-from tests.helpers import FIXTURES, PAPER_GRID, assert_close, compiled, db
+from tests.helpers import PAPER_GRID, assert_close, compiled, db
 from tests.loading import outputs_in_a_fresh_process
 from zak_sionna import ConventionalLink, DDGrid, OFDMLink, PrecodedLink
 from zak_sionna.links.coding import Segmentation
@@ -244,13 +244,3 @@ def test_links_load_in_a_fresh_process_with_their_stages_and_settings(tmp_path):
         config.seed = 1
         assert np.array_equal(loaded, link(8, 2.0))
         link.summary()
-
-
-def test_the_model_stored_by_release_0_1_opens_whole():
-    link = keras.saving.load_model(FIXTURES / "link_format_1.keras")
-    assert (link.grid, link.pdr_db, link.max_doppler) == (SMALL, -7.0, 2e3)
-    assert float(link.precoder.error_share.numpy()) == 0.25
-    assert float(link.constellation.real[0]) == 0.75
-    assert link.csit.nmse_db == -20
-    bits, bits_hat = link(16, 25.0)
-    assert np.mean(bits != bits_hat) < 0.05

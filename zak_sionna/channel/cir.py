@@ -46,7 +46,7 @@ def cir_to_dd_channel(
     Example:
         >>> from sionna.phy.channel.tr38901 import TDL
         >>> a, tau = TDL("A", 300e-9, 3.5e9, min_speed=30.0)(8, 48, 60e3)
-        >>> cir_to_dd_channel(DDGrid(18, 18), a, tau, 60e3, (12, 12)).shape
+        >>> zs.cir_to_dd_channel(zs.DDGrid(18, 18), a, tau, 60e3, (12, 12)).shape
         TensorShape([8, 25, 25])
     """
     half_widths = check_half_widths(check_grid(grid), half_widths)

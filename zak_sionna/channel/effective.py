@@ -38,8 +38,8 @@ def effective_channel(
         Complex ``[..., 2K+1, 2L+1]``, origin at the centre.
 
     Example:
-        >>> paths = DDPaths(gain=[1.0], delay=[1 / 540e3], doppler=[0.0])
-        >>> h = effective_channel(DDGrid(18, 18), paths, half_widths=(2, 2))
+        >>> paths = zs.DDPaths(gain=[1.0], delay=[1 / 540e3], doppler=[0.0])
+        >>> h = zs.effective_channel(zs.DDGrid(18, 18), paths, half_widths=(2, 2))
         >>> abs(h[:, 2]).numpy().round(3).tolist()
         [0.0, 0.0, 0.0, 1.0, 0.0]
     """

@@ -81,7 +81,7 @@ class PowerDelayProfile(PathModel):
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Example:
-        >>> PowerDelayProfile([0, 1e-6], [0, -3], max_doppler=500.0)(4).gain.shape
+        >>> zs.PowerDelayProfile([0, 1e-6], [0, -3], max_doppler=500.0)(4).gain.shape
         TensorShape([4, 2])
     """
 
@@ -132,6 +132,11 @@ class VehicularA(PowerDelayProfile):
     Args:
         max_doppler: ``ν_max`` in hertz.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+
+    Example:
+        >>> channel = zs.VehicularA(max_doppler=1e3)
+        >>> channel.max_delay, channel(batch_size=4).gain.shape
+        (2.51e-06, TensorShape([4, 6]))
     """
 
     delays: Sequence[float] = field(

@@ -43,6 +43,11 @@ class TR38901Channel(Fading):
             polarised omnidirectional antennas, a random direction of travel).
         delay_spread: The RMS delay spread in seconds.
         max_doppler: The speed over the wavelength, in hertz.
+
+    Example:
+        >>> channel = zs.TR38901Channel("tdl-a", delay_spread=300e-9, max_doppler=1e3)
+        >>> zs.DDGrid(18, 18).support(channel.max_delay, channel.max_doppler)
+        DDSupport(k_min=-2, k_max=4, l_max=2)
     """
 
     model: str

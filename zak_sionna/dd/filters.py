@@ -140,7 +140,7 @@ def twisted_convolution(grid: DDGrid, h: Any, x: Any, *, precision: str | None =
 
     Example:
         >>> one_bin_late = [[0], [0], [1]]
-        >>> y = twisted_convolution(DDGrid(3, 1), one_bin_late, [[1], [2], [3]])
+        >>> y = zs.twisted_convolution(zs.DDGrid(3, 1), one_bin_late, [[1], [2], [3]])
         >>> y.numpy().real.round().ravel().tolist()
         [3.0, 1.0, 2.0]
     """
@@ -161,6 +161,12 @@ def compose_filters(grid: DDGrid, h: Any, a: Any, *, precision: str | None = Non
 
     Returns:
         Complex ``[..., 2(K+K')+1, 2(L+L')+1]``: no tap is dropped or folded.
+
+    Example:
+        >>> one_bin_late = [[0], [0], [1]]
+        >>> h_a = zs.compose_filters(zs.DDGrid(18, 18), one_bin_late, one_bin_late)
+        >>> abs(h_a).numpy().ravel().tolist()
+        [0.0, 0.0, 0.0, 0.0, 1.0]
     """
     dtype = working_dtype(precision, h, a)
     h, a = as_filter("h", h, dtype), as_filter("a", a, dtype)

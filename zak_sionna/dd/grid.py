@@ -23,7 +23,17 @@ _ROUNDING = 1e-4
 
 @dataclass(frozen=True)
 class DDSupport(Value):
-    """The paper's ``S_h``: the taps with ``k_min <= k <= k_max`` and ``|l| <= l_max``."""
+    """The paper's ``S_h``: the taps with ``k_min <= k <= k_max`` and ``|l| <= l_max``.
+
+    Args:
+        k_min: The first delay bin, at most 0.
+        k_max: The last delay bin, at least 0.
+        l_max: The largest Doppler bin on either side.
+
+    Example:
+        >>> zs.DDSupport(-2, 4, 2).half_widths
+        (4, 2)
+    """
 
     k_min: int
     k_max: int
@@ -58,7 +68,7 @@ class DDGrid(Value):
         pulse: The transmit pulse. The receiver uses the matched one.
 
     Example:
-        >>> grid = DDGrid(18, 18, doppler_period=30e3, pulse=RRCPulse(0.2, 0.2))
+        >>> grid = zs.DDGrid(18, 18, doppler_period=30e3, pulse=zs.RRCPulse(0.2, 0.2))
         >>> grid.bandwidth, grid.duration
         (540000.0, 0.0006)
         >>> grid.support(max_delay=2.51e-6, max_doppler=1e3)

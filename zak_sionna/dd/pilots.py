@@ -45,7 +45,7 @@ class SinglePilot(Pilots):
         pdr_db: The pilot's energy over that of all the data, the paper's η, in dB.
 
     Example:
-        >>> SinglePilot(DDGrid(18, 18), pdr_db=-10.0).num_data_symbols
+        >>> zs.SinglePilot(zs.DDGrid(18, 18), pdr_db=-10.0).num_data_symbols
         323
     """
 
@@ -75,7 +75,7 @@ class EmbeddedPilot(Pilots):
             than seven). A width of 9 is thus the strip ``k_p − 3 … k_p + 5`` and taps ``−2 … 4``.
 
     Example:
-        >>> EmbeddedPilot(DDGrid(18, 18), guard_width=9, pdr_db=0.0).num_data_symbols
+        >>> zs.EmbeddedPilot(zs.DDGrid(18, 18), guard_width=9, pdr_db=0.0).num_data_symbols
         162
     """
 

@@ -56,9 +56,8 @@ def sweep(
         progress: Called after each piece with a link's name, the frames done and their total.
 
     Example:
-        >>> from zak_sionna import ConventionalLink
-        >>> links = {"conventional": ConventionalLink(coderate=None)}
-        >>> results = sweep(links, total_snr_db=[10, 20], frames=100, seed=1)
+        >>> links = {"conventional": zs.ConventionalLink(coderate=None)}
+        >>> results = zs.sweep(links, total_snr_db=[10, 20], frames=100, seed=1)
         >>> [row["frames"] for row in results.rows]
         [100, 100]
     """

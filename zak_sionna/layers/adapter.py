@@ -41,8 +41,8 @@ class SionnaLayer(Layer):
     Example:
         >>> from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
         >>> import keras
-        >>> encoder = SionnaLayer(LDPC5GEncoder, 323, 646)
-        >>> decoder = SionnaLayer(LDPC5GDecoder, encoder, hard_out=False)
+        >>> encoder = zs.SionnaLayer(LDPC5GEncoder, 323, 646)
+        >>> decoder = zs.SionnaLayer(LDPC5GDecoder, encoder, hard_out=False)
         >>> decoder(encoder(keras.Input((323,)))).shape
         (None, 323)
     """

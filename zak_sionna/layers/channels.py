@@ -46,6 +46,11 @@ class DDChannel(Layer):
 
     Outputs:
         y: Complex, in the domain of ``x``.
+
+    Example:
+        >>> channel, x = zs.DDChannel(zs.DDGrid(18, 18)), np.zeros((100, 18, 18))
+        >>> round(float(np.var(channel(x, [[1]], 0.5))), 1)
+        0.5
     """
 
     def __init__(
@@ -87,6 +92,13 @@ class WaveformChannel(SampledLayer):
 
     Outputs:
         r: Complex ``[..., num_samples]``, at the same ``sample_times``.
+
+    Example:
+        >>> grid, x = zs.DDGrid(18, 18), np.ones((18, 18))
+        >>> paths = zs.DDPaths(gain=[0.5], delay=[0.0], doppler=[0.0])
+        >>> r = zs.WaveformChannel(grid, 4)(zs.ZakModulator(grid, 4)(x), paths)
+        >>> np.allclose(zs.ZakDemodulator(grid, 4)(r), 0.5, atol=1e-3)
+        True
     """
 
     def __init__(

@@ -34,6 +34,10 @@ class TrainableConstellation(Layer):
 
     Outputs:
         points: Complex ``[2**num_bits_per_symbol]``.
+
+    Example:
+        >>> zs.TrainableConstellation(4)().shape
+        TensorShape([16])
     """
 
     def __init__(

@@ -59,6 +59,11 @@ class NoisyCSIT(Layer):
 
     Outputs:
         h_known: The smallest centred filter that holds ``support``.
+
+    Example:
+        >>> link = zs.PrecodedLink(csit=zs.NoisyCSIT(zs.DDSupport(-2, 4, 2), nmse_db=-10.0))
+        >>> link.csit(np.ones((8, 1, 19, 19))).shape
+        TensorShape([8, 9, 5])
     """
 
     frame_times = (0.0,)
@@ -106,6 +111,11 @@ class UplinkCSIT(Layer):
 
     Outputs:
         h_known: Complex ``[..., 2K'+1, 2L'+1]``.
+
+    Example:
+        >>> csit = zs.UplinkCSIT(zs.DDGrid(18, 18), zs.DDSupport(-2, 4, 2), num_frames=3)
+        >>> [round(1e3 * time, 2) for time in csit.frame_times], csit.overhead
+        ([-2.16, -1.44, -0.72], 0.75)
     """
 
     _DERIVED = ("frame_times",)

@@ -86,6 +86,13 @@ class OneTapEqualizer(Equalizer):
     Outputs:
         x_hat: Complex ``[..., num_data_symbols]``.
         no_eff: The variance of its error, shaped alike.
+
+    Example:
+        >>> pilots, symbols = zs.SinglePilot(zs.DDGrid(18, 18)), np.full(323, 1j**0.5)
+        >>> y = 0.5 * zs.DDGridMapper(pilots)(symbols)
+        >>> x_hat, no_eff = zs.OneTapEqualizer(pilots)(y, [[0.5]], 0.0, 0.01)
+        >>> np.allclose(x_hat, symbols), np.allclose(no_eff, 0.04)
+        (True, True)
     """
 
     def call(
@@ -135,6 +142,14 @@ class JointEqualizer(Equalizer):
     Outputs:
         x_hat: Complex ``[..., num_data_symbols]``.
         no_eff: The variance of its error, shaped alike.
+
+    Example:
+        >>> grid, with_echo = zs.DDGrid(18, 18), [[0], [1], [0.5]]
+        >>> pilots, symbols = zs.EmbeddedPilot(grid), np.full(162, 1j**0.5)
+        >>> y = zs.DDChannel(grid)(zs.DDGridMapper(pilots)(symbols), with_echo)
+        >>> x_hat, no_eff = zs.JointEqualizer(pilots)(y, with_echo, 0.0, 1e-5)
+        >>> np.allclose(x_hat, symbols, atol=1e-3)
+        True
     """
 
     def __init__(

@@ -31,6 +31,13 @@ class PilotEstimator(PilotedLayer):
         h_hat: Complex ``[..., 2K+1, 2L+1]``; ``[..., 1, 1]`` for :class:`SinglePilot`.
         err_var: Each tap's error variance, shaped alike. It counts noise and, for the embedded
             pilot, the data that leak into the strip. The equalizers measure the rest.
+
+    Example:
+        >>> pilots = zs.SinglePilot(zs.DDGrid(18, 18))
+        >>> y = 0.5j * zs.DDGridMapper(pilots)(np.ones(323))
+        >>> h_hat, err_var = zs.PilotEstimator(pilots)(y, 0.0)
+        >>> h_hat.shape, np.allclose(h_hat, 0.5j)
+        (TensorShape([1, 1]), True)
     """
 
     def call(self, y: Any, no: Any, pdr_db: Any = None) -> tuple[tf.Tensor, tf.Tensor]:

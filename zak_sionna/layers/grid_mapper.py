@@ -26,8 +26,8 @@ class DDGridMapper(PilotedLayer):
         x: Complex ``[..., M, N]``.
 
     Example:
-        >>> from zak_sionna import DDGrid, SinglePilot
-        >>> DDGridMapper(SinglePilot(DDGrid(2, 2), pdr_db=0.0))([1, 2, 3]).numpy().real.round(2)
+        >>> pilots = zs.SinglePilot(zs.DDGrid(2, 2), pdr_db=0.0)
+        >>> zs.DDGridMapper(pilots)([1, 2, 3]).numpy().real.round(2)
         array([[1.  , 2.  ],
                [3.  , 1.73]], dtype=float32)
     """

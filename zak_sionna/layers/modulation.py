@@ -68,7 +68,7 @@ class ZakModulator(SampledLayer):
         s: Complex ``[..., num_samples]``, at ``sample_times``.
 
     Example:
-        >>> ZakModulator(DDGrid(4, 2))(np.ones((3, 4, 2))).shape
+        >>> zs.ZakModulator(zs.DDGrid(4, 2))(np.ones((3, 4, 2))).shape
         TensorShape([3, 8])
     """
 
@@ -91,6 +91,11 @@ class ZakDemodulator(SampledLayer):
 
     Outputs:
         y: Complex ``[..., M, N]``.
+
+    Example:
+        >>> grid, x = zs.DDGrid(2, 2), [[1, 2], [3, 4]]
+        >>> np.allclose(zs.ZakDemodulator(grid)(zs.ZakModulator(grid)(x)), x)
+        True
     """
 
     def call(self, r: Any) -> tf.Tensor:

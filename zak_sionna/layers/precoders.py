@@ -37,7 +37,7 @@ class DDPrecoder(Layer):
         x: Complex ``[..., M, N]``, of the same mean energy.
 
     Example:
-        >>> precoder = DDPrecoder(DDGrid(18, 18), DDSupport(-2, 4, 2))
+        >>> precoder = zs.DDPrecoder(zs.DDGrid(18, 18), zs.DDSupport(-2, 4, 2))
         >>> a = precoder.filter([[0.6j]], 0.1)
         >>> a.shape, round(float(a[7, 7].numpy().imag), 4)
         (TensorShape([15, 15]), -1.0)
@@ -96,6 +96,12 @@ class RZFPrecoder(Layer):
 
     Outputs:
         x: Complex ``[..., M, N]``.
+
+    Example:
+        >>> grid, with_echo, x = zs.DDGrid(18, 18), [[0], [1], [0.5]], np.eye(18)
+        >>> y = zs.DDChannel(grid)(zs.RZFPrecoder(grid)(x, with_echo, 0.0), with_echo)
+        >>> np.allclose(y / y[0, 0], x, atol=1e-3)
+        True
     """
 
     def __init__(self, grid: DDGrid, *, precision: str | None = None, **kwargs: Any) -> None:

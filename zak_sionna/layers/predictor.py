@@ -46,6 +46,14 @@ class ChannelPredictor(Layer):
 
     Outputs:
         h: Complex ``[..., 2K+1, 2L+1]``.
+
+    Example:
+        >>> grid, support = zs.DDGrid(18, 18), zs.DDSupport(-2, 4, 2)
+        >>> predictor = zs.ChannelPredictor(grid, support, [-2e-3, -1e-3], num_shifts=1)
+        >>> y = np.zeros((2, 18, 18))
+        >>> y[:, 9, 9] = 0.5 * 18  # the pilot, twice through a gain of 0.5
+        >>> round(float(abs(predictor(y, 1e-6)[4, 9])), 2)
+        0.5
     """
 
     def __init__(

@@ -35,6 +35,11 @@ class ConventionalLink(ZakLink):
             charged.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own, such as ``estimator=...``.
+
+    Example:
+        >>> link = zs.ConventionalLink()
+        >>> link.guard_width, link.num_information_bits
+        (9, 162)
     """
 
     def __init__(

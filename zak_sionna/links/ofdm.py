@@ -59,6 +59,11 @@ class OFDMLink(Link):
 
     Attributes:
         resource_grid: Sionna's ``ResourceGrid`` of a frame.
+
+    Example:
+        >>> link = zs.OFDMLink(subcarrier_spacing=60e3)
+        >>> link.resource_grid.num_ofdm_symbols, link.num_data_symbols
+        (37, 276)
     """
 
     STAGES = (*Link.STAGES, "grid_mapper", "modulator", "demodulator", "estimator", "equalizer")

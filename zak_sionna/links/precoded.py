@@ -43,7 +43,7 @@ class PrecodedLink(ZakLink):
         **stages: Layers that replace the link's own, such as ``precoder=RZFPrecoder(grid)``.
 
     Example:
-        >>> link = PrecodedLink()
+        >>> link = zs.PrecodedLink()
         >>> bits, bits_hat = link(batch_size=2, ebno_db=15.0)
         >>> bits_hat.shape, round(float(link.spectral_efficiency(bler=0.0)), 3)
         (TensorShape([2, 323]), 0.692)

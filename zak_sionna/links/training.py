@@ -35,10 +35,8 @@ class LinkTrainer(Configured, keras.Model):
             loss, so ``compile`` needs only an optimizer.
 
     Example:
-        >>> import numpy as np
-        >>> from zak_sionna import PrecodedLink
-        >>> link = PrecodedLink(pdr_db=10.0, train_pdr=True)
-        >>> trainer = LinkTrainer(link)
+        >>> link = zs.PrecodedLink(pdr_db=10.0, train_pdr=True)
+        >>> trainer = zs.LinkTrainer(link)
         >>> trainer.compile(keras.optimizers.Adam(0.5), run_eagerly=True)
         >>> history = trainer.fit(np.full(32, 10.0), batch_size=16, verbose=0)
         >>> round(link.pdr_db)
