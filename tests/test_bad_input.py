@@ -52,6 +52,7 @@ MISTAKES = {
     r"points has shape \(2, 2\)": lambda: zs.OneTapEqualizer(zs.SinglePilot(GRID))(
         X, H, 0.0, 0.1, points=np.eye(2)
     ),
+    "2 values for batch_size=1": lambda: zs.PrecodedLink(coderate=None)(1, [5.0, 10.0]),
     "batch_size=0": lambda: zs.PrecodedLink(coderate=None)(0, 10.0),
     "ebno_db=nan": lambda: zs.PrecodedLink(coderate=None)(1, float("nan")),
     r"pilot_spacing=\(1, 1\) leaves no data": lambda: zs.OFDMLink(pilot_spacing=(1, 1)),

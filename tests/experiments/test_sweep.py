@@ -222,6 +222,7 @@ def test_nan_llrs_are_an_error():
     ("options", "message"),
     [
         ({"ebno_db": np.zeros(20_000)}, "20000 points"),
+        ({"description": 3}, "description=3 is not a str"),
         ({"frames": 0}, "frames=0"),
         ({"total_snr_db": 3}, "exactly one"),
         ({"pdr_db": 0}, "applies to none"),
@@ -229,7 +230,7 @@ def test_nan_llrs_are_an_error():
     ],
 )
 def test_bad_requests(options, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((ValueError, TypeError), match=message):
         run(**options)
 
 

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from sionna.phy import config
+from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.fec.polar import Polar5GDecoder, Polar5GEncoder
 from sionna.phy.mapping import Constellation, Mapper
 
 import zak_sionna as zs
@@ -73,10 +75,53 @@ def test_the_pilot_power_cannot_change_behind_a_wrapped_layer_that_needs_it():
     assert link.pdr_db == 5
 
 
-def test_a_stage_for_another_layout_of_the_same_size_is_refused():
+def decoder_for(*code):
+    return zs.SionnaLayer(LDPC5GDecoder, zs.SionnaLayer(LDPC5GEncoder, *code))
+
+
+MISFITS = {
+    "grid_mapper was made for EmbeddedPilot.* make it for SinglePilot": lambda: {
+        "grid_mapper": zs.DDGridMapper(zs.EmbeddedPilot(GRID))
+    },
+    "dd_channel was made for .*GaussianPulse": lambda: {
+        "dd_channel": zs.DDChannel(zs.DDGrid(12, 6, pulse=zs.GaussianPulse()), "time")
+    },
+    "csit was made for .*15000": lambda: {
+        "csit": zs.UplinkCSIT(zs.DDGrid(12, 6, 15e3), zs.DDSupport(0, 1, 1))
+    },
+    "constellation has 4 bits a symbol": lambda: {"constellation": zs.TrainableConstellation(4)},
+    "mapper has 4 bits a symbol": lambda: {"mapper": zs.SionnaLayer(Mapper, "qam", 4)},
+    r"give SionnaLayer\(Mapper, ": lambda: {"mapper": Mapper("qam", 2)},
+    "give mapper=SionnaLayer": lambda: {"constellation": Constellation("qam", 2)},
+    r"\(60, 142\), but .* \(71, 142\)": lambda: {"encoder": zs.SionnaLayer(LDPC5GEncoder, 60, 142)},
+    # The same code, but without the link's bit interleaver.
+    r"\(71, 142, None\), but .*\(71, 142, 2\)": lambda: {"decoder": decoder_for(71, 142)},
+}
+
+
+@pytest.mark.parametrize("message", MISFITS)
+def test_a_stage_that_was_made_for_another_link_is_refused(message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        zs.PrecodedLink(GRID, **MISFITS[message]())
+
+
+def test_a_stage_for_another_strip_of_the_same_size_is_refused():
     shifted = zs.EmbeddedPilot(zs.DDGrid(18, 18), 9, support=zs.DDSupport(-3, 3, 2))
     with pytest.raises(ValueError, match=r"equalizer was made for .* make it for EmbeddedPilot"):
         zs.ConventionalLink(equalizer=zs.JointEqualizer(shifted))
+
+
+def test_another_code_of_sionnas_decodes():
+    encoder = zs.SionnaLayer(Polar5GEncoder, 71, 142)
+    link = zs.PrecodedLink(GRID, encoder=encoder, decoder=zs.SionnaLayer(Polar5GDecoder, encoder))
+    assert np.array_equal(*link(8, 30.0))
+
+
+def test_a_sweep_does_not_count_soft_decisions_as_errors():
+    link = zs.ConventionalLink(GRID)
+    soft = zs.SionnaLayer(LDPC5GDecoder, link.encoder, hard_out=False)
+    with pytest.raises(ValueError, match=r"other than 0 and 1.* hard_out=True"):
+        zs.sweep({"a": zs.ConventionalLink(GRID, decoder=soft)}, ebno_db=20, frames=2, batch_size=2)
 
 
 def test_one_variance_a_frame_lands_on_the_batch_axis():

@@ -44,7 +44,9 @@ def error_counter(link: Link) -> Callable[[int, tf.Tensor], tuple[tf.Tensor, ...
             sent = link.send(batch_size, link.ebno_db_to_no(ebno_db))
             bits_hat = link.decode(sent.llr)
             bit_errors = tf.math.count_nonzero(tf.not_equal(sent.bits, bits_hat), -1)
-            return bit_errors, link.symbol_errors(sent), tf.reduce_any(tf.math.is_nan(bits_hat))
+            broken = tf.reduce_any(tf.math.is_nan(bits_hat))
+            soft = tf.reduce_any(tf.not_equal(bits_hat, 0) & tf.not_equal(bits_hat, 1))
+            return bit_errors, link.symbol_errors(sent), broken, soft
 
         compilable = link.channel._dataset_batch_size is None
         _counters[link] = tf.function(count, jit_compile=compilable, autograph=False)
@@ -58,12 +60,14 @@ def run_piece(link: Any, batch_size: int, point: Point, seed: int) -> Piece:
             return _run_function(link, batch_size, point)
         apply_settings(link, point.max_doppler, point.pdr_db)
         ebno_db = tf.constant(point.ebno_db, link.rdtype)
-        bits, symbols, broken = error_counter(link)(batch_size, ebno_db)
+        bits, symbols, broken, soft = error_counter(link)(batch_size, ebno_db)
     if broken:
         raise FloatingPointError(
             f"{point.link!r} gave NaN LLRs at {_describe(point)}. XLA cannot say why: call the "
             "link at these settings without compiling it."
         )
+    if soft:
+        raise _not_decisions(point)
     return Piece(bits.numpy(), link.num_information_bits, symbols.numpy(), link.num_data_symbols)
 
 
@@ -78,9 +82,16 @@ def _run_function(function: Callable[..., Any], batch_size: int, point: Point) -
     if np.isnan(bits_hat).any():
         raise FloatingPointError(f"{point.link!r} returned NaN at {_describe(point)}: mend that.")
     if not np.isin(bits_hat, (0, 1)).all():
-        raise ValueError(f"{point.link!r} returned values other than 0 and 1: return decisions.")
+        raise _not_decisions(point)
     wrong = (bits != bits_hat).reshape(batch_size, -1)
     return Piece(wrong.sum(1), wrong.shape[1], np.zeros(batch_size, int), 0)
+
+
+def _not_decisions(point: Point) -> ValueError:
+    return ValueError(
+        f"{point.link!r} returned values other than 0 and 1: return decisions, as a decoder does "
+        "with hard_out=True."
+    )
 
 
 def apply_settings(link: Link, max_doppler: float | None, pdr_db: float | None) -> None:

@@ -75,6 +75,8 @@ def sweep(
         for name, link in links.items()
         for snr, doppler, pdr in itertools.product(*values)
     ]
+    if description is not None:
+        checks.instance("description", description, str, '"TDL-A, 300 ns"')
     folder = None if out is None else Path(out)
     run = Run(frames, target_errors, seed, batch_size, folder, scheduler, description, progress)
     return simulate_points(links, points, run, axis)

@@ -21,8 +21,8 @@ from zak_sionna.dd.tensors import power
 from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.base import Configured
 from zak_sionna.layers.constellation import check_bits_per_symbol
-from zak_sionna.links.coding import Segmentation, ldpc_decoder, ldpc_encoder
-from zak_sionna.links.stages import accepts, points_sent_by
+from zak_sionna.links.coding import Segmentation, check_code, ldpc_decoder, ldpc_encoder
+from zak_sionna.links.stages import accepts, check_layer, check_order, points_sent_by
 
 PAPER_GRID = DDGrid(18, 18, doppler_period=30e3)
 PAPER_CHANNEL = VehicularA(max_doppler=1e3, precision="single")
@@ -106,12 +106,16 @@ class Link(Configured, keras.Model):
             mapper=lambda: SionnaLayer(Mapper, *qam, precision=self.precision),
             demapper=lambda: SionnaLayer(Demapper, "app", *qam, precision=self.precision),
         )
+        for name in "constellation", "mapper", "demapper":
+            check_order(name, stages.get(name), self.num_bits_per_symbol)
         if coderate is not None:
+            code, bits = self._code, self.num_bits_per_symbol
             self.add_stages(
                 stages,
-                encoder=lambda: ldpc_encoder(self._code, self.num_bits_per_symbol, self.precision),
+                encoder=lambda: ldpc_encoder(code, bits, self.precision),
                 decoder=lambda: ldpc_decoder(self.encoder),
             )
+            check_code(code, self.encoder, self.decoder)
         elif stages.keys() & {"encoder", "decoder"}:
             raise ValueError(
                 "coderate=None leaves no place for an encoder or decoder: give a rate."
@@ -196,6 +200,11 @@ class Link(Configured, keras.Model):
         if not tf.is_tensor(batch_size):
             batch_size = checks.integer("batch_size", batch_size, 1)
         no = align_leading("no", as_variance("no", no, self.cdtype), 1)
+        if isinstance(batch_size, int) and no.shape[0] not in (None, 1, batch_size):
+            raise ValueError(
+                f"The SNR has {no.shape[0]} values for batch_size={batch_size}: give one, or one a "
+                "frame. For several points, use sweep or sim_ber."
+            )
         # The channel comes first, so that under one seed every link meets the same channels.
         channel = self._draw_channel(batch_size)
         source = BinarySource(self.precision)
@@ -238,9 +247,8 @@ class Link(Configured, keras.Model):
             **defaults: For each name, a function that makes the stage if none was given.
         """
         for name, make_default in defaults.items():
-            stage = given.get(name)
-            if stage is not None:
-                checks.instance(name, stage, keras.layers.Layer, "a keras.layers.Layer of your own")
+            if (stage := given.get(name)) is not None:
+                check_layer(name, stage)
             setattr(self, name, make_default() if stage is None else stage)
 
     def run_stage(self, stage: Any, *inputs: Any) -> Any:

@@ -67,3 +67,22 @@ def ldpc_decoder(encoder: Any, **options: Any) -> SionnaLayer:
     return SionnaLayer(
         LDPC5GDecoder, encoder, prune_pcm=bool(punctured), precision=encoder.precision, **options
     )
+
+
+def check_code(code: Segmentation, encoder: Any, decoder: Any) -> None:
+    """Make sure that Sionna's blocks, where they are used, fit the frame and each other."""
+    sender = getattr(encoder, "block", None)
+    k, n = getattr(sender, "k", code.k), getattr(sender, "n", code.n)
+    if (k, n) != (code.k, code.n):
+        raise ValueError(
+            f"encoder has (k, n) = ({k}, {n}), but this frame and coderate take blocks of "
+            f"({code.k}, {code.n}): make it for those."
+        )
+    presumed = getattr(getattr(decoder, "block", None), "encoder", None)
+    if isinstance(sender, LDPC5GEncoder) and isinstance(presumed, LDPC5GEncoder):
+        ours, theirs = ((e.k, e.n, e.num_bits_per_symbol) for e in (sender, presumed))
+        if ours != theirs:
+            raise ValueError(
+                f"decoder was made for LDPC5GEncoder{theirs}, but the link sends with "
+                f"LDPC5GEncoder{ours}: make it for that, or give its own as encoder too."
+            )

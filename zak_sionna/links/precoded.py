@@ -19,6 +19,7 @@ from zak_sionna.layers.equalizers import OneTapEqualizer
 from zak_sionna.layers.precoders import DDPrecoder
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
+from zak_sionna.links.stages import check_same_grid
 from zak_sionna.links.zak import ZakLink
 
 
@@ -146,6 +147,7 @@ def as_csit(csit: Any, grid: DDGrid, channel: Fading, **uplink: Any) -> Any:
                 f"csit={csit!r} does not say which frames it sees: give it frame_times, such as "
                 "(0.0,) for the frame itself."
             )
+        check_same_grid("csit", csit, grid)
         return csit
     if checks.choice("csit", csit, ("perfect", "stale", "predicted")) == "perfect":
         return None

@@ -1,13 +1,20 @@
-"""What a link can find out about the layers that it is given as stages."""
+"""What a link checks and finds out about the layers that it is given as stages."""
 
 import inspect
 from collections.abc import Callable
 from typing import Any
 
+import keras
 import numpy as np
 import tensorflow as tf
+from sionna.phy import Block
+from sionna.phy.mapping import Constellation
 
+from zak_sionna.dd.grid import DDGrid
+from zak_sionna.dd.pilots import Pilots
 from zak_sionna.layers.adapter import SionnaLayer
+from zak_sionna.layers.base import layers_within
+from zak_sionna.layers.piloted import PilotedLayer
 
 
 def accepts(stage: Any, keyword: str) -> bool:
@@ -26,3 +33,50 @@ def points_sent_by(
     bits = labels[:, None] >> np.arange(num_bits)[::-1] & 1
     symbols = mapper(tf.constant(bits.reshape(-1, num_symbols * num_bits), dtype))
     return tf.reshape(symbols, [-1])[:num_points]
+
+
+def fixes_pdr(name: str, stage: Any) -> bool:
+    """Whether a stage depends on the pilot's power, but cannot be told of it."""
+    if not isinstance(stage, keras.layers.Layer) or accepts(stage, "pdr_db"):
+        return False
+    holds_such_a_layer = any(accepts(layer, "pdr_db") for layer in layers_within(stage))
+    return holds_such_a_layer or name in ("grid_mapper", "estimator")
+
+
+def check_layout(name: str, stage: Any, pilots: Pilots) -> None:
+    """With as many data carriers elsewhere, the shapes would fit and the curve be wrong."""
+    if isinstance(stage, PilotedLayer) and not np.array_equal(
+        stage.pilots.data_mask, pilots.data_mask
+    ):
+        raise ValueError(
+            f"{name} was made for {stage.pilots}, whose data lie elsewhere than the link's: make "
+            f"it for {pilots}."
+        )
+
+
+def check_layer(name: str, stage: Any) -> None:
+    if isinstance(stage, keras.layers.Layer):
+        return
+    remedy = "give a keras.layers.Layer"
+    if isinstance(stage, Constellation):
+        remedy = "give mapper=SionnaLayer(Mapper, constellation=...) in its place"
+    elif isinstance(stage, Block):
+        remedy = f"give SionnaLayer({type(stage).__name__}, ...) with the block's arguments"
+    raise TypeError(f"{name}={stage!r} is not a Keras layer: {remedy}.")
+
+
+def check_same_grid(name: str, stage: Any, grid: DDGrid) -> None:
+    """For the stages whose result depends on the pulse or the periods, which no shape shows."""
+    if isinstance(own := getattr(stage, "grid", None), DDGrid) and own != grid:
+        raise ValueError(f"{name} was made for {own}: make it for the link's {grid}.")
+
+
+def check_order(name: str, stage: Any, num_bits_per_symbol: int) -> None:
+    holder = (
+        getattr(stage.block, "constellation", None) if isinstance(stage, SionnaLayer) else stage
+    )
+    if (own := getattr(holder, "num_bits_per_symbol", None)) not in (None, num_bits_per_symbol):
+        raise ValueError(
+            f"{name} has {own} bits a symbol and the link {num_bits_per_symbol}: give the link "
+            f"num_bits_per_symbol={own}, or change the {name}."
+        )

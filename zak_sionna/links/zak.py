@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import keras
 import numpy as np
 import tensorflow as tf
 
@@ -11,14 +10,12 @@ from zak_sionna import checks
 from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.channel.windows import window_for
 from zak_sionna.dd.pilots import Pilots, check_pdr_db, check_pilots, pilot_energy
-from zak_sionna.layers.base import layers_within
 from zak_sionna.layers.channels import DDChannel
 from zak_sionna.layers.estimator import PilotEstimator
 from zak_sionna.layers.grid_mapper import DDGridMapper
 from zak_sionna.layers.modulation import ZakDemodulator, ZakModulator
-from zak_sionna.layers.piloted import PilotedLayer
 from zak_sionna.links.base import Link
-from zak_sionna.links.stages import accepts
+from zak_sionna.links.stages import check_layout, check_same_grid, fixes_pdr
 
 
 class ZakLink(Link):
@@ -68,8 +65,9 @@ class ZakLink(Link):
         )
         given = {name: options[name] for name in self.STAGES if options.get(name) is not None}
         for name, stage in given.items():
-            _check_layout(name, stage, pilots)
-        self._stage_with_fixed_pdr = next((n for n, s in given.items() if _fixes_pdr(n, s)), None)
+            check_layout(name, stage, pilots)
+        check_same_grid("dd_channel", self.dd_channel, grid)
+        self._stage_with_fixed_pdr = next((n for n, s in given.items() if fixes_pdr(n, s)), None)
         if train_pdr:
             self._require_adjustable_pdr()
 
@@ -100,22 +98,3 @@ class ZakLink(Link):
                 f"pdr_db cannot change, because the {name} that was given would keep the "
                 "old value: give its call a pdr_db argument, or make a new link."
             )
-
-
-def _fixes_pdr(name: str, stage: Any) -> bool:
-    """Whether a stage depends on the pilot's power, but cannot be told of it."""
-    if not isinstance(stage, keras.layers.Layer) or accepts(stage, "pdr_db"):
-        return False
-    holds_such_a_layer = any(accepts(layer, "pdr_db") for layer in layers_within(stage))
-    return holds_such_a_layer or name in ("grid_mapper", "estimator")
-
-
-def _check_layout(name: str, stage: Any, pilots: Pilots) -> None:
-    """With as many data carriers elsewhere, the shapes would fit and the curve be wrong."""
-    if isinstance(stage, PilotedLayer) and not np.array_equal(
-        stage.pilots.data_mask, pilots.data_mask
-    ):
-        raise ValueError(
-            f"{name} was made for {stage.pilots}, whose data lie elsewhere than the link's: make "
-            f"it for {pilots}."
-        )
