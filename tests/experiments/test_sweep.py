@@ -84,7 +84,11 @@ import os, sys
 from zak_sionna import load_results
 
 if hasattr(os, "geteuid") and os.geteuid() == 0:  # root may write anywhere
-    os.setuid(65534)
+    try:
+        os.setuid(65534)
+        os.listdir(sys.argv[1])
+    except OSError:
+        sys.exit(77)
 print(load_results(sys.argv[1]).rows)
 """
 
@@ -96,6 +100,8 @@ def test_a_read_only_archive_opens():
             path.chmod(0o555)
         result = run_python("-c", READ, folder)
         Path(folder).chmod(0o700)
+    if result.returncode == 77:
+        pytest.skip("root cannot become a user who may read the temporary folder")
     assert result.stdout.strip() == str(rows), result.stderr
 
 

@@ -22,7 +22,13 @@ from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.base import Configured
 from zak_sionna.layers.constellation import check_bits_per_symbol
 from zak_sionna.links.coding import Segmentation, check_code, ldpc_decoder, ldpc_encoder
-from zak_sionna.links.stages import accepts, check_layer, check_order, points_sent_by
+from zak_sionna.links.stages import (
+    accepts,
+    check_layer,
+    check_order,
+    points_sent_by,
+    warn_if_4_qam_is_presumed,
+)
 
 PAPER_GRID = DDGrid(18, 18, doppler_period=30e3)
 PAPER_CHANNEL = VehicularA(max_doppler=1e3, precision="single")
@@ -249,6 +255,7 @@ class Link(Configured, keras.Model):
         for name, make_default in defaults.items():
             if (stage := given.get(name)) is not None:
                 check_layer(name, stage)
+                warn_if_4_qam_is_presumed(name, stage, self.num_bits_per_symbol)
             setattr(self, name, make_default() if stage is None else stage)
 
     def run_stage(self, stage: Any, *inputs: Any) -> Any:

@@ -1,6 +1,7 @@
 """What a link checks and finds out about the layers that it is given as stages."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.pilots import Pilots
 from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.base import layers_within
+from zak_sionna.layers.equalizers import Equalizer
 from zak_sionna.layers.piloted import PilotedLayer
 
 
@@ -79,4 +81,17 @@ def check_order(name: str, stage: Any, num_bits_per_symbol: int) -> None:
         raise ValueError(
             f"{name} has {own} bits a symbol and the link {num_bits_per_symbol}: give the link "
             f"num_bits_per_symbol={own}, or change the {name}."
+        )
+
+
+def warn_if_4_qam_is_presumed(name: str, stage: Any, num_bits_per_symbol: int) -> None:
+    """Only a warning, since the stage may hand its equalizer the right points by itself."""
+    if num_bits_per_symbol == 2 or accepts(stage, "points"):
+        return
+    if any(isinstance(e, Equalizer) and e.constellation is None for e in layers_within(stage)):
+        warnings.warn(
+            f"{name} holds an equalizer that presumes 4-QAM, so its LLRs would be wrong for "
+            f"num_bits_per_symbol={num_bits_per_symbol}: give its call an argument points, and "
+            "pass that on.",
+            stacklevel=2,
         )
