@@ -228,7 +228,6 @@ def test_nan_llrs_are_an_error():
     ("options", "message"),
     [
         ({"ebno_db": np.zeros(20_000)}, "20000 points"),
-        ({"description": 3}, "description=3 is not a str"),
         ({"frames": 0}, "frames=0"),
         ({"total_snr_db": 3}, "exactly one"),
         ({"pdr_db": 0}, "applies to none"),
@@ -236,8 +235,13 @@ def test_nan_llrs_are_an_error():
     ],
 )
 def test_bad_requests(options, message):
-    with pytest.raises((ValueError, TypeError), match=message):
+    with pytest.raises(ValueError, match=message):
         run(**options)
+
+
+def test_a_description_must_be_text():
+    with pytest.raises(TypeError, match="description=3 is not a str"):
+        run(description=3)
 
 
 def test_a_batch_beyond_the_machines_memory_is_refused_before_it_is_allocated():

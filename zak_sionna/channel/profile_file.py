@@ -142,8 +142,8 @@ def _parse(lines: list[str]) -> tuple[list[float], list[float]]:
     for (number, _), delay, power in zip(cells[::2], values[::2], values[1::2], strict=True):
         if not 0 <= delay * seconds <= MAX_DELAY:
             raise ValueError(
-                f"line {number}: a delay of {delay * seconds:g} s is not from 0 to {MAX_DELAY:g}. "
-                "Check its sign, and the unit in the header."
+                f"line {number}: a delay of {delay * seconds:g} s is not from 0 to {MAX_DELAY:g} "
+                "s. Check its sign, and the unit in the header."
             )
         if not (abs(power) <= 1000 if in_decibels else 0 <= power < math.inf):
             raise ValueError(f"line {number}: {power:g} is no power. Check the header's unit.")

@@ -75,20 +75,21 @@ def transmitter_knowledge(
 
 
 def ofdm(spacing: str | None, pilots: str | None, interpolation: str | None) -> Settings:
-    return _given(
-        subcarrier_spacing=spacing and quantity("--subcarrier-spacing", spacing, HERTZ),
-        pilot_spacing=pilots and pair("--pilot-spacing", pilots, "2x6"),
-        interpolation=interpolation and interpolation.lower(),
-    )
+    return {
+        "subcarrier_spacing": spacing and quantity("--subcarrier-spacing", spacing, HERTZ),
+        "pilot_spacing": pilots and pair("--pilot-spacing", pilots, "2x6"),
+        "interpolation": interpolation and interpolation.lower(),
+    }
 
 
 def for_each_link(names: list[str], **by_family: Settings) -> dict[str, Settings]:
     """Each link's own settings. ``precoded-rzf`` is of the family ``precoded``."""
     families = {name: name.split("-")[0] for name in names}
-    for family, settings in by_family.items():
-        if (given := _given(**settings)) and family not in families.values():
-            raise ValueError(f"{given} applies to --link {family} alone: add that link.")
-    return {name: by_family[family] for name, family in families.items()}
+    given = {family: _given(**settings) for family, settings in by_family.items()}
+    for family, settings in given.items():
+        if settings and family not in families.values():
+            raise ValueError(f"{settings} applies to --link {family} alone: add that link.")
+    return {name: given[family] for name, family in families.items()}
 
 
 def _given(**values: Any) -> dict[str, Any]:

@@ -77,7 +77,7 @@ def row_samples(grid: DDGrid, rows: np.ndarray) -> np.ndarray:
 class GramSystem:
     """``GᴴG + σ²I`` on the carriers of consecutive delay ``rows``, factorised.
 
-    If the unused rows are as many as the channel's delay scatter, the delay periods do not
+    If the unused rows are as many as the channel's delay spread, the delay periods do not
     interact and each is a short banded system. Otherwise the band wraps around the frame.
 
     Args:

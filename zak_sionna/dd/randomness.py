@@ -7,12 +7,12 @@ from sionna.phy import config
 
 
 @contextlib.contextmanager
-def borrowed_generators(seed: int = 0) -> Iterator[None]:
-    """Draw from ``seed``, or from any set inside, and leave the user's streams where they were."""
+def borrowed_generators() -> Iterator[None]:
+    """Draw from seed 0, or from any set inside, and leave the user's streams where they were."""
     tensorflow, python = config.tf_rng.state.numpy(), config.py_rng.getstate()
     # Seeding replaces the NumPy generator, and config.seed cannot be set back to None.
     attributes = dict(vars(config))
-    config.seed = seed
+    config.seed = 0
     try:
         yield
     finally:

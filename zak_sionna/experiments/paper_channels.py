@@ -48,10 +48,8 @@ class ChannelStudy:
 def study_channels(frames: int, seed: int) -> ChannelStudy:
     grid = PAPER_GRID
     pilots, modulator = SinglePilot(grid), ZakModulator(grid, oversampling=4)
-    mapper, precoder = (
-        DDGridMapper(pilots),
-        DDPrecoder(grid, grid.support(PAPER_CHANNEL.max_delay, PAPER_CHANNEL.max_doppler)),
-    )
+    support = grid.support(PAPER_CHANNEL.max_delay, PAPER_CHANNEL.max_doppler)
+    mapper, precoder = DDGridMapper(pilots), DDPrecoder(grid, support)
     source = QAMSource(2)
 
     # A graph starts sooner than XLA compiles, and so few frames never make up for that.

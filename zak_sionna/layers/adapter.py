@@ -93,7 +93,7 @@ class SionnaLayer(Layer):
         while inputs[-1] is None:
             inputs.pop()
         block = self.block if points is None else self._block_with(points)
-        return block(*(tf.constant(x, self.rdtype) if isinstance(x, float) else x for x in inputs))
+        return block(*self._numbers_as_tensors(inputs))
 
     def _block_with(self, points: Any) -> Block:
         if not hasattr(self.block, "constellation"):

@@ -1,6 +1,7 @@
 """What all layers and links share: precision, fixed settings, Sionna-style calls, and saving."""
 
 import inspect
+from collections.abc import Iterable
 from typing import Any, Self
 
 import keras
@@ -86,6 +87,10 @@ class Configured:
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         kwargs = {name: _lists_to_arrays(value) for name, value in kwargs.items()}
         return super().__call__(*map(_lists_to_arrays, args), **kwargs)  # type: ignore[misc]
+
+    def _numbers_as_tensors(self, inputs: Iterable[Any]) -> list[Any]:
+        """For an inner layer or block, which may refuse or round a Python number."""
+        return [tf.constant(x, self.rdtype) if isinstance(x, float) else x for x in inputs]
 
     def _add_weight_at(self, name: str, start: Any, trainable: bool = True) -> keras.Variable:
         """A real weight that starts at ``start``."""

@@ -261,9 +261,7 @@ class Link(Configured, keras.Model):
     def run_stage(self, stage: Any, *inputs: Any) -> Any:
         """Call ``stage``, with the current ``points`` and ``pdr_db`` if its ``call`` names them."""
         settings = {k: value() for k, value in self._stage_settings().items() if accepts(stage, k)}
-        # A plain Keras layer refuses a Python number as a positional argument.
-        tensors = (tf.constant(x, self.rdtype) if isinstance(x, float) else x for x in inputs)
-        return stage(*tensors, **settings)
+        return stage(*self._numbers_as_tensors(inputs), **settings)
 
     def _stage_settings(self) -> dict[str, Callable[[], tf.Tensor]]:
         return {"points": self._points}
