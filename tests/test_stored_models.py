@@ -82,3 +82,13 @@ def test_a_users_pulse_does_not_stand_in_for_ours_of_the_same_name():
     for pulse in zs.SincPulse(), SincPulse(0.1, 0.3):
         stored = zs.DDChannel(zs.DDGrid(4, 2, pulse=pulse)).get_config()
         assert zs.DDChannel.from_config(stored).grid.pulse == pulse
+
+
+def test_a_users_pulse_stored_under_its_bare_name_opens():
+    @dataclass(frozen=True)
+    class MyPulse(zs.RRCPulse):
+        pass
+
+    stored = zs.DDChannel(zs.DDGrid(4, 2, pulse=MyPulse(0.1, 0.3))).get_config()
+    stored["grid"]["pulse"]["value_type"] = "MyPulse"
+    assert zs.DDChannel.from_config(stored).grid.pulse == MyPulse(0.1, 0.3)

@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any, ClassVar
 
+_CUSTOM = "custom>"
+
 
 class Value:
     """Base of the frozen dataclasses that layers store in their configuration."""
@@ -22,7 +24,7 @@ class Value:
 def _stored_name(kind: type) -> str:
     """A user's class has a prefix, so that it never stands in for one of ours of the same name."""
     is_ours = kind.__module__.startswith("zak_sionna.")
-    return kind.__name__ if is_ours else f"custom>{kind.__name__}"
+    return kind.__name__ if is_ours else _CUSTOM + kind.__name__
 
 
 def to_plain(value: Any) -> Any:
@@ -49,6 +51,8 @@ def from_plain(plain: Any) -> Any:
         return plain
     fields = {name: from_plain(item) for name, item in plain.items()}
     name = fields.pop("value_type")
-    if name not in Value._types:
+    # Format 1 may name a user's class with or without the prefix.
+    kind = Value._types.get(name) or Value._types.get(_CUSTOM + name)
+    if kind is None:
         raise ValueError(f"The stored setting {name!r} is unknown: import its class first.")
-    return Value._types[name](**fields)
+    return kind(**fields)
