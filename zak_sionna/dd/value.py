@@ -4,6 +4,8 @@ import dataclasses
 from typing import Any, ClassVar
 
 _CUSTOM = "custom>"
+OMIT_DEFAULT = {"omit_default": True}
+"""The ``metadata`` of a field added to a released class, so that stored forms stay as they were."""
 
 
 class Value:
@@ -27,10 +29,15 @@ def _stored_name(kind: type) -> str:
     return kind.__name__ if is_ours else _CUSTOM + kind.__name__
 
 
+def _is_stored(value: Value, field: dataclasses.Field) -> bool:
+    omitted = field.metadata.get("omit_default") and getattr(value, field.name) == field.default
+    return field.init and not omitted
+
+
 def to_plain(value: Any) -> Any:
     """``value`` in the types of JSON."""
     if isinstance(value, Value) and dataclasses.is_dataclass(value):
-        names = [field.name for field in dataclasses.fields(value) if field.init]
+        names = [field.name for field in dataclasses.fields(value) if _is_stored(value, field)]
         fields = {name: to_plain(getattr(value, name)) for name in names}
         return {"value_type": _stored_name(type(value)), **fields}
     if isinstance(value, tuple | list):
