@@ -48,9 +48,15 @@ def measured_variance(x_hat: tf.Tensor, expected: tf.Tensor, points: tf.Tensor) 
 def _squared_distances(x_hat: tf.Tensor, points: tf.Tensor) -> tuple[tf.Tensor, int]:
     """``[candidates, parts, ..., n]``, and the real dimensions of a part.
 
-    Square QAM is two independent real parts with √P candidates each.
+    Square QAM is two independent real parts with √P candidates each. Two points are told
+    apart only along the line between them, so that part of the error alone is measured: real
+    symbols can leave interference that is not circular.
     """
     trailing = (slice(None), *[None] * (x_hat.shape.rank + 1))
+    if points.shape[0] == 2:
+        line = points[0] - points[1]
+        along = tf.math.real((x_hat[None] - points[trailing]) * tf.math.conj(line))
+        return tf.math.divide_no_nan(tf.square(along), power(line)), 1
     # Eagerly even trainable points have a known value, and the shortcut would lose their gradient.
     known = None if tf.executing_eagerly() else tf.get_static_value(points)
     if known is not None:

@@ -4,25 +4,25 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from sionna.phy.mapping import Constellation, qam
+from sionna.phy.mapping import Constellation
 
 from zak_sionna import checks
 from zak_sionna.layers.base import Layer
 from zak_sionna.layers.serialization import serializable
 
-QAM_BITS = (2, 4, 6, 8)
+BITS_PER_SYMBOL = (1, 2, 4, 6, 8)
 
 
 @serializable
 class TrainableConstellation(Layer):
-    """Sionna's custom constellation, centred and of unit energy, starting as QAM.
+    """Sionna's custom constellation, centred and of unit energy, starting as BPSK or QAM.
 
     The points are two real weights, since Keras's optimizers move only the real part of a complex
     one. Give the layer to a link as ``constellation``. In a model of your own, pass its output as
     ``points`` to the mapper, the equalizer and the demapper.
 
     Args:
-        num_bits_per_symbol: 2, 4, 6 or 8.
+        num_bits_per_symbol: 1, 2, 4, 6 or 8.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Attributes:
@@ -45,7 +45,8 @@ class TrainableConstellation(Layer):
     ) -> None:
         super().__init__(precision, **kwargs)
         self.num_bits_per_symbol = check_bits_per_symbol(num_bits_per_symbol)
-        start = qam(self.num_bits_per_symbol, precision=self.precision)
+        kind = standard_constellation(self.num_bits_per_symbol)
+        start = Constellation(*kind, precision=self.precision).points.numpy()
         self.real = self._add_weight_at("real", np.real(start))
         self.imag = self._add_weight_at("imag", np.imag(start))
         self.built = True
@@ -61,6 +62,11 @@ class TrainableConstellation(Layer):
         )()
 
 
+def standard_constellation(num_bits_per_symbol: int) -> tuple[str, int]:
+    """Sionna's arguments for BPSK, which it calls 2-PAM, or for QAM."""
+    return "pam" if num_bits_per_symbol == 1 else "qam", num_bits_per_symbol
+
+
 def check_bits_per_symbol(value: Any) -> int:
     name = "num_bits_per_symbol"
-    return checks.choice(name, checks.integer(name, value), QAM_BITS)
+    return checks.choice(name, checks.integer(name, value), BITS_PER_SYMBOL)

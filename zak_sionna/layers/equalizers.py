@@ -122,7 +122,8 @@ class JointEqualizer(Equalizer):
     ``G_d`` has the data columns of the matrix of ``h_hat``, ``C`` is the colour of the noise, and
     ``σ²`` is ``no`` plus what the errors of ``h_hat`` add. The solver is banded, and each carrier
     gets its own exact bias and variance. If ``err_var`` is not zero, ``no_eff`` is raised to the
-    scatter about the constellation, which also shows the taps that ``h_hat`` lacks.
+    scatter about the constellation, which also shows the taps that ``h_hat`` lacks. For BPSK it
+    always is, since the interference may lie along the real axis.
 
     Args:
         pilots: The frame's layout.
@@ -183,7 +184,10 @@ class JointEqualizer(Equalizer):
         error = tf.reduce_sum(err_var, [-2, -1])
         noise = no + error * (pilots.num_data_symbols / grid.num_carriers)
         x_hat, no_eff = joint_lmmse(pilots, y, h_hat, noise, support)
-        measured = measured_variance(x_hat, no_eff, self._points(points))
+        points = self._points(points)
+        measured = measured_variance(x_hat, no_eff, points)
+        if points.shape[0] == 2:
+            return x_hat, measured
         return x_hat, tf.where(error[..., None] > 0, measured, no_eff)
 
 

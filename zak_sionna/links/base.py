@@ -20,7 +20,7 @@ from zak_sionna.dd.inputs import as_array, as_tensor, as_variance, require, with
 from zak_sionna.dd.tensors import power
 from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.base import Configured
-from zak_sionna.layers.constellation import check_bits_per_symbol
+from zak_sionna.layers.constellation import check_bits_per_symbol, standard_constellation
 from zak_sionna.links.coding import Segmentation, check_code, ldpc_decoder, ldpc_encoder
 from zak_sionna.links.stages import (
     accepts,
@@ -66,7 +66,7 @@ class Link(Configured, keras.Model):
         channel: A path model such as :class:`VehicularA`, explicit :class:`DDPaths` (each frame
             gets one row of them at random), or any single-antenna Sionna ``ChannelModel``.
         num_data_symbols: In a frame.
-        num_bits_per_symbol: 2, 4, 6 or 8, for 4- to 256-QAM.
+        num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for 4- to 256-QAM.
         coderate: Of the 5G LDPC code, from 1/5 to 0.95, or ``None`` for no code. A long frame is
             cut into equal blocks.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
@@ -105,7 +105,7 @@ class Link(Configured, keras.Model):
         self._doppler_limit = doppler_limit(grid, self.channel)
         self._max_doppler = self._add_weight_at("max_doppler", max_doppler, trainable=False)
 
-        qam = ("qam", self.num_bits_per_symbol)
+        qam = standard_constellation(self.num_bits_per_symbol)
         self.add_stages(
             stages,
             constellation=lambda: None,

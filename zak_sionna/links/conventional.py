@@ -22,7 +22,7 @@ class ConventionalLink(ZakLink):
     Args:
         grid: The grid and its pulse.
         channel: As for :class:`Link`.
-        num_bits_per_symbol: 2, 4, 6 or 8.
+        num_bits_per_symbol: 1, 2, 4, 6 or 8.
         coderate: From 1/5 to 0.95, or ``None`` for no code.
         pdr_db: The pilot-to-data energy ratio.
         train_pdr: Whether ``pdr_db`` is a trainable weight.

@@ -42,7 +42,7 @@ class OFDMLink(Link):
     Args:
         grid: Sets the bandwidth and the duration.
         channel: As for :class:`Link`.
-        num_bits_per_symbol: 2, 4, 6 or 8.
+        num_bits_per_symbol: 1, 2, 4, 6 or 8.
         coderate: From 1/5 to 0.95, or ``None`` for no code.
         subcarrier_spacing: In hertz, by default the grid's Doppler period.
         pilot_spacing: At most this many OFDM symbols and subcarriers lie from one pilot to the
