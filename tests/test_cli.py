@@ -1,5 +1,6 @@
 import csv
 import dataclasses
+import itertools
 import json
 import shutil
 import signal
@@ -13,6 +14,7 @@ import zak_sionna as zs
 from tests.helpers import FIXTURES, run_python
 from zak_sionna import load_results
 from zak_sionna.cli import app
+from zak_sionna.cli.options import parse_setup
 from zak_sionna.cli.quantities import DECIBELS, HERTZ, SECONDS, SPEED, quantities
 
 SMALL = "--grid 12x6 --batch-size 16"
@@ -123,6 +125,70 @@ def test_options_reach_the_link(tmp_path):
     assert link["channel"]["delays"] == [0, 500.5e-9]
     assert link["grid"]["pulse"]["value_type"] == "SincPulse"
     assert link["csit"]["layer"]["config"]["lead_time"] == 1e-3
+
+
+SHIFTED = "delay (ns),power (dB),Doppler (Hz)\n0,0,{}\n300,-8,-492\n"
+
+
+def test_a_profile_that_states_shifts_is_simulated_and_reported_at_them(tmp_path):
+    (path := tmp_path / "profile.csv").write_text(SHIFTED.format(0))
+    line = f"{SMALL} --link conventional --uncoded --modulation bpsk --frames 16 --total-snr-db 25"
+    (row,) = rows_of(line, "--profile", path, "--out", tmp_path)
+    assert row["max_doppler"] == 492
+    assert row["ser"] == row["ber"] < 0.02
+    link = load_results(tmp_path).settings["links"]["conventional"]
+    assert (link["channel"]["dopplers"], link["num_bits_per_symbol"]) == ([0, -492], 1)
+
+
+@pytest.mark.parametrize(
+    ("text", "line", "message"),
+    [
+        (SHIFTED.format(0), "--max-doppler 1kHz", "Leave out --max-doppler"),
+        (SHIFTED.format(0), "--speed 30 --carrier-frequency 3GHz", "cannot be imposed"),
+        (SHIFTED.format("Jakes"), "--max-doppler 500,1kHz", "cannot be swept"),
+        (SHIFTED.format("Jakes"), "--max-doppler 100", "below the stated shift of 492 Hz"),
+        (SHIFTED.format(0), "--delay-spread 1us", "scales only normalised delays"),
+        ("normalized delay,power (dB)\n0,0\n2,0\n", "", "--delay-spread 300ns"),
+    ],
+)
+def test_options_that_do_not_suit_the_profile(text, line, message, tmp_path):
+    (path := tmp_path / "profile.csv").write_text(text)
+    result = invoke(f"simulate {line} --profile", path)
+    assert result.exit_code == 1
+    assert message in result.stderr.splitlines()[-1]
+
+
+def test_channels_by_name_and_from_files(tmp_path):
+    def channel(name=None, spread=None, text=None, shifts=()):
+        (path := tmp_path / "profile.csv").write_text(text or "")
+        return parse_setup("12x6", "30kHz", "rrc", None, name, spread, text and path)(
+            shifts
+        ).channel
+
+    assert channel() == zs.VehicularA(1e3)
+    for name in "EPA", "EVA", "ETU":
+        assert channel(name, shifts=[5, 70]) == getattr(zs, name)(70)
+    scaled = channel(spread="100ns", text="normalized delay,power (dB)\n0,0\n2,0\n")
+    assert scaled == zs.PowerDelayProfile([0, 200e-9], [0, 0], 1e3)
+    assert channel(text=SHIFTED.format(0), shifts=[492]).max_doppler == 492
+    assert channel(text=SHIFTED.format("Jakes")).max_doppler == 1e3
+
+
+def test_compare_keeps_to_the_shifts_that_a_profile_states(tmp_path, monkeypatch):
+    from zak_sionna.experiments import comparison
+
+    everything = comparison.candidates
+
+    def one(setup, choices, bits, rate):
+        return itertools.islice(everything(setup, choices, bits, rate), bits == 2)
+
+    monkeypatch.setattr(comparison, "candidates", one)
+    (path := tmp_path / "profile.csv").write_text(SHIFTED.format(0))
+    result = invoke("compare --quick --grid 12x8 --frames 8 --out", tmp_path, "--profile", path)
+    assert result.exit_code == 0, result.output
+    for stem in "spectral_efficiency", "bler":
+        with (tmp_path / f"{stem}.csv").open() as file:
+            assert {float(row["max_doppler"]) for row in csv.DictReader(file)} == {492}
 
 
 def test_a_run_killed_midway_resumes_to_the_same_counts(tmp_path):

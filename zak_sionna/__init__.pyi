@@ -1,9 +1,12 @@
 from .channel.cir import cir_to_dd_channel as cir_to_dd_channel
 from .channel.effective import effective_channel as effective_channel
+from .channel.files.profile import read_profile as read_profile
+from .channel.models import EPA as EPA
+from .channel.models import ETU as ETU
+from .channel.models import EVA as EVA
 from .channel.models import PowerDelayProfile as PowerDelayProfile
 from .channel.models import VehicularA as VehicularA
 from .channel.paths import DDPaths as DDPaths
-from .channel.profile_file import read_profile as read_profile
 from .channel.ray_tracing import rt_to_dd_paths as rt_to_dd_paths
 from .channel.realization import ChannelRealization as ChannelRealization
 from .channel.sionna_models import SionnaChannel as SionnaChannel

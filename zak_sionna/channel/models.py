@@ -1,9 +1,11 @@
 """Channel models that draw paths. Each is also a Sionna ``ChannelModel``."""
 
 import abc
+import math
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -13,11 +15,15 @@ from sionna.phy.utils import complex_normal
 
 from zak_sionna import checks
 from zak_sionna.channel.fading import Fading
-from zak_sionna.channel.paths import MAX_DELAY, MAX_PATHS, DDPaths, as_paths, gains_at
+from zak_sionna.channel.paths import MAX_PATHS, DDPaths, as_paths, gains_at
 from zak_sionna.channel.realization import PathRealization
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.inputs import precision_of, resolve_precision, without_autograph
-from zak_sionna.dd.tensors import scaled
+from zak_sionna.dd.tensors import phasor, scaled
+from zak_sionna.dd.value import OMIT_DEFAULT
+
+# As in Sionna's TDL. TR 38.901 rounds its cosine to 0.7.
+_LINE_OF_SIGHT_ANGLE = math.pi / 4
 
 
 @dataclass(frozen=True)
@@ -70,38 +76,77 @@ def _column(name: str, values: Any, low: float, high: float, unit: str) -> tuple
 
 @dataclass(frozen=True)
 class PowerDelayProfile(PathModel):
-    """Rayleigh paths at fixed delays, with shifts ``ν_max cos θ`` for uniform ``θ``.
+    """Paths at fixed delays: by default Rayleigh, with shifts ``ν_max cos θ`` for uniform ``θ``.
 
     The mean powers are scaled to sum to one.
 
     Args:
         delays: In seconds.
         powers_db: The paths' relative powers.
-        max_doppler: ``ν_max`` in hertz.
+        max_doppler: ``ν_max`` in hertz, which no stated shift may exceed. If every path has a
+            stated shift it is the largest of them, and may be given as ``None``.
+        line_of_sight: For each path, whether it has a fixed magnitude and a uniform phase. Unless
+            its shift is stated, such a path arrives at ``θ`` = 45°, as in Sionna's ``TDL``.
+        dopplers: For each path, its shift in hertz, or ``None`` to leave it to ``ν_max``. A link
+            cannot change the ``max_doppler`` of a profile that states a shift.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Example:
         >>> zs.PowerDelayProfile([0, 1e-6], [0, -3], max_doppler=500.0)(4).gain.shape
         TensorShape([4, 2])
+        >>> zs.PowerDelayProfile([0, 1e-6], [0, -3], None, dopplers=[0, -236]).max_doppler
+        236.0
     """
 
     delays: Sequence[float]
     powers_db: Sequence[float]
     max_doppler: float
-    _adjustable_doppler: ClassVar[bool] = True
+    line_of_sight: Sequence[bool] | None = field(
+        default=None, kw_only=True, repr=False, metadata=OMIT_DEFAULT
+    )
+    dopplers: Sequence[float | None] | None = field(
+        default=None, kw_only=True, repr=False, metadata=OMIT_DEFAULT
+    )
 
     def __post_init__(self) -> None:
         self._store(
-            delays=_column("delays", self.delays, 0, MAX_DELAY, "seconds (not µs or ns)"),
+            delays=_column("delays", self.delays, 0, math.inf, "seconds"),
             powers_db=_column("powers_db", self.powers_db, -1000, 1000, "dB"),
-            max_doppler=checks.number("max_doppler", self.max_doppler, 0, unit="hertz"),
             precision=resolve_precision(self.precision),
         )
-        if len(self.delays) != len(self.powers_db):
+        self._for_each_path("powers_db")
+        direct = [checks.flag("line_of_sight", on) for on in self._for_each_path("line_of_sight")]
+        shifts = [
+            None if shift is None else checks.number("dopplers", shift, unit="hertz")
+            for shift in self._for_each_path("dopplers")
+        ]
+        # One form for one channel, so that equal profiles are stored alike.
+        self._store(
+            line_of_sight=tuple(direct) if any(direct) else None,
+            dopplers=tuple(shifts) if any(shift is not None for shift in shifts) else None,
+            max_doppler=_doppler_bound(self.max_doppler, shifts),
+        )
+
+    def __repr__(self) -> str:
+        shown = (f.name for f in fields(self) if f.repr or (f.init and getattr(self, f.name)))
+        arguments = ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
+        return f"{type(self).__qualname__}({arguments})"
+
+    def _for_each_path(self, name: str) -> Sequence[Any]:
+        values = getattr(self, name)
+        if values is None:
+            return ()
+        if np.shape(values) != (len(self.delays),):
+            found = f"has {len(values)}" if np.ndim(values) == 1 else f"is {values!r}"
             raise ValueError(
-                f"delays has {len(self.delays)} entries and powers_db has {len(self.powers_db)}: "
-                "give one of each for every path."
+                f"delays has {len(self.delays)} entries and {name} {found}: give one of each for "
+                "every path."
             )
+        return values
+
+    @property
+    def _adjustable_doppler(self) -> bool:  # type: ignore[override]
+        return self.dopplers is None
 
     @property
     def mean_powers(self) -> np.ndarray:
@@ -118,15 +163,52 @@ class PowerDelayProfile(PathModel):
         real, shape = max_doppler.dtype, [batch_size, len(self.delays)]
         fading = complex_normal(shape, precision=precision_of(real))
         angle = config.tf_rng.uniform(shape, 0, 2 * np.pi, real)
+        if self.line_of_sight is not None:
+            # Such a path needs no random direction, so that draw serves as its phase.
+            fading = tf.where(self.line_of_sight, phasor(angle / (2 * np.pi), fading.dtype), fading)
+            angle = tf.where(self.line_of_sight, tf.constant(_LINE_OF_SIGHT_ANGLE, real), angle)
+        doppler = max_doppler * tf.cos(angle)
+        if self.dopplers is not None:
+            stated = tf.constant([shift or 0.0 for shift in self.dopplers], real)
+            doppler = tf.where([shift is None for shift in self.dopplers], doppler, stated)
         return DDPaths(
             scaled(fading, tf.constant(np.sqrt(self.mean_powers), real)),
             tf.broadcast_to(tf.constant(self.delays, real), shape),
-            max_doppler * tf.cos(angle),
+            doppler,
         )
 
 
+def _doppler_bound(given: float | None, shifts: Sequence[float | None]) -> float:
+    """A ``max_doppler`` that no path exceeds, and that is no mere label beside stated shifts."""
+    largest = max((abs(shift) for shift in shifts if shift is not None), default=0.0)
+    all_stated = bool(shifts) and None not in shifts
+    if all_stated and given is None:
+        return largest
+    given = checks.number("max_doppler", given, 0, unit="hertz")
+    if all_stated and given != largest:
+        warnings.warn(
+            f"max_doppler={given:g} Hz has no effect: every path has a stated shift, and the "
+            f"largest is {largest:g} Hz. Give max_doppler=None.",
+            stacklevel=4,
+        )
+        return largest
+    if given < largest:
+        raise ValueError(
+            f"max_doppler={given:g} Hz is below the stated shift of {largest:g} Hz: raise it."
+        )
+    return given
+
+
 @dataclass(frozen=True)
-class VehicularA(PowerDelayProfile):
+class _StandardProfile(PowerDelayProfile):
+    """Base of the tables of Rayleigh paths that are known by name."""
+
+    line_of_sight: Sequence[bool] | None = field(default=None, init=False, repr=False)
+    dopplers: Sequence[float | None] | None = field(default=None, init=False, repr=False)
+
+
+@dataclass(frozen=True)
+class VehicularA(_StandardProfile):
     """The six paths of ITU-R M.1225 Vehicular A, the paper's channel.
 
     Args:
@@ -143,6 +225,73 @@ class VehicularA(PowerDelayProfile):
         default=(0, 0.31e-6, 0.71e-6, 1.09e-6, 1.73e-6, 2.51e-6), init=False, repr=False
     )
     powers_db: Sequence[float] = field(default=(0, -1, -9, -10, -15, -20), init=False, repr=False)
+
+
+@dataclass(frozen=True)
+class EPA(_StandardProfile):
+    """The seven paths of Extended Pedestrian A, from 3GPP TS 36.104, Annex B.2.
+
+    Args:
+        max_doppler: ``ν_max`` in hertz.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+
+    Example:
+        >>> zs.EPA(max_doppler=5.0).max_delay
+        4.1e-07
+    """
+
+    delays: Sequence[float] = field(
+        default=(0, 30e-9, 70e-9, 90e-9, 110e-9, 190e-9, 410e-9), init=False, repr=False
+    )
+    powers_db: Sequence[float] = field(
+        default=(0, -1, -2, -3, -8, -17.2, -20.8), init=False, repr=False
+    )
+
+
+@dataclass(frozen=True)
+class EVA(_StandardProfile):
+    """The nine paths of Extended Vehicular A, from 3GPP TS 36.104, Annex B.2.
+
+    Args:
+        max_doppler: ``ν_max`` in hertz.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+
+    Example:
+        >>> zs.EVA(max_doppler=70.0).max_delay
+        2.51e-06
+    """
+
+    delays: Sequence[float] = field(
+        default=(0, 30e-9, 150e-9, 310e-9, 370e-9, 710e-9, 1090e-9, 1730e-9, 2510e-9),
+        init=False,
+        repr=False,
+    )
+    powers_db: Sequence[float] = field(
+        default=(0, -1.5, -1.4, -3.6, -0.6, -9.1, -7, -12, -16.9), init=False, repr=False
+    )
+
+
+@dataclass(frozen=True)
+class ETU(_StandardProfile):
+    """The nine paths of Extended Typical Urban, from 3GPP TS 36.104, Annex B.2.
+
+    Args:
+        max_doppler: ``ν_max`` in hertz.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+
+    Example:
+        >>> zs.ETU(max_doppler=300.0).max_delay
+        5e-06
+    """
+
+    delays: Sequence[float] = field(
+        default=(0, 50e-9, 120e-9, 200e-9, 230e-9, 500e-9, 1600e-9, 2300e-9, 5000e-9),
+        init=False,
+        repr=False,
+    )
+    powers_db: Sequence[float] = field(
+        default=(-1, -1, -1, 0, 0, 0, -3, -5, -7), init=False, repr=False
+    )
 
 
 @dataclass(frozen=True)
@@ -166,7 +315,6 @@ class FixedPaths(PathModel):
             raise ValueError(
                 "The paths hold NaN or infinity: give finite gains, delays and shifts."
             )
-        checks.number("delay", np.abs(table[..., 2]).max(), 0, MAX_DELAY, "seconds (not µs or ns)")
         return cls(tuple(tuple(map(tuple, row)) for row in table.tolist()))
 
     @property

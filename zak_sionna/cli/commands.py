@@ -61,7 +61,7 @@ def compare(
                 frames = comparison.QUICK_FRAMES if quick else comparison.FULL_FRAMES
             run = Run(frames, seed=seed, scheduler=scheduler, progress=progress)
             choices = candidates.QUICK if quick else candidates.FULL
-            rows, summary = comparison.compare(setup(0.0), choices, snr, out, run)
+            rows, summary = comparison.compare(setup([]).at_rest(), choices, snr, out, run)
     say(f"The plots are in {out}, as PNG and CSV.")
     print_rows(rows, hidden=("total_snr_db", "ebno_db", "frames", "ser"))
     print(summary, comparison.NOTE, sep="\n")

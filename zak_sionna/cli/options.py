@@ -1,6 +1,6 @@
 """Options that several commands share, and their way to a grid and a channel."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -25,12 +25,20 @@ Rolloff = Annotated[
 ChannelName = Annotated[
     str | None,
     option(
-        "Channel", "veh-a, tdl-a to tdl-e, or cdl-a to cdl-e.", metavar="NAME", show_default="veh-a"
+        "Channel",
+        "veh-a, epa, eva, etu, tdl-a to tdl-e, or cdl-a to cdl-e.",
+        metavar="NAME",
+        show_default="veh-a",
     ),
 ]
 DelaySpread = Annotated[
     str | None,
-    option("Channel", "The RMS delay spread of TDL or CDL.", metavar="S", show_default="300ns"),
+    option(
+        "Channel",
+        "The RMS delay spread of TDL, CDL or a profile with normalised delays.",
+        metavar="S",
+        show_default="300ns for TDL and CDL",
+    ),
 ]
 Profile = Annotated[
     Path | None,
@@ -53,8 +61,8 @@ def parse_setup(
     channel: str | None,
     delay_spread: str | None,
     profile: Path | None,
-) -> Callable[[float], "Setup"]:
-    """Read the text now; the function returned needs TensorFlow, and takes ``max_doppler``."""
+) -> Callable[[Sequence[float]], "Setup"]:
+    """Read the text now; the function returned needs TensorFlow, and takes the shifts asked for."""
     shape = pair("--grid", grid, "18x18")
     period = quantity("--doppler-period", doppler_period, HERTZ)
     spread = None if delay_spread is None else quantity("--delay-spread", delay_spread, SECONDS)
@@ -64,12 +72,12 @@ def parse_setup(
     if profile is not None and not profile.is_file():
         raise FileNotFoundError(f"--profile {str(profile)!r} is not a file: check the path.")
 
-    def build(max_doppler: float) -> "Setup":
+    def build(shifts: Sequence[float]) -> "Setup":
         from zak_sionna.dd.grid import DDGrid
         from zak_sionna.experiments.catalog import Setup, named_channel, named_pulse
 
         shaping = named_pulse(pulse.lower(), (rolloffs[0], rolloffs[-1]) if rolloffs else None)
-        fading = named_channel(channel and channel.lower(), spread, profile, max_doppler)
+        fading = named_channel(channel and channel.lower(), spread, profile, shifts)
         return Setup(DDGrid(*shape, period, shaping), fading)
 
     return build

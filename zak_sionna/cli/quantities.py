@@ -83,8 +83,10 @@ def pair(option: str, text: str, example: str) -> tuple[int, int]:
 
 
 def bits_per_symbol(text: str) -> int:
-    orders = {"qpsk": 2, "4": 2, "16": 4, "64": 6, "256": 8}
+    orders = {"bpsk": 1, "qpsk": 2, "4": 2, "16": 4, "64": 6, "256": 8}
     order = re.sub(r"qam|[-_ ]", "", text.casefold())
     if order not in orders:
-        raise ValueError(f"--modulation {text!r} is unknown: give 4qam, 16qam, 64qam or 256qam.")
+        raise ValueError(
+            f"--modulation {text!r} is unknown: give bpsk, 4qam, 16qam, 64qam or 256qam."
+        )
     return orders[order]

@@ -29,13 +29,14 @@ def link_names(given: list[str] | None) -> list[str]:
 
 
 def doppler_shifts(max_doppler: str | None, speed: str | None, carrier: str | None) -> list[float]:
+    """Those asked for. With none, the channel decides."""
     _not_both("--max-doppler", max_doppler, "--speed", speed)
     if speed is not None and carrier is not None:
         frequency = quantity("--carrier-frequency", carrier, HERTZ)
         checks.number("--carrier-frequency", frequency, 1e6, unit="hertz or with a unit: 3.5GHz")
         shifts = [v * frequency / _SPEED_OF_LIGHT for v in quantities("--speed", speed, SPEED)]
     elif speed is None and carrier is None:
-        shifts = quantities("--max-doppler", "1kHz" if max_doppler is None else max_doppler, HERTZ)
+        shifts = _list("--max-doppler", max_doppler, HERTZ) or []
     else:
         raise ValueError(
             f"--speed {speed} and --carrier-frequency {carrier}: give both or neither."

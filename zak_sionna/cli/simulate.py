@@ -22,7 +22,7 @@ def simulate(
             "Link", f"{', '.join(LINKS)}; repeat for more.", metavar="NAME", show_default="precoded"
         ),
     ] = None,
-    modulation: Annotated[str, option("Link", "4qam, 16qam, 64qam or 256qam.")] = "4qam",
+    modulation: Annotated[str, option("Link", "bpsk, 4qam, 16qam, 64qam or 256qam.")] = "4qam",
     coderate: Annotated[
         str | None, option("Link", "Of the 5G LDPC code, from 1/5 to 0.95.", show_default="1/2")
     ] = None,
@@ -36,7 +36,8 @@ def simulate(
     ] = None,
     ebno_db: Annotated[str | None, _values("Points", "Eb/N0 instead; it charges pilots.")] = None,
     max_doppler: Annotated[
-        str | None, _values("Points", "The largest Doppler shift.", "1kHz")
+        str | None,
+        _values("Points", "The largest Doppler shift.", "1kHz, or what a profile states"),
     ] = None,
     speed: Annotated[str | None, _values("Points", "In m/s or km/h, instead of a shift.")] = None,
     carrier_frequency: Annotated[
@@ -119,11 +120,11 @@ def simulate(
         with simulating() as progress:
             from zak_sionna.experiments.sweep import sweep
 
-            shared = setup(max(shifts))
+            shared = setup(shifts)
             results = sweep(
                 {name: shared.link(name, **common, **own) for name, own in requested.items()},
                 **axes,
-                max_doppler=shifts,
+                max_doppler=shifts or shared.channel.max_doppler,
                 frames=frames,
                 target_errors=target_errors,
                 seed=seed,

@@ -17,9 +17,11 @@ class Choices:
     """What each system chooses from. The first modulation and rate is that of the BLER curves.
 
     Attributes:
+        dopplers: The shifts at which the spectral efficiency is measured.
         formats: Bits a symbol and code rate.
         ofdm: Subcarrier spacing over ``ν_p``, and the pilots' spacing in symbols and subcarriers.
         doppler_windows: For the conventional link, the ``l_max`` read off, as a share of N.
+        bler_dopplers: The shifts of the BLER curves.
     """
 
     dopplers: Sequence[float]
@@ -29,6 +31,7 @@ class Choices:
     conventional_pdrs_db: Sequence[float]
     doppler_windows: Sequence[float]
     ofdm: Sequence[tuple[float, int, int]]
+    bler_dopplers: Sequence[float] = (1e3, 5e3)
 
 
 QUICK = Choices(

@@ -1,13 +1,16 @@
 """The links and channels that the command knows by name."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from zak_sionna import checks
 from zak_sionna.channel.fading import Fading
-from zak_sionna.channel.models import VehicularA
-from zak_sionna.channel.profile_file import read_profile
+from zak_sionna.channel.files.profile import check_spread, profile_of
+from zak_sionna.channel.files.taps import read_taps
+from zak_sionna.channel.models import EPA, ETU, EVA, VehicularA
+from zak_sionna.channel.paths import MAX_PATHS
 from zak_sionna.channel.sionna_models import TR38901_MODELS, TR38901Channel
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.pulses import GaussianPulse, GaussianSincPulse, Pulse, RRCPulse, SincPulse
@@ -19,6 +22,13 @@ from zak_sionna.links.ofdm import OFDMLink
 from zak_sionna.links.precoded import PrecodedLink, as_csit
 
 _DEFAULT_DELAY_SPREAD = 300e-9
+_DEFAULT_DOPPLER = 1e3
+_PROFILES: dict[str, Callable[[float], Fading]] = {
+    "veh-a": VehicularA,
+    "epa": EPA,
+    "eva": EVA,
+    "etu": ETU,
+}
 _PULSES = {"sinc": SincPulse, "gaussian": GaussianPulse, "gaussian-sinc": GaussianSincPulse}
 
 
@@ -31,20 +41,43 @@ def named_pulse(name: str, rolloff: tuple[float, float] | None = None) -> Pulse:
 
 
 def named_channel(
-    name: str | None, delay_spread: float | None, profile: Path | None, max_doppler: float
+    name: str | None, delay_spread: float | None, profile: Path | None, shifts: Sequence[float]
 ) -> Fading:
+    """A channel that can run at each of ``shifts``; without any, at its default."""
     if profile is not None and name is not None:
         raise ValueError(f"channel={name!r} and profile={str(profile)!r}: give only one.")
-    name = checks.choice("channel", name or "veh-a", ("veh-a", *TR38901_MODELS))
-    if name != "veh-a":
+    if profile is not None:
+        return _from_file(profile, delay_spread, shifts)
+    name = checks.choice("channel", name or "veh-a", (*_PROFILES, *TR38901_MODELS))
+    max_doppler = max(shifts, default=_DEFAULT_DOPPLER)
+    if name in TR38901_MODELS:
         spread = _DEFAULT_DELAY_SPREAD if delay_spread is None else delay_spread
         return TR38901Channel(name, spread, max_doppler)
     if delay_spread is not None:
         raise ValueError(
-            f"delay_spread={delay_spread:g} s scales only the TDL and CDL channels: choose one of "
-            "them, or leave it out."
+            f"delay_spread={delay_spread:g} s scales only the TDL and CDL channels and profiles "
+            "with normalised delays: choose one of them, or leave it out."
         )
-    return VehicularA(max_doppler) if profile is None else read_profile(profile, max_doppler)
+    return _PROFILES[name](max_doppler)
+
+
+def _from_file(path: Path, delay_spread: float | None, shifts: Sequence[float]) -> Fading:
+    taps = read_taps(path, check_spread(delay_spread), MAX_PATHS)
+    stated = [abs(tap.doppler) for tap in taps if tap.doppler is not None]
+    listed = ",".join(f"{shift:g}" for shift in shifts)
+    if len(stated) == len(taps):
+        if set(shifts) - {max(stated)}:
+            raise ValueError(
+                f"max_doppler={listed} Hz cannot be imposed: {path} states each path's shift, up "
+                f"to {max(stated):g} Hz. Leave out --max-doppler and --speed, or that column."
+            )
+        return profile_of(taps, None)
+    if stated and len(shifts) > 1:
+        raise ValueError(
+            f"max_doppler={listed} Hz cannot be swept: {path} states shifts that would not follow "
+            "it. Give one value, or remove that column."
+        )
+    return profile_of(taps, max(shifts or [_DEFAULT_DOPPLER, *stated]))
 
 
 @dataclass(frozen=True)
@@ -53,6 +86,13 @@ class Setup:
 
     grid: DDGrid
     channel: Fading
+
+    def at_rest(self) -> "Setup":
+        """With a ``max_doppler`` of 0 for a sweep to raise, unless the channel states shifts."""
+        channel: Any = self.channel
+        if not channel._adjustable_doppler:
+            return self
+        return replace(self, channel=replace(channel, max_doppler=0.0))
 
     def link(
         self, name: str, csit: str = "perfect", uplink: dict[str, Any] | None = None, **options: Any

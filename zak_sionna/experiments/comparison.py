@@ -18,7 +18,6 @@ from zak_sionna.experiments.store import claim_folder
 from zak_sionna.experiments.tally import Point, Row, rows_at
 
 QUICK_FRAMES, FULL_FRAMES = 256, 1024
-_BLER_DOPPLERS = (1e3, 5e3)
 _BLER_EBNO_DB = 9.0
 _STEMS = ("spectral_efficiency", "bler")
 NOTE = (
@@ -34,6 +33,9 @@ def compare(
     """Write both plots into ``out``; return the efficiency rows and where OFDM wins, in words."""
     outputs = [f"{stem}.{suffix}" for stem in _STEMS for suffix in ("png", "csv")]
     claim_folder(out, outputs, sweep_folder="selection")
+    if not setup.channel._adjustable_doppler:
+        own = (setup.channel.max_doppler,)
+        choices = replace(choices, dopplers=own, bler_dopplers=own)
     field = _Field(c for pair in choices.formats for c in candidates(setup, choices, *pair))
 
     frames = max(run.frames // 4, min(run.frames, QUICK_FRAMES))
@@ -105,7 +107,7 @@ def _select(
     efficiency, bler = field.measure(
         run,
         field.trials(field.links, choices.dopplers, total_snr_db=total_snr_db),
-        field.trials(robust, _BLER_DOPPLERS, ebno_db=_BLER_EBNO_DB),
+        field.trials(robust, choices.bler_dopplers, ebno_db=_BLER_EBNO_DB),
     )
 
     def throughput(row: Row) -> float:
@@ -146,8 +148,9 @@ def _write(efficiency: list[Row], bler: list[Row], title: str, out: Path) -> Non
     figure, (axes,) = new_figure()
     draw_curves(axes, efficiency, "max_doppler", "spectral_efficiency")
     axes.set_title(title, fontsize="medium")
-    second, panels = new_figure(len(_BLER_DOPPLERS))
-    for axes, shift in zip(panels, _BLER_DOPPLERS, strict=True):
+    shifts = sorted({row["max_doppler"] for row in bler})
+    second, panels = new_figure(len(shifts))
+    for axes, shift in zip(panels, shifts, strict=True):
         rows = [row for row in bler if row["max_doppler"] == shift]
         draw_curves(axes, rows, "ebno_db", "bler")
         axes.set_title(f"{shift / 1e3:g} kHz, {rows[0]['setting']}")

@@ -1,0 +1,1 @@
+"""Power-delay profiles from files. Only ``profile`` needs TensorFlow."""

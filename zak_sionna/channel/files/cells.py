@@ -1,0 +1,83 @@
+"""The cells of a line. Where spaces separate them, a cell may have spaces of its own."""
+
+import csv
+import re
+
+from zak_sionna.channel.files import headings
+from zak_sionna.channel.files.headings import words
+from zak_sionna.channel.files.numerals import NUMBER
+
+# "delay (us)" is one word, and so is anything in quotes.
+_WORD = re.compile(r'(\s*)("[^"]*"|line of sight|[^\s(\[]++\s*+[(\[][^()\[\]]*+[)\]]\S*|\S+)')
+_QUANTITIES = headings.DELAY | headings.POWER | headings.DOPPLER
+COUNTERS = {"#", "tap", "path", "cluster", "ray"}
+_OPENERS = {"excess", "relative", "rel", "average", "avg", "mean", "absolute", "rms", "max"}
+_OPENERS |= {"maximum", "rician", "ricean", *headings.NORMALISED}
+_CLOSERS = {"no", "nr", "number", "index", "in", "shift", "frequency", "spread", "spectrum"}
+_CLOSERS |= {"distribution", "factor", *headings.SECONDS, *headings.HERTZ, *headings.IN_DECIBELS}
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """The cells between delimiters."""
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        cells = [line]
+    return [_bare(cell) for cell in cells]
+
+
+def spaced_rows(line: str) -> list[list[str]]:
+    """The ways to split a row at spaces: not between words, only at wide gaps, or everywhere."""
+    found = _WORD.findall(line.strip())
+    single = [_bare(word) for _, word in found]
+    phrases: list[str] = []
+    for (gap, _), word in zip(found, single, strict=True):
+        if gap == " " and phrases and not (NUMBER.match(word) or NUMBER.match(phrases[-1])):
+            phrases[-1] += " " + word
+        else:
+            phrases.append(word)
+    wide = _at_wide_gaps(line)
+    is_numbers = [" " in cell and all(map(NUMBER.fullmatch, cell.split())) for cell in wide]
+    return [phrases, *([] if any(is_numbers) else [wide]), single]
+
+
+def spaced_headers(line: str) -> list[list[str]]:
+    """The ways to split a header at spaces, of which the rows must choose one.
+
+    "Tap delay" may be one heading or two, and a leading ``#`` a column or the mark of a comment.
+    """
+    texts = dict.fromkeys([line, line.lstrip("# ")])
+    ways = [_by_meaning(text, counted) for text in texts for counted in (True, False)]
+    return ways + [_at_wide_gaps(text) for text in texts]
+
+
+def _bare(cell: str) -> str:
+    return cell.strip().strip('"*`').lstrip("'").strip()
+
+
+def _at_wide_gaps(line: str) -> list[str]:
+    return [_bare(cell) for cell in re.split(r"\s{2,}+(?![(\[])", line.strip())]
+
+
+def _by_meaning(line: str, counted: bool) -> list[str]:
+    """``counted`` says that a leading "tap" is a column of its own."""
+    cells: list[str] = []
+    for gap, word in _WORD.findall(line):
+        if cells and len(gap) == 1 and _continues(cells[-1], word, counted and len(cells) == 1):
+            cells[-1] += " " + word
+        else:
+            cells.append(word)
+    return [_bare(cell) for cell in cells]
+
+
+def _continues(heading: str, word: str, may_count: bool) -> bool:
+    if heading.endswith((")", "]", '"')) or word.startswith('"'):
+        return False
+    name, last = (re.split(r"[\s(\[.]", text)[0] for text in (word, heading.split()[-1]))
+    if name == "#" or name in _CLOSERS or last in _OPENERS or last == "in":
+        return True
+    if last in COUNTERS - {"#"} and words(word) & _QUANTITIES:
+        return not (may_count and heading == last)
+    # The words before an unknown quantity's unit, as in "arrival angle (deg)".
+    known = _QUANTITIES | COUNTERS | _CLOSERS | {"id", "k", "los", "fading"}
+    return word.endswith((")", "]")) and not (words(heading) | {name}) & known and heading != "#"
