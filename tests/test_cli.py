@@ -135,7 +135,7 @@ def test_a_profile_that_states_shifts_is_simulated_and_reported_at_them(tmp_path
     line = f"{SMALL} --link conventional --uncoded --modulation bpsk --frames 16 --total-snr-db 25"
     (row,) = rows_of(line, "--profile", path, "--out", tmp_path)
     assert row["max_doppler"] == 492
-    assert row["ser"] == row["ber"] < 0.02
+    assert row["bit_errors"] == row["symbol_errors"] < 5
     link = load_results(tmp_path).settings["links"]["conventional"]
     assert (link["channel"]["dopplers"], link["num_bits_per_symbol"]) == ([0, -492], 1)
 

@@ -54,6 +54,8 @@ SPACED = [
     "Tap|Tap delay (ns)|Avg. power (dB)",
     "Path no.|Delay in ns|Power in [dB]|Fading distribution",
     "Tap number|Arrival angle (deg)|Mean power (dB)|Relative delay (ns)",
+    "Tap index|Angle of arrival (deg)|Time delay (ns)|Received power (dBm)",
+    "Measured echo delay (ns)|Echo power (dB)",
     "#|Delay (ns)|Power (dB)",
     "# Tap|delay_ns|power_db",
     '"Tap #"|"Our delay, ns"|"Our power, dB"',
@@ -74,6 +76,7 @@ MARKED = {
     "LOS": ("1", "0"),
     "is_los": ("True", "False"),
     "Line of sight?": ("x", ""),
+    "LoS indicator": ("1", "0"),
     "NLOS": ("no", "yes"),
     "LOS/NLOS": ("LOS", "NLOS"),
     "Tap": ("1 (LOS)", "2"),
@@ -83,6 +86,7 @@ DOUBTFUL = {
     "Doppler spectrum\n0,0,Flat\n1,-3,Flat": "line 2: 'flat' has no effect",
     "Scenario\n0,0,LOS\n1,-3,LOS": "line 2: 'los' has no effect",
     "Note\n0,0,\n1,-3,LOS blocked": "line 3: 'los blocked' has no effect",
+    "Frequency (Hz)\n0,0,70\n1,-3,50": "'frequency .hz.' is ignored",
     "Max Doppler (Hz)\n0,0,70\n1,-3,50": "'max doppler .hz.' is ignored",
 }
 REFUSED = {
@@ -103,6 +107,8 @@ REFUSED = {
     "tap  delay (us)  power (dB)  fading\n1  0  0  rayleigh\n0  -3  LOS path\n": "'los' is not a",
     "tap delay_us power_db phase note\n1 0 0 0 a\n1 -3 2 a wall\n": "line 3: 'a' is among numbers",
     "tap delay (us) power (dB) note\n1 0 0\n2 1 -3\n": "line 1: .* in several ways",
+    "tap delay (us) power (dB) doppler (Hz)\n1 0 0\n1 0 -3\n2 1 -3\n": "the headings fit the rows",
+    "delay (us) power (dB)\n0 0" + " a" * 10_000: "line 2: too long for a row",
     "|tap|delay (us)|power (dB)|phase|\n|1|0|0|0|\n|1|-3|2|\n": "line 3: .* cells under a header",
     'delay (us),power (dB),note\n0,0,"a\nb"\n1,x,\n': "line 4: 'x' is not a number",
     "delay (us),power (dB),power (linear)\n0,0,1\n1,-3,0.9\n": "line 1: the columns .* disagree",
@@ -223,8 +229,9 @@ def test_fading_that_is_not_simulated_is_reported(rows, read):
     assert profile == PowerDelayProfile([0, 1e-6], [0, -3], 9.0)
 
 
-def test_a_doppler_column(read):
-    text = "Power (dB),Delay (ns),Doppler shift (kHz)\n0,0,{}\n-8,117,-0.236"
+@pytest.mark.parametrize("heading", ["Doppler shift (kHz)", "DopplerShift_kHz", "f_D [kHz]"])
+def test_a_doppler_column(heading, read):
+    text = "Power (dB),Delay (ns)," + heading + "\n0,0,{}\n-8,117,-0.236"
     profile = read(text.format(0))
     assert (profile.dopplers, profile.max_doppler) == ((0, -236), 236)
     assert read(text.format("Jakes"), 500.0).dopplers == (None, -236)

@@ -10,11 +10,18 @@ from zak_sionna.channel.files.numerals import NUMBER
 # "delay (us)" is one word, and so is anything in quotes.
 _WORD = re.compile(r'(\s*)("[^"]*"|line of sight|[^\s(\[]++\s*+[(\[][^()\[\]]*+[)\]]\S*|\S+)')
 _QUANTITIES = headings.DELAY | headings.POWER | headings.DOPPLER
-COUNTERS = {"#", "tap", "path", "cluster", "ray"}
+_COUNTERS = {"#", "tap", "path", "cluster", "ray"}
 _OPENERS = {"excess", "relative", "rel", "average", "avg", "mean", "absolute", "rms", "max"}
-_OPENERS |= {"maximum", "rician", "ricean", *headings.NORMALISED}
+_OPENERS |= {"maximum", "time", "received", "of", "rician", "ricean", *headings.NORMALISED}
 _CLOSERS = {"no", "nr", "number", "index", "in", "shift", "frequency", "spread", "spectrum"}
-_CLOSERS |= {"distribution", "factor", *headings.SECONDS, *headings.HERTZ, *headings.IN_DECIBELS}
+_CLOSERS |= {
+    "of",
+    "distribution",
+    "factor",
+    *headings.SECONDS,
+    *headings.HERTZ,
+    *headings.IN_DECIBELS,
+}
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -48,7 +55,7 @@ def spaced_headers(line: str) -> list[list[str]]:
     """
     texts = dict.fromkeys([line, line.lstrip("# ")])
     ways = [_by_meaning(text, counted) for text in texts for counted in (True, False)]
-    return ways + [_at_wide_gaps(text) for text in texts]
+    return ways + [split_at(text) for split_at in (_at_wide_gaps, _at_units) for text in texts]
 
 
 def _bare(cell: str) -> str:
@@ -57,6 +64,13 @@ def _bare(cell: str) -> str:
 
 def _at_wide_gaps(line: str) -> list[str]:
     return [_bare(cell) for cell in re.split(r"\s{2,}+(?![(\[])", line.strip())]
+
+
+def _at_units(line: str) -> list[str]:
+    """For headings in words that we do not know, if each ends in its unit."""
+    if not line.rstrip().endswith((")", "]")):
+        return []
+    return _at_wide_gaps(re.sub(r"(?<=[)\]]) ", "  ", line))
 
 
 def _by_meaning(line: str, counted: bool) -> list[str]:
@@ -76,8 +90,8 @@ def _continues(heading: str, word: str, may_count: bool) -> bool:
     name, last = (re.split(r"[\s(\[.]", text)[0] for text in (word, heading.split()[-1]))
     if name == "#" or name in _CLOSERS or last in _OPENERS or last == "in":
         return True
-    if last in COUNTERS - {"#"} and words(word) & _QUANTITIES:
+    if last in _COUNTERS - {"#"} and words(word) & _QUANTITIES:
         return not (may_count and heading == last)
     # The words before an unknown quantity's unit, as in "arrival angle (deg)".
-    known = _QUANTITIES | COUNTERS | _CLOSERS | {"id", "k", "los", "fading"}
+    known = _QUANTITIES | _COUNTERS | _CLOSERS | {"id", "k", "los", "fading"}
     return word.endswith((")", "]")) and not (words(heading) | {name}) & known and heading != "#"

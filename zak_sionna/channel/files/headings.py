@@ -9,7 +9,7 @@ T = TypeVar("T")
 EXAMPLE = "delay (us), power (dB)"
 DELAY = {"delay", "delays", "tau", "τ"}
 POWER = {"power", "powers", "gain", "gains", "pdp"}
-DOPPLER = {"doppler", "dopplers", "nu", "ν", "fd"}
+DOPPLER = {"doppler", "nu", "ν"}
 SPREAD = {"spread", "rms", "max", "maximum", "bandwidth"}
 NORMALISED = {"normalized", "normalised", "norm"}
 
@@ -32,6 +32,7 @@ IN_DECIBELS |= dict.fromkeys(("linear", "lin", "w", "mw"), False)
 def words(text: str) -> set[str]:
     text = re.sub(r"non?[- _]?(los|line[- _]of[- _]sight)", "nlos", text)
     text = re.sub(r"line[- _]of[- _]sight", "los", text)
+    text = re.sub(r"dopplers?|(?<![a-z])f_?d(?![a-z])", " doppler ", text)
     return set(re.findall(r"[^\s\d_()\[\]{}/\\,.:;#?\"'*`$=-]+", text))
 
 
@@ -59,6 +60,11 @@ def is_k_factor(heading: str) -> bool:
     named = words(heading)
     clues = named & {"k", "factor", "rice", "rician", "ricean", "db", "linear"}
     return "kfactor" in named or (len(clues) > 1 and bool(clues - {"factor", "db", "linear"}))
+
+
+def measures(heading: str) -> list[bool]:
+    """Which of the quantities that are numbers it names."""
+    return [test(heading) for test in (is_delay, is_power, is_doppler, is_k_factor)]
 
 
 def is_normalised(heading: str) -> bool:

@@ -64,7 +64,9 @@ def _stated(table: Table) -> list[float | None]:
 def _marks(table: Table, column: Column) -> list[bool]:
     name, cells = column
     named, said = words(name), [words(cell.text) - _FILLERS for cell in cells]
-    if named & {"los", "nlos"} and named <= {"los", "nlos", "is", "flag", *_FILLERS}:
+    only_marks = named <= {"los", "nlos", "is", "flag", *_FILLERS}
+    only_flags = not any(headings.measures(name)) and all(cell.text in _FLAGS for cell in cells)
+    if named & {"los", "nlos"} and (only_marks or only_flags):
         return [_flag(cell, "los" in named) for cell in cells]
     if all(NUMBER.fullmatch(cell.text) for cell in cells):
         return [False] * len(cells)

@@ -135,14 +135,17 @@ def _power_readings(table: Table, column: Column) -> list[Reading]:
 
 def _holds_shifts(table: Table, column: Column) -> bool:
     name, cells = column
-    if not (headings.is_doppler(name) and any(NUMBER.match(cell.text) for cell in cells)):
+    named, is_doppler = words(name), headings.is_doppler(name)
+    if not (is_doppler or named & headings.HERTZ.keys()):
         return False
-    if is_spread := bool(words(name) & headings.SPREAD):
+    if not any(NUMBER.match(cell.text) for cell in cells):
+        return False
+    if ignored := bool(named & headings.SPREAD) or not is_doppler:
         table.doubts.append(
             f"{name[:40]!r} is ignored, since max_doppler sets the Doppler spread of all paths. "
             "Remove the column, or head it 'Doppler (Hz)' if it holds each path's one shift."
         )
-    return not is_spread
+    return not ignored
 
 
 def _rms(delays: Sequence[float], powers_db: Sequence[float]) -> float:

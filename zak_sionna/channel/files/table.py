@@ -1,18 +1,20 @@
 """A text as columns of cells, each under its heading."""
 
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from zak_sionna.channel.files import headings
-from zak_sionna.channel.files.cells import COUNTERS, spaced_rows, split
+from zak_sionna.channel.files.cells import spaced_rows, split
 from zak_sionna.channel.files.header import COMMENT, Header, find_header, numeric_words
+from zak_sionna.channel.files.headings import measures
 from zak_sionna.channel.files.numerals import NUMBER, Cell, decimal_mark
 from zak_sionna.channel.files.text import Line, lines_of
 
 _FENCE = re.compile(r"\s*(```|~~~)")
-_MEASURES = (headings.is_delay, headings.is_power, headings.is_doppler, headings.is_k_factor)
+_MAX_ROW_LENGTH = 20_000
 
 
 class Column(NamedTuple):
@@ -44,18 +46,16 @@ def text_table(text: str, max_rows: int) -> Table:
             f"line {body[max_rows].number}: more than {max_rows} paths. Keep the strongest."
         )
     columns = _spaced(header, body) if delimiter == " " else _delimited(header, body)
-    numbers = [cell for name, cells in columns if any(_measures(name)) for cell in cells]
+    numbers = [cell for name, cells in columns if any(measures(name)) for cell in cells]
     return Table(place, columns, decimal_mark(numbers, delimiter))
-
-
-def _measures(heading: str) -> list[bool]:
-    return [test(heading) for test in _MEASURES]
 
 
 def _body(header: Header, lines: Sequence[Line]) -> Iterator[Line]:
     """The rows. In Markdown, prose may follow the closing fence or the last line with bars."""
     started = ended = False
     for line in lines:
+        if len(line.text) > _MAX_ROW_LENGTH:
+            raise ValueError(f"line {line.number}: too long for a row. Give a line for each path.")
         if _FENCE.match(line.text):
             ended = started
         elif line.text.strip(' \t;,|:-=+"') and not COMMENT.match(line.text):
@@ -122,9 +122,9 @@ def _spaced(header: Header, body: list[Line]) -> list[Column]:
     # The words of a remark can make up for a missing number.
     for name, cells in columns[:-1]:
         text = [cell for cell in cells if cell.text[:1].isalpha()]
-        if text and not any(_measures(name)) and any(NUMBER.match(cell.text) for cell in cells):
+        if text and not any(measures(name)) and any(NUMBER.match(cell.text) for cell in cells):
             raise ValueError(f"{text[0].place}: {text[0].text[:40]!r} is among numbers. {remedy}")
-    meanings = {str([_measures(name) for name in names]) for names in fitting}
+    meanings = {str([measures(name) for name in names]) for names in fitting}
     if len(meanings) > 1 or _may_lack_a_column(header, columns):
         raise ValueError(
             f"line {header.line.number}: the headings fit the rows in several ways. {remedy}"
@@ -133,14 +133,17 @@ def _spaced(header: Header, body: list[Line]) -> list[Column]:
 
 
 def _may_lack_a_column(header: Header, columns: list[Column]) -> bool:
-    """Whether "tap delay" may be two headings, over tap numbers, with the last column unfilled."""
+    """Whether "tap delay" may be two headings, over tap numbers, and every row a cell short."""
     name, cells = columns[0]
-    if len(columns) == 2 or not any(_measures(name)):
+    if not any(measures(name)) or all(len(names) <= len(columns) for names in header.splits):
         return False
-    start = header.line.text.split()[0]
-    counts = ([str(first + i) for i in range(len(cells))] for first in (0, 1))
-    numbered = [cell.text for cell in cells] in counts
-    return numbered and start in COUNTERS and not any(_measures(columns[-1].heading))
+    if len(cells) < 2 or not all(cell.text.isdecimal() and len(cell.text) < 6 for cell in cells):
+        return False
+    numbers = [int(cell.text) for cell in cells]
+    # Delays start at 0 too, so that needs a header which gives no hint.
+    is_crowded = len(columns) > 2 and "  " not in header.line.text.strip()
+    counts = all(0 <= b - a <= 1 for a, b in itertools.pairwise(numbers))
+    return counts and (numbers[0] == 1 or (numbers[0] == 0 and is_crowded))
 
 
 def _columns(names: list[str], body: list[Line], rows: list[list[str]]) -> list[Column]:

@@ -18,7 +18,7 @@ _CODE_PAGES = ("cp1252", "cp850", "cp1253", "cp932", "gbk", "cp949", "latin-1")
 _DASHES = dict.fromkeys(map(ord, "−‐‑‒–—"), "-") | dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 # A quote that is a whole cell is a ditto mark, and must not swallow the rows below it.
 _QUOTED = r'(?<![^\n,;\t|]) *+"(?![\n,;\t|])(?:[^"]|"")*+" *(?![^\n,;\t|])'
-_LINE = re.compile(rf'(?:{_QUOTED}|(?<![^\n,;\t|]) *"[^"\n]*"|[^\n])*+\n')
+_LINE = re.compile(rf'(?:{_QUOTED}|(?<![^\n,;\t|]) *"[^"\n]*"|[^\n])*+\n+')
 
 
 class Line(NamedTuple):
@@ -43,8 +43,8 @@ def readings(data: bytes) -> Iterator[str]:
 
 
 def lines_of(text: str) -> Iterator[Line]:
-    """The lines, of which a quoted cell may join several."""
+    """The lines that are not empty. A quoted cell may join several."""
     number = 1
     for match in _LINE.finditer(text + "\n"):
-        yield Line(number, match[0][:-1].replace("\n", " "))
+        yield Line(number, match[0].rstrip("\n").replace("\n", " "))
         number += match[0].count("\n")
