@@ -36,7 +36,9 @@ MISTAKES = {
     "precision='half'": lambda: zs.ZakModulator(GRID, precision="half"),
     "delay=0.31 s .* not µs": lambda: zs.effective_channel(GRID, MICROSECONDS),
     "delay=0.31 .* seconds": lambda: zs.PrecodedLink(channel=MICROSECONDS),
-    "delays=0.31 .* seconds .not µs": lambda: zs.PowerDelayProfile([0, 0.31], [0, -3], 0.0),
+    "delay=0.31 .* seconds .not µs": lambda: zs.OFDMLink(
+        channel=zs.PowerDelayProfile([0, 0.31], [0, -3], 0.0)
+    ),
     "20000 paths: keep": lambda: zs.effective_channel(GRID, zs.DDPaths(np.ones(20_000), 0.0, 0.0)),
     "paths is a VehicularA": lambda: zs.effective_channel(GRID, zs.VehicularA(1e3)),
     "coderate=0.1 .* from 0.2 to 0.95": lambda: zs.PrecodedLink(coderate=0.1),

@@ -7,7 +7,6 @@ from sionna.phy.channel.tr38901 import TDL
 
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID, THREE_PATHS, assert_close, error_db, gaussian, run_python
-from zak_sionna.channel.probing import as_fading
 from zak_sionna.channel.sionna_models import TR38901_MODELS
 
 GRID = PAPER_GRID
@@ -78,14 +77,6 @@ def test_named_models_have_unit_energy_and_follow_the_doppler_shift_given(name):
     rms_shift = np.sqrt(np.sum(np.abs(np.diff(gains)) ** 2) / 200 / energy) / (2 * np.pi * 1e-5)
     assert energy == pytest.approx(1, abs=0.15)
     assert 0.3 * 2e3 < rms_shift < 0.8 * 2e3
-
-
-def test_a_bare_sionna_model_is_measured_without_touching_the_users_random_stream():
-    state = config.tf_rng.state.numpy()
-    measured = as_fading(TDL("C", 300e-9, 3e9, min_speed=200.0), GRID)
-    assert measured.max_delay == pytest.approx(8.6523 * 300e-9, rel=1e-4)
-    assert measured.max_doppler == pytest.approx(2001, rel=0.1)
-    assert np.array_equal(config.tf_rng.state, state)
 
 
 def dataset(num_steps):

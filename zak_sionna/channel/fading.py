@@ -3,11 +3,16 @@
 import abc
 from typing import TYPE_CHECKING, ClassVar
 
+import numpy as np
 import tensorflow as tf
 
+from zak_sionna.channel.delay_profile import DelayProfile
 from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.dd.grid import DDGrid
+from zak_sionna.dd.randomness import borrowed_generators
 from zak_sionna.dd.value import Value
+
+_PROFILE_FRAMES = 512
 
 
 class Fading(Value, abc.ABC):
@@ -31,6 +36,18 @@ class Fading(Value, abc.ABC):
     def _dataset_batch_size(self) -> int | None:
         """That of a dataset, which gives no other and does not compile under XLA."""
         return None
+
+    @property
+    def _usual_delay(self) -> float:
+        """The delay that a precoder is designed for: the largest, unless the delays are random."""
+        return self.max_delay
+
+    def _delay_profile(self, grid: DDGrid) -> DelayProfile:
+        with borrowed_generators():
+            shift = tf.constant(self.max_doppler, tf.float64)
+            trial = self._realize(grid, _PROFILE_FRAMES, shift, 0.0)
+            gains, delays = trial.impulse_response(np.zeros(1))
+        return DelayProfile.of(np.abs(gains) ** 2, delays, _PROFILE_FRAMES)
 
     @abc.abstractmethod
     def _realize(

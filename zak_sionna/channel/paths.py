@@ -9,8 +9,6 @@ from zak_sionna.dd.inputs import as_tensor, require
 from zak_sionna.dd.tensors import phasor
 
 MAX_PATHS = 10_000
-# Beyond 3,000 km of excess path, a delay is a slip of units.
-MAX_DELAY = 1e-2
 
 
 class DDPaths(NamedTuple):

@@ -1,5 +1,6 @@
 """Casting and checking the inputs of entry points, alike eagerly, in a graph and under XLA."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -10,6 +11,10 @@ from sionna.phy import config, dtypes
 from zak_sionna import checks
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Recent NVIDIA GPUs would multiply single-precision matrices with a 10-bit mantissa, which costs a
+# link up to 18 dB of SINR. TensorFlow has one switch for the whole process.
+tf.config.experimental.enable_tensor_float_32_execution(False)
 
 
 def without_autograph(function: Function) -> Function:
@@ -25,7 +30,16 @@ def resolve_precision(precision: str | None) -> str:
 
 
 def complex_dtype(precision: str | None) -> tf.DType:
-    return dtypes[resolve_precision(precision)]["tf"]["cdtype"]
+    """The type to compute in. Every layer and entry point asks for it on each call."""
+    precision = resolve_precision(precision)
+    if precision == "single" and tf.config.experimental.tensor_float_32_execution_enabled():
+        warnings.warn(
+            "TensorFloat-32 has been turned on, and on a GPU it spoils results above an SNR of "
+            "about 20 dB: call tf.config.experimental.enable_tensor_float_32_execution(False), or "
+            'use precision="double".',
+            stacklevel=2,
+        )
+    return dtypes[precision]["tf"]["cdtype"]
 
 
 def precision_of(dtype: tf.DType) -> str:

@@ -1,7 +1,7 @@
 """Where the pilot, the guards and the data lie in a frame."""
 
 import abc
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import tensorflow as tf
@@ -9,7 +9,7 @@ import tensorflow as tf
 from zak_sionna import checks
 from zak_sionna.dd.grid import DDGrid, DDSupport, as_support, check_grid, over_doppler_period
 from zak_sionna.dd.tensors import as_complex, reshape_last, scatter
-from zak_sionna.dd.value import Value
+from zak_sionna.dd.value import OMIT_DEFAULT, Value
 
 MAX_PDR_DB = 100.0
 
@@ -73,6 +73,8 @@ class EmbeddedPilot(Pilots):
         support: The taps that the receiver reads off; the strip is centred on them. By default
             all Doppler bins, and all but the strip's two outer rows (all its rows if it has fewer
             than seven). A width of 9 is thus the strip ``k_p − 3 … k_p + 5`` and taps ``−2 … 4``.
+        guard_start: The strip's first row, counted from the pilot's, in place of centring it.
+            Late paths carry data forward, so they need more empty rows before the taps than after.
 
     Example:
         >>> zs.EmbeddedPilot(zs.DDGrid(18, 18), guard_width=9, pdr_db=0.0).num_data_symbols
@@ -82,6 +84,7 @@ class EmbeddedPilot(Pilots):
     guard_width: int = 9
     pdr_db: float = 0.0
     support: DDSupport | None = None
+    guard_start: int | None = field(default=None, kw_only=True, metadata=OMIT_DEFAULT)
 
     def __post_init__(self) -> None:
         num_delay_bins = check_grid(self.grid).num_delay_bins
@@ -92,9 +95,14 @@ class EmbeddedPilot(Pilots):
                 f"keep it below {num_delay_bins}, or use a larger grid."
             )
         self._store(guard_width=width, pdr_db=check_pdr_db(self.pdr_db))
-        if self.support is None:
-            return
-        support = as_support(self.support)
+        if self.support is not None:
+            self._check_support(as_support(self.support))
+        if self.guard_start is not None:
+            low, high = self.window.k_max + 1 - width, self.window.k_min
+            self._store(guard_start=checks.integer("guard_start", self.guard_start, low, high))
+
+    def _check_support(self, support: DDSupport) -> None:
+        width = self.guard_width
         if len(support.delays) > width or support.l_max > self.grid.num_doppler_bins // 2:
             raise ValueError(
                 f"support={support} is wider than the strip of guard_width={width} by "
@@ -113,7 +121,8 @@ class EmbeddedPilot(Pilots):
     @property
     def data_mask(self) -> np.ndarray:
         spare = self.guard_width - len(self.window.delays)
-        first = self.position[0] + self.window.k_min - spare // 2
+        start = self.window.k_min - spare // 2 if self.guard_start is None else self.guard_start
+        first = self.position[0] + start
         mask = np.ones(self.grid.shape, bool)
         mask[np.arange(first, first + self.guard_width) % self.grid.num_delay_bins] = False
         return mask

@@ -26,12 +26,12 @@ def optimal_filter(
     grid: DDGrid, support: DDSupport, h: tf.Tensor, no: tf.Tensor, l_max: tf.Tensor | None = None
 ) -> tf.Tensor:
     """``a``, of unit energy. An ``l_max`` known only at run time may replace the support's."""
-    m, n = grid.shape
+    n = grid.num_doppler_bins
     if l_max is None:
         l_max, reach = tf.constant(support.l_max, no.dtype), n // 2 - support.l_max
     else:  # the shapes must suit any value
         support, reach = DDSupport(support.k_min, support.k_max, (n - 1) // 2), n // 2
-    rows = np.arange(-(m // 2) - support.k_min, m - m // 2 - support.k_max)
+    rows = _filter_rows(grid, support)
     periods = centred_period(n)
 
     def in_s_a(l: np.ndarray) -> tf.Tensor:
@@ -54,6 +54,19 @@ def optimal_filter(
     # A zero channel favours no filter: send the frame as it is.
     identity = tf.constant(((k == 0) & (l == 0)) * 1, a.dtype)
     return with_energy(a, identity)
+
+
+def holds_matched_filter(grid: DDGrid, support: DDSupport, delay: float, doppler: float) -> bool:
+    """Whether ``S_a`` has the taps that bring paths up to this delay and shift to the origin."""
+    rows, last_column = _filter_rows(grid, support), centred_period(grid.num_doppler_bins)[-1]
+    in_delay = rows[0] <= -round(delay * grid.bandwidth) and rows[-1] >= 0
+    return bool(in_delay and round(doppler * grid.duration) <= last_column - support.l_max)
+
+
+def _filter_rows(grid: DDGrid, support: DDSupport) -> np.ndarray:
+    """The delay indices of ``S_a``: those that keep ``h ∗σ a`` within one period."""
+    period = centred_period(grid.num_delay_bins)
+    return np.arange(period[0] - support.k_min, period[-1] - support.k_max + 1)
 
 
 def _solve_within(

@@ -11,9 +11,8 @@ from sionna.phy.mapping import BinarySource, Constellation, Demapper, Mapper
 from zak_sionna import checks
 from zak_sionna.channel.fading import doppler_limit
 from zak_sionna.channel.models import VehicularA
-from zak_sionna.channel.probing import as_fading
+from zak_sionna.channel.probing import as_fading, warn_about_channel
 from zak_sionna.channel.realization import ChannelRealization
-from zak_sionna.channel.windows import warn_about_spread
 from zak_sionna.dd.batching import align_leading
 from zak_sionna.dd.grid import DDGrid, check_grid
 from zak_sionna.dd.inputs import as_array, as_tensor, as_variance, require, without_autograph
@@ -101,7 +100,7 @@ class Link(Configured, keras.Model):
         self.channel = as_fading(channel, grid)
         self._pin("channel")
         max_doppler = self.channel.max_doppler
-        warn_about_spread(grid, self.channel.max_delay, 2 * max_doppler)
+        warn_about_channel(self.channel, grid)
         self._doppler_limit = doppler_limit(grid, self.channel)
         self._max_doppler = self._add_weight_at("max_doppler", max_doppler, trainable=False)
 
@@ -177,7 +176,11 @@ class Link(Configured, keras.Model):
                 f"max_doppler={value:g} Hz is beyond the {self._doppler_limit:g} Hz that this link "
                 "was built for: make a new link with that channel, or raise doppler_period."
             )
+        self._warn_about_doppler(value)
         self._max_doppler.assign(value)
+
+    def _warn_about_doppler(self, max_doppler: float) -> None:
+        """For a link that cannot cope with every shift that the grid holds."""
 
     def spectral_efficiency(self, bler: Any) -> Any:
         """``(1 − BLER) N_I / time_bandwidth`` in bit/s/Hz, the paper's formula."""

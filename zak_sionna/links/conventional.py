@@ -5,13 +5,13 @@ from typing import Any
 import tensorflow as tf
 
 from zak_sionna import checks
-from zak_sionna.channel.probing import as_fading, delay_profile, significant_delay
+from zak_sionna.channel.probing import as_fading, delay_profile
 from zak_sionna.channel.realization import ChannelRealization
-from zak_sionna.dd.grid import DDGrid, DDSupport, as_support, check_grid, over_doppler_period
-from zak_sionna.dd.pilots import EmbeddedPilot
+from zak_sionna.dd.grid import DDGrid, DDSupport, check_grid
 from zak_sionna.layers.equalizers import JointEqualizer
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
+from zak_sionna.links.guard_strip import strip_for
 from zak_sionna.links.zak import ZakLink
 
 
@@ -26,8 +26,10 @@ class ConventionalLink(ZakLink):
         coderate: From 1/5 to 0.95, or ``None`` for no code.
         pdr_db: The pilot-to-data energy ratio.
         train_pdr: Whether ``pdr_db`` is a trainable weight.
-        guard_width: The strip's width. By default the taps read off and one more on each side,
-            which is 9 for the paper's set-up.
+        guard_width: The strip's width. By default the taps read off, one row after them, and
+            enough rows before them to keep the data's echoes out: 9 for the paper's set-up.
+        guard_start: As for :class:`EmbeddedPilot`. By default it suits the channel, unless both
+            ``guard_width`` and ``support`` are given.
         support: The taps read off. By default every Doppler bin, and the delays that
             :meth:`DDGrid.support` gives for 99.9 % of the channel's energy. Fewer Doppler bins
             give a less noisy estimate.
@@ -52,14 +54,15 @@ class ConventionalLink(ZakLink):
         pdr_db: float = 0.0,
         train_pdr: bool = False,
         guard_width: int | None = None,
+        guard_start: int | None = None,
         support: DDSupport | None = None,
         perfect_csi: bool = False,
         precision: str | None = None,
         **stages: Any,
     ) -> None:
         channel = as_fading(channel, check_grid(grid))
-        max_delay = significant_delay(*delay_profile(channel, grid))
-        pilots = _layout(grid, max_delay, guard_width, pdr_db, support)
+        profile = delay_profile(channel, grid)
+        pilots = strip_for(grid, profile, pdr_db, guard_width, guard_start, support)
         super().__init__(
             pilots,
             channel,
@@ -70,7 +73,8 @@ class ConventionalLink(ZakLink):
             **stages,
         )
         self.guard_width, self.support = pilots.guard_width, pilots.window
-        self._pin("guard_width", "support")
+        self.guard_start = pilots.guard_start
+        self._pin("guard_width", "guard_start", "support")
         self.perfect_csi = checks.flag("perfect_csi", perfect_csi)
         reads_off = not perfect_csi and stages.get("estimator") is None
         self.add_stages(
@@ -93,20 +97,8 @@ class ConventionalLink(ZakLink):
         h_hat, err_var = (h, 0.0) if self.perfect_csi else run(self.estimator, y, no)
         return run(self.equalizer, y, h_hat, err_var, no)
 
-
-def _layout(
-    grid: DDGrid,
-    max_delay: float,
-    guard_width: int | None,
-    pdr_db: float,
-    support: DDSupport | None,
-) -> EmbeddedPilot:
-    if support is None:
-        reached = grid.support(max_delay, 0)
-        support = over_doppler_period(grid, reached.k_min, reached.k_max)
-        num_taps = len(support.delays)
-        if guard_width is not None and checks.integer("guard_width", guard_width) < num_taps:
-            return EmbeddedPilot(grid, guard_width, pdr_db)
-    as_support(support)
-    width = len(support.delays) + 2 if guard_width is None else guard_width
-    return EmbeddedPilot(grid, width, pdr_db, support)
+    def get_config(self) -> dict[str, Any]:
+        config = super().get_config()
+        if config.get("guard_start", 0) is None:  # as stored sweeps have it
+            del config["guard_start"]
+        return config

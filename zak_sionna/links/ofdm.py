@@ -10,7 +10,7 @@ from sionna.phy import ofdm
 from sionna.phy.mimo import StreamManagement
 
 from zak_sionna import checks
-from zak_sionna.channel.probing import as_fading, delay_profile, significant_delay
+from zak_sionna.channel.probing import as_fading, delay_profile
 from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.dd.error_variance import measured_variance
 from zak_sionna.dd.grid import DDGrid, check_grid
@@ -86,11 +86,11 @@ class OFDMLink(Link):
         **stages: Any,
     ) -> None:
         channel = as_fading(channel, check_grid(grid))
-        powers, delays = delay_profile(channel, grid)
+        powers, delays = profile = delay_profile(channel, grid)
         layout = OFDMLayout.of(
             grid,
             grid.doppler_period if subcarrier_spacing is None else subcarrier_spacing,
-            significant_delay(powers, delays) if cyclic_prefix is None else cyclic_prefix,
+            profile.significant_delay if cyclic_prefix is None else cyclic_prefix,
             pilot_spacing,
         )
         super().__init__(
@@ -165,9 +165,11 @@ class OFDMLink(Link):
         l_min, l_max = -_SINC_TAIL, math.ceil(self.channel.max_delay * rate) + _SINC_TAIL
         l_tot = l_max - l_min + 1
         a, tau = channel.impulse_response((np.arange(size + l_tot - 1) + l_min - size / 2) / rate)
-        h_time = sionna_channel.cir_to_time_channel(
-            rate, a[:, None, None, None, None], tau[:, None, None], l_min, l_max
-        )
+        # Given the gains, Sionna would hold every tap of every path at every time. So it gets each
+        # path as a transmitter of unit gain, and a matrix product sums them.
+        unit = tf.ones_like(a[:, None, None, :, None, None, :1])
+        sincs = sionna_channel.cir_to_time_channel(rate, unit, tau[:, None, :, None], l_min, l_max)
+        h_time = tf.matmul(a, sincs[:, 0, 0, :, 0, 0], transpose_a=True)[:, None, None, None, None]
         r = sionna_channel.ApplyTimeChannel(size, l_tot, precision=self.precision)(s, h_time, no)
         # OFDMDemodulator would open its window at l_min, spending the prefix on the sinc's tail.
         frame = slice(-l_min, size - l_min)

@@ -1,5 +1,6 @@
 """The paper's link: one pilot, a precoder, and one tap."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,9 @@ from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.dd.filters import gain_at_origin
 from zak_sionna.dd.grid import DDGrid, DDSupport, check_support, doppler_reach
 from zak_sionna.dd.pilots import SinglePilot, take_data
+from zak_sionna.dd.precoding import holds_matched_filter
 from zak_sionna.dd.tensors import as_complex, power
+from zak_sionna.layers.base import layers_within
 from zak_sionna.layers.csit import UplinkCSIT
 from zak_sionna.layers.equalizers import OneTapEqualizer
 from zak_sionna.layers.precoders import DDPrecoder
@@ -83,7 +86,7 @@ class PrecodedLink(ZakLink):
         self.support = None if support is None else check_support(grid, support)
         self.perfect_csi = checks.flag("perfect_csi", perfect_csi)
         self.csit = as_csit(csit, grid, self.channel, precision=self.precision)
-        spread = self.channel.max_delay, self.channel.max_doppler
+        spread = _design_delay(grid, self.channel), self.channel.max_doppler
         self.add_stages(
             stages,
             precoder=lambda: DDPrecoder(
@@ -93,6 +96,24 @@ class PrecodedLink(ZakLink):
                 self.pilots, constellation=self._qam, precision=self.precision
             ),
         )
+        self._warn_about_doppler(self.channel.max_doppler)
+
+    def _warn_about_doppler(self, max_doppler: float) -> None:
+        grid, delay = self.grid, self.channel._usual_delay
+        for layer in layers_within(self.precoder):
+            if not isinstance(layer, DDPrecoder):
+                continue
+            support = layer.support
+            if self._support_follows:
+                l_max = int(doppler_reach(grid, tf.constant(max_doppler, tf.float64)))
+                support = DDSupport(support.k_min, support.k_max, l_max)
+            if not holds_matched_filter(grid, support, delay, max_doppler):
+                warnings.warn(
+                    f"With delays up to {delay:.3g} s and shifts up to {max_doppler:.4g} Hz, the "
+                    "filter of Theorem 1 has no room in a period for the matched filter, and loses "
+                    "the outer paths: give precoder=RZFPrecoder(grid), or --link precoded-rzf.",
+                    stacklevel=4,
+                )
 
     def transmit(
         self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
@@ -139,6 +160,13 @@ class PrecodedLink(ZakLink):
         return settings | {"l_max": self._l_max} if self._support_follows else settings
 
 
+def _design_delay(grid: DDGrid, channel: Fading) -> float:
+    """From half a period on, ``S_a`` would lack even the origin: serve the early paths then."""
+    delay = channel._usual_delay
+    fits = delay * grid.bandwidth <= (grid.num_delay_bins - 1) // 2 + 1e-4
+    return delay if fits else min(delay, grid.delay_period / 4)
+
+
 def as_csit(csit: Any, grid: DDGrid, channel: Fading, **uplink: Any) -> Any:
     """The layer that a link's ``csit`` stands for, or ``None`` for perfect knowledge."""
     if isinstance(csit, keras.layers.Layer):
@@ -151,5 +179,5 @@ def as_csit(csit: Any, grid: DDGrid, channel: Fading, **uplink: Any) -> Any:
         return csit
     if checks.choice("csit", csit, ("perfect", "stale", "predicted")) == "perfect":
         return None
-    support = grid.support(channel.max_delay, 0)
+    support = grid.support(channel._usual_delay, 0)
     return UplinkCSIT(grid, support, predict=csit == "predicted", **uplink)
