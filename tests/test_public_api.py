@@ -12,7 +12,8 @@ import zak_sionna as zs
 from tests.helpers import ROOT
 from zak_sionna.cli import app
 
-KERAS_HOOKS = {"build", "get_config", "from_config"}
+KERAS_HOOKS = {"build", "get_config", "from_config", "load_weights"}
+KERAS_HOOKS |= {"save_assets", "load_assets", "save_own_variables", "load_own_variables"}
 CALLS = {"call", "__call__"}
 
 

@@ -1,5 +1,7 @@
 """Models stored in format 1 open whole. The files are never rewritten."""
 
+import hashlib
+import json
 from dataclasses import dataclass
 
 import keras
@@ -11,6 +13,8 @@ from sionna.phy import config
 import zak_sionna as zs
 from tests.helpers import FIXTURES, assert_close
 from tests.layers.cases import CASES
+from tests.links.test_keras_habits import Refiner
+from zak_sionna.experiments.recipe import Recipe
 
 GRID = zs.DDGrid(12, 6)
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -92,3 +96,54 @@ def test_a_users_pulse_stored_under_its_bare_name_opens():
     stored = zs.DDChannel(zs.DDGrid(4, 2, pulse=MyPulse(0.1, 0.3))).get_config()
     stored["grid"]["pulse"]["value_type"] = "MyPulse"
     assert zs.DDChannel.from_config(stored).grid.pulse == MyPulse(0.1, 0.3)
+
+
+def test_a_stage_without_build_gets_its_weights():
+    link = load("own_stage")
+    assert np.array_equal(link.demapper.get_weights()[0], -4 * np.eye(2))
+    assert link.max_doppler == 300
+    assert_decodes(link)
+
+
+def test_a_link_that_was_saved_before_its_stage_had_weights():
+    link = load("never_called")
+    assert isinstance(link.demapper, Refiner)
+    assert link.max_doppler == 300
+
+
+def test_a_mapper_with_a_constellation_and_its_sweep_identity():
+    link = load("own_mapper")
+    assert (link.pdr_db, link.mapper.block.constellation.precision) == (2, "single")
+    assert_decodes(link)
+    identity = json.dumps(Recipe.of(link).identity(), sort_keys=True)
+    assert hashlib.sha256(identity.encode()).hexdigest().startswith("bc7cddaa8c340945")
+
+
+@pytest.mark.parametrize("train_pdr", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "pdr_db", "digest"),
+    [("trained", -7, "a49a0ec20c428ccd"), ("fixed", 1, "2f4049edd3a6")],
+)
+def test_weights_files_give_only_what_was_learned(kind, pdr_db, digest, train_pdr):
+    """Both are of a link at 100 Hz and -7 dB. The digest is that in its sweeps."""
+    link = zs.PrecodedLink(
+        GRID,
+        zs.VehicularA(7e3),
+        pdr_db=1.0,
+        train_pdr=train_pdr,
+        constellation=zs.TrainableConstellation(2),
+    )
+    link = zs.PrecodedLink.from_config(link.get_config())
+    link.load_weights(FIXTURES / f"{kind}_pdr_format_1.weights.h5")
+    assert (link.max_doppler, link.pdr_db) == (7e3, pdr_db)
+    assert float(link.constellation.real[0]) == 0.75
+    if train_pdr == (kind == "trained"):
+        link.max_doppler, link.pdr_db = 100.0, -7.0
+        assert Recipe.of(link).identity()["weights"].startswith(digest)
+
+
+def test_the_user_is_told_when_a_weights_file_could_be_read_either_way():
+    link = zs.PrecodedLink(GRID, train_pdr=True)
+    with pytest.warns(UserWarning, match="does not say whether its pdr_db was trained"):
+        link.load_own_variables({"0": 3.0, "1": 0.0})
+    assert (link.max_doppler, link.pdr_db) == (1e3, 3)

@@ -3,12 +3,14 @@ import numpy as np
 import pytest
 from sionna.phy import config
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder, WeightedBPCallback
-from sionna.phy.mapping import Demapper, Mapper
+from sionna.phy.fec.linear import LinearEncoder
+from sionna.phy.mapping import Constellation, Demapper, Mapper
 
 import zak_sionna as zs
 from tests.helpers import assert_close
 from tests.loading import outputs_in_a_fresh_process
 from zak_sionna import SionnaLayer
+from zak_sionna.experiments.recipe import Recipe
 
 
 def coded_model():
@@ -70,3 +72,55 @@ def test_the_trainable_constellation_is_centred_and_of_unit_energy():
     layer = zs.TrainableConstellation(4)
     layer.set_weights([3 * weight + 1 for weight in layer.get_weights()])
     assert_close(layer(), Mapper("qam", 4).constellation.points, 1e-6)
+
+
+def reloaded(layer, x, tmp_path):
+    model = keras.Sequential([layer])
+    model(x)
+    model.save(tmp_path / "model.keras")
+    return keras.saving.load_model(tmp_path / "model.keras").layers[0]
+
+
+@pytest.mark.parametrize("precision", ["single", "double"])
+@pytest.mark.parametrize("kind", ["qam", "pam", "custom"])
+def test_a_constellation_is_stored_with_its_kind_options_and_precision(kind, precision, tmp_path):
+    options = {"points": np.array([1.1, 2j, -3, 0.7j]), "normalize": True, "center": True}
+    given = Constellation(kind, 2, precision=precision, **options if kind == "custom" else {})
+    mapper = SionnaLayer(Mapper, constellation=given, precision=precision)
+    demapper = SionnaLayer(Demapper, "app", constellation=given, precision=precision)
+    for layer in (
+        reloaded(mapper, np.ones((1, 4)), tmp_path),
+        SionnaLayer.from_config(demapper.get_config()),
+    ):
+        loaded = layer.block.constellation
+        for name in "constellation_type", "normalize", "center", "precision":
+            assert getattr(loaded, name) == getattr(given, name)
+        assert np.array_equal(loaded.points, given.points)
+
+
+def test_an_array_argument_loads_as_an_array(tmp_path):
+    encoder, bits = SionnaLayer(LinearEncoder, np.array([[1, 0, 1], [0, 1, 1]])), np.ones((1, 2))
+    assert np.array_equal(reloaded(encoder, bits, tmp_path)(bits), [[1, 1, 0]])
+
+
+class OwnMapper(Mapper):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("message", "make"),
+    [
+        (r"encoder, a LDPC5GEncoder.* as SionnaLayer", (LDPC5GDecoder, LDPC5GEncoder(20, 40))),
+        (r"OwnMapper.* could not be loaded again.* save_weights", (OwnMapper, "qam", 2)),
+    ],
+)
+def test_what_could_not_be_loaded_is_not_saved(message, make, tmp_path):
+    model = keras.Sequential([SionnaLayer(*make)])
+    model(np.ones((1, 40)))
+    with pytest.raises(TypeError, match=message):
+        model.save(tmp_path / "model.keras")
+
+
+def test_a_users_block_reaches_a_worker():
+    link = zs.PrecodedLink(zs.DDGrid(8, 4), mapper=SionnaLayer(OwnMapper, "qam", 2))
+    assert type(Recipe.of(link).build().mapper.block) is OwnMapper

@@ -1,6 +1,7 @@
 """Running one seeded piece of a sweep."""
 
 import threading
+import warnings
 import weakref
 from collections.abc import Callable
 from typing import Any, cast
@@ -14,6 +15,8 @@ from sionna.phy import config
 import zak_sionna
 from zak_sionna.experiments.tally import Piece, Point
 from zak_sionna.links.base import Link
+from zak_sionna.links.modes import call_scope
+from zak_sionna.links.trial import warn_about_points
 from zak_sionna.links.zak import ZakLink
 
 # Sionna has one random generator a process, so one piece runs at a time.
@@ -41,20 +44,53 @@ def error_counter(link: Link) -> Callable[[int, tf.Tensor], tuple[tf.Tensor, ...
 
         def count(batch_size: int, ebno_db: tf.Tensor) -> tuple[tf.Tensor, ...]:
             link = cast(Link, reference())
-            sent = link.send(batch_size, link.ebno_db_to_no(ebno_db))
-            bits_hat = link.decode(sent.llr)
+            with call_scope(link, training=False):
+                sent = link.send(batch_size, link.ebno_db_to_no(ebno_db))
+                bits_hat = link.decode(sent.llr)
+            link._clear_losses()  # they would keep the graph alive
             bit_errors = tf.math.count_nonzero(tf.not_equal(sent.bits, bits_hat), -1)
             broken = tf.reduce_any(tf.math.is_nan(bits_hat))
             soft = tf.reduce_any(tf.not_equal(bits_hat, 0) & tf.not_equal(bits_hat, 1))
             return bit_errors, link.symbol_errors(sent), broken, soft
 
-        compilable = link.channel._dataset_batch_size is None
-        _counters[link] = tf.function(count, jit_compile=compilable, autograph=False)
+        ways = {"in a plain graph": tf.function(count, autograph=False), "eagerly": count}
+        if link.channel._dataset_batch_size is None:
+            ways = {"under XLA": tf.function(count, jit_compile=True, autograph=False), **ways}
+        _counters[link] = _fastest_that_runs(ways, link.name)
     return _counters[link]
+
+
+def _fastest_that_runs(ways: dict[str, Callable[..., Any]], name: str) -> Callable[..., Any]:
+    """Falls back on the next way when one fails. If all fail, the last one's error is raised."""
+    remaining = list(ways)
+
+    def run(*inputs: Any) -> Any:
+        state, failures = config.tf_rng.state.numpy(), []
+        for way in remaining:
+            try:
+                result = ways[way](*inputs)
+                break
+            except Exception as error:
+                if way == remaining[-1] or isinstance(error, tf.errors.ResourceExhaustedError):
+                    raise
+                failures.append(f"{type(error).__name__}: {str(error).strip()[:400]}")
+                config.tf_rng.reset(state)
+        if failures:
+            warnings.warn(
+                f"The link {name} does not run {remaining[0]}, so it runs {way}, which is slower. "
+                f"{failures[0]}",
+                stacklevel=2,
+            )
+            del remaining[: len(failures)]
+        return result
+
+    return run
 
 
 def run_piece(link: Any, batch_size: int, point: Point, seed: int) -> Piece:
     with ONE_AT_A_TIME:
+        if isinstance(link, Link) and link._given & {"mapper", "constellation"}:
+            warn_about_points(link._points())  # training may have moved them
         config.seed = seed
         if not isinstance(link, Link):
             return _run_function(link, batch_size, point)

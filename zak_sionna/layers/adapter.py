@@ -6,13 +6,25 @@ import inspect
 from collections.abc import Iterator
 from typing import Any, Self
 
+import keras
+import numpy as np
 import tensorflow as tf
-from sionna.phy import Block
-from sionna.phy.mapping import Constellation
+from sionna.phy import Block, ofdm
+from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.mapping import Constellation, Demapper, Mapper
 
 from zak_sionna.dd.inputs import as_tensor
+from zak_sionna.dd.randomness import borrowed_generators
+from zak_sionna.layers.autograph import with_autograph
 from zak_sionna.layers.base import Layer
-from zak_sionna.layers.serialization import decode, encode, serializable
+from zak_sionna.layers.serialization import DETAILS, decode, encode, serializable
+
+# The links' own blocks, which trace faster without AutoGraph.
+_NEED_NO_AUTOGRAPH = (
+    *(Mapper, Demapper, LDPC5GEncoder, LDPC5GDecoder),
+    *(ofdm.ResourceGridMapper, ofdm.OFDMModulator, ofdm.OFDMDemodulator),
+    *(ofdm.LSChannelEstimator, ofdm.LMMSEEqualizer),
+)
 
 
 @serializable
@@ -93,7 +105,8 @@ class SionnaLayer(Layer):
         while inputs[-1] is None:
             inputs.pop()
         block = self.block if points is None else self._block_with(points)
-        return block(*self._numbers_as_tensors(inputs))
+        run = block if type(block) in _NEED_NO_AUTOGRAPH else with_autograph(block.__call__)
+        return run(*self._numbers_as_tensors(inputs))
 
     def _block_with(self, points: Any) -> Block:
         if not hasattr(self.block, "constellation"):
@@ -107,20 +120,60 @@ class SionnaLayer(Layer):
         given = self._arguments.arguments
         block_type = given["block_type"]
         arguments = _bind(block_type, given["args"], given["kwargs"])
+        arrays = {
+            name: np.asarray(value).dtype.name
+            for name, value in arguments.items()
+            if isinstance(value, np.ndarray) or tf.is_tensor(value)
+        }
         return self._stored({}) | {
             "block_type": [block_type.__module__, block_type.__name__],
-            "arguments": {name: encode(value) for name, value in arguments.items()},
+            "arguments": {
+                name: _encoded(block_type, name, value) for name, value in arguments.items()
+            },
+            **({DETAILS: arrays} if arrays else {}),
         }
+
+    def save_assets(self, dir_path: str) -> None:
+        """Only ``model.save`` calls this: make sure now, and not on loading, that it will load."""
+        try:
+            with borrowed_generators():
+                self.from_config(self.get_config())
+        except Exception as error:
+            raise TypeError(
+                f"SionnaLayer({type(self.block).__name__}, ...) could not be loaded again, so it "
+                f"is not saved: store the weights alone with save_weights. {error}"
+            ) from error
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
-        settings = cls._restored(config)
-        module, name = settings.pop("block_type")
-        # A stored model must not be able to import, and so run, any other module.
-        if not module.startswith("sionna.phy."):
-            raise ValueError(f"block_type={module}.{name} is not in sionna.phy, so it is refused.")
-        arguments = {key: decode(value) for key, value in settings.pop("arguments").items()}
-        return cls(getattr(importlib.import_module(module), name), **arguments, **settings)
+        settings = dict(config)
+        stored, arrays = settings.pop("arguments"), settings.pop(DETAILS, {})
+        settings = cls._restored(settings)
+        block_type = _block_type(*settings.pop("block_type"))
+        arguments = {key: decode(value, settings["precision"]) for key, value in stored.items()}
+        arguments |= {key: np.array(arguments[key], dtype) for key, dtype in arrays.items()}
+        return cls(block_type, **arguments, **settings)
+
+
+def _encoded(block_type: type, name: str, value: Any) -> Any:
+    try:
+        return encode(value)
+    except TypeError:
+        kind = type(value).__name__
+        remedy = f"give it as SionnaLayer({kind}, ...), or " if isinstance(value, Block) else ""
+        raise TypeError(
+            f"{block_type.__name__}'s argument {name}, a {kind}, cannot be stored: {remedy}store "
+            "the weights alone with save_weights."
+        ) from None
+
+
+def _block_type(module: str, name: str) -> type:
+    """A stored model must not be able to import, and so run, a module outside Sionna."""
+    if module.startswith("sionna.phy."):
+        return getattr(importlib.import_module(module), name)
+    if (handed_in := keras.saving.get_registered_object(f"{module}.{name}")) is None:
+        raise ValueError(f"block_type={module}.{name} is not in sionna.phy, so it is refused.")
+    return handed_in
 
 
 def _check_block_type(block_type: Any) -> type:

@@ -92,13 +92,12 @@ class Configured:
         """For an inner layer or block, which may refuse or round a Python number."""
         return [tf.constant(x, self.rdtype) if isinstance(x, float) else x for x in inputs]
 
-    def _add_weight_at(self, name: str, start: Any, trainable: bool = True) -> keras.Variable:
+    def _add_weight_at(self, name: str, start: Any) -> keras.Variable:
         """A real weight that starts at ``start``."""
         return self.add_weight(  # type: ignore[attr-defined]
             name=name,
             shape=np.shape(start),
             initializer=lambda shape, dtype: tf.constant(start, dtype),
-            trainable=trainable,
         )
 
     def get_config(self) -> dict[str, Any]:
@@ -129,7 +128,7 @@ class Configured:
                 f"This {cls.__name__} was stored in format {version}, and this release reads up "
                 f"to {FORMAT_VERSION}: upgrade zak_sionna."
             )
-        return {name: decode(value) for name, value in settings.items()}
+        return {name: decode(value, settings.get("precision")) for name, value in settings.items()}
 
 
 class Layer(Configured, keras.layers.Layer):

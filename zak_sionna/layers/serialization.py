@@ -5,11 +5,15 @@ from typing import Any
 import keras
 import numpy as np
 import tensorflow as tf
+from keras.src.backend.common import global_state
 from sionna.phy.mapping import Constellation
 
 from zak_sionna.dd.value import from_plain, to_plain
 
 FORMAT_VERSION = 1
+DETAILS = "stored_details"
+"""The key of what restores an argument's type. Its values are stored beside it, and identify it."""
+_DEFERRED_BUILDS = "serialization_deferred_build_state"
 serializable = keras.saving.register_keras_serializable(package="zak_sionna")
 
 
@@ -18,19 +22,46 @@ def encode(value: Any) -> Any:
     if isinstance(value, keras.layers.Layer):
         return {"layer": keras.saving.serialize_keras_object(value)}
     if isinstance(value, Constellation):
-        points = value().numpy()
-        return {"constellation": [points.real.tolist(), points.imag.tolist()]}
+        details = {
+            "constellation_type": value.constellation_type,
+            "points": _pairs(value.points) if value.constellation_type == "custom" else None,
+            "normalize": value.normalize,
+            "center": value.center,
+            "precision": value.precision,
+        }
+        return {"constellation": _pairs(value()), DETAILS: details}
     if isinstance(value, np.ndarray | np.generic) or tf.is_tensor(value):
         value = np.asarray(value).tolist()
     return to_plain(value)
 
 
-def decode(plain: Any) -> Any:
-    """The inverse of :func:`encode`."""
+def decode(plain: Any, precision: str | None) -> Any:
+    """The inverse of :func:`encode`, for a layer of this precision."""
     if isinstance(plain, dict) and "layer" in plain:
-        return keras.saving.deserialize_keras_object(plain["layer"])
+        return _built_layer(plain["layer"])
     if isinstance(plain, dict) and "constellation" in plain:
-        real, imag = np.array(plain["constellation"])
-        num_bits = len(real).bit_length() - 1
-        return Constellation("custom", num_bits, points=real + 1j * imag, precision="double")
+        return _constellation(plain["constellation"], precision, plain.get(DETAILS, {}))
     return from_plain(plain)
+
+
+def _built_layer(config: dict[str, Any]) -> keras.layers.Layer:
+    """Newer Keras would build it only after its holder is made, whose constructor may call it."""
+    deferred = global_state.get_global_attribute(_DEFERRED_BUILDS)
+    global_state.set_global_attribute(_DEFERRED_BUILDS, None)
+    try:
+        return keras.saving.deserialize_keras_object(config)
+    finally:
+        global_state.set_global_attribute(_DEFERRED_BUILDS, deferred)
+
+
+def _pairs(points: Any) -> list[list[float]]:
+    return [np.real(points).tolist(), np.imag(points).tolist()]
+
+
+def _constellation(sent: Any, precision: str | None, details: dict[str, Any]) -> Constellation:
+    """Older files have no details, only the points that are sent."""
+    options = {"constellation_type": "custom", "points": sent, "precision": precision} | details
+    if options["points"] is not None:
+        real, imag = np.array(options["points"])
+        options["points"] = real + 1j * imag
+    return Constellation(num_bits_per_symbol=len(sent[0]).bit_length() - 1, **options)

@@ -1,9 +1,11 @@
 """What all links share: the channel draw, the code, the constellation and the energy accounts."""
 
+import functools
+import inspect
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
-import keras
 import numpy as np
 import tensorflow as tf
 from sionna.phy.mapping import BinarySource, Constellation, Demapper, Mapper
@@ -18,9 +20,10 @@ from zak_sionna.dd.grid import DDGrid, check_grid
 from zak_sionna.dd.inputs import as_array, as_tensor, as_variance, require, without_autograph
 from zak_sionna.dd.tensors import power
 from zak_sionna.layers.adapter import SionnaLayer
-from zak_sionna.layers.base import Configured
 from zak_sionna.layers.constellation import check_bits_per_symbol, standard_constellation
-from zak_sionna.links.coding import Segmentation, check_code, ldpc_decoder, ldpc_encoder
+from zak_sionna.links.codewords import codeword_reader
+from zak_sionna.links.coding import Segmentation, check_code, fitted, ldpc_decoder, ldpc_encoder
+from zak_sionna.links.modes import call_scope, probing
 from zak_sionna.links.stages import (
     accepts,
     check_layer,
@@ -28,6 +31,8 @@ from zak_sionna.links.stages import (
     points_sent_by,
     warn_if_4_qam_is_presumed,
 )
+from zak_sionna.links.storage import StoredLink
+from zak_sionna.links.trial import try_out
 
 PAPER_GRID = DDGrid(18, 18, doppler_period=30e3)
 PAPER_CHANNEL = VehicularA(max_doppler=1e3, precision="single")
@@ -53,7 +58,18 @@ class Transmission(NamedTuple):
     llr: tf.Tensor
 
 
-class Link(Configured, keras.Model):
+class _Batch(NamedTuple):
+    """What the stages of a batch under way share. A trial also keeps their outputs, by their id."""
+
+    link: "Link"
+    points: tf.Tensor
+    outputs: dict[int, Any] | None
+
+
+_batch: ContextVar[_Batch | None] = ContextVar("batch", default=None)
+
+
+class Link(StoredLink):
     """Base of the links. ``link(batch_size, ebno_db)`` returns ``(bits, bits_hat)``.
 
     That is what ``sionna.phy.utils.sim_ber`` calls, and its block is then a frame. A link of your
@@ -80,6 +96,20 @@ class Link(Configured, keras.Model):
     STAGES: tuple[str, ...] = ("encoder", "constellation", "mapper", "demapper", "decoder")
     _DERIVED: tuple[str, ...] = ("grid", "channel", "num_data_symbols")
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        """A link is whole, and can be tried out, only when its last constructor has returned."""
+        super().__init_subclass__(**kwargs)
+        construct = cls.__init__
+
+        @functools.wraps(construct)
+        def construct_and_try(self: Link, /, *args: Any, **kwargs: Any) -> None:
+            construct(self, *args, **kwargs)
+            if type(self) is cls:
+                try_out(self)
+
+        vars(construct_and_try)["__signature__"] = inspect.signature(construct)  # Keras reads it
+        cls.__init__ = construct_and_try  # type: ignore[method-assign, assignment]
+
     def __init__(
         self,
         grid: DDGrid,
@@ -102,7 +132,8 @@ class Link(Configured, keras.Model):
         max_doppler = self.channel.max_doppler
         warn_about_channel(self.channel, grid)
         self._doppler_limit = doppler_limit(grid, self.channel)
-        self._max_doppler = self._add_weight_at("max_doppler", max_doppler, trainable=False)
+        self._max_doppler = tf.Variable(float(max_doppler), trainable=False, dtype=self.rdtype)
+        self._given = frozenset(name for name, stage in stages.items() if stage is not None)
 
         qam = standard_constellation(self.num_bits_per_symbol)
         self.add_stages(
@@ -120,12 +151,13 @@ class Link(Configured, keras.Model):
                 encoder=lambda: ldpc_encoder(code, bits, self.precision),
                 decoder=lambda: ldpc_decoder(self.encoder),
             )
-            check_code(code, self.encoder, self.decoder)
+            self._code = fitted(code, self.encoder, coderate)
+            check_code(self._code, self.encoder, self.decoder)
+            self._reader = codeword_reader(self._code, self.encoder, self.decoder)
         elif stages.keys() & {"encoder", "decoder"}:
             raise ValueError(
                 "coderate=None leaves no place for an encoder or decoder: give a rate."
             )
-        self._has_own_mapper = stages.get("mapper") is not None
         self._qam = Constellation(*qam, precision=self.precision)
         self.built = True
 
@@ -204,8 +236,13 @@ class Link(Configured, keras.Model):
         return self.frame_energy() / count * 10 ** (-ratio_db / 10)
 
     @without_autograph
-    def send(self, batch_size: int | tf.Tensor, no: Any) -> Transmission:
-        """Random frames from bits to LLRs, at a noise variance or one for each frame."""
+    def send(
+        self, batch_size: int | tf.Tensor, no: Any, training: bool | None = None
+    ) -> Transmission:
+        """Random frames from bits to LLRs, at a noise variance or one for each frame.
+
+        The stages run in the mode that ``training`` gives, by default that of the calling model.
+        """
         if not tf.is_tensor(batch_size):
             batch_size = checks.integer("batch_size", batch_size, 1)
         no = align_leading("no", as_variance("no", no, self.cdtype), 1)
@@ -216,14 +253,31 @@ class Link(Configured, keras.Model):
             )
         # The channel comes first, so that under one seed every link meets the same channels.
         channel = self._draw_channel(batch_size)
+        with call_scope(self, training):
+            return self._send_through(channel, batch_size, no)
+
+    def _send_through(
+        self,
+        channel: ChannelRealization,
+        batch_size: int | tf.Tensor,
+        no: tf.Tensor,
+        outputs: dict[int, Any] | None = None,
+    ) -> Transmission:
         source = BinarySource(self.precision)
         coded_bits = bits = source([batch_size, self.num_information_bits])
         if self.coderate is not None:
-            coded_bits = self._code.per_block(self.encoder, bits, self._code.k)
+            with call_scope(self.encoder):
+                coded_bits = self._code.per_block(self.encoder, bits, self._code.k, self._code.n)
             coded_bits = tf.concat([coded_bits, source([batch_size, self._code.num_filler])], -1)
-        symbols = self._map(coded_bits)
-        x_hat, no_eff = self._checked(*self.transmit(symbols, channel, no))
-        llr = self.run_stage(self.demapper, x_hat, no_eff)
+        offered = self._offered_points()
+        symbols = self._map(offered, coded_bits)
+        token = _batch.set(_Batch(self, self._points_sent(offered), outputs))
+        try:
+            with call_scope(self):
+                x_hat, no_eff = self._checked(*self.transmit(symbols, channel, no))
+            llr = self.run_stage(self.demapper, x_hat, no_eff)
+        finally:
+            _batch.reset(token)
         return Transmission(bits, coded_bits, symbols, x_hat, no_eff, llr)
 
     @without_autograph
@@ -232,7 +286,7 @@ class Link(Configured, keras.Model):
         if self.coderate is None:
             bits = tf.cast(llr > 0, self.rdtype)
         else:
-            bits = self._code.per_block(self.decoder, llr, self._code.n)
+            bits = self._code.per_block(self._decode_blocks, llr, self._code.n, self._code.k)
         broken = tf.reduce_any(tf.math.is_nan(llr), -1, keepdims=True)
         return tf.where(broken, tf.constant(np.nan, bits.dtype), bits)
 
@@ -244,9 +298,12 @@ class Link(Configured, keras.Model):
         own = tf.argmin(power(sent.symbols - points[:, None, None]), 0)
         return tf.math.count_nonzero(tf.not_equal(tf.argmin(distances, 0), own), -1)
 
-    def call(self, batch_size: int | tf.Tensor, ebno_db: Any) -> tuple[tf.Tensor, tf.Tensor]:
-        sent = self.send(batch_size, self.ebno_db_to_no(ebno_db))
-        return sent.bits, self.decode(sent.llr)
+    def call(
+        self, batch_size: int | tf.Tensor, ebno_db: Any, training: bool | None = None
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        with call_scope(self, training):
+            sent = self.send(batch_size, self.ebno_db_to_no(ebno_db))
+            return sent.bits, self.decode(sent.llr)
 
     def add_stages(self, given: dict[str, Any], **defaults: Callable[[], Any]) -> None:
         """For a subclass's constructor: keep each stage as an attribute of its name.
@@ -264,26 +321,50 @@ class Link(Configured, keras.Model):
     def run_stage(self, stage: Any, *inputs: Any) -> Any:
         """Call ``stage``, with the current ``points`` and ``pdr_db`` if its ``call`` names them."""
         settings = {k: value() for k, value in self._stage_settings().items() if accepts(stage, k)}
-        return stage(*self._numbers_as_tensors(inputs), **settings)
+        with call_scope(stage):
+            output = stage(*self._numbers_as_tensors(inputs), **settings)
+        if (batch := _batch.get()) is not None and batch.outputs is not None:
+            batch.outputs.setdefault(id(stage), output)
+        return output
+
+    def _setting_variables(self) -> dict[str, Any]:
+        return {"max_doppler": self._max_doppler}
 
     def _stage_settings(self) -> dict[str, Callable[[], tf.Tensor]]:
         return {"points": self._points}
 
-    def _map(self, bits: tf.Tensor) -> tf.Tensor:
-        if self.constellation is not None and accepts(self.mapper, "points"):
-            symbols = self.mapper(bits, points=self.constellation(None))
-        else:
-            symbols = self.mapper(bits)
+    def _decode_blocks(self, llr: tf.Tensor) -> tf.Tensor:
+        with call_scope(self.decoder):
+            bits = self.decoder(llr)
+        return bits if self._reader is None else bits @ tf.constant(self._reader, bits.dtype) % 2
+
+    def _offered_points(self) -> tf.Tensor | None:
+        """The output of the constellation stage, if there is one and the mapper takes it."""
+        if self.constellation is None or not accepts(self.mapper, "points"):
+            return None
+        with call_scope(self.constellation):
+            return self.constellation(None)
+
+    def _map(self, offered: tf.Tensor | None, bits: tf.Tensor) -> tf.Tensor:
+        with call_scope(self.mapper):
+            symbols = self.mapper(bits) if offered is None else self.mapper(bits, points=offered)
         return self._per_symbol("The mapper's output", symbols)
 
     def _points(self) -> tf.Tensor:
         """The constellation that is really sent, by which errors are measured and counted."""
-        if self._has_own_mapper:
+        if (batch := _batch.get()) is not None and batch.link is self:
+            return batch.points
+        with probing():
+            return self._points_sent(self._offered_points())
+
+    def _points_sent(self, offered: tf.Tensor | None) -> tf.Tensor:
+        if "mapper" in self._given:
             sizes = self.num_data_symbols, self.num_bits_per_symbol
-            return points_sent_by(self._map, *sizes, self.rdtype)
-        if self.constellation is None:
+            with probing():
+                return points_sent_by(functools.partial(self._map, offered), *sizes, self.rdtype)
+        if offered is None:
             return self._qam.points
-        return as_tensor("The constellation's output", self.constellation(None), self.cdtype)
+        return as_tensor("The constellation's output", offered, self.cdtype)
 
     def _per_symbol(self, name: str, value: Any) -> tf.Tensor:
         return as_array(name, value, [self.num_data_symbols], "num_data_symbols", self.cdtype)

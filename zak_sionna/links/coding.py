@@ -1,18 +1,31 @@
-"""How a frame is cut into blocks of Sionna's 5G LDPC code."""
+"""How a frame is cut into code blocks, by default of Sionna's 5G LDPC code."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
+from sionna.phy.fec.conv import ConvEncoder
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.fec.turbo import TurboEncoder
 
 from zak_sionna import checks
+from zak_sionna.dd.randomness import borrowed_generators
 from zak_sionna.dd.tensors import reshape_last
 from zak_sionna.layers.adapter import SionnaLayer
+from zak_sionna.layers.autograph import with_autograph
 
 MIN_RATE, MAX_RATE = 1 / 5, 0.95
 _MIN_BLOCK = 12
+_NUM_ITERATIONS = 20  # Sionna's default
+_RATE_TOLERANCE = 0.01
+_OF_ANY_LENGTH = (ConvEncoder, TurboEncoder)
+
+
+class BlockSizeError(ValueError):
+    """An encoder or decoder does not fit the blocks of a frame."""
 
 
 @dataclass(frozen=True)
@@ -46,17 +59,63 @@ class Segmentation:
             )
         return cls(num_blocks, k, n, total - num_blocks * n)
 
-    def per_block(self, layer: Any, frame: tf.Tensor, size: int) -> tf.Tensor:
+    def per_block(self, layer: Any, frame: tf.Tensor, size: int, new_size: int) -> tf.Tensor:
         """Apply ``layer`` to the blocks of ``size`` at the start of ``frame``, and join them."""
-        blocks = layer(
-            reshape_last(frame[..., : self.num_blocks * size], 1, [self.num_blocks, size])
-        )
-        return reshape_last(blocks, 2, [self.num_blocks * blocks.shape[-1]])
+        blocks = reshape_last(frame[..., : self.num_blocks * size], 1, [self.num_blocks, size])
+        blocks = layer(blocks)
+        if blocks.shape[-1] not in (None, new_size):
+            raise BlockSizeError(
+                f"The encoder or decoder makes {blocks.shape[-1]} bits of {size}, but "
+                f"this frame and coderate take blocks of ({self.k}, {self.n}): make it for those."
+            )
+        return reshape_last(blocks, 2, [self.num_blocks * new_size])
 
 
 def ldpc_encoder(code: Segmentation, num_bits_per_symbol: int, precision: str) -> SionnaLayer:
-    """Sionna's encoder with the standard's bit interleaver."""
-    return SionnaLayer(LDPC5GEncoder, code.k, code.n, num_bits_per_symbol, precision=precision)
+    """Sionna's encoder with the standard's bit interleaver, and its base graph if that decodes."""
+    sizes = code.k, code.n, num_bits_per_symbol
+    encoder = SionnaLayer(LDPC5GEncoder, *sizes, precision=precision)
+    if decodes_without_noise(encoder.block):
+        return encoder
+    return SionnaLayer(LDPC5GEncoder, *sizes, bg="bg1", precision=precision)
+
+
+def decodes_without_noise(code: LDPC5GEncoder) -> bool:
+    """Whether belief propagation finds the ``2Z`` information bits that are never sent.
+
+    An iteration finds each bit that is the only unknown one of a check. Short blocks take the
+    second base graph at any rate, and from about 0.9 they may send too few parity bits for that.
+    """
+    without_filler = np.r_[: code.k, code.k_ldpc : code.n_ldpc]
+    unknown = np.zeros(code.n_ldpc)
+    unknown[without_filler] = 1
+    unknown[without_filler[2 * code.z :][: code.n]] = 0
+    for _ in range(_NUM_ITERATIONS):
+        unknown[code.pcm.T @ (code.pcm @ unknown == 1) > 0] = 0
+    return not unknown[: code.k].any()
+
+
+def fitted(code: Segmentation, encoder: Any, coderate: float) -> Segmentation:
+    """``code``; for an encoder of any length, its longest blocks that fit, termination included."""
+    if not (isinstance(encoder, SionnaLayer) and isinstance(encoder.block, _OF_ANY_LENGTH)):
+        return code
+    rate = encoder.block._coderate_desired
+    k = math.floor(code.n * rate + 1e-6)
+    while k > 0 and (n := _codeword_length(encoder, k)) > code.n:
+        k -= max(math.floor((n - code.n) * rate), 1)
+    if k < 1 or not k / code.n - _RATE_TOLERANCE <= coderate <= rate + _RATE_TOLERANCE:
+        raise BlockSizeError(
+            f"encoder has a rate of {rate:.3g} and fits {max(k, 0)} bits into a block of {code.n}, "
+            f"but coderate={coderate:g}: give the link coderate={rate:.3g}, or change the encoder."
+        )
+    return Segmentation(code.num_blocks, k, n, code.num_filler + code.num_blocks * (code.n - n))
+
+
+def _codeword_length(encoder: SionnaLayer, k: int) -> int:
+    """From a trace of a new block, since one that has run keeps the sizes that it saw."""
+    with borrowed_generators():
+        encode = tf.function(with_autograph(encoder._make_block().__call__), autograph=False)
+        return encode.get_concrete_function(tf.TensorSpec([1, k])).structured_outputs.shape[-1]
 
 
 def ldpc_decoder(encoder: Any, **options: Any) -> SionnaLayer:
@@ -72,15 +131,26 @@ def ldpc_decoder(encoder: Any, **options: Any) -> SionnaLayer:
 def check_code(code: Segmentation, encoder: Any, decoder: Any) -> None:
     """Make sure that Sionna's blocks, where they are used, fit the frame and each other."""
     sender = getattr(encoder, "block", None)
-    k, n = getattr(sender, "k", code.k), getattr(sender, "n", code.n)
+    if isinstance(sender, _OF_ANY_LENGTH):
+        return
+    k, n = getattr(sender, "k", None) or code.k, getattr(sender, "n", None) or code.n
     if (k, n) != (code.k, code.n):
-        raise ValueError(
+        raise BlockSizeError(
             f"encoder has (k, n) = ({k}, {n}), but this frame and coderate take blocks of "
             f"({code.k}, {code.n}): make it for those."
         )
+    if isinstance(sender, LDPC5GEncoder) and not decodes_without_noise(sender):
+        warnings.warn(
+            f"encoder sends too few parity bits at (k, n) = ({k}, {n}) to be decoded in "
+            f'{_NUM_ITERATIONS} iterations, even without noise: give it bg="bg1".',
+            stacklevel=2,
+        )
     presumed = getattr(getattr(decoder, "block", None), "encoder", None)
     if isinstance(sender, LDPC5GEncoder) and isinstance(presumed, LDPC5GEncoder):
-        ours, theirs = ((e.k, e.n, e.num_bits_per_symbol) for e in (sender, presumed))
+        shown = 3 if sender._bg == presumed._bg else 4
+        ours, theirs = (
+            (e.k, e.n, e.num_bits_per_symbol, e._bg)[:shown] for e in (sender, presumed)
+        )
         if ours != theirs:
             raise ValueError(
                 f"decoder was made for LDPC5GEncoder{theirs}, but the link sends with "

@@ -22,6 +22,7 @@ from zak_sionna.layers.equalizers import OneTapEqualizer
 from zak_sionna.layers.precoders import DDPrecoder
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
+from zak_sionna.links.modes import probing
 from zak_sionna.links.stages import check_same_grid
 from zak_sionna.links.zak import ZakLink
 
@@ -135,7 +136,8 @@ class PrecodedLink(ZakLink):
     ) -> tf.Tensor:
         if self.csit is None:
             return h
-        return self.csit(channel.filters(self.half_widths, np.array(self.csit.frame_times)), no)
+        seen = channel.filters(self.half_widths, np.array(self.csit.frame_times))
+        return self.run_stage(self.csit, seen, no)
 
     def _true_gain(
         self, symbols: tf.Tensor, s: tf.Tensor, h: tf.Tensor, h_known: tf.Tensor, no: tf.Tensor
@@ -145,7 +147,10 @@ class PrecodedLink(ZakLink):
             l_max = self._l_max() if self._support_follows else None
             return gain_at_origin(self.grid, h, self.precoder.filter(h_known, no, l_max))
         run = self.run_stage
-        clean = take_data(self.pilots, run(self.demodulator, run(self.dd_channel, s, h, 0 * no)))
+        with probing():
+            clean = take_data(
+                self.pilots, run(self.demodulator, run(self.dd_channel, s, h, 0 * no))
+            )
         energy = as_complex(tf.reduce_sum(power(symbols), -1))
         return (tf.reduce_sum(clean * tf.math.conj(symbols), -1) / energy)[:, None, None]
 

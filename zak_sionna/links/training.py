@@ -3,19 +3,19 @@
 import math
 from typing import Any
 
-import keras
 import tensorflow as tf
 
 from zak_sionna import checks
 from zak_sionna.dd.inputs import as_tensor
-from zak_sionna.layers.base import Configured
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import Link
 from zak_sionna.links.coding import ldpc_decoder
+from zak_sionna.links.modes import call_scope
+from zak_sionna.links.storage import StoredModel
 
 
 @serializable
-class LinkTrainer(Configured, keras.Model):
+class LinkTrainer(StoredModel):
     """Trains the weights of a link, in place, on the binary cross-entropy of its LLRs.
 
     A link makes its own bits, channels and noise, so each training example is just the Eb/N0 of
@@ -35,6 +35,7 @@ class LinkTrainer(Configured, keras.Model):
             loss, so ``compile`` needs only an optimizer.
 
     Example:
+        >>> import keras
         >>> link = zs.PrecodedLink(pdr_db=10.0, train_pdr=True)
         >>> trainer = zs.LinkTrainer(link)
         >>> trainer.compile(keras.optimizers.Adam(0.5), run_eagerly=True)
@@ -57,13 +58,14 @@ class LinkTrainer(Configured, keras.Model):
             self._decoder = ldpc_decoder(link.encoder, hard_out=False, num_iter=decoder_iterations)
         self.built = True
 
-    def call(self, ebno_db: Any) -> tf.Tensor:
-        link = self.link
+    def call(self, ebno_db: Any, training: bool | None = None) -> tf.Tensor:
+        link, code = self.link, self.link._code
         ebno_db = tf.reshape(as_tensor("ebno_db", ebno_db, self.rdtype), [-1])
-        sent = link.send(tf.shape(ebno_db)[0], link.ebno_db_to_no(ebno_db))
+        with call_scope(self, training):
+            sent = link.send(tf.shape(ebno_db)[0], link.ebno_db_to_no(ebno_db))
         bits, llr = sent.coded_bits, sent.llr
         if self.decoder_iterations:
-            bits, llr = sent.bits, link._code.per_block(self._decoder, llr, link._code.n)
+            bits, llr = sent.bits, code.per_block(self._decoder, llr, code.n, code.k)
         loss = tf.reduce_mean(tf.nn.sigmoid_cross_entropy_with_logits(bits, llr), -1) / math.log(2)
         self.add_loss(tf.reduce_mean(loss))
         return loss

@@ -52,7 +52,11 @@ class ZakLink(Link):
         grid = pilots.grid
         super().__init__(grid, channel, pilots.num_data_symbols, **options)
         self.pilots, self.train_pdr = pilots, checks.flag("train_pdr", train_pdr)
-        self._pdr_db = self._add_weight_at("pdr_db", pilots.pdr_db, trainable=train_pdr)
+        self._pdr_db = (
+            self._add_weight_at("pdr_db", pilots.pdr_db)
+            if train_pdr
+            else tf.Variable(float(pilots.pdr_db), trainable=False, dtype=self.rdtype)
+        )
         self.half_widths = window_for(grid, self.channel.max_delay, self._doppler_limit)
         precision = self.precision
         self.add_stages(
@@ -88,6 +92,9 @@ class ZakLink(Link):
     def dd_filter(self, channel: ChannelRealization) -> tf.Tensor:
         """The data frame's effective channel, ``[batch, 2K+1, 2L+1]``."""
         return channel.filters(self.half_widths, np.zeros(1))[:, 0]
+
+    def _setting_variables(self) -> dict[str, Any]:
+        return super()._setting_variables() | {"pdr_db": self._pdr_db}
 
     def _stage_settings(self) -> dict[str, Callable[[], tf.Tensor]]:
         return super()._stage_settings() | {"pdr_db": lambda: tf.convert_to_tensor(self._pdr_db)}

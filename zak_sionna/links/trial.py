@@ -1,0 +1,123 @@
+"""One trial batch through a new link, which builds the user's layers and measures the energy sent.
+
+Keras makes a layer's weights in its first call, and only weights that exist are loaded, listed for
+an optimizer, or sent to a worker.
+"""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+from keras.src.backend.common import global_state
+
+from zak_sionna.channel.paths import DDPaths
+from zak_sionna.channel.probing import as_fading
+from zak_sionna.dd.randomness import borrowed_generators
+from zak_sionna.layers.adapter import SionnaLayer
+from zak_sionna.layers.autograph import convert_calls
+from zak_sionna.layers.base import layers_within
+from zak_sionna.links.coding import BlockSizeError
+from zak_sionna.links.modes import call_scope
+
+if TYPE_CHECKING:
+    from zak_sionna.links.base import Link
+
+_FRAMES, _NOISE = 8, 0.01
+_FRAME_STAGES = ("grid_mapper", "precoder", "modulator")
+# The points' energy is exact; that of a few frames is a sample.
+_POINTS_TOLERANCE_DB, _FRAME_TOLERANCE_DB = 0.05, 0.5
+
+
+def foreign_layers(layer: keras.layers.Layer) -> list[keras.layers.Layer]:
+    """The layers in ``layer``, itself included, whose class is not one of ours."""
+    return [x for x in layers_within(layer) if not type(x).__module__.startswith("zak_sionna.")]
+
+
+def try_out(link: "Link") -> None:
+    """Run the trial, unless the link holds nothing that could need it."""
+    given = [getattr(link, name) for name in ("mapper", *_FRAME_STAGES) if name in link._given]
+    foreign = [layer for layer in foreign_layers(link) if layer is not link]
+    if not (foreign or any(isinstance(stage, SionnaLayer) for stage in given)):
+        return
+    convert_calls(link)
+    try:
+        with tf.init_scope(), _leaving_no_trace(link), call_scope(link, training=False):
+            excess = _send(link)
+            points = link._points()
+    except BlockSizeError:
+        raise
+    except Exception as error:
+        # The link may need more than its constructor gave it. If not, its first call says the same.
+        if any(not layer.built for layer in foreign):
+            warnings.warn(
+                "A trial batch failed, so some stages are not built: call the link once before "
+                f"loading weights. {type(error).__name__}: {error}",
+                stacklevel=3,
+            )
+        return
+    finally:
+        link._clear_losses()
+    convert_calls(link)  # a build may have made more layers
+    names = [name for name in _FRAME_STAGES if name in link._given]
+    if not warn_about_points(points) and names and abs(_db(excess)) > _FRAME_TOLERANCE_DB:
+        _warn(f"the {' and '.join(names)} given, a frame has", excess, "keep its energy")
+
+
+def warn_about_points(points: tf.Tensor) -> bool:
+    """Warn, and say so, unless the constellation has the unit energy that links charge."""
+    energy = float(np.mean(np.abs(points) ** 2))
+    if wrong := abs(_db(energy)) > _POINTS_TOLERANCE_DB:
+        remedy = "scale the points to unit mean energy"
+        _warn("the mapper or constellation given, a symbol has", energy, remedy)
+    return wrong
+
+
+def _warn(subject: str, ratio: float, remedy: str) -> None:
+    warnings.warn(
+        f"The SNR is off: with {subject} {ratio:.3g} times the mean energy that the link charges "
+        f"({_db(ratio):+.1f} dB): {remedy}.",
+        stacklevel=4,
+    )
+
+
+def _db(ratio: float) -> float:
+    return -math.inf if ratio == 0 else 10 * math.log10(ratio)
+
+
+def _send(link: "Link") -> float:
+    """The modulator's energy over the energy charged, or 1 if there is no modulator.
+
+    The channel is ideal, since the link's own may be a dataset that would lose an entry.
+    """
+    ideal = as_fading(DDPaths([1.0], [0.0], [0.0]), link.grid)
+    still = tf.zeros([], link.rdtype)
+    channel = ideal._realize(link.grid, _FRAMES, still, link._earliest_frame())
+    outputs: dict[int, Any] = {}
+    sent = link._send_through(channel, _FRAMES, tf.constant([_NOISE], link.rdtype), outputs)
+    if link.coderate is not None and foreign_layers(link.decoder):  # Sionna's are slow eagerly
+        link.decode(sent.llr)
+    samples: Any = outputs.get(id(getattr(link, "modulator", None)))
+    if not tf.is_tensor(samples):
+        return 1.0
+    luck = np.sum(np.abs(sent.symbols) ** 2) / _FRAMES - link.num_data_symbols
+    return float(np.sum(np.abs(samples) ** 2) / _FRAMES / (link.frame_energy() + luck))
+
+
+@contextlib.contextmanager
+def _leaving_no_trace(link: "Link") -> Iterator[None]:
+    """Put back Sionna's and Keras's random streams, and the state that the stages have."""
+    variables = list(link.variables)
+    if (generator := global_state.get_global_attribute("global_seed_generator")) is not None:
+        variables.append(generator.state)
+    values = [variable.numpy() for variable in variables]
+    try:
+        with borrowed_generators():
+            yield
+    finally:
+        for variable, value in zip(variables, values, strict=True):
+            variable.assign(value)
