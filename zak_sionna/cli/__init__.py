@@ -3,6 +3,7 @@
 import typer
 
 from zak_sionna.cli import commands, simulate
+from zak_sionna.cli.encoding import spell_what_cannot_be_shown
 
 app = typer.Typer(
     help="Zak-OTFS link simulations on NVIDIA Sionna.",
@@ -15,4 +16,5 @@ for command in (commands.reproduce, simulate.simulate, commands.compare, command
 
 
 def main() -> None:
+    spell_what_cannot_be_shown()
     app(prog_name="zak-sionna")
