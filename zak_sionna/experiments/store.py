@@ -7,6 +7,7 @@ system drops with the process, keeps a second run out of the folder.
 import contextlib
 import json
 import os
+import re
 import shutil
 import sqlite3
 import tempfile
@@ -16,6 +17,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from zak_sionna.experiments import locks
 from zak_sionna.experiments.tally import Budget, Piece, Point, Tally
 
 FORMAT_VERSION = 1
@@ -28,6 +30,21 @@ _SCHEMA = (
         bit_errors BLOB, num_bits INTEGER, symbol_errors BLOB, num_symbols INTEGER,
         PRIMARY KEY (point, piece))""",
 )
+_SAFE = "The finished pieces are safe"
+_PROBLEMS = {
+    "BUSY": "is in use by another process: wait for it, or choose another folder",
+    "IOERR_.*LOCK|PROTOCOL": (
+        "cannot be locked, since its file system refuses locks: choose a folder on another one"
+    ),
+    "FULL": f"cannot be written ({{}}). {_SAFE}: free some space and run the same command again",
+    "IOERR_(WRITE|FSYNC|TRUNCATE)": (
+        f"cannot be written ({{}}). {_SAFE}: check your quota, the free space and the file system, "
+        "and run the same command again"
+    ),
+    "IOERR": "cannot be reached ({}): check its file system, and run the same command again",
+    "READONLY|CANTOPEN|PERM": "cannot be opened for writing ({}): check its permissions and folder",
+    "CORRUPT|NOTADB": "is damaged or no sweep ({}): restore a copy, or choose another folder",
+}
 
 
 class Store:
@@ -36,7 +53,7 @@ class Store:
     def __init__(self, folder: Path) -> None:
         self.path = folder / FILE_NAME
         with self._explained():
-            self._db = sqlite3.connect(self.path, timeout=0.5, isolation_level=None)
+            self._db = locks.connect(self.path)
             try:
                 self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
                 # A write-ahead log survives a crash without waiting for the disk on each piece.
@@ -121,17 +138,17 @@ class Store:
         try:
             yield
         except sqlite3.Error as error:
-            code = getattr(error, "sqlite_errorname", "")
-            if code.startswith("SQLITE_BUSY"):
-                problem = "is in use by another process: wait for it, or choose another folder"
-            elif code.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
-                problem = (
-                    f"cannot be written ({error}). The finished pieces are safe: free some space "
-                    "and run the same command again"
-                )
-            else:
-                problem = f"cannot be used ({error}): choose another folder"
-            raise OSError(f"{self.path} {problem}.") from None
+            raise OSError(f"{self.path} {self._problem(error)}.") from None
+
+    def _problem(self, error: sqlite3.Error) -> str:
+        code, lock = getattr(error, "sqlite_errorname", ""), locks.lock_folder(self.path)
+        if code.startswith("SQLITE_BUSY") and lock.exists():
+            return (
+                "is in use by another process, or was when that was killed; a file system without "
+                f"locks cannot tell. If no sweep is running there, remove the folder {lock}"
+            )
+        known = (text for kinds, text in _PROBLEMS.items() if re.match(f"SQLITE_({kinds})", code))
+        return next(known, "cannot be used ({}): choose another folder").format(error)
 
 
 @contextlib.contextmanager
@@ -139,7 +156,7 @@ def open_to_read(folder: Path) -> Iterator[Store]:
     """SQLite writes to a file with a log even to read it, so a read-only one is copied first."""
     with contextlib.ExitStack() as stack:
         if not (os.access(folder, os.W_OK) and os.access(folder / FILE_NAME, os.W_OK)):
-            files = list(folder.glob(f"{FILE_NAME}*"))
+            files = [file for file in folder.glob(f"{FILE_NAME}*") if file.is_file()]
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             for file in files:
                 shutil.copyfile(file, folder / file.name)
