@@ -246,7 +246,7 @@ def test_a_description_must_be_text():
 
 def test_a_batch_beyond_the_machines_memory_is_refused_before_it_is_allocated():
     link = zs.PrecodedLink(zs.DDGrid(512, 256, 15e3), coderate=None)
-    with pytest.raises(ValueError, match=r"batch_size=65536 needs about \d+ GiB"):
+    with pytest.raises(ValueError, match=r"batch_size=65536 needs about \d+\.\d GiB"):
         sweep({"large": link}, ebno_db=10, batch_size=65_536)
 
 

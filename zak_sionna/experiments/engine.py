@@ -1,6 +1,7 @@
 """The sweep engine: seeded pieces, counted in order, stored as they finish."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -10,8 +11,8 @@ from typing import Any
 from zak_sionna import checks
 from zak_sionna.dd.randomness import borrowed_generators
 from zak_sionna.experiments import limits
-from zak_sionna.experiments.batch_size import choose_batch_size
-from zak_sionna.experiments.executors import DaskExecutor, Executor, LocalExecutor
+from zak_sionna.experiments.batch_size import check_batch_size, check_memory, default_batch_size
+from zak_sionna.experiments.executors import Executor, LocalExecutor
 from zak_sionna.experiments.pieces import apply_settings, library_versions, piece_seed
 from zak_sionna.experiments.recipe import Recipe
 from zak_sionna.experiments.results import OUTPUTS, SweepResults, write_results
@@ -81,7 +82,7 @@ def simulate_points(
     budget = Budget(*limits.check_budget(run.frames, run.target_errors))
     order = list(links)
     points = sorted(dict.fromkeys(points), key=lambda point: order.index(point.link))
-    batch_size = choose_batch_size(links.values(), run.batch_size)
+    batch_size = check_batch_size(run.batch_size)
     settings = {
         "links": {name: _identity(name, link, run) for name, link in links.items()},
         "seed": checks.integer("seed", run.seed, 0),
@@ -101,6 +102,15 @@ def simulate_points(
         if run.out is not None:
             claim_folder(run.out, OUTPUTS)
             store = stack.enter_context(Store(run.out))
+        # Opening a finished sweep needs no cluster.
+        executor = functools.cache(lambda: stack.enter_context(_executor(links, run.scheduler)))
+        if store is not None and not store.is_new:
+            batch_size = batch_size or store.get("settings")["batch_size"]
+        else:
+            batch_size = batch_size or default_batch_size(links.values(), executor().memory())
+            check_memory(links.values(), batch_size, executor().memory())
+        settings["batch_size"] = batch_size
+        if store is not None:
             store.begin(settings, versions, budget)
             tallies, versions = store.tallies(), store.get("versions")
         if not all(tally.done for tally in tallies):
@@ -109,17 +119,20 @@ def simulate_points(
                     f"out={str(run.out)!r} was run with {versions}, and this is "
                     f"{library_versions()}: extend it with those versions, or use another folder."
                 )
-            executor: Executor = (
-                LocalExecutor(links, batch_size)
-                if run.scheduler is None
-                else DaskExecutor(run.scheduler, links, batch_size)
-            )
-            stack.callback(executor.close)
-            _complete(tallies, batch_size, executor, store, run)
+            check_memory(links.values(), batch_size, executor().memory())
+            _complete(tallies, batch_size, executor(), store, run)
         results = SweepResults([tally.row() for tally in tallies], settings, versions)
         if run.out is not None:
             write_results(results, run.out, plot)
     return results
+
+
+def _executor(links: Mapping[str, Any], scheduler: str | None) -> contextlib.closing[Executor]:
+    if scheduler is None:
+        return contextlib.closing(LocalExecutor(links))
+    from zak_sionna.experiments.cluster import DaskExecutor  # Dask is optional
+
+    return contextlib.closing(DaskExecutor(scheduler, links))
 
 
 def _complete(
@@ -142,7 +155,7 @@ def _complete(
         while executor.has_room() and (ticket := next(tickets, None)):
             point = tallies[ticket[0]].point
             report(point.link, done, total)
-            executor.submit(ticket, point, piece_seed(run.seed, ticket[1]))
+            executor.submit(ticket, point, piece_seed(run.seed, ticket[1]), batch_size)
         for (number, index), piece in executor.finished():
             if store is not None:
                 store.put(number, index, piece)

@@ -47,7 +47,8 @@ def sweep(
         frames: The most frames a point.
         target_errors: Stop a point after the batch that brings this many block errors.
         seed: A non-negative integer.
-        batch_size: The frames of one piece. By default what fits in about 1 GiB, at most 256.
+        batch_size: The frames of one piece. By default that of the sweep in ``out``, or what fits
+            in about 1 GiB, at most 256; fewer, with a warning, if a process may not use that much.
         out: A folder for the pieces and the results. The same call resumes from it, and one with
             more ``frames`` extends it. Other settings are refused.
         scheduler: The address of a Dask scheduler whose workers run the pieces.

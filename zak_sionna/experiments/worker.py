@@ -1,29 +1,71 @@
-"""What a worker of a cluster runs."""
+"""What a worker of a cluster runs. The scheduler imports this too, so TensorFlow loads late."""
 
+import gc
 import json
+import sysconfig
+import threading
+from dataclasses import dataclass
 from typing import Any
 
-from zak_sionna.experiments.pieces import ONE_AT_A_TIME, library_versions, run_piece
-from zak_sionna.experiments.recipe import Recipe
 from zak_sionna.experiments.tally import Piece, Point
 
 _KEPT_ON_WORKER = 4
-_worker_links: dict[str, Any] = {}
+_copies: dict[tuple[str, str], Any] = {}
+_in_turn = threading.Lock()
 
 
-def run_on_worker(
-    key: str, source: Any, batch_size: int, point: Point, seed: int, versions: dict[str, str]
-) -> Piece:
-    """Run a piece of the link that ``key`` stands for, building and compiling it the first time."""
-    with ONE_AT_A_TIME:
-        if key not in _worker_links:
-            if library_versions() != versions:
-                raise ValueError(
-                    f"A worker has {json.dumps(library_versions())} and the client "
-                    f"{json.dumps(versions)}: install the same versions, or the counts may differ."
-                )
-            if len(_worker_links) >= _KEPT_ON_WORKER:
-                del _worker_links[next(iter(_worker_links))]
-            _worker_links[key] = source.build() if isinstance(source, Recipe) else source
-        link = _worker_links[key]
-    return run_piece(link, batch_size, point, seed)
+@dataclass(frozen=True)
+class Order:
+    """What all pieces of one sweep share."""
+
+    sweep_id: str
+    batch_size: int
+    precision: str
+
+
+def versions() -> dict[str, str]:
+    """Those of the libraries decide the counts, and Python's whether a parcel can be read."""
+    from zak_sionna.experiments.pieces import library_versions
+
+    return library_versions() | {"python": sysconfig.get_python_version()}
+
+
+def prepare(clients: dict[str, str]) -> None:
+    """Load TensorFlow, and make sure that this worker counts as the client would."""
+    with _in_turn:
+        if versions() != clients:
+            raise ValueError(
+                f"A worker has {json.dumps(versions())} and the client {json.dumps(clients)}: "
+                "install the same versions, or the counts may differ."
+            )
+
+
+def run_on_worker(order: Order, point: Point, seed: int, parcel: bytes | None) -> Piece | None:
+    """Run a piece. ``None`` asks for the link's parcel, which is needed only the first time."""
+    with _in_turn:
+        from sionna.phy import config
+
+        from zak_sionna.experiments.parcel import Copy
+        from zak_sionna.experiments.pieces import run_piece
+
+        key, config.precision = (order.sweep_id, point.link), order.precision
+        if (copy := _copies.get(key)) is None:
+            if parcel is None:
+                return None
+            _drop(list(_copies)[: 1 - _KEPT_ON_WORKER])
+            copy = _copies[key] = Copy(point.link, parcel)
+        piece = run_piece(copy.link, order.batch_size, point, seed)
+        copy.check_draws()
+        return piece
+
+
+def forget(sweep_id: str) -> None:
+    """Release the links of a sweep that is over."""
+    _drop([key for key in list(_copies) if key[0] == sweep_id])
+
+
+def _drop(keys: list[tuple[str, str]]) -> None:
+    for key in keys:
+        _copies.pop(key, None)
+    if keys:
+        gc.collect()  # a Keras layer refers to itself
