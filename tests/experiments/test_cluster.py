@@ -7,6 +7,7 @@ import time
 import pytest
 
 import zak_sionna as zs
+from tests.helpers import ROOT, run_python
 
 
 def dask(*arguments):
@@ -17,10 +18,11 @@ def dask(*arguments):
     )
 
 
-@pytest.fixture
-def cluster(tmp_path):
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
     """The address of a real scheduler on loopback, and its two worker processes."""
     distributed = pytest.importorskip("distributed")
+    tmp_path = tmp_path_factory.mktemp("cluster")
     file = tmp_path / "scheduler.json"
     processes = [dask("scheduler", "--port", "0", "--scheduler-file", file)]
     try:
@@ -38,6 +40,22 @@ def cluster(tmp_path):
         for process in processes:
             process.kill()
             process.wait()
+
+
+def test_what_a_script_defines_counts_the_same_on_workers(cluster):
+    # The workers cannot read the source of a notebook's cell, nor a file on another machine.
+    script = (ROOT / "tests" / "experiments" / "users_script.py").read_text()
+    as_in_a_notebook = (
+        "import linecache, sys; text = sys.stdin.read(); name = '<cell>'; "
+        "linecache.cache[name] = len(text), None, text.splitlines(True), name; "
+        "exec(compile(text, name, 'exec'))"
+    )
+    result = run_python("-c", as_in_a_notebook, cluster[0], input=script)
+    assert result.returncode == 0, result.stderr
+    local, remote = map(json.loads, result.stdout.splitlines())
+    assert remote == local
+    assert len(local) == 7
+    assert all(errors > 0 for errors in local.values())
 
 
 def test_a_cluster_that_loses_a_worker_counts_what_one_process_counts(cluster, tmp_path):

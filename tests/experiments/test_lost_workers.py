@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+import warnings
 
 import numpy as np
 import pytest
@@ -190,6 +191,17 @@ def test_a_private_generator_is_refused_only_if_it_is_drawn_from(cluster):
     assert run(holding, scheduler=cluster.address).rows == run().rows
     with pytest.raises(ValueError, match="every worker would repeat the same draws"):
         run(drawing, scheduler=cluster.address)
+
+
+def test_a_workers_warning_reaches_the_user(cluster):
+    def doubting(batch_size, ebno_db):
+        warnings.warn("doubtful", stacklevel=1)
+        return coin(batch_size, ebno_db)
+
+    cluster.add()
+    with pytest.warns(UserWarning, match="doubtful") as caught:
+        run(doubting, frames=1, ebno_db=3, scheduler=cluster.address)
+    assert caught.pop(UserWarning).filename == executor.__file__
 
 
 def test_what_cannot_be_sent_is_refused_at_once(cluster):

@@ -8,6 +8,7 @@ import contextlib
 import itertools
 import time
 import uuid
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -182,24 +183,27 @@ class DaskExecutor:
         ):
             distributed.wait(futures, _POLL_SECONDS, return_when="FIRST_COMPLETED")
 
-    def _fetch(self, future: distributed.Future) -> Piece | None:
+    def _fetch(self, future: distributed.Future) -> worker.Answer | None:
         """``result`` would wait for ever if the worker has just gone, and the result with it."""
         return self._ask("gather", keys=[future.key]).get("data", {}).get(future.key)
 
     def _collect(self, future: distributed.Future, ticket: Ticket, holder: _Worker) -> Piece | None:
         point = self._wanted[ticket][1]
         try:
-            piece = self._fetch(future) if future.status == "finished" else future.result(1)
+            answer = self._fetch(future) if future.status == "finished" else future.result(1)
         except (TimeoutError, distributed.CancelledError):
-            piece = None
+            answer = None
         except distributed.KilledWorker:  # it restarts at one address, so it was never missed
             self._lose(holder)
             holder.pieces.clear()
-            piece = None
-        if piece is None:
+            answer = None
+        if answer is None:
             holder.pieces.pop(ticket, None)
             holder.links.discard(point.link)
             return None
+        piece, messages = answer
+        for message in messages:
+            warnings.warn(message, stacklevel=1)
         holder.links.add(point.link)
         self._watch.finished(ticket, point)
         del self._wanted[ticket]

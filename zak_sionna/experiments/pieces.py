@@ -13,6 +13,8 @@ import tensorflow as tf
 from sionna.phy import config
 
 import zak_sionna
+from zak_sionna.dd.randomness import reseed
+from zak_sionna.experiments.compiled import Releasable
 from zak_sionna.experiments.tally import Piece, Point
 from zak_sionna.links.base import Link
 from zak_sionna.links.modes import call_scope
@@ -53,9 +55,10 @@ def error_counter(link: Link) -> Callable[[int, tf.Tensor], tuple[tf.Tensor, ...
             soft = tf.reduce_any(tf.not_equal(bits_hat, 0) & tf.not_equal(bits_hat, 1))
             return bit_errors, link.symbol_errors(sent), broken, soft
 
-        ways = {"in a plain graph": tf.function(count, autograph=False), "eagerly": count}
+        ways: dict[str, Callable[..., Any]]
+        ways = {"in a plain graph": Releasable(count), "eagerly": count}
         if link.channel._dataset_batch_size is None:
-            ways = {"under XLA": tf.function(count, jit_compile=True, autograph=False), **ways}
+            ways = {"under XLA": Releasable(count, jit_compile=True), **ways}
         _counters[link] = _fastest_that_runs(ways, link.name)
     return _counters[link]
 
@@ -91,7 +94,7 @@ def run_piece(link: Any, batch_size: int, point: Point, seed: int) -> Piece:
     with ONE_AT_A_TIME:
         if isinstance(link, Link) and link._given & {"mapper", "constellation"}:
             warn_about_points(link._points())  # training may have moved them
-        config.seed = seed
+        reseed(seed)
         if not isinstance(link, Link):
             return _run_function(link, batch_size, point)
         apply_settings(link, point.max_doppler, point.pdr_db)

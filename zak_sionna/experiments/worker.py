@@ -4,10 +4,14 @@ import gc
 import json
 import sysconfig
 import threading
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 from zak_sionna.experiments.tally import Piece, Point
+
+Answer = tuple[Piece, list[str]]
+"""A piece, and the warnings that the user would have seen of it."""
 
 _KEPT_ON_WORKER = 4
 _copies: dict[tuple[str, str], Any] = {}
@@ -40,7 +44,7 @@ def prepare(clients: dict[str, str]) -> None:
             )
 
 
-def run_on_worker(order: Order, point: Point, seed: int, parcel: bytes | None) -> Piece | None:
+def run_on_worker(order: Order, point: Point, seed: int, parcel: bytes | None) -> Answer | None:
     """Run a piece. ``None`` asks for the link's parcel, which is needed only the first time."""
     with _in_turn:
         from sionna.phy import config
@@ -54,9 +58,10 @@ def run_on_worker(order: Order, point: Point, seed: int, parcel: bytes | None) -
                 return None
             _drop(list(_copies)[: 1 - _KEPT_ON_WORKER])
             copy = _copies[key] = Copy(point.link, parcel)
-        piece = run_piece(copy.link, order.batch_size, point, seed)
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+            piece = run_piece(copy.link, order.batch_size, point, seed)
         copy.check_draws()
-        return piece
+        return piece, [str(w.message) for w in caught if w.category is UserWarning]
 
 
 def forget(sweep_id: str) -> None:
