@@ -1,10 +1,16 @@
 import re
+import warnings
 
 import keras
 import numpy as np
+import pytest
+from markdown_it import MarkdownIt
 from sionna.phy import config
 
+import zak_sionna as zs
 from tests.helpers import ROOT, run_python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("**/*.md"))]
 
 
 def test_sionna_2_is_named_with_the_command_that_mends_it(tmp_path):
@@ -37,3 +43,32 @@ def test_the_manuals_own_stage_and_own_link_are_swept_and_stored(tmp_path):
         config.seed = 1
         outputs.append(link.send(2, 0.1).llr)
     assert np.array_equal(*outputs)
+
+
+def test_the_primers_grids_are_as_tabulated_and_suit_both_links():
+    names = run_examples("docs/primer.md")
+    page = (ROOT / "docs" / "primer.md").read_text("utf-8")
+    for name, (channel, *_) in names["cases"].items():
+        grid = names["grids"][name]
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            zs.PrecodedLink(grid, channel, coderate=None)
+            strip = zs.ConventionalLink(grid, channel, coderate=None).guard_width
+        (m, n), support = grid.shape, grid.support(channel.max_delay, channel.max_doppler)
+        assert (
+            f"| {name} | {1e6 * channel.max_delay:g} µs | {1e-3 * channel.max_doppler:g} kHz "
+            f"| {len(support.delays)} × {2 * support.l_max + 1} | {m} × {n} "
+            f"| {1e-3 * grid.doppler_period:.1f} kHz | {strip} of {m} rows |"
+        ) in page
+    strip = zs.ConventionalLink(zs.DDGrid(36, 9, 15e3), names["cases"]["car"][0]).guard_width
+    assert f"takes {strip} of 36 rows" in page
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_formulas_and_links_work_in_a_markdown_viewer(page):
+    """A viewer may read Markdown first, and so eat a formula's ``_``, ``*``, ``|`` or ``\\,``."""
+    source = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
+    html = MarkdownIt().enable("table").render(source)
+    formulas = re.findall(r"\$\$[^$]+\$\$|\$[^$]+\$", re.sub(r"`[^`]*`", "", source))
+    assert [formula for formula in formulas if formula not in html] == []
+    targets = re.findall(r'(?:href|src)="([^"#:]+)["#]', html)
+    assert [target for target in targets if not (page.parent / target).exists()] == []

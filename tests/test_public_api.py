@@ -59,9 +59,9 @@ def test_names_arguments_defaults_and_flags_are_those_on_record():
     assert list(surface()) == record.splitlines()
 
 
-def test_the_reference_page_has_every_public_name():
-    page = (ROOT / "docs" / "api.md").read_text("utf-8")
-    assert sorted(re.findall(r"auto(?:class|function):: (\w+)", page)) == sorted(zs.__all__)
+def test_the_reference_has_every_public_name_once():
+    pages = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "api").glob("*.md"))
+    assert sorted(re.findall(r"auto(?:class|function):: (\w+)", pages)) == sorted(zs.__all__)
 
 
 def test_every_public_method_and_property_has_a_docstring():
