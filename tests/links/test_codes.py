@@ -35,7 +35,7 @@ def turbo():
 def test_terminated_codes_run_in_a_sweep_and_eagerly(make, k):
     link = make()
     assert link.num_information_bits == k
-    rows = zs.sweep({"a": link}, ebno_db=[-10, 20], frames=4, batch_size=4).rows
+    rows = zs.sweep({"a": link}, ebno_db=[-10, 50], frames=4, batch_size=4).rows
     assert [row["bit_errors"] > 0 for row in rows] == [True, False]
     assert np.array_equal(*link(2, 20.0))
 
@@ -43,7 +43,7 @@ def test_terminated_codes_run_in_a_sweep_and_eagerly(make, k):
 def test_bcjr_runs_in_the_graph_of_sim_ber():
     link = coded_link(convolutional(1 / 3, terminate=False), BCJRDecoder, 1 / 3)
     assert link.num_information_bits == 20
-    ber, _ = sim_ber(link, [-10.0, 20.0], 4, 1, graph_mode="graph", verbose=False)
+    ber, _ = sim_ber(link, [-10.0, 50.0], 4, 1, graph_mode="graph", verbose=False)
     assert ber[0] > 0.1
     assert ber[1] == 0
 

@@ -204,7 +204,9 @@ def settings_of(link):
 @pytest.mark.parametrize("target_trains", [False, True])
 def test_weights_carry_only_what_was_learned(source_trains, target_trains, tmp_path):
     def make(doppler, pdr_db, trains):
-        return zs.ConventionalLink(GRID, zs.VehicularA(doppler), pdr_db=pdr_db, train_pdr=trains)
+        return zs.ConventionalLink(
+            GRID, zs.VehicularA(doppler), coderate=None, pdr_db=pdr_db, train_pdr=trains
+        )
 
     source, target = make(100.0, 3.0, source_trains), make(7e3, -5.0, target_trains)
     expected = (7e3, 3 if source_trains else -5)

@@ -60,6 +60,8 @@ class SionnaLayer(Layer):
     """
 
     _DERIVED = ("block",)
+    _is_in_a_config = False
+    """Otherwise its holder's constructor makes it anew, and its arguments are never stored."""
 
     def __init__(
         self,
@@ -125,16 +127,20 @@ class SionnaLayer(Layer):
             for name, value in arguments.items()
             if isinstance(value, np.ndarray) or tf.is_tensor(value)
         }
-        return self._stored({}) | {
+        config = self._stored({}) | {
             "block_type": [block_type.__module__, block_type.__name__],
             "arguments": {
                 name: _encoded(block_type, name, value) for name, value in arguments.items()
             },
             **({DETAILS: arrays} if arrays else {}),
         }
+        self._is_in_a_config = True
+        return config
 
     def save_assets(self, dir_path: str) -> None:
         """Only ``model.save`` calls this: make sure now, and not on loading, that it will load."""
+        if not self._is_in_a_config:
+            return
         try:
             with borrowed_generators():
                 self.from_config(self.get_config())

@@ -22,7 +22,14 @@ from zak_sionna.dd.tensors import power
 from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.constellation import check_bits_per_symbol, standard_constellation
 from zak_sionna.links.codewords import codeword_reader
-from zak_sionna.links.coding import Segmentation, check_code, fitted, ldpc_decoder, ldpc_encoder
+from zak_sionna.links.coding import (
+    Segmentation,
+    check_code,
+    fitted,
+    ldpc_decoder,
+    ldpc_encoder,
+    within_range_of,
+)
 from zak_sionna.links.modes import call_scope, probing
 from zak_sionna.links.stages import (
     accepts,
@@ -335,7 +342,7 @@ class Link(StoredLink):
 
     def _decode_blocks(self, llr: tf.Tensor) -> tf.Tensor:
         with call_scope(self.decoder):
-            bits = self.decoder(llr)
+            bits = self.decoder(within_range_of(self.decoder, llr))
         return bits if self._reader is None else bits @ tf.constant(self._reader, bits.dtype) % 2
 
     def _offered_points(self) -> tf.Tensor | None:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from sionna.phy.fec.conv import ConvEncoder
+from sionna.phy.fec.conv import BCJRDecoder, ConvEncoder
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
-from sionna.phy.fec.turbo import TurboEncoder
+from sionna.phy.fec.turbo import TurboDecoder, TurboEncoder
 
 from zak_sionna import checks
 from zak_sionna.dd.randomness import borrowed_generators
@@ -21,6 +21,7 @@ MIN_RATE, MAX_RATE = 1 / 5, 0.95
 _MIN_BLOCK = 12
 _NUM_ITERATIONS = 20  # Sionna's default
 _RATE_TOLERANCE = 0.01
+_MAX_LLR = 20.0  # where Sionna's LDPC decoder clips
 _OF_ANY_LENGTH = (ConvEncoder, TurboEncoder)
 
 
@@ -126,6 +127,13 @@ def ldpc_decoder(encoder: Any, **options: Any) -> SionnaLayer:
     return SionnaLayer(
         LDPC5GDecoder, encoder, prune_pcm=bool(punctured), precision=encoder.precision, **options
     )
+
+
+def within_range_of(decoder: Any, llr: tf.Tensor) -> tf.Tensor:
+    """Sionna's BCJR exponentiates its LLRs, and at a high SNR would overflow into wrong bits."""
+    if isinstance(decoder, SionnaLayer) and isinstance(decoder.block, BCJRDecoder | TurboDecoder):
+        return tf.clip_by_value(llr, -_MAX_LLR, _MAX_LLR)
+    return llr
 
 
 def check_code(code: Segmentation, encoder: Any, decoder: Any) -> None:
