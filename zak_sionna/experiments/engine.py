@@ -13,7 +13,12 @@ from zak_sionna.dd.randomness import borrowed_generators
 from zak_sionna.experiments import limits
 from zak_sionna.experiments.batch_size import check_batch_size, check_memory, default_batch_size
 from zak_sionna.experiments.executors import Executor, LocalExecutor
-from zak_sionna.experiments.pieces import apply_settings, library_versions, piece_seed
+from zak_sionna.experiments.pieces import (
+    apply_settings,
+    forget_stale_counter,
+    library_versions,
+    piece_seed,
+)
 from zak_sionna.experiments.recipe import Recipe
 from zak_sionna.experiments.results import OUTPUTS, SweepResults, write_results
 from zak_sionna.experiments.store import Store, claim_folder
@@ -94,6 +99,8 @@ def simulate_points(
     with contextlib.ExitStack() as stack:
         stack.enter_context(borrowed_generators())
         stack.enter_context(_restoring(links))
+        for link in links.values():
+            forget_stale_counter(link)
         for point in points:  # so that a value which a link refuses fails now, not hours in
             if isinstance(links[point.link], Link):
                 apply_settings(links[point.link], point.max_doppler, point.pdr_db)

@@ -13,6 +13,7 @@ import tensorflow as tf
 from sionna.phy import config
 
 import zak_sionna
+from zak_sionna.channel.sionna_models import SionnaChannel
 from zak_sionna.dd.randomness import reseed
 from zak_sionna.experiments.compiled import Releasable
 from zak_sionna.experiments.tally import Piece, Point
@@ -61,6 +62,12 @@ def error_counter(link: Link) -> Callable[[int, tf.Tensor], tuple[tf.Tensor, ...
             ways = {"under XLA": Releasable(count, jit_compile=True), **ways}
         _counters[link] = _fastest_that_runs(ways, link.name)
     return _counters[link]
+
+
+def forget_stale_counter(link: Any) -> None:
+    """A graph holds a Sionna model's settings and drops as they were, and they may have changed."""
+    if isinstance(link, Link) and isinstance(link.channel, SionnaChannel):
+        _counters.pop(link, None)
 
 
 def _fastest_that_runs(ways: dict[str, Callable[..., Any]], name: str) -> Callable[..., Any]:

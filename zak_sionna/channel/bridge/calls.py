@@ -11,6 +11,7 @@ from sionna.phy.channel import CIRDataset
 
 from zak_sionna.channel.bridge.stated import is_sionnas_own, topology
 from zak_sionna.channel.sampled import single_antenna
+from zak_sionna.dd.randomness import borrowed_generators
 from zak_sionna.dd.tensors import scaled
 
 Draw = tuple[tf.Tensor, tf.Tensor]
@@ -97,7 +98,7 @@ class Caller:
             in_graph = _traced(lambda: self.model(count, num_steps, rate)[:2], autograph=True)
             gains, delay = single_antenna(in_graph(), dtype)
         else:
-            with tf.init_scope():
+            with tf.init_scope(), borrowed_generators():
                 shapes = [part.shape for part in call(1 if tf.is_tensor(count) else count)]
             parts = tf.py_function(lambda n: call(int(n)), [count], [dtype, dtype.real_dtype])
             known = self.num_drops or not tf.is_tensor(count)
