@@ -175,7 +175,7 @@ def test_channels_by_name_and_from_files(tmp_path):
 
 
 def test_compare_keeps_to_the_shifts_that_a_profile_states(tmp_path, monkeypatch):
-    from zak_sionna.experiments import comparison
+    from zak_sionna.studies import comparison
 
     everything = comparison.candidates
 
@@ -208,8 +208,8 @@ def test_a_run_killed_midway_resumes_to_the_same_counts(tmp_path):
 
 
 def test_compare_gives_the_conventional_link_the_strip_that_it_would_choose_itself():
-    from zak_sionna.experiments.candidates import QUICK, candidates
-    from zak_sionna.experiments.catalog import Setup
+    from zak_sionna.studies.candidates import QUICK, candidates
+    from zak_sionna.studies.setup import Setup
 
     # The last path holds too little energy to be worth a guard.
     grid, channel = zs.DDGrid(18, 18), zs.PowerDelayProfile([0, 1e-6, 9e-6], [0, -3, -40], 0.0)
@@ -219,7 +219,7 @@ def test_compare_gives_the_conventional_link_the_strip_that_it_would_choose_itse
 
 
 def test_compare_chooses_on_other_draws_than_it_reports(tmp_path, monkeypatch):
-    from zak_sionna.experiments import candidates, comparison
+    from zak_sionna.studies import candidates, comparison
 
     everything = comparison.candidates
     cheap = {"conventional", "ofdm"}

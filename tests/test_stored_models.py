@@ -14,7 +14,7 @@ import zak_sionna as zs
 from tests.helpers import FIXTURES, assert_close
 from tests.layers.cases import CASES
 from tests.links.test_keras_habits import Refiner
-from zak_sionna.experiments.recipe import Recipe
+from zak_sionna.sweeps.identity import identity_of
 
 GRID = zs.DDGrid(12, 6)
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -115,7 +115,7 @@ def test_a_mapper_with_a_constellation_and_its_sweep_identity():
     link = load("own_mapper")
     assert (link.pdr_db, link.mapper.block.constellation.precision) == (2, "single")
     assert_decodes(link)
-    identity = json.dumps(Recipe.of(link).identity(), sort_keys=True)
+    identity = json.dumps(identity_of(link), sort_keys=True)
     assert hashlib.sha256(identity.encode()).hexdigest().startswith("bc7cddaa8c340945")
 
 
@@ -139,7 +139,7 @@ def test_weights_files_give_only_what_was_learned(kind, pdr_db, digest, train_pd
     assert float(link.constellation.real[0]) == 0.75
     if train_pdr == (kind == "trained"):
         link.max_doppler, link.pdr_db = 100.0, -7.0
-        assert Recipe.of(link).identity()["weights"].startswith(digest)
+        assert identity_of(link)["weights"].startswith(digest)
 
 
 def test_the_user_is_told_when_a_weights_file_could_be_read_either_way():

@@ -1,16 +1,16 @@
+from .channel.bridge.sionna_channel import SionnaChannel as SionnaChannel
+from .channel.bridge.tr38901 import TR38901Channel as TR38901Channel
 from .channel.cir import cir_to_dd_channel as cir_to_dd_channel
 from .channel.effective import effective_channel as effective_channel
 from .channel.files.profile import read_profile as read_profile
-from .channel.models import EPA as EPA
-from .channel.models import ETU as ETU
-from .channel.models import EVA as EVA
 from .channel.models import PowerDelayProfile as PowerDelayProfile
-from .channel.models import VehicularA as VehicularA
+from .channel.named_profiles import EPA as EPA
+from .channel.named_profiles import ETU as ETU
+from .channel.named_profiles import EVA as EVA
+from .channel.named_profiles import VehicularA as VehicularA
 from .channel.paths import DDPaths as DDPaths
 from .channel.ray_tracing import rt_to_dd_paths as rt_to_dd_paths
 from .channel.realization import ChannelRealization as ChannelRealization
-from .channel.sionna_models import SionnaChannel as SionnaChannel
-from .channel.sionna_models import TR38901Channel as TR38901Channel
 from .dd.filters import compose_filters as compose_filters
 from .dd.filters import twisted_convolution as twisted_convolution
 from .dd.grid import DDGrid as DDGrid
@@ -22,9 +22,6 @@ from .dd.pulses import GaussianSincPulse as GaussianSincPulse
 from .dd.pulses import Pulse as Pulse
 from .dd.pulses import RRCPulse as RRCPulse
 from .dd.pulses import SincPulse as SincPulse
-from .experiments.results import SweepResults as SweepResults
-from .experiments.results import load_results as load_results
-from .experiments.sweep import sweep as sweep
 from .layers.adapter import SionnaLayer as SionnaLayer
 from .layers.channels import DDChannel as DDChannel
 from .layers.channels import WaveformChannel as WaveformChannel
@@ -44,9 +41,12 @@ from .layers.predictor import ChannelPredictor as ChannelPredictor
 from .links.base import Link as Link
 from .links.base import Transmission as Transmission
 from .links.conventional import ConventionalLink as ConventionalLink
-from .links.ofdm import OFDMLink as OFDMLink
+from .links.ofdm.link import OFDMLink as OFDMLink
 from .links.precoded import PrecodedLink as PrecodedLink
 from .links.training import LinkTrainer as LinkTrainer
 from .links.zak import ZakLink as ZakLink
+from .sweeps.results import SweepResults as SweepResults
+from .sweeps.results import load_results as load_results
+from .sweeps.sweep import sweep as sweep
 
 __version__: str

@@ -9,9 +9,9 @@ from sionna.phy import config
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID, ROOT, compiled, db, error_db, gaussian, qpsk
 from zak_sionna.dd.filters import adjoint
-from zak_sionna.dd.tensors import power
-from zak_sionna.experiments.plots import draw_curves, new_figure, save_figure
-from zak_sionna.experiments.statistics import ErrorCount, mean_interval
+from zak_sionna.numerics.tensors import power
+from zak_sionna.sweeps.plots import draw_curves, new_figure, save_figure
+from zak_sionna.sweeps.statistics import ErrorCount, mean_interval
 
 IMAGES, NO = ROOT / "docs" / "images", 10**-1.5
 SHIFTS = (100.0, 300.0, 1e3, 2e3, 5e3)

@@ -6,8 +6,8 @@ import sys
 import zak_sionna as zs
 from tests.benchmarks.timing import race, report, to_llrs
 from tests.helpers import ROOT, run_python
-from zak_sionna.experiments.batch_size import choose_batch_size
-from zak_sionna.experiments.plots import new_figure, save_figure
+from zak_sionna.sweeps.batch_size import default_batch_size
+from zak_sionna.sweeps.plots import new_figure, save_figure
 
 SIZES = (18, 32, 64)
 LARGE = "--grid 256x64 --doppler-period 15kHz --link precoded --link conventional --frames 16"
@@ -30,7 +30,9 @@ def main():
     print(f"{LARGE}: {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / unit:.2f} GiB")
 
     links = {(name, size): link for size in SIZES for name, link in links_of(size).items()}
-    ms = race({key: to_llrs(link, choose_batch_size([link])) for key, link in links.items()}, 7)
+    ms = race(
+        {key: to_llrs(link, default_batch_size([link], None)) for key, link in links.items()}, 7
+    )
     report((f"{n}, {s} × {s}", t, f"{t / ms[n, SIZES[0]]:.1f} ×") for (n, s), t in ms.items())
 
     figure, (axes,) = new_figure()

@@ -8,7 +8,7 @@ from sionna.phy import config
 
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID, compiled, db
-from zak_sionna.dd.tensors import power
+from zak_sionna.numerics.tensors import power
 
 NO = 10**-1.5
 

@@ -14,8 +14,8 @@ from sionna.phy import config
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID, ROOT, compiled, db
 from zak_sionna.dd.filters import restrict
-from zak_sionna.dd.tensors import power
-from zak_sionna.experiments.plots import draw_curves, new_figure, save_figure
+from zak_sionna.numerics.tensors import power
+from zak_sionna.sweeps.plots import draw_curves, new_figure, save_figure
 
 SUPPORT = zs.DDSupport(-2, 4, 2)
 

@@ -7,7 +7,8 @@ from sionna.phy.channel.tr38901 import TDL
 
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID, THREE_PATHS, assert_close, error_db, gaussian, run_python
-from zak_sionna.channel.sionna_models import TR38901_MODELS
+from zak_sionna.channel.admission import source_of
+from zak_sionna.channel.bridge.tr38901 import TR38901_MODELS
 
 GRID = PAPER_GRID
 
@@ -72,7 +73,7 @@ def test_bad_impulse_responses_are_refused_or_reported():
 @pytest.mark.parametrize("name", TR38901_MODELS)
 def test_named_models_have_unit_energy_and_follow_the_doppler_shift_given(name):
     model, times = zs.TR38901Channel(name, 100e-9, 0.0), np.arange(2) * 1e-5
-    gains = model._realize(GRID, 200, tf.constant(2e3), 0.0).impulse_response(times)[0].numpy()
+    gains = source_of(model, GRID).draw(200, tf.constant(2e3)).impulse_response(times)[0].numpy()
     energy = np.sum(np.abs(gains[..., 0]) ** 2) / 200
     rms_shift = np.sqrt(np.sum(np.abs(np.diff(gains)) ** 2) / 200 / energy) / (2 * np.pi * 1e-5)
     assert energy == pytest.approx(1, abs=0.15)

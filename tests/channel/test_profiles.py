@@ -8,7 +8,7 @@ from sionna.phy import config
 
 import zak_sionna as zs
 from tests.helpers import compiled
-from zak_sionna.dd.value import from_plain, to_plain
+from zak_sionna.arguments.value import from_plain, to_plain
 
 TABLE = [0, 1e-6, 2e-6, 3e-6], [0, -3, -6, -9]
 MIXED = {"line_of_sight": [True, True, False, False], "dopplers": [None, -300, 200, None]}
@@ -50,7 +50,7 @@ def test_a_link_may_change_max_doppler_unless_a_shift_is_stated():
 
     direct = link("line_of_sight")
     direct.max_doppler = 100.0
-    np.testing.assert_allclose(direct._draw_channel(2).paths.doppler[:, :2], 70.7107, rtol=1e-5)
+    np.testing.assert_allclose(direct._parts.channel(2).paths.doppler[:, :2], 70.7107, rtol=1e-5)
     with pytest.raises(ValueError, match="max_doppler=100 cannot be imposed"):
         link("dopplers").max_doppler = 100.0
 

@@ -53,7 +53,7 @@ def dataset(delays, batch_size=8):
 
 def gains_of(link, frames):
     """The gains at the frame's centre, ``[frames, P]``, as a link of the user's would see them."""
-    return link._draw_channel(frames).impulse_response(np.zeros(1))[0][..., 0]
+    return link._parts.channel(frames).impulse_response(np.zeros(1))[0][..., 0]
 
 
 def bare_link(channel):

@@ -8,7 +8,8 @@ from sionna.phy.utils import sim_ber
 
 import zak_sionna as zs
 from zak_sionna import SionnaLayer
-from zak_sionna.links.coding import Segmentation, decodes_without_noise, ldpc_encoder
+from zak_sionna.links.codes.blocks import Segmentation
+from zak_sionna.links.codes.sionna_codes import decodes_without_noise, ldpc_encoder
 
 GRID, IDENTITY = zs.DDGrid(8, 4), zs.DDPaths([1.0], [0.0], [0.0])
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -10,7 +10,7 @@ import zak_sionna as zs
 from tests.helpers import PAPER_GRID, assert_close, compiled, db
 from tests.loading import outputs_in_a_fresh_process
 from zak_sionna import ConventionalLink, DDGrid, OFDMLink, PrecodedLink
-from zak_sionna.links.coding import Segmentation
+from zak_sionna.links.codes.blocks import Segmentation
 
 IDENTITY, SMALL = zs.DDPaths([1.0], [0.0], [0.0]), DDGrid(12, 6)
 
@@ -143,7 +143,7 @@ def test_tiny_and_prime_grids_work_or_say_why_not(shape):
 )
 def test_codes_of_every_order_and_rate_with_segmentation(shape, bits, rate):
     link = PrecodedLink(DDGrid(*shape), IDENTITY, num_bits_per_symbol=bits, coderate=rate)
-    assert link._code.num_blocks == (2 if shape[0] == 41 else 1)
+    assert link._parts.code.blocks.num_blocks == (2 if shape[0] == 41 else 1)
     assert link.num_information_bits == pytest.approx(rate * bits * link.num_data_symbols, abs=8)
     assert np.array_equal(*link(2, 30.0))
 

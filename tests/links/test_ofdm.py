@@ -8,7 +8,7 @@ from sionna.phy import config, ofdm
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID, THREE_PATHS, assert_close, db, error_db, gaussian
 from zak_sionna import OFDMLink
-from zak_sionna.links.ofdm_estimation import (
+from zak_sionna.links.ofdm.estimation import (
     JointLMMSEInterpolator,
     interference_ratio,
     time_covariance,

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna import checks
+from zak_sionna.arguments import checks
+from zak_sionna.arguments.casting import without_autograph, working_dtype
 from zak_sionna.channel.sampled import SampledRealization, single_antenna
 from zak_sionna.channel.windows import check_half_widths
 from zak_sionna.dd.grid import DDGrid, check_grid
-from zak_sionna.dd.inputs import without_autograph, working_dtype
 
 
 @without_autograph

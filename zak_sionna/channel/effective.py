@@ -2,10 +2,10 @@
 
 import tensorflow as tf
 
+from zak_sionna.arguments.casting import without_autograph, working_dtype
 from zak_sionna.channel.paths import DDPaths, checked_paths
 from zak_sionna.channel.windows import check_half_widths, warn_about_paths
 from zak_sionna.dd.grid import DDGrid, check_grid
-from zak_sionna.dd.inputs import without_autograph, working_dtype
 from zak_sionna.dd.path_sum import sum_paths
 
 

@@ -1,28 +1,23 @@
-"""What a link needs from a channel model, whether it draws paths or sampled gains."""
+"""What a channel offers a link, whether it draws paths or sampled gains."""
 
 import abc
-from typing import TYPE_CHECKING, ClassVar
+import functools
+from typing import TYPE_CHECKING
 
 import numpy as np
 import tensorflow as tf
 
+from zak_sionna.arguments.value import Value
 from zak_sionna.channel.delay_profile import DelayProfile
 from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.dd.randomness import borrowed_generators
-from zak_sionna.dd.value import Value
+from zak_sionna.numerics.randomness import borrowed_generators
 
 _PROFILE_FRAMES = 512
 
 
 class Fading(Value, abc.ABC):
-    """Base of the channel models that drive links.
-
-    Users see the models but need none of this, so what is for the links has an underscore.
-    """
-
-    _adjustable_doppler: ClassVar[bool] = False
-    """Whether :meth:`_realize` honours a ``max_doppler`` other than the model's own."""
+    """Base of the channel models. Users see a model's settings, and links its source."""
 
     if TYPE_CHECKING:  # a field of some models, which a real property would give a default
 
@@ -32,30 +27,52 @@ class Fading(Value, abc.ABC):
         @property
         def max_doppler(self) -> float: ...
 
-    @property
-    def _dataset_batch_size(self) -> int | None:
-        """That of a dataset, which gives no other and does not compile under XLA."""
-        return None
+    @abc.abstractmethod
+    def __source__(self, grid: DDGrid) -> "ChannelSource": ...
 
-    @property
-    def _usual_delay(self) -> float:
-        """The delay that a precoder is designed for: the largest, unless the delays are random."""
-        return self.max_delay
 
-    def _delay_profile(self, grid: DDGrid) -> DelayProfile:
+class ChannelSource(abc.ABC):
+    """A channel model on a grid. A new kind implements :meth:`draw`; the rest has defaults.
+
+    Attributes:
+        adjustable_doppler: Whether :meth:`draw` honours a ``max_doppler`` other than the model's.
+        fixed_batch_size: That of a model which gives no other.
+        compiles_under_xla: False if a draw runs Python code.
+        is_mutable: Whether the user can change the model, which a compiled link would not see.
+        is_standard: Whether it is known to have unit gain and no path before time 0.
+        how_to_normalize: What the user can do about another gain.
+    """
+
+    adjustable_doppler = False
+    fixed_batch_size: int | None = None
+    compiles_under_xla = True
+    is_mutable = False
+    is_standard = False
+    how_to_normalize = "scale the paths' gains to a total power of one"
+
+    def __init__(self, model: Fading, grid: DDGrid) -> None:
+        self.model, self.grid = model, grid
+
+    @abc.abstractmethod
+    def draw(
+        self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, earliest: float = 0.0
+    ) -> ChannelRealization:
+        """Channels for frames centred from ``earliest`` to 0, in ``max_doppler``'s precision."""
+
+    @functools.cached_property
+    def profile(self) -> DelayProfile:
+        """The mean power at each delay."""
         with borrowed_generators():
-            shift = tf.constant(self.max_doppler, tf.float64)
-            trial = self._realize(grid, _PROFILE_FRAMES, shift, 0.0)
+            trial = self.draw(_PROFILE_FRAMES, tf.constant(self.model.max_doppler, tf.float64))
             gains, delays = trial.impulse_response(np.zeros(1))
         return DelayProfile.of(np.abs(gains) ** 2, delays, _PROFILE_FRAMES)
 
-    @abc.abstractmethod
-    def _realize(
-        self, grid: DDGrid, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, earliest: float
-    ) -> ChannelRealization:
-        """Draw channels for frames centred from ``earliest`` to 0, in ``max_doppler``'s dtype."""
+    @property
+    def usual_delay(self) -> float:
+        """The delay that a precoder is designed for: the largest, unless the delays are random."""
+        return self.model.max_delay
 
-
-def doppler_limit(grid: DDGrid, channel: Fading) -> float:
-    """The largest Doppler shift that a link on this channel is sized for."""
-    return max(grid.doppler_period / 2, channel.max_doppler)
+    @property
+    def doppler_limit(self) -> float:
+        """The largest Doppler shift that a link on this channel is sized for."""
+        return max(self.grid.doppler_period / 2, self.model.max_doppler)

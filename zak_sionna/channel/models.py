@@ -3,7 +3,7 @@
 import abc
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -13,14 +13,15 @@ from sionna.phy import config
 from sionna.phy.channel import ChannelModel
 from sionna.phy.utils import complex_normal
 
-from zak_sionna import checks
-from zak_sionna.channel.fading import Fading
+from zak_sionna.arguments import checks
+from zak_sionna.arguments.casting import precision_of, resolve_precision, without_autograph
+from zak_sionna.arguments.value import OMIT_DEFAULT
+from zak_sionna.channel.delay_profile import DelayProfile
+from zak_sionna.channel.fading import ChannelSource, Fading
 from zak_sionna.channel.paths import MAX_PATHS, DDPaths, as_paths, gains_at
 from zak_sionna.channel.realization import PathRealization
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.dd.inputs import precision_of, resolve_precision, without_autograph
-from zak_sionna.dd.tensors import phasor, scaled
-from zak_sionna.dd.value import OMIT_DEFAULT
+from zak_sionna.numerics.tensors import phasor, scaled
 
 # As in Sionna's TDL. TR 38.901 rounds its cosine to 0.7.
 _LINE_OF_SIGHT_ANGLE = math.pi / 4
@@ -62,10 +63,26 @@ class PathModel(Fading, ChannelModel):
         a = gains_at(paths, steps / tf.cast(sampling_frequency, self.rdtype))
         return a[:, None, None, None, None], paths.delay[:, None, None]
 
-    def _realize(
-        self, grid: DDGrid, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, earliest: float
+
+class _PathSource(ChannelSource):
+    """Draws from a :class:`PathModel`, whose ``profile`` is known exactly."""
+
+    def __init__(
+        self,
+        model: PathModel,
+        grid: DDGrid,
+        draw_paths: Callable[[int | tf.Tensor, tf.Tensor], DDPaths],
+        profile: DelayProfile,
+        adjustable_doppler: bool = False,
+    ) -> None:
+        super().__init__(model, grid)
+        self._draw_paths, self.profile = draw_paths, profile
+        self.adjustable_doppler = adjustable_doppler
+
+    def draw(
+        self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, earliest: float = 0.0
     ) -> PathRealization:
-        return PathRealization(grid, self._draw(batch_size, max_doppler))
+        return PathRealization(self.grid, self._draw_paths(batch_size, max_doppler))
 
 
 def _column(name: str, values: Any, low: float, high: float, unit: str) -> tuple[float, ...]:
@@ -144,9 +161,9 @@ class PowerDelayProfile(PathModel):
             )
         return values
 
-    @property
-    def _adjustable_doppler(self) -> bool:  # type: ignore[override]
-        return self.dopplers is None
+    def __source__(self, grid: DDGrid) -> ChannelSource:
+        profile = DelayProfile.of(self.mean_powers, self.delays)
+        return _PathSource(self, grid, self._draw, profile, self.dopplers is None)
 
     @property
     def mean_powers(self) -> np.ndarray:
@@ -200,101 +217,6 @@ def _doppler_bound(given: float | None, shifts: Sequence[float | None]) -> float
 
 
 @dataclass(frozen=True)
-class _StandardProfile(PowerDelayProfile):
-    """Base of the tables of Rayleigh paths that are known by name."""
-
-    line_of_sight: Sequence[bool] | None = field(default=None, init=False, repr=False)
-    dopplers: Sequence[float | None] | None = field(default=None, init=False, repr=False)
-
-
-@dataclass(frozen=True)
-class VehicularA(_StandardProfile):
-    """The six paths of ITU-R M.1225 Vehicular A, the paper's channel.
-
-    Args:
-        max_doppler: ``ν_max`` in hertz.
-        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
-
-    Example:
-        >>> channel = zs.VehicularA(max_doppler=1e3)
-        >>> channel.max_delay, channel(batch_size=4).gain.shape
-        (2.51e-06, TensorShape([4, 6]))
-    """
-
-    delays: Sequence[float] = field(
-        default=(0, 0.31e-6, 0.71e-6, 1.09e-6, 1.73e-6, 2.51e-6), init=False, repr=False
-    )
-    powers_db: Sequence[float] = field(default=(0, -1, -9, -10, -15, -20), init=False, repr=False)
-
-
-@dataclass(frozen=True)
-class EPA(_StandardProfile):
-    """The seven paths of Extended Pedestrian A, from 3GPP TS 36.104, Annex B.2.
-
-    Args:
-        max_doppler: ``ν_max`` in hertz.
-        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
-
-    Example:
-        >>> zs.EPA(max_doppler=5.0).max_delay
-        4.1e-07
-    """
-
-    delays: Sequence[float] = field(
-        default=(0, 30e-9, 70e-9, 90e-9, 110e-9, 190e-9, 410e-9), init=False, repr=False
-    )
-    powers_db: Sequence[float] = field(
-        default=(0, -1, -2, -3, -8, -17.2, -20.8), init=False, repr=False
-    )
-
-
-@dataclass(frozen=True)
-class EVA(_StandardProfile):
-    """The nine paths of Extended Vehicular A, from 3GPP TS 36.104, Annex B.2.
-
-    Args:
-        max_doppler: ``ν_max`` in hertz.
-        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
-
-    Example:
-        >>> zs.EVA(max_doppler=70.0).max_delay
-        2.51e-06
-    """
-
-    delays: Sequence[float] = field(
-        default=(0, 30e-9, 150e-9, 310e-9, 370e-9, 710e-9, 1090e-9, 1730e-9, 2510e-9),
-        init=False,
-        repr=False,
-    )
-    powers_db: Sequence[float] = field(
-        default=(0, -1.5, -1.4, -3.6, -0.6, -9.1, -7, -12, -16.9), init=False, repr=False
-    )
-
-
-@dataclass(frozen=True)
-class ETU(_StandardProfile):
-    """The nine paths of Extended Typical Urban, from 3GPP TS 36.104, Annex B.2.
-
-    Args:
-        max_doppler: ``ν_max`` in hertz.
-        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
-
-    Example:
-        >>> zs.ETU(max_doppler=300.0).max_delay
-        5e-06
-    """
-
-    delays: Sequence[float] = field(
-        default=(0, 50e-9, 120e-9, 200e-9, 230e-9, 500e-9, 1600e-9, 2300e-9, 5000e-9),
-        init=False,
-        repr=False,
-    )
-    powers_db: Sequence[float] = field(
-        default=(-1, -1, -1, 0, 0, 0, -3, -5, -7), init=False, repr=False
-    )
-
-
-@dataclass(frozen=True)
 class FixedPaths(PathModel):
     """Explicit paths as a model: each frame gets one of ``rows`` at random.
 
@@ -329,3 +251,8 @@ class FixedPaths(PathModel):
         choice = config.tf_rng.uniform([batch_size], 0, len(self.rows), tf.int32)
         table = tf.gather(tf.constant(np.array(self.rows), max_doppler.dtype), choice)
         return DDPaths(tf.complex(table[..., 0], table[..., 1]), table[..., 2], table[..., 3])
+
+    def __source__(self, grid: DDGrid) -> ChannelSource:
+        real, imag, delays, _ = np.array(self.rows).transpose(2, 0, 1)
+        profile = DelayProfile.of(real**2 + imag**2, delays, len(delays))
+        return _PathSource(self, grid, self._draw, profile)

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
+from zak_sionna.arguments.casting import as_tensor, require
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.dd.inputs import as_tensor, require
-from zak_sionna.dd.tensors import phasor
+from zak_sionna.numerics.tensors import phasor
 
 MAX_PATHS = 10_000
 

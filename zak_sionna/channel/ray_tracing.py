@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna import checks
+from zak_sionna.arguments import checks
+from zak_sionna.arguments.casting import complex_dtype
 from zak_sionna.channel.paths import DDPaths
 from zak_sionna.channel.sampled import single_antenna
-from zak_sionna.dd.inputs import complex_dtype
 
 
 def rt_to_dd_paths(paths: Any, *, normalize: bool = False, precision: str | None = None) -> DDPaths:

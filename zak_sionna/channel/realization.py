@@ -9,7 +9,7 @@ import tensorflow as tf
 from zak_sionna.channel.paths import DDPaths, gains_at
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.path_sum import sum_paths
-from zak_sionna.dd.tensors import as_complex, phasor, reshape_last
+from zak_sionna.numerics.tensors import as_complex, phasor, reshape_last
 
 _STRIDE = 64
 

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from zak_sionna.arguments.casting import as_tensor
 from zak_sionna.channel.paths import DDPaths, checked_paths
 from zak_sionna.channel.windows import MATERIAL_LOSS, warn_about_paths
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.dd.inputs import as_tensor
 from zak_sionna.dd.path_sum import sum_paths
-from zak_sionna.dd.tensors import phasor, power
+from zak_sionna.numerics.tensors import phasor, power
 
 # A frame is taken to end where its time window falls below this amplitude.
 _WINDOW_END = 1e-4
@@ -135,3 +135,11 @@ class SampledRealization:
         parts = np.broadcast_arrays(spectrum, self.delay.numpy()[..., None], shifts)
         flat = (tf.constant(part.reshape(len(part), -1)) for part in parts)
         warn_about_paths(self.grid, DDPaths(*flat), half_widths)
+
+
+def time_steps(grid: DDGrid, limit: float, earliest: float) -> tuple[int, float, float]:
+    """The number, rate and start of the steps that cover the frames from ``earliest`` to 0."""
+    rate = max(4 * limit, 8 / half_span(grid))
+    margin = math.ceil(half_span(grid) * rate) + 2
+    before = margin + math.ceil(-earliest * rate)
+    return before + margin + 1, rate, -before / rate

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna import checks
+from zak_sionna.arguments import checks
 from zak_sionna.channel.paths import DDPaths
 from zak_sionna.dd.grid import MAX_BINS, DDGrid
 from zak_sionna.dd.tails import MAX_TAIL, share_outside, tail_length

@@ -20,8 +20,8 @@ def reproduce(
 ) -> None:
     """Reproduce the paper's figures, and check each of its claims."""
     with plain_errors(), simulating() as progress:
-        from zak_sionna.experiments import paper
-        from zak_sionna.experiments.engine import Run
+        from zak_sionna.studies import paper
+        from zak_sionna.sweeps.engine import Run
 
         if frames is None:
             frames = paper.QUICK_FRAMES if quick else paper.FULL_FRAMES
@@ -54,8 +54,8 @@ def compare(
         snr = quantity("--total-snr-db", total_snr_db, DECIBELS)
         setup = parse_setup(grid, doppler_period, pulse, rolloff, channel, delay_spread, profile)
         with simulating() as progress:
-            from zak_sionna.experiments import candidates, comparison
-            from zak_sionna.experiments.engine import Run
+            from zak_sionna.studies import candidates, comparison
+            from zak_sionna.sweeps.engine import Run
 
             if frames is None:
                 frames = comparison.QUICK_FRAMES if quick else comparison.FULL_FRAMES
@@ -84,8 +84,8 @@ def plot(
 ) -> None:
     """Plot stored results again, without simulating."""
     with plain_errors():
-        from zak_sionna.experiments.plots import save_figure
-        from zak_sionna.experiments.results import load_results
+        from zak_sionna.sweeps.plots import save_figure
+        from zak_sionna.sweeps.results import load_results
 
         results, target = load_results(folder), out or folder / "results.png"
         if target.suffix.lower() not in (".png", ".pdf", ".svg"):

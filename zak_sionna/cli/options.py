@@ -9,7 +9,7 @@ import typer
 from zak_sionna.cli.quantities import HERTZ, PLAIN, SECONDS, pair, quantities, quantity
 
 if TYPE_CHECKING:
-    from zak_sionna.experiments.catalog import Setup
+    from zak_sionna.studies.setup import Setup
 
 
 def option(panel: str, text: str, *names: str, **settings: Any) -> Any:
@@ -74,7 +74,8 @@ def parse_setup(
 
     def build(shifts: Sequence[float]) -> "Setup":
         from zak_sionna.dd.grid import DDGrid
-        from zak_sionna.experiments.catalog import Setup, named_channel, named_pulse
+        from zak_sionna.studies.channels import named_channel, named_pulse
+        from zak_sionna.studies.setup import Setup
 
         shaping = named_pulse(pulse.lower(), (rolloffs[0], rolloffs[-1]) if rolloffs else None)
         fading = named_channel(channel and channel.lower(), spread, profile, shifts)

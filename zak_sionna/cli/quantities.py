@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from decimal import Decimal
 from fractions import Fraction
 
-from zak_sionna.experiments.limits import check_num_points
+from zak_sionna.sweeps.limits import check_num_points
 
 Units = Mapping[str, float]
 

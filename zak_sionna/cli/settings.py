@@ -3,7 +3,7 @@
 import warnings
 from typing import Any
 
-from zak_sionna import checks
+from zak_sionna.arguments import checks
 from zak_sionna.cli.quantities import (
     DECIBELS,
     HERTZ,
@@ -16,7 +16,7 @@ from zak_sionna.cli.quantities import (
     quantities,
     quantity,
 )
-from zak_sionna.experiments.names import LINKS
+from zak_sionna.studies.catalog import LINKS
 
 Settings = dict[str, Any]
 
@@ -83,14 +83,14 @@ def ofdm(spacing: str | None, pilots: str | None, interpolation: str | None) -> 
     }
 
 
-def for_each_link(names: list[str], **by_family: Settings) -> dict[str, Settings]:
-    """Each link's own settings. ``precoded-rzf`` is of the family ``precoded``."""
-    families = {name: name.split("-")[0] for name in names}
-    given = {family: _given(**settings) for family, settings in by_family.items()}
-    for family, settings in given.items():
-        if settings and family not in families.values():
-            raise ValueError(f"{settings} applies to --link {family} alone: add that link.")
-    return {name: given[family] for name, family in families.items()}
+def for_each_link(names: list[str], **options: Any) -> dict[str, Settings]:
+    """Each link's own settings: those given that its entry in the catalogue names."""
+    given = _given(**options)
+    for key, value in given.items():
+        takers = [name for name, entry in LINKS.items() if key in entry.options]
+        if not set(takers) & set(names):
+            raise ValueError(f"{key}={value!r} applies to --link {takers[0]} alone: add that link.")
+    return {name: {k: v for k, v in given.items() if k in LINKS[name].options} for name in names}
 
 
 def _given(**values: Any) -> dict[str, Any]:

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 from zak_sionna.cli import options, settings
 from zak_sionna.cli.console import plain_errors, print_rows, simulating
 from zak_sionna.cli.options import option, parse_setup
-from zak_sionna.experiments.limits import check_budget
-from zak_sionna.experiments.names import LINKS
+from zak_sionna.studies.catalog import LINKS
+from zak_sionna.sweeps.limits import check_budget
 
 
 def _values(panel: str, text: str, default: str | bool = False) -> Any:
@@ -111,14 +111,12 @@ def simulate(
         common["perfect_csi"] = perfect_csi
         requested = settings.for_each_link(
             settings.link_names(link),
-            precoded=settings.transmitter_knowledge(
-                csit, uplink_frames, uplink_energy_db, lead_time
-            ),
-            conventional={"guard_width": guard_width},
-            ofdm=settings.ofdm(subcarrier_spacing, pilot_spacing, interpolation),
+            **settings.transmitter_knowledge(csit, uplink_frames, uplink_energy_db, lead_time),
+            guard_width=guard_width,
+            **settings.ofdm(subcarrier_spacing, pilot_spacing, interpolation),
         )
         with simulating() as progress:
-            from zak_sionna.experiments.sweep import sweep
+            from zak_sionna.sweeps.sweep import sweep
 
             shared = setup(shifts)
             results = sweep(

@@ -4,12 +4,12 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna.dd import gram
-from zak_sionna.dd.batching import batch_last
 from zak_sionna.dd.filters import adjoint, delay_rows, filter_samples, half_widths_of
 from zak_sionna.dd.grid import DDSupport
 from zak_sionna.dd.pilots import Pilots, pilot_frame, take_data
-from zak_sionna.dd.tensors import as_complex, epsilon, power, scaled
 from zak_sionna.dd.zak import inverse_zak, zak
+from zak_sionna.numerics.batching import batch_last
+from zak_sionna.numerics.tensors import as_complex, epsilon, power, scaled
 
 # A symbol received this far below its noise (-100 dB) is erased, so that its LLR stays finite.
 _LEAST_SNR = 1e-10

@@ -6,7 +6,7 @@ import tensorflow as tf
 from zak_sionna.dd.filters import tap_indices
 from zak_sionna.dd.grid import DDSupport, centred_period
 from zak_sionna.dd.pilots import EmbeddedPilot, Pilots, SinglePilot
-from zak_sionna.dd.tensors import power, reshape_last, scaled
+from zak_sionna.numerics.tensors import power, reshape_last, scaled
 
 
 def estimate_gain(

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna.dd.batching import batch_last
+from zak_sionna.arguments.casting import as_tensor, without_autograph, working_dtype
 from zak_sionna.dd.grid import DDGrid, DDSupport, as_frame, check_grid
-from zak_sionna.dd.inputs import as_tensor, without_autograph, working_dtype
-from zak_sionna.dd.tensors import pad_axis, phasor
 from zak_sionna.dd.zak import inverse_zak, zak
+from zak_sionna.numerics.batching import batch_last
+from zak_sionna.numerics.tensors import pad_axis, phasor
 
 _ROWS_AT_A_TIME = 8
 

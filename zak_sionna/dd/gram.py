@@ -9,10 +9,18 @@ import tensorflow as tf
 
 from zak_sionna.dd.filters import time_taps
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.dd.solvers.banded import BandedCholesky, multiply_banded
-from zak_sionna.dd.solvers.cyclic_reduction import CyclicReduction
-from zak_sionna.dd.solvers.implicit import solve_implicitly
-from zak_sionna.dd.tensors import as_complex, epsilon, pad_axis, phasor, power, scaled, scatter
+from zak_sionna.numerics.solvers.banded import BandedCholesky, multiply_banded
+from zak_sionna.numerics.solvers.cyclic_reduction import CyclicReduction
+from zak_sionna.numerics.solvers.implicit import solve_implicitly
+from zak_sionna.numerics.tensors import (
+    as_complex,
+    epsilon,
+    pad_axis,
+    phasor,
+    power,
+    scaled,
+    scatter,
+)
 
 # Rounding in the Gram matrix hides noise below this many epsilons of the channel's energy.
 _NOISE_FLOOR = 16

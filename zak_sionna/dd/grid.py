@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna import checks
-from zak_sionna.dd.inputs import as_array
+from zak_sionna.arguments import checks
+from zak_sionna.arguments.casting import as_array
+from zak_sionna.arguments.value import Value
 from zak_sionna.dd.pulses import Pulse, RRCPulse
-from zak_sionna.dd.value import Value
 
 MAX_BINS = 4096
 MAX_DOPPLER_BINS = 1024

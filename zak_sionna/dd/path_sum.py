@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from zak_sionna.dd.filters import tap_indices
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.dd.tensors import phasor, reshape_last
+from zak_sionna.numerics.tensors import phasor, reshape_last
 
 
 def sum_paths(

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna import checks
+from zak_sionna.arguments import checks
+from zak_sionna.arguments.value import OMIT_DEFAULT, Value
 from zak_sionna.dd.grid import DDGrid, DDSupport, as_support, check_grid, over_doppler_period
-from zak_sionna.dd.tensors import as_complex, reshape_last, scatter
-from zak_sionna.dd.value import OMIT_DEFAULT, Value
+from zak_sionna.numerics.tensors import as_complex, reshape_last, scatter
 
 MAX_PDR_DB = 100.0
 

@@ -10,13 +10,13 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna.dd import gram
-from zak_sionna.dd.batching import batch_last
 from zak_sionna.dd.filters import delay_rows, tap_indices, time_taps
 from zak_sionna.dd.grid import DDGrid, DDSupport, centred_period
-from zak_sionna.dd.solvers.banded import BandedCholesky, multiply_banded
-from zak_sionna.dd.solvers.conjugate_gradient import conjugate_gradient
-from zak_sionna.dd.solvers.implicit import solve_implicitly
-from zak_sionna.dd.tensors import pad_axis, phasor, scaled, scatter, with_energy
+from zak_sionna.numerics.batching import batch_last
+from zak_sionna.numerics.solvers.banded import BandedCholesky, multiply_banded
+from zak_sionna.numerics.solvers.conjugate_gradient import conjugate_gradient
+from zak_sionna.numerics.solvers.implicit import solve_implicitly
+from zak_sionna.numerics.tensors import pad_axis, phasor, scaled, scatter, with_energy
 
 _TOLERANCE = {tf.complex64: 3e-4, tf.complex128: 1e-11}
 _MAX_STEPS = 2000

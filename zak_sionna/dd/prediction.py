@@ -16,8 +16,8 @@ import tensorflow as tf
 from scipy import stats
 
 from zak_sionna.dd.grid import DDGrid, centred_period
-from zak_sionna.dd.solvers.inverse_cholesky import inverse_cholesky
-from zak_sionna.dd.tensors import as_complex, phasor, power, scaled
+from zak_sionna.numerics.solvers.inverse_cholesky import inverse_cholesky
+from zak_sionna.numerics.tensors import as_complex, phasor, power, scaled
 
 _SEARCH_OVERSAMPLING = 4
 _STEPS_PER_SHIFT = 4

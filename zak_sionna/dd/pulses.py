@@ -9,9 +9,9 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
-from zak_sionna import checks
-from zak_sionna.dd.trig import cos_pi, sinc
-from zak_sionna.dd.value import Value
+from zak_sionna.arguments import checks
+from zak_sionna.arguments.value import Value
+from zak_sionna.numerics.trig import cos_pi, sinc
 
 Axis = Literal["delay", "doppler"]
 

@@ -4,11 +4,11 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna.dd import gram
-from zak_sionna.dd.batching import batch_last
 from zak_sionna.dd.filters import adjoint, filter_samples
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.dd.tensors import scaled, with_energy
 from zak_sionna.dd.zak import inverse_zak, zak
+from zak_sionna.numerics.batching import batch_last
+from zak_sionna.numerics.tensors import scaled, with_energy
 
 
 def regularised_inverse(grid: DDGrid, x: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tf.Tensor:

@@ -9,7 +9,7 @@ from scipy import fft
 
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.tails import tail_length
-from zak_sionna.dd.tensors import pad_axis, phasor, reshape_last
+from zak_sionna.numerics.tensors import pad_axis, phasor, reshape_last
 
 
 @dataclass(frozen=True)

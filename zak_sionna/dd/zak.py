@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.dd.tensors import phasor, reshape_last
+from zak_sionna.numerics.tensors import phasor, reshape_last
 
 
 def _dft(x: tf.Tensor, sign: int) -> tf.Tensor:

@@ -13,11 +13,11 @@ from sionna.phy import Block, ofdm
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import Constellation, Demapper, Mapper
 
-from zak_sionna.dd.inputs import as_tensor
-from zak_sionna.dd.randomness import borrowed_generators
+from zak_sionna.arguments.casting import as_tensor, numbers_as_tensors
 from zak_sionna.layers.autograph import with_autograph
 from zak_sionna.layers.base import Layer
 from zak_sionna.layers.serialization import DETAILS, decode, encode, serializable
+from zak_sionna.numerics.randomness import borrowed_generators
 
 # The links' own blocks, which trace faster without AutoGraph.
 _NEED_NO_AUTOGRAPH = (
@@ -108,7 +108,7 @@ class SionnaLayer(Layer):
             inputs.pop()
         block = self.block if points is None else self._block_with(points)
         run = block if type(block) in _NEED_NO_AUTOGRAPH else with_autograph(block.__call__)
-        return run(*self._numbers_as_tensors(inputs))
+        return run(*numbers_as_tensors(inputs, self.rdtype))
 
     def _block_with(self, points: Any) -> Block:
         if not hasattr(self.block, "constellation"):
@@ -180,6 +180,11 @@ def _block_type(module: str, name: str) -> type:
     if (handed_in := keras.saving.get_registered_object(f"{module}.{name}")) is None:
         raise ValueError(f"block_type={module}.{name} is not in sionna.phy, so it is refused.")
     return handed_in
+
+
+def new_block(layer: SionnaLayer, **changes: Any) -> Any:
+    """Another block like the layer's, with these arguments changed."""
+    return layer._make_block(**changes)  # noqa: SLF001
 
 
 def _check_block_type(block_type: Any) -> type:

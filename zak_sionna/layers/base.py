@@ -1,7 +1,6 @@
 """What all layers and links share: precision, fixed settings, Sionna-style calls, and saving."""
 
 import inspect
-from collections.abc import Iterable
 from typing import Any, Self
 
 import keras
@@ -9,8 +8,8 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import config
 
+from zak_sionna.arguments.casting import complex_dtype, resolve_precision, without_autograph
 from zak_sionna.channel.paths import DDPaths
-from zak_sionna.dd.inputs import complex_dtype, resolve_precision, without_autograph
 from zak_sionna.layers.serialization import FORMAT_VERSION, decode, encode
 
 _KERAS_KEYWORDS = ("name", "trainable")
@@ -24,7 +23,7 @@ class Configured:
     """
 
     _DERIVED: tuple[str, ...] = ()
-    """Attributes that follow from the arguments, and so are as fixed as they are."""
+    """Attributes that follow from the arguments, and so are as fixed. A subclass adds its own."""
 
     _arguments: inspect.BoundArguments
     name: str
@@ -81,16 +80,13 @@ class Configured:
         arguments.update({name: getattr(self, name) for name in names if name in arguments})
 
     def _settings(self) -> set[str]:
-        return {"precision", *self._arguments.signature.parameters, *self._DERIVED}
+        derived = (name for base in type(self).__mro__ for name in vars(base).get("_DERIVED", ()))
+        return {"precision", *self._arguments.signature.parameters, *derived}
 
     @without_autograph
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         kwargs = {name: _lists_to_arrays(value) for name, value in kwargs.items()}
         return super().__call__(*map(_lists_to_arrays, args), **kwargs)  # type: ignore[misc]
-
-    def _numbers_as_tensors(self, inputs: Iterable[Any]) -> list[Any]:
-        """For an inner layer or block, which may refuse or round a Python number."""
-        return [tf.constant(x, self.rdtype) if isinstance(x, float) else x for x in inputs]
 
     def _add_weight_at(self, name: str, start: Any) -> keras.Variable:
         """A real weight that starts at ``start``."""

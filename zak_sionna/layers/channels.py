@@ -5,19 +5,19 @@ from typing import Any
 import tensorflow as tf
 from sionna.phy.utils import complex_normal
 
-from zak_sionna import checks
+from zak_sionna.arguments import checks
+from zak_sionna.arguments.casting import as_array, as_variance, require
 from zak_sionna.channel.paths import checked_paths
-from zak_sionna.dd.batching import batch_last
 from zak_sionna.dd.filters import as_filter, filter_samples
 from zak_sionna.dd.grid import DDGrid, as_frame, check_grid
-from zak_sionna.dd.inputs import as_array, as_variance, require
 from zak_sionna.dd.noise import covariance_power
-from zak_sionna.dd.tensors import safe_sqrt, scaled
 from zak_sionna.dd.waveform import Waveform
 from zak_sionna.dd.zak import inverse_zak, zak
 from zak_sionna.layers.base import Layer
 from zak_sionna.layers.modulation import MAX_OVERSAMPLING, SampledLayer
 from zak_sionna.layers.serialization import serializable
+from zak_sionna.numerics.batching import batch_last
+from zak_sionna.numerics.tensors import safe_sqrt, scaled
 
 
 def _white_noise(layer: Layer, like: tf.Tensor, no: Any) -> tf.Tensor:

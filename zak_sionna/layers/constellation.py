@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy.mapping import Constellation
 
-from zak_sionna import checks
+from zak_sionna.arguments import checks
 from zak_sionna.layers.base import Layer
 from zak_sionna.layers.serialization import serializable
 

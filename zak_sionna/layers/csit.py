@@ -10,8 +10,8 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy.utils import complex_normal
 
-from zak_sionna import checks
-from zak_sionna.dd.batching import align_leading
+from zak_sionna.arguments import checks
+from zak_sionna.arguments.casting import as_variance
 from zak_sionna.dd.estimation import read_off
 from zak_sionna.dd.filters import as_filter, restrict
 from zak_sionna.dd.grid import (
@@ -22,13 +22,13 @@ from zak_sionna.dd.grid import (
     check_support,
     over_doppler_period,
 )
-from zak_sionna.dd.inputs import as_variance
 from zak_sionna.dd.pilots import SinglePilot, pilot_frame
-from zak_sionna.dd.tensors import power, safe_sqrt, scaled
 from zak_sionna.layers.base import Layer
 from zak_sionna.layers.channels import DDChannel
 from zak_sionna.layers.predictor import MAX_UPLINK_FRAMES, ChannelPredictor
 from zak_sionna.layers.serialization import serializable
+from zak_sionna.numerics.batching import align_leading
+from zak_sionna.numerics.tensors import power, safe_sqrt, scaled
 
 
 def _true_filters(csit: Any, h: Any) -> tf.Tensor:

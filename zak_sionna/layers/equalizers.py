@@ -5,18 +5,18 @@ from typing import Any
 import tensorflow as tf
 from sionna.phy.mapping import Constellation, qam
 
-from zak_sionna import checks
-from zak_sionna.dd.batching import broadcast_leading, with_rank
+from zak_sionna.arguments import checks
+from zak_sionna.arguments.casting import as_tensor, as_variance, without_autograph
 from zak_sionna.dd.equalization import joint_lmmse, one_tap
-from zak_sionna.dd.error_variance import measured_variance
 from zak_sionna.dd.filters import as_filter, compose_filters, filter_frame, resize, restrict
 from zak_sionna.dd.grid import DDSupport, as_support
-from zak_sionna.dd.inputs import as_tensor, as_variance, without_autograph
 from zak_sionna.dd.noise import covariance_power
 from zak_sionna.dd.pilots import Pilots, pilot_frame, take_data
-from zak_sionna.dd.tensors import as_complex, power
 from zak_sionna.layers.piloted import PilotedLayer
 from zak_sionna.layers.serialization import serializable
+from zak_sionna.numerics.batching import broadcast_leading, with_rank
+from zak_sionna.numerics.error_variance import measured_variance
+from zak_sionna.numerics.tensors import as_complex, power
 
 
 class Equalizer(PilotedLayer):

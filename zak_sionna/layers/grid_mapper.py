@@ -4,7 +4,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from zak_sionna.dd.inputs import as_array
+from zak_sionna.arguments.casting import as_array
 from zak_sionna.dd.pilots import pilot_frame, place_data
 from zak_sionna.layers.piloted import PilotedLayer
 from zak_sionna.layers.serialization import serializable

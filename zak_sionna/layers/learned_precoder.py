@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna.dd.batching import align_leading, broadcast_leading
 from zak_sionna.dd.filters import centred, delay_rows
 from zak_sionna.dd.grid import DDGrid, DDSupport
-from zak_sionna.dd.tensors import as_complex, power, scaled
 from zak_sionna.layers.precoders import DDPrecoder
 from zak_sionna.layers.serialization import serializable
+from zak_sionna.numerics.batching import align_leading, broadcast_leading
+from zak_sionna.numerics.tensors import as_complex, power, scaled
 
 
 @serializable

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna import checks
+from zak_sionna.arguments import checks
+from zak_sionna.arguments.casting import as_array
 from zak_sionna.dd.grid import DDGrid, as_frame, check_grid
-from zak_sionna.dd.inputs import as_array
 from zak_sionna.dd.waveform import Waveform
 from zak_sionna.dd.zak import inverse_zak, zak
 from zak_sionna.layers.base import Layer

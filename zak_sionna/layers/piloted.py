@@ -4,11 +4,11 @@ from typing import Any
 
 import tensorflow as tf
 
-from zak_sionna.dd.batching import align_leading, broadcast_leading
+from zak_sionna.arguments.casting import as_tensor, as_variance, require
 from zak_sionna.dd.grid import as_frame
-from zak_sionna.dd.inputs import as_tensor, as_variance, require
 from zak_sionna.dd.pilots import MAX_PDR_DB, Pilots, check_pilots, pilot_energy
 from zak_sionna.layers.base import Layer
+from zak_sionna.numerics.batching import align_leading, broadcast_leading
 
 
 class PilotedLayer(Layer):

@@ -4,14 +4,14 @@ from typing import Any
 
 import tensorflow as tf
 
-from zak_sionna.dd.batching import align_leading, with_rank
+from zak_sionna.arguments.casting import as_tensor, as_variance, require, without_autograph
 from zak_sionna.dd.filters import as_filter, filter_frame
 from zak_sionna.dd.grid import DDGrid, DDSupport, as_frame, check_grid, check_support
-from zak_sionna.dd.inputs import as_tensor, as_variance, require, without_autograph
 from zak_sionna.dd.precoding import optimal_filter
 from zak_sionna.dd.rzf import regularised_inverse
 from zak_sionna.layers.base import Layer
 from zak_sionna.layers.serialization import serializable
+from zak_sionna.numerics.batching import align_leading, with_rank
 
 
 @serializable

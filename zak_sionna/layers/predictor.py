@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna import checks
-from zak_sionna.dd.batching import batch_last
+from zak_sionna.arguments import checks
+from zak_sionna.arguments.casting import as_array, as_variance
 from zak_sionna.dd.estimation import read_off
 from zak_sionna.dd.filters import centred, delay_rows
 from zak_sionna.dd.grid import DDGrid, DDSupport, check_grid, check_support, over_doppler_period
-from zak_sionna.dd.inputs import as_array, as_variance
 from zak_sionna.dd.pilots import SinglePilot
 from zak_sionna.dd.prediction import DopplerFit
-from zak_sionna.dd.tensors import pad_axis
 from zak_sionna.layers.base import Layer
 from zak_sionna.layers.serialization import serializable
+from zak_sionna.numerics.batching import batch_last
+from zak_sionna.numerics.tensors import pad_axis
 
 MAX_UPLINK_FRAMES = 32
 _MAX_SPAN = 256

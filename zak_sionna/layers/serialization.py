@@ -8,7 +8,7 @@ import tensorflow as tf
 from keras.src.backend.common import global_state
 from sionna.phy.mapping import Constellation
 
-from zak_sionna.dd.value import from_plain, to_plain
+from zak_sionna.arguments.value import from_plain, to_plain
 
 FORMAT_VERSION = 1
 DETAILS = "stored_details"

@@ -1,45 +1,35 @@
-"""What all links share: the channel draw, the code, the constellation and the energy accounts."""
+"""The base of all links. It holds their parts together, and each part does one job."""
 
 import functools
 import inspect
 from collections.abc import Callable
-from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 from sionna.phy.mapping import BinarySource, Constellation, Demapper, Mapper
 
-from zak_sionna import checks
-from zak_sionna.channel.fading import doppler_limit
-from zak_sionna.channel.models import VehicularA
-from zak_sionna.channel.probing import as_fading, warn_about_channel
+from zak_sionna.arguments import checks
+from zak_sionna.arguments.casting import as_tensor, as_variance, without_autograph
+from zak_sionna.channel.admission import source_of, warn_about_channel
+from zak_sionna.channel.named_profiles import VehicularA
 from zak_sionna.channel.realization import ChannelRealization
-from zak_sionna.dd.batching import align_leading
 from zak_sionna.dd.grid import DDGrid, check_grid
-from zak_sionna.dd.inputs import as_array, as_tensor, as_variance, require, without_autograph
-from zak_sionna.dd.tensors import power
 from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.constellation import check_bits_per_symbol, standard_constellation
-from zak_sionna.links.codewords import codeword_reader
-from zak_sionna.links.coding import (
-    Segmentation,
-    check_code,
-    fitted,
-    ldpc_decoder,
-    ldpc_encoder,
-    within_range_of,
-)
-from zak_sionna.links.modes import call_scope, probing
-from zak_sionna.links.stages import (
-    accepts,
-    check_layer,
-    check_order,
-    points_sent_by,
-    warn_if_4_qam_is_presumed,
-)
+from zak_sionna.links import accounts
+from zak_sionna.links.channel_draw import ChannelDraw
+from zak_sionna.links.codes.blocks import Segmentation
+from zak_sionna.links.codes.frame_code import BlockCode, FrameCode, NoCode
+from zak_sionna.links.codes.sionna_codes import ldpc_decoder, ldpc_encoder
+from zak_sionna.links.mapping import Mapping
+from zak_sionna.links.modes import call_scope
+from zak_sionna.links.parts import Parts
+from zak_sionna.links.stage_checks import check_layer, check_order, warn_if_4_qam_is_presumed
+from zak_sionna.links.stages import StageRunner
 from zak_sionna.links.storage import StoredLink
 from zak_sionna.links.trial import try_out
+from zak_sionna.numerics.batching import align_leading
 
 PAPER_GRID = DDGrid(18, 18, doppler_period=30e3)
 PAPER_CHANNEL = VehicularA(max_doppler=1e3, precision="single")
@@ -63,17 +53,6 @@ class Transmission(NamedTuple):
     x_hat: tf.Tensor
     no_eff: tf.Tensor
     llr: tf.Tensor
-
-
-class _Batch(NamedTuple):
-    """What the stages of a batch under way share. A trial also keeps their outputs, by their id."""
-
-    link: "Link"
-    points: tf.Tensor
-    outputs: dict[int, Any] | None
-
-
-_batch: ContextVar[_Batch | None] = ContextVar("batch", default=None)
 
 
 class Link(StoredLink):
@@ -132,41 +111,46 @@ class Link(StoredLink):
         self.grid = check_grid(grid)
         self.num_data_symbols = checks.integer("num_data_symbols", num_data_symbols, 1)
         self.num_bits_per_symbol = check_bits_per_symbol(num_bits_per_symbol)
-        self._code = Segmentation.of(self.num_data_symbols, self.num_bits_per_symbol, coderate)
         self.coderate = coderate
-        self.channel = as_fading(channel, grid)
+        source = source_of(channel, grid)
+        self.channel = source.model
         self._pin("channel")
-        max_doppler = self.channel.max_doppler
-        warn_about_channel(self.channel, grid)
-        self._doppler_limit = doppler_limit(grid, self.channel)
-        self._max_doppler = tf.Variable(float(max_doppler), trainable=False, dtype=self.rdtype)
-        self._given = frozenset(name for name, stage in stages.items() if stage is not None)
+        warn_about_channel(source)
+        draw, mapping = ChannelDraw(source, self.rdtype), self._add_mapping(stages)
+        runner = StageRunner(stages, self.rdtype)
+        runner.on_offer["points"] = mapping.points
+        settings = {"max_doppler": draw.max_doppler}
+        self._parts = Parts(runner, self._add_code(stages), mapping, draw, settings)
+        self.built = True
 
-        qam = standard_constellation(self.num_bits_per_symbol)
+    def _add_mapping(self, stages: dict[str, Any]) -> Mapping:
+        kind = standard_constellation(self.num_bits_per_symbol)
         self.add_stages(
             stages,
             constellation=lambda: None,
-            mapper=lambda: SionnaLayer(Mapper, *qam, precision=self.precision),
-            demapper=lambda: SionnaLayer(Demapper, "app", *qam, precision=self.precision),
+            mapper=lambda: SionnaLayer(Mapper, *kind, precision=self.precision),
+            demapper=lambda: SionnaLayer(Demapper, "app", *kind, precision=self.precision),
         )
         for name in "constellation", "mapper", "demapper":
             check_order(name, stages.get(name), self.num_bits_per_symbol)
-        if coderate is not None:
-            code, bits = self._code, self.num_bits_per_symbol
+        standard = Constellation(*kind, precision=self.precision)
+        is_given = stages.get("mapper") is not None
+        return Mapping(standard, self.num_data_symbols, self.constellation, self.mapper, is_given)
+
+    def _add_code(self, stages: dict[str, Any]) -> FrameCode:
+        blocks = Segmentation.of(self.num_data_symbols, self.num_bits_per_symbol, self.coderate)
+        if self.coderate is not None:
             self.add_stages(
                 stages,
-                encoder=lambda: ldpc_encoder(code, bits, self.precision),
+                encoder=lambda: ldpc_encoder(blocks, self.num_bits_per_symbol, self.precision),
                 decoder=lambda: ldpc_decoder(self.encoder),
             )
-            self._code = fitted(code, self.encoder, coderate)
-            check_code(self._code, self.encoder, self.decoder)
-            self._reader = codeword_reader(self._code, self.encoder, self.decoder)
-        elif stages.keys() & {"encoder", "decoder"}:
+            return BlockCode(blocks, self.coderate, self.encoder, self.decoder)
+        if stages.keys() & {"encoder", "decoder"}:
             raise ValueError(
                 "coderate=None leaves no place for an encoder or decoder: give a rate."
             )
-        self._qam = Constellation(*qam, precision=self.precision)
-        self.built = True
+        return NoCode(blocks)
 
     def transmit(
         self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
@@ -195,52 +179,37 @@ class Link(StoredLink):
     @property
     def num_information_bits(self) -> int:
         """The paper's ``N_I``: the bits of a frame before coding."""
-        return self._code.num_blocks * self._code.k
+        return self._parts.code.num_information_bits
 
     @property
     def max_doppler(self) -> float:
         """The channel's largest Doppler shift in hertz. Setting it needs no new compilation."""
-        return float(self._max_doppler.numpy())
+        return float(self._parts.channel.max_doppler.numpy())
 
     @max_doppler.setter
     def max_doppler(self, value: float) -> None:
-        value = checks.number("max_doppler", value, 0, unit="hertz")
-        if not self.channel._adjustable_doppler:
-            raise ValueError(
-                f"max_doppler={value:g} cannot be imposed on {type(self.channel).__name__}: make "
-                "a new link with another channel."
-            )
-        if value > self._doppler_limit:
-            raise ValueError(
-                f"max_doppler={value:g} Hz is beyond the {self._doppler_limit:g} Hz that this link "
-                "was built for: make a new link with that channel, or raise doppler_period."
-            )
+        value = self._parts.channel.check_doppler(value)
         self._warn_about_doppler(value)
-        self._max_doppler.assign(value)
+        self._parts.channel.max_doppler.assign(value)
 
     def _warn_about_doppler(self, max_doppler: float) -> None:
         """For a link that cannot cope with every shift that the grid holds."""
 
     def spectral_efficiency(self, bler: Any) -> Any:
         """``(1 − BLER) N_I / time_bandwidth`` in bit/s/Hz, the paper's formula."""
-        if not np.all((np.asarray(bler) >= 0) & (np.asarray(bler) <= 1)):
-            raise ValueError(f"bler={bler!r} is not a rate: give values from 0 to 1.")
-        return (1 - np.asarray(bler)) * self.num_information_bits / self.time_bandwidth
+        return accounts.delivered(bler, self.num_information_bits) / self.time_bandwidth
 
     @without_autograph
     def ebno_db_to_no(self, ebno_db: Any) -> tf.Tensor:
         """``no`` at an Eb/N0 that charges the whole frame, pilots too, to its information bits."""
-        return self._noise_for("ebno_db", ebno_db, self.num_information_bits)
+        per_bit = self.frame_energy() / self.num_information_bits
+        return accounts.noise_for("ebno_db", ebno_db, per_bit, self.rdtype)
 
     @without_autograph
     def total_snr_db_to_no(self, total_snr_db: Any) -> tf.Tensor:
         """``no`` at a ratio of the frame's energy, pilot and data, to ``MN·N0``."""
-        return self._noise_for("total_snr_db", total_snr_db, self.grid.num_carriers)
-
-    def _noise_for(self, name: str, ratio_db: Any, count: int) -> tf.Tensor:
-        ratio_db = as_tensor(name, ratio_db, self.rdtype)
-        ratio_db = require(ratio_db > -300, ratio_db, f"{name}={{}} is not valid: give decibels.")
-        return self.frame_energy() / count * 10 ** (-ratio_db / 10)
+        per_carrier = self.frame_energy() / self.grid.num_carriers
+        return accounts.noise_for("total_snr_db", total_snr_db, per_carrier, self.rdtype)
 
     @without_autograph
     def send(
@@ -258,52 +227,29 @@ class Link(StoredLink):
                 f"The SNR has {no.shape[0]} values for batch_size={batch_size}: give one, or one a "
                 "frame. For several points, use sweep or sim_ber."
             )
+        parts, source = self._parts, BinarySource(self.precision)
         # The channel comes first, so that under one seed every link meets the same channels.
-        channel = self._draw_channel(batch_size)
+        channel = parts.channel(batch_size)
         with call_scope(self, training):
-            return self._send_through(channel, batch_size, no)
-
-    def _send_through(
-        self,
-        channel: ChannelRealization,
-        batch_size: int | tf.Tensor,
-        no: tf.Tensor,
-        outputs: dict[int, Any] | None = None,
-    ) -> Transmission:
-        source = BinarySource(self.precision)
-        coded_bits = bits = source([batch_size, self.num_information_bits])
-        if self.coderate is not None:
-            with call_scope(self.encoder):
-                coded_bits = self._code.per_block(self.encoder, bits, self._code.k, self._code.n)
-            coded_bits = tf.concat([coded_bits, source([batch_size, self._code.num_filler])], -1)
-        offered = self._offered_points()
-        symbols = self._map(offered, coded_bits)
-        token = _batch.set(_Batch(self, self._points_sent(offered), outputs))
-        try:
-            with call_scope(self):
-                x_hat, no_eff = self._checked(*self.transmit(symbols, channel, no))
-            llr = self.run_stage(self.demapper, x_hat, no_eff)
-        finally:
-            _batch.reset(token)
+            bits = source([batch_size, self.num_information_bits])
+            coded_bits = parts.code.encode(bits, source)
+            with parts.mapping.sending(coded_bits) as symbols:
+                with call_scope(self):
+                    x_hat, no_eff = self._checked(*self.transmit(symbols, channel, no))
+                llr = self.run_stage(self.demapper, x_hat, no_eff)
         return Transmission(bits, coded_bits, symbols, x_hat, no_eff, llr)
 
     @without_autograph
     def decode(self, llr: tf.Tensor) -> tf.Tensor:
         """The information bits. Those of a frame with a NaN LLR are NaN, never a guess."""
-        if self.coderate is None:
-            bits = tf.cast(llr > 0, self.rdtype)
-        else:
-            bits = self._code.per_block(self._decode_blocks, llr, self._code.n, self._code.k)
+        bits = self._parts.code.decode(llr)
         broken = tf.reduce_any(tf.math.is_nan(llr), -1, keepdims=True)
         return tf.where(broken, tf.constant(np.nan, bits.dtype), bits)
 
     @without_autograph
     def symbol_errors(self, sent: Transmission) -> tf.Tensor:
         """How many symbols of each frame lie nearer to another point than the one sent."""
-        points = self._points()
-        distances = power(sent.x_hat - points[:, None, None])
-        own = tf.argmin(power(sent.symbols - points[:, None, None]), 0)
-        return tf.math.count_nonzero(tf.not_equal(tf.argmin(distances, 0), own), -1)
+        return self._parts.mapping.count_errors(sent.symbols, sent.x_hat)
 
     def call(
         self, batch_size: int | tf.Tensor, ebno_db: Any, training: bool | None = None
@@ -327,68 +273,13 @@ class Link(StoredLink):
 
     def run_stage(self, stage: Any, *inputs: Any) -> Any:
         """Call ``stage``, with the current ``points`` and ``pdr_db`` if its ``call`` names them."""
-        settings = {k: value() for k, value in self._stage_settings().items() if accepts(stage, k)}
-        with call_scope(stage):
-            output = stage(*self._numbers_as_tensors(inputs), **settings)
-        if (batch := _batch.get()) is not None and batch.outputs is not None:
-            batch.outputs.setdefault(id(stage), output)
-        return output
-
-    def _setting_variables(self) -> dict[str, Any]:
-        return {"max_doppler": self._max_doppler}
-
-    def _stage_settings(self) -> dict[str, Callable[[], tf.Tensor]]:
-        return {"points": self._points}
-
-    def _decode_blocks(self, llr: tf.Tensor) -> tf.Tensor:
-        with call_scope(self.decoder):
-            bits = self.decoder(within_range_of(self.decoder, llr))
-        return bits if self._reader is None else bits @ tf.constant(self._reader, bits.dtype) % 2
-
-    def _offered_points(self) -> tf.Tensor | None:
-        """The output of the constellation stage, if there is one and the mapper takes it."""
-        if self.constellation is None or not accepts(self.mapper, "points"):
-            return None
-        with call_scope(self.constellation):
-            return self.constellation(None)
-
-    def _map(self, offered: tf.Tensor | None, bits: tf.Tensor) -> tf.Tensor:
-        with call_scope(self.mapper):
-            symbols = self.mapper(bits) if offered is None else self.mapper(bits, points=offered)
-        return self._per_symbol("The mapper's output", symbols)
-
-    def _points(self) -> tf.Tensor:
-        """The constellation that is really sent, by which errors are measured and counted."""
-        if (batch := _batch.get()) is not None and batch.link is self:
-            return batch.points
-        with probing():
-            return self._points_sent(self._offered_points())
-
-    def _points_sent(self, offered: tf.Tensor | None) -> tf.Tensor:
-        if "mapper" in self._given:
-            sizes = self.num_data_symbols, self.num_bits_per_symbol
-            with probing():
-                return points_sent_by(functools.partial(self._map, offered), *sizes, self.rdtype)
-        if offered is None:
-            return self._qam.points
-        return as_tensor("The constellation's output", offered, self.cdtype)
-
-    def _per_symbol(self, name: str, value: Any) -> tf.Tensor:
-        return as_array(name, value, [self.num_data_symbols], "num_data_symbols", self.cdtype)
+        return self._parts.stages(stage, *inputs)
 
     def _checked(self, x_hat: Any, no_eff: Any) -> tuple[tf.Tensor, tf.Tensor]:
         """Sionna's demapper would lay one variance a frame along the symbols."""
-        x_hat = self._per_symbol("x_hat", x_hat)
+        x_hat = self._parts.mapping.as_symbols("x_hat", x_hat)
         no_eff = align_leading("no_eff", as_tensor("no_eff", no_eff, self.rdtype), 2)
         return x_hat, tf.broadcast_to(no_eff, tf.shape(x_hat))
-
-    def _draw_channel(self, batch_size: int | tf.Tensor) -> ChannelRealization:
-        max_doppler = tf.convert_to_tensor(self._max_doppler)
-        return self.channel._realize(self.grid, batch_size, max_doppler, self._earliest_frame())
-
-    def _earliest_frame(self) -> float:
-        """The time of the first frame whose channel is needed."""
-        return 0.0
 
     def _other_keywords(self) -> tuple[str, ...]:
         return (*self.STAGES, *super()._other_keywords())

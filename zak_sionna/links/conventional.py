@@ -4,10 +4,10 @@ from typing import Any
 
 import tensorflow as tf
 
-from zak_sionna import checks
-from zak_sionna.channel.probing import as_fading, delay_profile
+from zak_sionna.arguments import checks
+from zak_sionna.channel.admission import source_of
 from zak_sionna.channel.realization import ChannelRealization
-from zak_sionna.dd.grid import DDGrid, DDSupport, check_grid
+from zak_sionna.dd.grid import DDGrid, DDSupport
 from zak_sionna.layers.equalizers import JointEqualizer
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
@@ -60,12 +60,11 @@ class ConventionalLink(ZakLink):
         precision: str | None = None,
         **stages: Any,
     ) -> None:
-        channel = as_fading(channel, check_grid(grid))
-        profile = delay_profile(channel, grid)
-        pilots = strip_for(grid, profile, pdr_db, guard_width, guard_start, support)
+        source = source_of(channel, grid)
+        pilots = strip_for(grid, source.profile, pdr_db, guard_width, guard_start, support)
         super().__init__(
             pilots,
-            channel,
+            source,
             num_bits_per_symbol=num_bits_per_symbol,
             coderate=coderate,
             train_pdr=train_pdr,
@@ -82,7 +81,7 @@ class ConventionalLink(ZakLink):
             equalizer=lambda: JointEqualizer(
                 pilots,
                 support=pilots.window if reads_off else None,
-                constellation=self._qam,
+                constellation=self._parts.mapping.standard,
                 precision=self.precision,
             ),
         )

@@ -1,21 +1,19 @@
 """The paper's link: one pilot, a precoder, and one tap."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna import checks
-from zak_sionna.channel.fading import Fading
+from zak_sionna.arguments import checks
+from zak_sionna.channel.fading import ChannelSource
 from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.dd.filters import gain_at_origin
 from zak_sionna.dd.grid import DDGrid, DDSupport, check_support, doppler_reach
 from zak_sionna.dd.pilots import SinglePilot, take_data
 from zak_sionna.dd.precoding import holds_matched_filter
-from zak_sionna.dd.tensors import as_complex, power
 from zak_sionna.layers.base import layers_within
 from zak_sionna.layers.csit import UplinkCSIT
 from zak_sionna.layers.equalizers import OneTapEqualizer
@@ -23,8 +21,9 @@ from zak_sionna.layers.precoders import DDPrecoder
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
 from zak_sionna.links.modes import probing
-from zak_sionna.links.stages import check_same_grid
+from zak_sionna.links.stage_checks import check_same_grid
 from zak_sionna.links.zak import ZakLink
+from zak_sionna.numerics.tensors import as_complex, power
 
 
 @serializable
@@ -86,21 +85,26 @@ class PrecodedLink(ZakLink):
         self._support_follows = support is None and not own_precoder
         self.support = None if support is None else check_support(grid, support)
         self.perfect_csi = checks.flag("perfect_csi", perfect_csi)
-        self.csit = as_csit(csit, grid, self.channel, precision=self.precision)
-        spread = _design_delay(grid, self.channel), self.channel.max_doppler
+        draw = self._parts.channel
+        self.csit = as_csit(csit, draw.source, precision=self.precision)
+        if self.csit is not None:
+            draw.earliest = min(self.csit.frame_times)
+        if self._support_follows:
+            self._parts.stages.on_offer["l_max"] = self._l_max
+        spread = _design_delay(draw.source), self.channel.max_doppler
         self.add_stages(
             stages,
             precoder=lambda: DDPrecoder(
                 grid, support or grid.support(*spread), precision=self.precision
             ),
             equalizer=lambda: OneTapEqualizer(
-                self.pilots, constellation=self._qam, precision=self.precision
+                self.pilots, constellation=self._parts.mapping.standard, precision=self.precision
             ),
         )
         self._warn_about_doppler(self.channel.max_doppler)
 
     def _warn_about_doppler(self, max_doppler: float) -> None:
-        grid, delay = self.grid, self.channel._usual_delay
+        grid, delay = self.grid, self._parts.channel.source.usual_delay
         for layer in layers_within(self.precoder):
             if not isinstance(layer, DDPrecoder):
                 continue
@@ -154,25 +158,18 @@ class PrecodedLink(ZakLink):
         energy = as_complex(tf.reduce_sum(power(symbols), -1))
         return (tf.reduce_sum(clean * tf.math.conj(symbols), -1) / energy)[:, None, None]
 
-    def _earliest_frame(self) -> float:
-        return 0.0 if self.csit is None else min(self.csit.frame_times)
-
     def _l_max(self) -> tf.Tensor:
-        return doppler_reach(self.grid, tf.convert_to_tensor(self._max_doppler))
-
-    def _stage_settings(self) -> dict[str, Callable[[], tf.Tensor]]:
-        settings = super()._stage_settings()
-        return settings | {"l_max": self._l_max} if self._support_follows else settings
+        return doppler_reach(self.grid, self._parts.channel.current_doppler())
 
 
-def _design_delay(grid: DDGrid, channel: Fading) -> float:
+def _design_delay(source: ChannelSource) -> float:
     """From half a period on, ``S_a`` would lack even the origin: serve the early paths then."""
-    delay = channel._usual_delay
+    grid, delay = source.grid, source.usual_delay
     fits = delay * grid.bandwidth <= (grid.num_delay_bins - 1) // 2 + 1e-4
     return delay if fits else min(delay, grid.delay_period / 4)
 
 
-def as_csit(csit: Any, grid: DDGrid, channel: Fading, **uplink: Any) -> Any:
+def as_csit(csit: Any, source: ChannelSource, **uplink: Any) -> Any:
     """The layer that a link's ``csit`` stands for, or ``None`` for perfect knowledge."""
     if isinstance(csit, keras.layers.Layer):
         if not hasattr(csit, "frame_times"):
@@ -180,9 +177,9 @@ def as_csit(csit: Any, grid: DDGrid, channel: Fading, **uplink: Any) -> Any:
                 f"csit={csit!r} does not say which frames it sees: give it frame_times, such as "
                 "(0.0,) for the frame itself."
             )
-        check_same_grid("csit", csit, grid)
+        check_same_grid("csit", csit, source.grid)
         return csit
     if checks.choice("csit", csit, ("perfect", "stale", "predicted")) == "perfect":
         return None
-    support = grid.support(channel._usual_delay, 0)
-    return UplinkCSIT(grid, support, predict=csit == "predicted", **uplink)
+    support = source.grid.support(source.usual_delay, 0)
+    return UplinkCSIT(source.grid, support, predict=csit == "predicted", **uplink)

@@ -1,22 +1,15 @@
-"""What a link checks and finds out about the layers that it is given as stages."""
+"""The part of a link that calls its stages."""
 
+import contextlib
 import inspect
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-import keras
-import numpy as np
 import tensorflow as tf
-from sionna.phy import Block
-from sionna.phy.mapping import Constellation
 
-from zak_sionna.dd.grid import DDGrid
-from zak_sionna.dd.pilots import Pilots
+from zak_sionna.arguments.casting import numbers_as_tensors
 from zak_sionna.layers.adapter import SionnaLayer
-from zak_sionna.layers.base import layers_within
-from zak_sionna.layers.equalizers import Equalizer
-from zak_sionna.layers.piloted import PilotedLayer
+from zak_sionna.links.modes import call_scope
 
 
 def accepts(stage: Any, keyword: str) -> bool:
@@ -26,72 +19,35 @@ def accepts(stage: Any, keyword: str) -> bool:
     return keyword in inspect.signature(stage.call).parameters
 
 
-def points_sent_by(
-    mapper: Callable[[tf.Tensor], tf.Tensor], num_symbols: int, num_bits: int, dtype: tf.DType
-) -> tf.Tensor:
-    """A mapper's constellation, from whole frames that run through the labels in Sionna's order."""
-    num_points = 2**num_bits
-    labels = np.arange(-(-num_points // num_symbols) * num_symbols) % num_points
-    bits = labels[:, None] >> np.arange(num_bits)[::-1] & 1
-    symbols = mapper(tf.constant(bits.reshape(-1, num_symbols * num_bits), dtype))
-    return tf.reshape(symbols, [-1])[:num_points]
+class StageRunner:
+    """Gives each stage what its ``call`` asks for by name.
 
+    Attributes:
+        given: The names of the stages that the user gave.
+        on_offer: For each keyword that a stage may name, a function that gives its value.
+    """
 
-def fixes_pdr(name: str, stage: Any) -> bool:
-    """Whether a stage depends on the pilot's power, but cannot be told of it."""
-    if not isinstance(stage, keras.layers.Layer) or accepts(stage, "pdr_db"):
-        return False
-    holds_such_a_layer = any(accepts(layer, "pdr_db") for layer in layers_within(stage))
-    return holds_such_a_layer or name in ("grid_mapper", "estimator")
+    def __init__(self, given: Mapping[str, Any], dtype: tf.DType) -> None:
+        self.given = frozenset(name for name, stage in given.items() if stage is not None)
+        self.on_offer: dict[str, Callable[[], tf.Tensor]] = {}
+        self._dtype = dtype
+        self._outputs: dict[int, Any] | None = None
 
+    def __call__(self, stage: Any, *inputs: Any, **optional: Any) -> Any:
+        """``optional`` adds to what is on offer, for this call alone."""
+        named = {name: value() for name, value in self.on_offer.items() if accepts(stage, name)}
+        named |= {name: value for name, value in optional.items() if accepts(stage, name)}
+        with call_scope(stage):
+            output = stage(*numbers_as_tensors(inputs, self._dtype), **named)
+        if self._outputs is not None:
+            self._outputs.setdefault(id(stage), output)
+        return output
 
-def check_layout(name: str, stage: Any, pilots: Pilots) -> None:
-    """With as many data carriers elsewhere, the shapes would fit and the curve be wrong."""
-    if isinstance(stage, PilotedLayer) and not np.array_equal(
-        stage.pilots.data_mask, pilots.data_mask
-    ):
-        raise ValueError(
-            f"{name} was made for {stage.pilots}, whose data lie elsewhere than the link's: make "
-            f"it for {pilots}."
-        )
-
-
-def check_layer(name: str, stage: Any) -> None:
-    if isinstance(stage, keras.layers.Layer):
-        return
-    remedy = "give a keras.layers.Layer"
-    if isinstance(stage, Constellation):
-        remedy = "give mapper=SionnaLayer(Mapper, constellation=...) in its place"
-    elif isinstance(stage, Block):
-        remedy = f"give SionnaLayer({type(stage).__name__}, ...) with the block's arguments"
-    raise TypeError(f"{name}={stage!r} is not a Keras layer: {remedy}.")
-
-
-def check_same_grid(name: str, stage: Any, grid: DDGrid) -> None:
-    """For the stages whose result depends on the pulse or the periods, which no shape shows."""
-    if isinstance(own := getattr(stage, "grid", None), DDGrid) and own != grid:
-        raise ValueError(f"{name} was made for {own}: make it for the link's {grid}.")
-
-
-def check_order(name: str, stage: Any, num_bits_per_symbol: int) -> None:
-    holder = (
-        getattr(stage.block, "constellation", None) if isinstance(stage, SionnaLayer) else stage
-    )
-    if (own := getattr(holder, "num_bits_per_symbol", None)) not in (None, num_bits_per_symbol):
-        raise ValueError(
-            f"{name} has {own} bits a symbol and the link {num_bits_per_symbol}: give the link "
-            f"num_bits_per_symbol={own}, or change the {name}."
-        )
-
-
-def warn_if_4_qam_is_presumed(name: str, stage: Any, num_bits_per_symbol: int) -> None:
-    """Only a warning, since the stage may hand its equalizer the right points by itself."""
-    if num_bits_per_symbol == 2 or accepts(stage, "points"):
-        return
-    if any(isinstance(e, Equalizer) and e.constellation is None for e in layers_within(stage)):
-        warnings.warn(
-            f"{name} holds an equalizer that presumes 4-QAM, so its LLRs would be wrong for "
-            f"num_bits_per_symbol={num_bits_per_symbol}: give its call an argument points, and "
-            "pass that on.",
-            stacklevel=2,
-        )
+    @contextlib.contextmanager
+    def recording(self) -> Iterator[dict[int, Any]]:
+        """Keep each stage's first output, by the stage's ``id``."""
+        self._outputs = {}
+        try:
+            yield self._outputs
+        finally:
+            self._outputs = None

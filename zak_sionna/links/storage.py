@@ -2,6 +2,7 @@
 
 import json
 import warnings
+import weakref
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,11 +11,14 @@ import numpy as np
 
 from zak_sionna.dd.pilots import MAX_PDR_DB
 from zak_sionna.layers.base import Configured, layers_within
+from zak_sionna.links.parts import parts_of
 
 _SETTINGS_FILE = "settings.json"
 _MAX_TRAINED_PDR_DB = 40
 # On loading, the trial batch builds what Keras cannot, and runs before the weights have arrived.
 _UNFOUNDED = r"`build\(\)` was called on layer|Model .* had a build config|The SNR is off"
+# Links made from a config: the next variables that they load are those of a whole model.
+_awaiting_their_files: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 class StoredModel(Configured, keras.Model):
@@ -22,9 +26,7 @@ class StoredModel(Configured, keras.Model):
 
     def load_weights(self, *args: Any, **kwargs: Any) -> None:
         """As in Keras. A link keeps its ``max_doppler``, and takes only a trained ``pdr_db``."""
-        for layer in layers_within(self):
-            if isinstance(layer, StoredLink):
-                layer._awaits_its_file = False
+        _awaiting_their_files.difference_update(layers_within(self))
         super().load_weights(*args, **kwargs)
 
 
@@ -32,74 +34,41 @@ class StoredLink(StoredModel):
     """Keeps the settings that can be assigned out of the weights, unless they are trained.
 
     They are stored as an asset, which only ``load_model`` reads. Older files list them among the
-    link's own weights, in the order of :meth:`_listed`.
+    link's own weights, in the order of :func:`_listed`.
     """
-
-    _awaits_its_file = False
-
-    def _setting_variables(self) -> dict[str, Any]:
-        """By name: a ``tf.Variable``, which Keras does not see, or a weight if it is trained."""
-        raise NotImplementedError
-
-    def _current_settings(self) -> dict[str, float]:
-        return {name: float(v.numpy()) for name, v in self._setting_variables().items()}
-
-    def _assign_settings(self, values: dict[str, Any]) -> None:
-        for name, value in values.items():
-            self._setting_variables()[name].assign(value)
-
-    def _trained_settings(self) -> list[str]:
-        return [n for n, v in self._setting_variables().items() if isinstance(v, keras.Variable)]
-
-    def _other_weights(self) -> tuple[list[Any], list[Any]]:
-        """The trainable and other weights that a subclass has added to the link itself."""
-        settings = {id(variable) for variable in self._setting_variables().values()}
-        trainable = [v for v in self._trainable_variables if id(v) not in settings]
-        return trainable, [v for v in self._non_trainable_variables if id(v) not in settings]
-
-    def _listed(self, trained: list[str]) -> list[Any]:
-        """The link's own weights and all its settings, if those named were trained."""
-        settings, (trainable, others) = self._setting_variables(), self._other_weights()
-        fixed = [variable for name, variable in settings.items() if name not in trained]
-        return [*(settings[name] for name in trained), *trainable, *fixed, *others]
-
-    def _state(self) -> list[np.ndarray]:
-        """Every setting and weight, in the order that the identity of a stored sweep presumes."""
-        own = self._listed(self._trained_settings())
-        listed = {id(variable) for variable in own}
-        return [v.numpy() for v in own + [w for w in self.weights if id(w) not in listed]]
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", _UNFOUNDED)
             link = super().from_config(config)
-        link._awaits_its_file = True
+        _awaiting_their_files.add(link)
         return link
 
     def save_assets(self, dir_path: str) -> None:
-        Path(dir_path, _SETTINGS_FILE).write_text(json.dumps(self._current_settings()))
+        Path(dir_path, _SETTINGS_FILE).write_text(json.dumps(current_settings(self)))
 
     def load_assets(self, dir_path: str | None) -> None:
         if dir_path is not None and (file := Path(dir_path, _SETTINGS_FILE)).exists():
-            self._assign_settings(json.loads(file.read_text()))
+            assign_settings(self, json.loads(file.read_text()))
 
     def save_own_variables(self, store: Any) -> None:
-        trainable, others = self._other_weights()
+        trainable, others = _other_weights(self)
         for index, weight in enumerate(trainable + others):
             store[str(index)] = weight
-        for name in self._trained_settings():
-            store[name] = self._setting_variables()[name]
+        for name in _trained_settings(self):
+            store[name] = parts_of(self).settings[name]
 
     def load_own_variables(self, store: Any) -> None:
-        is_whole_model, self._awaits_its_file = self._awaits_its_file, False
+        is_whole_model = self in _awaiting_their_files
+        _awaiting_their_files.discard(self)
         named = {key: np.asarray(store[key]) for key in list(store.keys())}
         values = [named.pop(str(i)) for i in range(sum(key.isdigit() for key in named))]
-        trainable, others = self._other_weights()
-        targets, settings = trainable + others, self._setting_variables()
+        trainable, others = _other_weights(self)
+        targets, settings = trainable + others, parts_of(self).settings
         if len(values) == len(targets) + len(settings):
-            trained = self._trained_settings() if is_whole_model else self._trained_in(values)
-            found = dict(zip(map(id, self._listed(trained)), values, strict=True))
+            trained = _trained_settings(self) if is_whole_model else self._trained_in(values)
+            found = dict(zip(map(id, _listed(self, trained)), values, strict=True))
             named = {name: found[id(settings[name])] for name in trained}
             if is_whole_model:
                 targets += settings.values()
@@ -118,12 +87,12 @@ class StoredLink(StoredModel):
 
     def _trained_in(self, values: list[np.ndarray]) -> list[str]:
         """Which settings an older file had trained. Only the order of its values tells."""
-        settings, own = self._setting_variables(), self._trained_settings()
+        settings, own = parts_of(self).settings, _trained_settings(self)
         if "pdr_db" not in settings:
             return own
 
         def fits(trained: list[str]) -> bool:
-            pairs = list(zip(self._listed(trained), values, strict=True))
+            pairs = list(zip(_listed(self, trained), values, strict=True))
             if any(tuple(variable.shape) != value.shape for variable, value in pairs):
                 return False
             found = {id(variable): value for variable, value in pairs}
@@ -141,6 +110,40 @@ class StoredLink(StoredModel):
                 stacklevel=2,
             )
         return own
+
+
+def current_settings(link: StoredLink) -> dict[str, float]:
+    return {name: float(variable.numpy()) for name, variable in parts_of(link).settings.items()}
+
+
+def assign_settings(link: StoredLink, values: dict[str, Any]) -> None:
+    for name, value in values.items():
+        parts_of(link).settings[name].assign(value)
+
+
+def whole_state(link: StoredLink) -> list[np.ndarray]:
+    """Every setting and weight, in the order that the identity of a stored sweep presumes."""
+    own = _listed(link, _trained_settings(link))
+    listed = {id(variable) for variable in own}
+    return [v.numpy() for v in own + [w for w in link.weights if id(w) not in listed]]
+
+
+def _trained_settings(link: StoredLink) -> list[str]:
+    return [name for name, v in parts_of(link).settings.items() if isinstance(v, keras.Variable)]
+
+
+def _other_weights(link: StoredLink) -> tuple[list[Any], list[Any]]:
+    """The trainable and other weights that a subclass has added to the link itself."""
+    settings = {id(variable) for variable in parts_of(link).settings.values()}
+    trainable = [v for v in link._trainable_variables if id(v) not in settings]
+    return trainable, [v for v in link._non_trainable_variables if id(v) not in settings]
+
+
+def _listed(link: StoredLink, trained: list[str]) -> list[Any]:
+    """The link's own weights and all its settings, if those named were trained."""
+    settings, (trainable, others) = parts_of(link).settings, _other_weights(link)
+    fixed = [variable for name, variable in settings.items() if name not in trained]
+    return [*(settings[name] for name in trained), *trainable, *fixed, *others]
 
 
 def _allow_missing_weights(link: StoredLink) -> None:

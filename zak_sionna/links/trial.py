@@ -15,14 +15,15 @@ import numpy as np
 import tensorflow as tf
 from keras.src.backend.common import global_state
 
+from zak_sionna.channel.admission import source_of
 from zak_sionna.channel.paths import DDPaths
-from zak_sionna.channel.probing import as_fading
-from zak_sionna.dd.randomness import borrowed_generators
 from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.autograph import convert_calls
 from zak_sionna.layers.base import layers_within
-from zak_sionna.links.coding import BlockSizeError
+from zak_sionna.links.codes.blocks import BlockSizeError
 from zak_sionna.links.modes import call_scope
+from zak_sionna.links.parts import parts_of
+from zak_sionna.numerics.randomness import borrowed_generators
 
 if TYPE_CHECKING:
     from zak_sionna.links.base import Link
@@ -40,7 +41,10 @@ def foreign_layers(layer: keras.layers.Layer) -> list[keras.layers.Layer]:
 
 def try_out(link: "Link") -> None:
     """Run the trial, unless the link holds nothing that could need it."""
-    given = [getattr(link, name) for name in ("mapper", *_FRAME_STAGES) if name in link._given]
+    parts = parts_of(link)
+    given = [
+        getattr(link, name) for name in ("mapper", *_FRAME_STAGES) if name in parts.stages.given
+    ]
     foreign = [layer for layer in foreign_layers(link) if layer is not link]
     if not (foreign or any(isinstance(stage, SionnaLayer) for stage in given)):
         return
@@ -48,7 +52,7 @@ def try_out(link: "Link") -> None:
     try:
         with tf.init_scope(), _leaving_no_trace(link), call_scope(link, training=False):
             excess = _send(link)
-            points = link._points()
+            points = parts.mapping.points()
     except BlockSizeError:
         raise
     except Exception as error:
@@ -63,7 +67,7 @@ def try_out(link: "Link") -> None:
     finally:
         link._clear_losses()
     convert_calls(link)  # a build may have made more layers
-    names = [name for name in _FRAME_STAGES if name in link._given]
+    names = [name for name in _FRAME_STAGES if name in parts.stages.given]
     if not warn_about_points(points) and names and abs(_db(excess)) > _FRAME_TOLERANCE_DB:
         _warn(f"the {' and '.join(names)} given, a frame has", excess, "keep its energy")
 
@@ -94,11 +98,9 @@ def _send(link: "Link") -> float:
 
     The channel is ideal, since the link's own may be a dataset that would lose an entry.
     """
-    ideal = as_fading(DDPaths([1.0], [0.0], [0.0]), link.grid)
-    still = tf.zeros([], link.rdtype)
-    channel = ideal._realize(link.grid, _FRAMES, still, link._earliest_frame())
-    outputs: dict[int, Any] = {}
-    sent = link._send_through(channel, _FRAMES, tf.constant([_NOISE], link.rdtype), outputs)
+    parts, ideal = parts_of(link), source_of(DDPaths([1.0], [0.0], [0.0]), link.grid)
+    with parts.channel.replaced_by(ideal), parts.stages.recording() as outputs:
+        sent = link.send(_FRAMES, _NOISE)
     if link.coderate is not None and foreign_layers(link.decoder):  # Sionna's are slow eagerly
         link.decode(sent.llr)
     samples: Any = outputs.get(id(getattr(link, "modulator", None)))

@@ -1,12 +1,11 @@
 """What the Zak-OTFS links share: the pilot's power and the effective channel."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna import checks
+from zak_sionna.arguments import checks
 from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.channel.windows import window_for
 from zak_sionna.dd.pilots import Pilots, check_pdr_db, check_pilots, pilot_energy
@@ -15,7 +14,7 @@ from zak_sionna.layers.estimator import PilotEstimator
 from zak_sionna.layers.grid_mapper import DDGridMapper
 from zak_sionna.layers.modulation import ZakDemodulator, ZakModulator
 from zak_sionna.links.base import Link
-from zak_sionna.links.stages import check_layout, check_same_grid, fixes_pdr
+from zak_sionna.links.stage_checks import check_layout, check_same_grid, fixes_pdr
 
 
 class ZakLink(Link):
@@ -43,7 +42,7 @@ class ZakLink(Link):
         "estimator",
         "equalizer",
     )
-    _DERIVED = (*Link._DERIVED, "pilots", "half_widths")
+    _DERIVED = ("pilots", "half_widths")
 
     def __init__(
         self, pilots: Pilots, channel: Any, *, train_pdr: bool = False, **options: Any
@@ -57,7 +56,11 @@ class ZakLink(Link):
             if train_pdr
             else tf.Variable(float(pilots.pdr_db), trainable=False, dtype=self.rdtype)
         )
-        self.half_widths = window_for(grid, self.channel.max_delay, self._doppler_limit)
+        self._parts.settings["pdr_db"] = self._pdr_db
+        self._parts.stages.on_offer["pdr_db"] = lambda: tf.convert_to_tensor(self._pdr_db)
+        self.half_widths = window_for(
+            grid, self.channel.max_delay, self._parts.channel.source.doppler_limit
+        )
         precision = self.precision
         self.add_stages(
             options,
@@ -92,12 +95,6 @@ class ZakLink(Link):
     def dd_filter(self, channel: ChannelRealization) -> tf.Tensor:
         """The data frame's effective channel, ``[batch, 2K+1, 2L+1]``."""
         return channel.filters(self.half_widths, np.zeros(1))[:, 0]
-
-    def _setting_variables(self) -> dict[str, Any]:
-        return super()._setting_variables() | {"pdr_db": self._pdr_db}
-
-    def _stage_settings(self) -> dict[str, Callable[[], tf.Tensor]]:
-        return super()._stage_settings() | {"pdr_db": lambda: tf.convert_to_tensor(self._pdr_db)}
 
     def _require_adjustable_pdr(self) -> None:
         if name := self._stage_with_fixed_pdr:

@@ -11,8 +11,8 @@ from sionna.phy.channel import CIRDataset
 
 from zak_sionna.channel.bridge.stated import is_sionnas_own, topology
 from zak_sionna.channel.sampled import single_antenna
-from zak_sionna.dd.randomness import borrowed_generators
-from zak_sionna.dd.tensors import scaled
+from zak_sionna.numerics.randomness import borrowed_generators
+from zak_sionna.numerics.tensors import scaled
 
 Draw = tuple[tf.Tensor, tf.Tensor]
 """Gains ``[batch, P, steps]`` and delays ``[batch, P]``."""

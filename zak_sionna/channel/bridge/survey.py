@@ -1,15 +1,18 @@
 """The delays, the mean gain and the Doppler shift of a Sionna model, from trial draws."""
 
+import operator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 from scipy import signal
 from sionna.phy.channel import CIRDataset
 
-from zak_sionna.channel.bridge.calls import Caller
-from zak_sionna.channel.bridge.stated import dataset_entries
+from zak_sionna.channel.bridge.calls import Caller, Draw
+from zak_sionna.channel.bridge.stated import dataset_entries, stated_doppler, topology
 from zak_sionna.channel.delay_profile import DelayProfile
+from zak_sionna.numerics.randomness import borrowed_generators
 
 MAX_ENTRIES = 10_000
 _FRAMES = 512
@@ -55,6 +58,37 @@ class Survey:
         return cls(profile, latest, fixed, scale)
 
 
+class Surveyed:
+    """A model with its survey, kept up to date as the user gives it new drops."""
+
+    def __init__(self, model: Any, normalize: bool) -> None:
+        with borrowed_generators():
+            self.caller, self._normalize = Caller.of(model), normalize
+        self._take_survey()
+
+    def max_doppler(self) -> float:
+        if (stated := stated_doppler(self.caller.model)) is not None:
+            return stated
+        with borrowed_generators():
+            return _measured_doppler(self.caller)
+
+    def frames(self, count: Any, num_steps: int, rate: float, dtype: tf.DType) -> Draw:
+        same_drops = all(map(operator.is_, self._topology, topology(self.caller.model)))
+        if self._normalize and not same_drops:
+            self._take_survey()
+        return self.caller.frames(count, num_steps, rate, dtype, self.survey.scale)
+
+    def _take_survey(self) -> None:
+        self._topology = topology(self.caller.model)
+        if any(map(tf.is_symbolic_tensor, self._topology)):
+            raise ValueError(
+                "The model's topology was set inside a compiled function, so its drops cannot be "
+                "measured: call set_topology outside it."
+            )
+        with tf.init_scope(), borrowed_generators():
+            self.survey = Survey.of(self.caller, self._normalize)
+
+
 def _trial_paths(caller: Caller, normalize: bool) -> tuple[np.ndarray, np.ndarray, bool]:
     """Powers and delays as ``[draws, drops, P]``, and whether the model has no others."""
     if isinstance(caller.model, CIRDataset):
@@ -74,7 +108,7 @@ def _trial_paths(caller: Caller, normalize: bool) -> tuple[np.ndarray, np.ndarra
     return np.abs(gains.numpy()[..., 0]) ** 2, delay.numpy(), False
 
 
-def measured_doppler(caller: Caller) -> float:
+def _measured_doppler(caller: Caller) -> float:
     """A bound on the Doppler shifts, from the spectra of the gains.
 
     A spectrum resolves only a share of its sampling rate, so the rate comes down until the edge

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from zak_sionna import checks
+from zak_sionna.arguments import checks
 from zak_sionna.channel.files.taps import Tap, read_taps
 from zak_sionna.channel.models import PowerDelayProfile
 from zak_sionna.channel.paths import MAX_PATHS

@@ -1,0 +1,1 @@
+"""Checking, casting and storing arguments."""

@@ -1,0 +1,60 @@
+"""What a link makes of the channel that it is given."""
+
+import math
+import warnings
+from typing import Any
+
+from sionna.phy.channel import ChannelModel
+
+from zak_sionna.channel.bridge.sionna_channel import SionnaChannel
+from zak_sionna.channel.fading import ChannelSource, Fading
+from zak_sionna.channel.models import FixedPaths
+from zak_sionna.channel.paths import DDPaths
+from zak_sionna.channel.windows import MATERIAL_LOSS, warn_about_spread
+from zak_sionna.dd.grid import DDGrid, check_grid
+
+_GAIN_TOLERANCE_DB = 1.0
+
+
+def source_of(channel: Any, grid: DDGrid) -> ChannelSource:
+    """For whatever a link accepts as its ``channel``."""
+    if isinstance(channel, ChannelSource):
+        return channel
+    if isinstance(channel, DDPaths):
+        channel = FixedPaths.of(channel)
+    elif isinstance(channel, ChannelModel) and not isinstance(channel, Fading):
+        channel = SionnaChannel(channel)
+    if not isinstance(channel, Fading):
+        raise TypeError(
+            f"channel={channel!r} is not a channel: give a path model such as VehicularA(1e3), "
+            "DDPaths, or a Sionna ChannelModel."
+        )
+    if channel.max_delay > check_grid(grid).duration:
+        raise ValueError(
+            f"The channel's delay={channel.max_delay:g} s exceeds the frame of {grid.duration:g} "
+            "s: give seconds (not µs or ns), or lower doppler_period."
+        )
+    return channel.__source__(grid)
+
+
+def warn_about_channel(source: ChannelSource) -> None:
+    """Tell the user where a channel is not what a link presumes."""
+    grid = source.grid
+    warn_about_spread(grid, source.usual_delay, 2 * source.model.max_doppler)
+    if source.is_standard:
+        return
+    profile = source.profile
+    gain_db = 10 * math.log10(profile.mean_gain) if profile.mean_gain else -math.inf
+    if abs(gain_db) > _GAIN_TOLERANCE_DB:
+        warnings.warn(
+            f"The channel's mean gain is {gain_db:+.1f} dB, but Eb/N0 and the total SNR presume 0 "
+            f"dB, so they are off by as much: {source.how_to_normalize}.",
+            stacklevel=4,
+        )
+    early = profile.powers[profile.delays < -1 / grid.bandwidth].sum()
+    if early > MATERIAL_LOSS * profile.mean_gain:
+        warnings.warn(
+            f"The channel has a path at {profile.delays[0]:g} s, but a link's guards and supports "
+            "begin at 0: count the delays from the first path.",
+            stacklevel=4,
+        )

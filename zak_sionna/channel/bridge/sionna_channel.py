@@ -1,0 +1,165 @@
+"""Any Sionna channel model as the channel of a link."""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy.channel import ChannelModel, CIRDataset
+
+from zak_sionna.arguments import checks
+from zak_sionna.arguments.casting import complex_dtype, precision_of, require
+from zak_sionna.channel.bridge import stated
+from zak_sionna.channel.bridge.survey import Surveyed
+from zak_sionna.channel.fading import ChannelSource, Fading
+from zak_sionna.channel.sampled import SampledRealization, half_span, single_antenna, time_steps
+from zak_sionna.dd.grid import DDGrid
+from zak_sionna.numerics.tensors import power
+
+_SPARE_BINS = 4
+_NEGLIGIBLE_SHARE = 1e-3
+# Sionna's models hold their settings in single precision, which may have rounded them down.
+_ROUNDED_UP = 1 + 1e-6
+
+
+@dataclass(frozen=True)
+class SionnaChannel(Fading):
+    """Any single-antenna Sionna ``ChannelModel``, with the bounds that a link sizes itself by.
+
+    A link wraps a bare model in this. Wrap it yourself to scale it to unit gain, to state the
+    bounds, or to give the sampling frequency of a time-varying ``CIRDataset``.
+
+    Args:
+        model: Sionna's model, or one of your own on Sionna's base class.
+        max_delay: The largest delay in seconds. By default it comes from trial draws.
+        max_doppler: The largest Doppler shift in hertz. By default it follows from the model's
+            speed, and is measured if the model has none.
+        sampling_frequency: For a ``CIRDataset``, the rate of its time steps in hertz. The last of
+            them is the end of the data frame.
+        normalize: Scale the model to a mean gain of one, which Eb/N0 presumes. The fading stays.
+            Each drop of UMi, UMa or RMa is scaled on its own, as by slow power control.
+
+    Example:
+        >>> from sionna.phy.channel.tr38901 import TDL
+        >>> channel = zs.SionnaChannel(TDL("A", 300e-9, 3.5e9, min_speed=30.0), normalize=True)
+        >>> round(channel.max_doppler)
+        350
+    """
+
+    model: Any
+    max_delay: float = None  # type: ignore[assignment]
+    max_doppler: float = None  # type: ignore[assignment]
+    sampling_frequency: float | None = None
+    normalize: bool = field(default=False, kw_only=True)
+
+    if TYPE_CHECKING:
+        _surveyed: ClassVar[Surveyed]
+        _delay_is_stated: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        checks.instance("model", self.model, ChannelModel, 'TDL("A", 300e-9, 3.5e9)')
+        self._store(normalize=checks.flag("normalize", self.normalize))
+        for name, unit in ("max_delay", "seconds"), ("max_doppler", "hertz"):
+            if (bound := getattr(self, name)) is not None:
+                self._store(**{name: checks.number(name, bound, 0, unit=unit)})
+        if self.sampling_frequency is not None:
+            least = max(4 * (self.max_doppler or 0), 1e-9)
+            rate = checks.number("sampling_frequency", self.sampling_frequency, least, unit="hertz")
+            self._store(sampling_frequency=rate)
+        if isinstance(self.model, CIRDataset):
+            self._check_dataset()
+        surveyed = Surveyed(self.model, self.normalize)
+        self._store(_surveyed=surveyed, _delay_is_stated=self.max_delay is not None)
+        if self.max_delay is None:
+            self._store(max_delay=surveyed.survey.max_delay * _ROUNDED_UP)
+        if self.max_doppler is None:
+            self._store(max_doppler=surveyed.max_doppler() * _ROUNDED_UP)
+        _warn_if_faster(self)
+
+    def __source__(self, grid: DDGrid) -> ChannelSource:
+        return _Source(self, grid, self._surveyed, self._delay_is_stated)
+
+    def _check_dataset(self) -> None:
+        a, tau = next(stated.dataset_entries(self.model, 1))
+        gains, _ = single_antenna((np.asarray(a)[None], np.asarray(tau)[None]), tf.complex128)
+        if gains.shape[-1] > 1 and None in (self.sampling_frequency, self.max_doppler):
+            raise ValueError(
+                f"The CIRDataset has {gains.shape[-1]} time steps but does not say how far apart: "
+                "give channel=SionnaChannel(dataset, max_doppler=..., sampling_frequency=...)."
+            )
+
+
+class _Source(ChannelSource):
+    model: SionnaChannel
+    is_mutable = True
+    how_to_normalize = "give channel=SionnaChannel(model, normalize=True)"
+
+    def __init__(
+        self, model: SionnaChannel, grid: DDGrid, surveyed: Surveyed, delay_is_stated: bool
+    ) -> None:
+        super().__init__(model, grid)
+        self._surveyed, self._delay_is_stated = surveyed, delay_is_stated
+        self._is_dataset = isinstance(model.model, CIRDataset)
+        self.profile = surveyed.survey.profile
+        self.compiles_under_xla = surveyed.caller.traceable and not self._is_dataset
+
+    @property
+    def fixed_batch_size(self) -> int | None:  # type: ignore[override]
+        return self.model.model.batch_size if self._is_dataset else None
+
+    @property
+    def usual_delay(self) -> float:
+        fixed = self._surveyed.survey.fixed_delays
+        return self.model.max_delay if fixed else self.profile.significant_delay
+
+    def draw(
+        self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, earliest: float = 0.0
+    ) -> SampledRealization:
+        _warn_if_faster(self.model)
+        grid, limit, own_rate = self.grid, self.doppler_limit, self.model.sampling_frequency
+        num_steps, rate, start = time_steps(grid, limit, earliest)
+        if own_rate is not None:
+            rate, limit = own_rate, min(limit, own_rate / 4)
+            num_steps = math.ceil((2 * half_span(grid) - earliest) * rate) + 1
+        dtype = complex_dtype(precision_of(max_doppler.dtype))
+        gains, delay = self._surveyed.frames(batch_size, num_steps, rate, dtype)
+        if own_rate is not None:
+            start = half_span(grid) - (gains.shape[-1] - 1) / rate
+        if self._is_dataset:
+            _require_batch_size(self.model.model, batch_size)
+        return SampledRealization(grid, gains, self._bounded(gains, delay), rate, start, limit)
+
+    def _bounded(self, gains: tf.Tensor, delay: tf.Tensor) -> tf.Tensor:
+        """The delays, with those beyond the link's window moved to its end, if that is harmless."""
+        latest = bound = self.model.max_delay
+        # The window has room for the pulse's tail, but a guard sized by a dataset's start has none.
+        if self._delay_is_stated or not self._is_dataset:
+            latest += _SPARE_BINS / self.grid.bandwidth
+        if self._delay_is_stated or not stated.redraws_delay_spread(self.model.model):
+            energy = tf.reduce_sum(power(gains), -1)
+            late = tf.reduce_sum(energy * tf.cast(delay > latest, energy.dtype), -1, keepdims=True)
+            material = late > _NEGLIGIBLE_SHARE * tf.reduce_sum(energy, -1, keepdims=True)
+            message = (
+                f"delay={{}} s exceeds max_delay={bound:g} s: make a new link, with a "
+                "higher one in SionnaChannel. Shuffle a dataset whose late entries differ."
+            )
+            delay = require(~(material & (delay > latest)), delay, message)
+        return tf.where(delay > latest, tf.constant(latest, delay.dtype), delay)
+
+
+def _warn_if_faster(channel: SionnaChannel) -> None:
+    if (own := stated.stated_doppler(channel.model) or 0) > 1.05 * channel.max_doppler:
+        warnings.warn(
+            f"The model has Doppler shifts up to {own:.4g} Hz, but the link is sized for "
+            f"max_doppler={channel.max_doppler:.4g}: give SionnaChannel a higher one.",
+            stacklevel=4,
+        )
+
+
+def _require_batch_size(dataset: CIRDataset, batch_size: int | tf.Tensor) -> None:
+    """A dataset ignores the batch size that it is asked for."""
+    size = tf.cast(batch_size, tf.float32)
+    message = f"batch_size={{}} does not fit the CIRDataset: give its own, {dataset.batch_size}."
+    require(tf.equal(size, dataset.batch_size), size, message)

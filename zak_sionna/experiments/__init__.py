@@ -1,1 +1,0 @@
-"""Sweeps, stored results, the figures of the paper, and plots."""

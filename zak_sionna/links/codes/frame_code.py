@@ -1,0 +1,67 @@
+"""What a code offers a link."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import tensorflow as tf
+
+from zak_sionna.links.codes.blocks import Segmentation
+from zak_sionna.links.codes.codewords import codeword_reader
+from zak_sionna.links.codes.sionna_codes import check_code, fitted, within_range_of
+from zak_sionna.links.modes import call_scope
+
+BitSource = Callable[[Any], tf.Tensor]
+
+
+class FrameCode(abc.ABC):
+    """Takes a frame's information bits to the bits of its symbols, and their LLRs back."""
+
+    def __init__(self, blocks: Segmentation) -> None:
+        self.blocks = blocks
+
+    @property
+    def num_information_bits(self) -> int:
+        return self.blocks.num_blocks * self.blocks.k
+
+    @abc.abstractmethod
+    def encode(self, bits: tf.Tensor, source: BitSource) -> tf.Tensor:
+        """``source`` draws the random bits that fill up the frame."""
+
+    @abc.abstractmethod
+    def decode(self, llr: tf.Tensor) -> tf.Tensor:
+        """Hard decisions on the information bits."""
+
+
+class NoCode(FrameCode):
+    def encode(self, bits: tf.Tensor, source: BitSource) -> tf.Tensor:
+        return bits
+
+    def decode(self, llr: tf.Tensor) -> tf.Tensor:
+        return tf.cast(llr > 0, llr.dtype)
+
+
+class BlockCode(FrameCode):
+    """The stages ``encoder`` and ``decoder``, on each block of a frame."""
+
+    def __init__(self, blocks: Segmentation, coderate: float, encoder: Any, decoder: Any) -> None:
+        super().__init__(fitted(blocks, encoder, coderate))
+        check_code(self.blocks, encoder, decoder)
+        self._encoder, self._decoder = encoder, decoder
+        self._reader = codeword_reader(self.blocks, encoder, decoder)
+
+    def encode(self, bits: tf.Tensor, source: BitSource) -> tf.Tensor:
+        blocks = self.blocks
+        with call_scope(self._encoder):
+            coded = blocks.per_block(self._encoder, bits, blocks.k, blocks.n)
+        filler = source(tf.concat([tf.shape(bits)[:-1], [blocks.num_filler]], 0))
+        filler = tf.ensure_shape(filler, [*bits.shape[:-1], blocks.num_filler])
+        return tf.concat([coded, filler], -1)
+
+    def decode(self, llr: tf.Tensor) -> tf.Tensor:
+        return self.blocks.per_block(self._decode_blocks, llr, self.blocks.n, self.blocks.k)
+
+    def _decode_blocks(self, llr: tf.Tensor) -> tf.Tensor:
+        with call_scope(self._decoder):
+            bits = self._decoder(within_range_of(self._decoder, llr))
+        return bits if self._reader is None else bits @ tf.constant(self._reader, bits.dtype) % 2

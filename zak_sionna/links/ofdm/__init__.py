@@ -1,0 +1,1 @@
+"""The baseline: Sionna's OFDM on the same channels."""

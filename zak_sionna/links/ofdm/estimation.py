@@ -1,0 +1,79 @@
+"""What an OFDM receiver makes of the statistics of its channel."""
+
+import math
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy.ofdm import BaseChannelInterpolator
+
+from zak_sionna.numerics.tensors import as_complex, epsilon, power, scaled
+from zak_sionna.numerics.trig import sinc
+
+
+def jakes_shifts(max_doppler: tf.Tensor, count: int) -> tf.Tensor:
+    """Equally likely Doppler shifts: a mean over them is one over the Jakes spectrum."""
+    angles = np.pi * (np.arange(count) + 0.5) / count
+    return max_doppler * tf.constant(np.cos(angles), max_doppler.dtype)
+
+
+def interference_ratio(max_doppler: tf.Tensor, spacing: float, num_subcarriers: int) -> tf.Tensor:
+    """Inter-carrier interference over useful power, on average over the subcarriers."""
+    offsets = jakes_shifts(max_doppler, 32) / spacing
+    distances = np.arange(1, num_subcarriers)
+    leaks = tf.square(sinc(tf.constant(distances[:, None], offsets.dtype) + offsets))
+    pairs = tf.constant(2 * (1 - distances / num_subcarriers), offsets.dtype)
+    useful = tf.reduce_mean(tf.square(sinc(offsets)))
+    return tf.reduce_sum(pairs * tf.reduce_mean(leaks, 1)) / useful
+
+
+def time_covariance(max_doppler: tf.Tensor, times: np.ndarray, limit: float) -> tf.Tensor:
+    """``J₀(2π ν_max (t − t'))`` for a ``ν_max`` up to ``limit``; XLA has no Bessel function."""
+    shifts = jakes_shifts(max_doppler, math.ceil(math.pi * limit * np.ptp(times)) + 16)
+    angles = 2 * np.pi * tf.constant(times[:, None], shifts.dtype) * shifts
+    parts = tf.concat([tf.cos(angles), tf.sin(angles)], 1)
+    return tf.matmul(parts, parts, transpose_b=True) / shifts.shape[0]
+
+
+class JointLMMSEInterpolator(BaseChannelInterpolator):
+    """LMMSE interpolation over time and frequency at once, from pilots on a lattice.
+
+    Sionna's ``LMMSEInterpolator`` treats one axis after the other, which is never better, and
+    does not compile under XLA. A lattice's covariance is a Kronecker product, so the joint
+    solution needs only the eigenvectors of each axis.
+
+    Args:
+        in_time: The real covariance between OFDM symbols.
+        in_frequency: The complex covariance between subcarriers.
+        symbols: The OFDM symbols that hold pilots.
+        subcarriers: The subcarriers that do.
+    """
+
+    def __init__(
+        self,
+        in_time: tf.Tensor,
+        in_frequency: np.ndarray,
+        symbols: np.ndarray,
+        subcarriers: np.ndarray,
+    ) -> None:
+        super().__init__()
+        to_pilots = tf.gather(in_time, symbols, axis=1)
+        time_values, vectors = tf.linalg.eigh(tf.gather(to_pilots, symbols))
+        self._time = as_complex(vectors), as_complex(to_pilots @ vectors)
+        values, vectors = np.linalg.eigh(in_frequency[np.ix_(subcarriers, subcarriers)])
+        parts = vectors, in_frequency[:, subcarriers] @ vectors
+        self._frequency = tuple(tf.constant(part, self._time[0].dtype) for part in parts)
+        self._values = tf.nn.relu(time_values[:, None] * tf.constant(values, in_time.dtype))
+        self._energy = float(in_frequency[0, 0].real)
+
+    def __call__(self, h_hat: tf.Tensor, err_var: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        (time_basis, time_map), (frequency_basis, frequency_map) = self._time, self._frequency
+        pilots = tf.reshape(h_hat, [-1, *self._values.shape])
+        noise = tf.reshape(tf.broadcast_to(err_var, tf.shape(h_hat)), tf.shape(pilots))[:, :1, :1]
+        # The eigenvalues are known only to rounding; a smaller noise would amplify that.
+        noise = tf.maximum(noise, 16 * epsilon(h_hat.dtype) * tf.reduce_max(self._values))
+        gains = tf.math.reciprocal_no_nan(self._values + noise)
+        modes = tf.matmul(time_basis, pilots, transpose_a=True) @ tf.math.conj(frequency_basis)
+        h = tf.matmul(time_map @ scaled(modes, gains), frequency_map, transpose_b=True)
+        explained = tf.matmul(power(time_map) @ gains, power(frequency_map), transpose_b=True)
+        one_stream = (slice(None), *[None] * 4)
+        return h[one_stream], (self._energy - explained)[one_stream]

@@ -1,0 +1,107 @@
+"""An OFDM frame that fills the bandwidth and the duration of a delay-Doppler grid."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sionna.phy import ofdm
+
+from zak_sionna.arguments import checks
+from zak_sionna.dd.grid import DDGrid
+
+# Sionna's channel cuts each path's sinc short; with this much oversampling that hardly matters.
+_OVERSAMPLING = 4
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class OFDMLayout:
+    """Sizes in samples, symbols and subcarriers; ``spacing`` is in hertz."""
+
+    spacing: float
+    num_subcarriers: int
+    fft_size: int
+    prefix: int
+    num_symbols: int
+    pilot_spacing: tuple[int, int]
+
+    @classmethod
+    def of(cls, grid: DDGrid, spacing: float, prefix: float, pilot_spacing: Any) -> "OFDMLayout":
+        low, high = 3 / grid.occupied_duration, grid.bandwidth / 2
+        if low > high:
+            raise ValueError(f"A grid of {grid.shape} has no room for OFDM: use a larger one.")
+        spacing = checks.number(
+            "subcarrier_spacing", spacing, min(low, grid.doppler_period), high, "hertz"
+        )
+        num_subcarriers = math.floor(grid.bandwidth / spacing + _ROUNDING)
+        fft_size = 2 ** math.ceil(math.log2(_OVERSAMPLING * num_subcarriers))
+        rate = fft_size * spacing
+        prefix = checks.number("cyclic_prefix", prefix, 0, 1 / spacing, "seconds")
+        length = math.ceil(prefix * rate - _ROUNDING)
+        num_symbols = math.floor(grid.occupied_duration * rate / (fft_size + length) + _ROUNDING)
+        if np.shape(pilot_spacing) != (2,):
+            raise ValueError(f"pilot_spacing={pilot_spacing!r}: give (symbols, subcarriers).")
+        in_time, in_frequency = (checks.integer("pilot_spacing", s, 1) for s in pilot_spacing)
+        layout = cls(
+            spacing, num_subcarriers, fft_size, length, num_symbols, (in_time, in_frequency)
+        )
+        if num_symbols < 1 or layout.num_data_symbols < 1:
+            raise ValueError(
+                f"pilot_spacing={pilot_spacing} leaves no data on {num_symbols} symbols of "
+                f"{num_subcarriers} subcarriers: space the pilots wider, or use a larger grid."
+            )
+        return layout
+
+    @property
+    def sampling_frequency(self) -> float:
+        return self.fft_size * self.spacing
+
+    @property
+    def symbol_length(self) -> int:
+        return self.fft_size + self.prefix
+
+    @property
+    def num_samples(self) -> int:
+        return self.num_symbols * self.symbol_length
+
+    @property
+    def subcarriers(self) -> np.ndarray:
+        """The used subcarriers, counted from the carrier frequency."""
+        return np.arange(self.num_subcarriers) - self.num_subcarriers // 2
+
+    @property
+    def pilot_symbols(self) -> np.ndarray:
+        return _lattice(self.num_symbols, self.pilot_spacing[0])
+
+    @property
+    def pilot_subcarriers(self) -> np.ndarray:
+        return _lattice(self.num_subcarriers, self.pilot_spacing[1])
+
+    @property
+    def num_data_symbols(self) -> int:
+        num_pilots = len(self.pilot_symbols) * len(self.pilot_subcarriers)
+        return self.num_symbols * self.num_subcarriers - num_pilots
+
+    def resource_grid(self, precision: str) -> ofdm.ResourceGrid:
+        mask = np.zeros((self.num_symbols, self.num_subcarriers), bool)
+        mask[np.ix_(self.pilot_symbols, self.pilot_subcarriers)] = True
+        # Fixed pseudo-random 4-QAM: equal pilots would add up coherently in the interference.
+        pilots = np.exp(0.5j * np.pi * (np.random.RandomState(0).randint(4, size=mask.sum()) + 0.5))
+        below = self.fft_size // 2 + self.subcarriers[0]
+        return ofdm.ResourceGrid(
+            self.num_symbols,
+            self.fft_size,
+            self.spacing,
+            cyclic_prefix_length=self.prefix,
+            num_guard_carriers=(below, self.fft_size - below - self.num_subcarriers),
+            pilot_pattern=ofdm.PilotPattern(
+                mask[None, None], pilots[None, None], precision=precision
+            ),
+            precision=precision,
+        )
+
+
+def _lattice(size: int, spacing: int) -> np.ndarray:
+    """The fewest evenly spread indices from the first to the last, at most ``spacing`` apart."""
+    return np.linspace(0, size - 1, math.ceil((size - 1) / spacing) + 1).round().astype(int)

@@ -1,0 +1,77 @@
+"""What a link checks of the layers that it is given as stages."""
+
+import warnings
+from typing import Any
+
+import keras
+import numpy as np
+from sionna.phy import Block
+from sionna.phy.mapping import Constellation
+
+from zak_sionna.dd.grid import DDGrid
+from zak_sionna.dd.pilots import Pilots
+from zak_sionna.layers.adapter import SionnaLayer
+from zak_sionna.layers.base import layers_within
+from zak_sionna.layers.equalizers import Equalizer
+from zak_sionna.layers.piloted import PilotedLayer
+from zak_sionna.links.stages import accepts
+
+
+def fixes_pdr(name: str, stage: Any) -> bool:
+    """Whether a stage depends on the pilot's power, but cannot be told of it."""
+    if not isinstance(stage, keras.layers.Layer) or accepts(stage, "pdr_db"):
+        return False
+    holds_such_a_layer = any(accepts(layer, "pdr_db") for layer in layers_within(stage))
+    return holds_such_a_layer or name in ("grid_mapper", "estimator")
+
+
+def check_layout(name: str, stage: Any, pilots: Pilots) -> None:
+    """With as many data carriers elsewhere, the shapes would fit and the curve be wrong."""
+    if isinstance(stage, PilotedLayer) and not np.array_equal(
+        stage.pilots.data_mask, pilots.data_mask
+    ):
+        raise ValueError(
+            f"{name} was made for {stage.pilots}, whose data lie elsewhere than the link's: make "
+            f"it for {pilots}."
+        )
+
+
+def check_layer(name: str, stage: Any) -> None:
+    if isinstance(stage, keras.layers.Layer):
+        return
+    remedy = "give a keras.layers.Layer"
+    if isinstance(stage, Constellation):
+        remedy = "give mapper=SionnaLayer(Mapper, constellation=...) in its place"
+    elif isinstance(stage, Block):
+        remedy = f"give SionnaLayer({type(stage).__name__}, ...) with the block's arguments"
+    raise TypeError(f"{name}={stage!r} is not a Keras layer: {remedy}.")
+
+
+def check_same_grid(name: str, stage: Any, grid: DDGrid) -> None:
+    """For the stages whose result depends on the pulse or the periods, which no shape shows."""
+    if isinstance(own := getattr(stage, "grid", None), DDGrid) and own != grid:
+        raise ValueError(f"{name} was made for {own}: make it for the link's {grid}.")
+
+
+def check_order(name: str, stage: Any, num_bits_per_symbol: int) -> None:
+    holder = (
+        getattr(stage.block, "constellation", None) if isinstance(stage, SionnaLayer) else stage
+    )
+    if (own := getattr(holder, "num_bits_per_symbol", None)) not in (None, num_bits_per_symbol):
+        raise ValueError(
+            f"{name} has {own} bits a symbol and the link {num_bits_per_symbol}: give the link "
+            f"num_bits_per_symbol={own}, or change the {name}."
+        )
+
+
+def warn_if_4_qam_is_presumed(name: str, stage: Any, num_bits_per_symbol: int) -> None:
+    """Only a warning, since the stage may hand its equalizer the right points by itself."""
+    if num_bits_per_symbol == 2 or accepts(stage, "points"):
+        return
+    if any(isinstance(e, Equalizer) and e.constellation is None for e in layers_within(stage)):
+        warnings.warn(
+            f"{name} holds an equalizer that presumes 4-QAM, so its LLRs would be wrong for "
+            f"num_bits_per_symbol={num_bits_per_symbol}: give its call an argument points, and "
+            "pass that on.",
+            stacklevel=2,
+        )

@@ -1,0 +1,1 @@
+"""Solvers, batching, complex tensors and polynomials. They know no delay or Doppler."""

@@ -1,0 +1,105 @@
+"""Cholesky factorisation of many short banded systems at once.
+
+Each step handles one row of every system, so it is a few long vector operations on a window of
+``b × b`` numbers a system. The cost is ``O(n b²)`` for ``n`` rows and half-bandwidth ``b``.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import tensorflow as tf
+
+from zak_sionna.numerics.tensors import as_complex, pad_axis, scaled
+
+
+def multiply_banded(diagonals: tf.Tensor, x: tf.Tensor, axis: int = 0) -> tf.Tensor:
+    """``A x`` along ``axis``, for the Hermitian matrix with ``A[i + d, i] = diagonals[d][i]``."""
+    lead, total = (slice(None),) * axis, diagonals[0] * x
+    for lag in range(1, min(diagonals.shape[0], x.shape[axis])):
+        early, late = (*lead, slice(-lag)), (*lead, slice(lag, None))
+        diagonal = diagonals[lag][early]
+        total += pad_axis(diagonal * x[early], lag, 0, axis)
+        total += pad_axis(tf.math.conj(diagonal) * x[late], 0, lag, axis)
+    return total
+
+
+class BandedCholesky:
+    """``A = L D Lᴴ`` with unit lower triangular ``L``.
+
+    Args:
+        band: ``band[i, d] = A[i + d, i]`` as ``[n, b + 1, ...]``, zero where ``i + d >= n``.
+        least_eigenvalue: A lower bound on the eigenvalues. No pivot lies below it, and holding
+            pivots to that keeps rounding from breaking the factorisation.
+    """
+
+    def __init__(self, band: tf.Tensor, least_eigenvalue: tf.Tensor) -> None:
+        if band.shape[1] == 1:
+            band = pad_axis(band, 0, 1, axis=1)
+        self._zeros = tf.zeros_like(band[0, 1:])
+
+        def eliminate(pending: tf.Tensor, column: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            column -= pad_axis(pending[:, 0], 0, 1)
+            inverse_pivot = 1 / tf.maximum(tf.math.real(column[0]), least_eigenvalue)
+            below = scaled(column[1:], inverse_pivot)
+            pending = pad_axis(pad_axis(pending[1:, 1:], 0, 1), 0, 1, axis=1)
+            pending += below[:, None] * tf.math.conj(column[1:])
+            return pending, tf.concat([as_complex(inverse_pivot)[None], below], 0)
+
+        factor = _scan(eliminate, self._zeros[:, None] * self._zeros, band, like=band)
+        self._inverse_pivots, self._below = factor[:, 0], factor[:, 1:]
+
+    def solve(self, rhs: tf.Tensor) -> tf.Tensor:
+        """``A⁻¹ rhs`` for ``rhs`` of shape ``[n, ...]``."""
+
+        def forward(pending: tf.Tensor, row: list[tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
+            value, below = row
+            value -= pending[0]
+            return pad_axis(pending[1:], 0, 1) + below * value, value
+
+        def backward(later: tf.Tensor, row: list[tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
+            value, below = row
+            value -= tf.reduce_sum(tf.math.conj(below) * later, 0)
+            return tf.concat([value[None], later[:-1]], 0), value
+
+        z = _scan(forward, self._zeros, [rhs, self._below], like=rhs) * self._inverse_pivots
+        return _scan(backward, self._zeros, [z, self._below], like=rhs, reverse=True)
+
+    def inverse_diagonal(self) -> tf.Tensor:
+        """The diagonal of ``A⁻¹``, by Takahashi's recurrence on the band of the inverse."""
+
+        def extend(later: tf.Tensor, row: list[tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
+            inverse_pivot, below = row
+            column = -tf.reduce_sum(later * below, 1)
+            diagonal = inverse_pivot - tf.reduce_sum(tf.math.conj(below) * column, 0)
+            top = tf.concat([diagonal[None], tf.math.conj(column[:-1])], 0)
+            rest = tf.concat([column[:-1, None], later[:-1, :-1]], 1)
+            return tf.concat([top[None], rest], 0), diagonal
+
+        rows = [self._inverse_pivots, self._below]
+        start = self._zeros[:, None] * self._zeros
+        return tf.math.real(_scan(extend, start, rows, like=rows[0], reverse=True))
+
+
+def _scan(
+    step: Callable[[tf.Tensor, Any], tuple[tf.Tensor, tf.Tensor]],
+    state: tf.Tensor,
+    rows: Any,
+    like: tf.Tensor,
+    reverse: bool = False,
+) -> tf.Tensor:
+    """Stack the outputs of ``state, output = step(state, row)``; ``tf.scan`` keeps states too."""
+    size = like.shape[0]
+
+    def body(count: tf.Tensor, before: tf.Tensor, outputs: tf.TensorArray) -> tuple[Any, ...]:
+        index = size - 1 - count if reverse else count
+        row = tf.nest.map_structure(lambda array: array.read(index), arrays)
+        after, output = step(before, row)
+        return count + 1, tf.ensure_shape(after, before.shape), outputs.write(index, output)
+
+    def unstacked(x: tf.Tensor) -> tf.TensorArray:
+        return tf.TensorArray(x.dtype, size, clear_after_read=False).unstack(x)
+
+    arrays = tf.nest.map_structure(unstacked, rows)
+    start = (0, state, tf.TensorArray(like.dtype, size, element_shape=like.shape[1:]))
+    outputs = tf.while_loop(lambda count, *_: count < size, body, start, maximum_iterations=size)[2]
+    return tf.ensure_shape(outputs.stack(), like.shape)

@@ -1,0 +1,72 @@
+"""Preconditioned conjugate gradients, stopped on a proven bound of the error."""
+
+import tensorflow as tf
+
+from zak_sionna.arguments.casting import require
+from zak_sionna.numerics.solvers.implicit import Operator
+from zak_sionna.numerics.tensors import as_complex, power, scaled
+
+
+def conjugate_gradient(
+    multiply: Operator,
+    precondition: Operator,
+    rhs: tf.Tensor,
+    *,
+    least_eigenvalue: tf.Tensor,
+    tolerance: float,
+    max_steps: int,
+) -> tf.Tensor:
+    """Solve ``A x = rhs`` to a relative error of ``tolerance``, for each system of the batch.
+
+    The preconditioner must be at least ``A⁻¹`` in the order of Hermitian matrices. With residual
+    ``r``, ``rᴴ precondition(r) / least_eigenvalue`` then bounds the squared error from above.
+    A system that has converged stops changing, so its result does not depend on its batch.
+
+    Args:
+        multiply: Applies ``A``.
+        precondition: Applies an approximate inverse of ``A``.
+        rhs: Complex ``[..., batch]``.
+        least_eigenvalue: A lower bound on the eigenvalues of ``A``, ``[batch]``.
+        tolerance: The largest ``‖error‖ / ‖x‖``, rounding aside.
+        max_steps: Reaching this without convergence is an error (NaN under XLA).
+    """
+    axes = list(range(rhs.shape.rank - 1))
+    zero = tf.zeros([], rhs.dtype.real_dtype)
+
+    def inner(u: tf.Tensor, v: tf.Tensor) -> tf.Tensor:
+        products = tf.math.real(u) * tf.math.real(v) + tf.math.imag(u) * tf.math.imag(v)
+        return tf.reduce_sum(products, axes)
+
+    def unfinished(x: tf.Tensor, bound: tf.Tensor) -> tf.Tensor:
+        return bound > tolerance**2 * least_eigenvalue * tf.reduce_sum(power(x), axes)
+
+    def step(
+        x: tf.Tensor, r: tf.Tensor, direction: tf.Tensor, bound: tf.Tensor, active: tf.Tensor
+    ) -> list[tf.Tensor]:
+        image = multiply(direction)
+        length = tf.where(active, bound / inner(direction, image), zero)
+        x, r = x + scaled(direction, length), r - scaled(image, length)
+        z = precondition(r)
+        new_bound = inner(r, z)
+        direction = z + scaled(direction, tf.where(active, new_bound / bound, zero))
+        return [x, r, direction, new_bound, active & unfinished(x, new_bound)]
+
+    # Squares of a tiny right-hand side, such as a gradient, would underflow.
+    size = tf.reduce_max(tf.abs(tf.math.real(rhs)) + tf.abs(tf.math.imag(rhs)), axes)
+    r = scaled(rhs, tf.math.reciprocal_no_nan(size))
+    z = precondition(r)
+    bound = inner(r, z)
+    start = [tf.zeros_like(z), r, z, bound, bound > 0]
+    x, _, _, bound, active = tf.while_loop(
+        lambda *state: tf.reduce_any(state[-1]),
+        step,
+        start,
+        shape_invariants=[tf.TensorShape([*part.shape[:-1], None]) for part in start],
+        maximum_iterations=max_steps,
+    )
+    message = (
+        f"Conjugate gradients did not converge in {max_steps} steps (residual {{}}). The channel "
+        'is nearly singular at this noise level: raise no, or use precision="double".'
+    )
+    # The bound is NaN if an input was, or under XLA if the check fails; x must show that.
+    return x * as_complex(size + 0 * require(~active, bound, message))

@@ -1,0 +1,69 @@
+"""The inverse Cholesky factor of many small dense matrices.
+
+XLA's own Cholesky is far slower on small complex matrices. Here the batch goes last, the matrix is
+halved until it is small, and the halves are eliminated row by row.
+"""
+
+from collections.abc import Callable
+
+import tensorflow as tf
+
+from zak_sionna.numerics.tensors import as_complex, pad_axis
+
+_LARGEST_DIRECT = 12
+
+
+def inverse_cholesky(a: tf.Tensor, least_eigenvalue: tf.Tensor) -> tf.Tensor:
+    """``R`` with ``Rᴴ R = A⁻¹``, for ``a`` as ``[blocks, batch, c, c]`` and a bound ``[batch]``.
+
+    The gradient is that of ``dR = −R dA Rᴴ R / 2``. It is exact for whatever depends on ``R``
+    through ``Rᴴ R`` alone, and needs no pass through the elimination.
+    """
+
+    @tf.custom_gradient
+    def factor(a: tf.Tensor, bound: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+        r = tf.transpose(_halve(tf.transpose(a, [2, 3, 0, 1]), bound), [2, 3, 0, 1])
+
+        def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, None]:
+            inner = tf.matmul(tf.convert_to_tensor(upstream), r, adjoint_b=True)
+            return -0.5 * tf.matmul(r, inner @ r, adjoint_a=True), None
+
+        return r, gradient
+
+    return factor(a, least_eigenvalue)
+
+
+def _halve(a: tf.Tensor, bound: tf.Tensor) -> tf.Tensor:
+    size = a.shape[0]
+    if size <= _LARGEST_DIRECT:
+        return _eliminate(a, bound)
+    half = size // 2
+    top = _halve(a[:half, :half], bound)
+    coupling = _product(top, a[:half, half:])
+    adjoint = tf.transpose(coupling, [1, 0, 2, 3], conjugate=True)
+    bottom = _halve(a[half:, half:] - _product(adjoint, coupling), bound)
+    corner = -_product(_product(bottom, adjoint), top)
+    return tf.concat([pad_axis(top, 0, size - half, 1), tf.concat([corner, bottom], 1)], 0)
+
+
+def _product(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+    if a.shape[1] <= _LARGEST_DIRECT:
+        return tf.reduce_sum(a[:, :, None] * b, 1)
+    return tf.einsum("ijpb,jkpb->ikpb", a, b)
+
+
+def _eliminate(a: tf.Tensor, bound: tf.Tensor) -> tf.Tensor:
+    """Row ``j`` of ``R`` is ``e_j − uᴴ R`` over its pivot's root, where ``u = R A[:, j]``."""
+    size = a.shape[0]
+    columns = tf.transpose(a, [1, 0, 2, 3])
+
+    def add_row(j: tf.Tensor, r: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        column = columns[j]
+        u = tf.math.conj(tf.reduce_sum(r * column, 1))
+        pivot = tf.math.real(column[j] - tf.reduce_sum(u * tf.math.conj(u), 0))
+        unit = as_complex(tf.one_hot(j, size, dtype=bound.dtype))[:, None, None]
+        row = unit - tf.reduce_sum(u[:, None] * r, 0)
+        row *= as_complex(tf.math.rsqrt(tf.maximum(pivot, bound)))
+        return j + 1, tf.tensor_scatter_nd_update(r, [[j]], row[None])
+
+    return tf.while_loop(lambda j, _: j < size, add_row, (0, tf.zeros_like(columns)))[1]

@@ -1,0 +1,68 @@
+"""Small operations on complex tensors and their axes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from zak_sionna.numerics.trig import cos_pi
+
+
+def as_complex(real: tf.Tensor) -> tf.Tensor:
+    return tf.complex(real, tf.zeros_like(real))
+
+
+def scaled(x: tf.Tensor, factor: tf.Tensor) -> tf.Tensor:
+    """Complex ``x`` times real ``factor``."""
+    return tf.complex(tf.math.real(x) * factor, tf.math.imag(x) * factor)
+
+
+def power(x: tf.Tensor) -> tf.Tensor:
+    """``|x|²``, smooth at zero."""
+    return tf.square(tf.math.real(x)) + tf.square(tf.math.imag(x))
+
+
+def safe_sqrt(x: tf.Tensor) -> tf.Tensor:
+    """The root of ``x >= 0``, with a finite slope at zero."""
+    return x * tf.math.rsqrt(tf.where(x > 0, x, tf.ones_like(x)))
+
+
+def phasor(turns: Any, dtype: tf.DType) -> tf.Tensor:
+    """``exp(j2π·turns)``; NumPy input is evaluated in double precision and becomes a constant."""
+    if not tf.is_tensor(turns):
+        return tf.constant(np.exp(2j * np.pi * np.asarray(turns)), dtype)
+    return tf.cast(tf.complex(cos_pi(2 * turns), cos_pi(2 * turns - 0.5)), dtype)
+
+
+def epsilon(dtype: tf.DType) -> float:
+    return float(np.finfo(dtype.real_dtype.as_numpy_dtype).eps)
+
+
+def reshape_last(x: tf.Tensor, num_axes: int, sizes: Sequence[int]) -> tf.Tensor:
+    """Give the last ``num_axes`` axes of ``x`` the shape ``sizes``."""
+    y = tf.reshape(x, tf.concat([tf.shape(x)[:-num_axes], sizes], 0))
+    return tf.ensure_shape(y, [*x.shape[:-num_axes], *sizes])
+
+
+def pad_axis(x: tf.Tensor, before: int, after: int, axis: int = 0) -> tf.Tensor:
+    """``x`` with zeros added along one axis."""
+    paddings = [[0, 0]] * x.shape.rank
+    paddings[axis] = [before, after]
+    return tf.pad(x, paddings)
+
+
+def scatter(x: tf.Tensor, positions: np.ndarray, size: int, axis: int = 0) -> tf.Tensor:
+    """The inverse of gathering ``positions`` from an axis of ``size``; the rest is zero."""
+    source = np.full(size, len(positions))
+    source[positions] = np.arange(len(positions))
+    return tf.gather(pad_axis(x, 0, 1, axis), source, axis=axis)
+
+
+def with_energy(x: tf.Tensor, reference: tf.Tensor) -> tf.Tensor:
+    """``x`` scaled to the energy of ``reference``, or ``reference`` itself where ``x`` is zero."""
+    energy, target = (tf.reduce_sum(power(v), [-2, -1], keepdims=True) for v in (x, reference))
+    is_zero = tf.equal(energy, 0)
+    one = tf.ones_like(energy)
+    ratio = tf.where(is_zero, one, target / tf.where(is_zero, one, energy))
+    return tf.where(is_zero, reference, scaled(x, tf.sqrt(ratio)))

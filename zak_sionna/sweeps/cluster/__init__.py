@@ -1,0 +1,1 @@
+"""Running a sweep's pieces on the workers of a Dask cluster."""

@@ -1,0 +1,196 @@
+"""The sweep engine: seeded pieces, counted in order, stored as they finish."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from zak_sionna.arguments import checks
+from zak_sionna.links.base import Link
+from zak_sionna.numerics.randomness import borrowed_generators
+from zak_sionna.sweeps import limits
+from zak_sionna.sweeps.batch_size import check_batch_size, check_memory, default_batch_size
+from zak_sionna.sweeps.executors import Executor, LocalExecutor
+from zak_sionna.sweeps.identity import identity_of
+from zak_sionna.sweeps.pieces import (
+    apply_settings,
+    forget_stale_counter,
+    library_versions,
+    piece_seed,
+)
+from zak_sionna.sweeps.results import OUTPUTS, SweepResults, write_results
+from zak_sionna.sweeps.store import Store, claim_folder
+from zak_sionna.sweeps.tally import Budget, Point, Tally
+
+Progress = Callable[[str, int, int], None]
+"""Called with the current link's name, the frames settled so far, and the frames at most."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """How a set of points is simulated; see :func:`sweep`."""
+
+    frames: int
+    target_errors: int | None = None
+    seed: int = 0
+    batch_size: int | None = None
+    out: Path | None = None
+    scheduler: str | None = None
+    description: str | None = None
+    progress: Progress | None = None
+
+
+def make_point(
+    name: str,
+    link: Any,
+    *,
+    total_snr_db: float | None = None,
+    ebno_db: float | None = None,
+    max_doppler: float | None = None,
+    pdr_db: float | None = None,
+) -> Point:
+    """A point with both measures of SNR, and with the link's own value of what is not given."""
+    if not isinstance(link, Link):
+        if not callable(link) or ebno_db is None or max_doppler is not None:
+            raise TypeError(
+                f"links[{name!r}]={link!r} is no Link: give a function of batch_size and ebno_db, "
+                "and sweep it over ebno_db alone."
+            )
+        return Point(name, ebno_db)
+    gap = 10 * math.log10(link.grid.num_carriers / link.num_information_bits)
+    snr_name, snr = ("total_snr_db", total_snr_db) if ebno_db is None else ("ebno_db", ebno_db)
+    snr = checks.number(snr_name, snr, -limits.MAX_SNR_DB, limits.MAX_SNR_DB, "dB")
+    own_pdr = getattr(link, "pdr_db", None)
+    return Point(
+        name,
+        ebno_db=snr + gap if ebno_db is None else snr,
+        total_snr_db=snr if ebno_db is None else snr - gap,
+        max_doppler=link.max_doppler if max_doppler is None else max_doppler,
+        pdr_db=own_pdr if pdr_db is None or own_pdr is None else pdr_db,
+        coded=link.coderate is not None,
+        peak_efficiency=float(link.spectral_efficiency(0.0)),
+        uplink_overhead=getattr(getattr(link, "csit", None), "overhead", None),
+    )
+
+
+def simulate_points(
+    links: Mapping[str, Any],
+    points: Sequence[Point],
+    run: Run,
+    snr_axis: str = "total_snr_db",
+    plot: bool = True,
+) -> SweepResults:
+    """The engine behind :func:`sweep`, for any list of points."""
+    budget = Budget(*limits.check_budget(run.frames, run.target_errors))
+    order = list(links)
+    points = sorted(dict.fromkeys(points), key=lambda point: order.index(point.link))
+    batch_size = check_batch_size(run.batch_size)
+    settings = {
+        "links": {name: _identity(name, link, run) for name, link in links.items()},
+        "seed": checks.integer("seed", run.seed, 0),
+        "batch_size": batch_size,
+        "description": run.description,
+        "snr_axis": snr_axis,
+        "points": [asdict(point) for point in points],
+    }
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(borrowed_generators())
+        stack.enter_context(_restoring(links))
+        for link in links.values():
+            forget_stale_counter(link)
+        for point in points:  # so that a value which a link refuses fails now, not hours in
+            if isinstance(links[point.link], Link):
+                apply_settings(links[point.link], point.max_doppler, point.pdr_db)
+        store, versions = None, library_versions()
+        tallies = [Tally(point, budget) for point in points]
+        if run.out is not None:
+            claim_folder(run.out, OUTPUTS)
+            store = stack.enter_context(Store(run.out))
+        # Opening a finished sweep needs no cluster.
+        executor = functools.cache(lambda: stack.enter_context(_executor(links, run.scheduler)))
+        if store is not None and not store.is_new:
+            batch_size = batch_size or store.get("settings")["batch_size"]
+        else:
+            batch_size = batch_size or default_batch_size(links.values(), executor().memory())
+            check_memory(links.values(), batch_size, executor().memory())
+        settings["batch_size"] = batch_size
+        if store is not None:
+            store.begin(settings, versions, budget)
+            tallies, versions = store.tallies(), store.get("versions")
+        if not all(tally.done for tally in tallies):
+            if versions != library_versions():
+                raise ValueError(
+                    f"out={str(run.out)!r} was run with {versions}, and this is "
+                    f"{library_versions()}: extend it with those versions, or use another folder."
+                )
+            check_memory(links.values(), batch_size, executor().memory())
+            _complete(tallies, batch_size, executor(), store, run)
+        results = SweepResults([tally.row() for tally in tallies], settings, versions)
+        if run.out is not None:
+            write_results(results, run.out, plot)
+    return results
+
+
+def _executor(links: Mapping[str, Any], scheduler: str | None) -> contextlib.closing[Executor]:
+    if scheduler is None:
+        return contextlib.closing(LocalExecutor(links))
+    from zak_sionna.sweeps.cluster.executor import DaskExecutor  # Dask is optional
+
+    return contextlib.closing(DaskExecutor(scheduler, links))
+
+
+def _complete(
+    tallies: list[Tally], batch_size: int, executor: Executor, store: Store | None, run: Run
+) -> None:
+    def wanted() -> Iterator[tuple[int, int]]:
+        for number, tally in enumerate(tallies):
+            for index in range(tally.num_pieces, math.ceil(run.frames / batch_size)):
+                if tally.done:
+                    break
+                if not tally.has(index):
+                    yield number, index
+
+    def settled(tally: Tally) -> int:
+        return run.frames if tally.done else tally.frames
+
+    tickets, done, total = wanted(), sum(map(settled, tallies)), run.frames * len(tallies)
+    report = run.progress or (lambda *_: None)
+    while done < total:
+        while executor.has_room() and (ticket := next(tickets, None)):
+            point = tallies[ticket[0]].point
+            report(point.link, done, total)
+            executor.submit(ticket, point, piece_seed(run.seed, ticket[1]), batch_size)
+        for (number, index), piece in executor.finished():
+            if store is not None:
+                store.put(number, index, piece)
+            done -= settled(tallies[number])
+            tallies[number].add(index, piece)
+            done += settled(tallies[number])
+    report(tallies[-1].point.link, total, total)
+
+
+def _identity(name: str, link: Any, run: Run) -> dict[str, Any] | None:
+    with contextlib.suppress(TypeError, NotImplementedError):
+        if isinstance(link, Link):
+            return identity_of(link)
+    if run.out is not None and run.description is None:
+        raise ValueError(
+            f"links[{name!r}] has no config, so a later run could mix other settings into out: "
+            'state them yourself, as in description="TDL-A, 300 ns".'
+        )
+    return None
+
+
+@contextlib.contextmanager
+def _restoring(links: Mapping[str, Any]) -> Iterator[None]:
+    """Leave the links' settings as they were found."""
+    own = [link for link in links.values() if isinstance(link, Link)]
+    settings = [(link.max_doppler, getattr(link, "pdr_db", None)) for link in own]
+    try:
+        yield
+    finally:
+        for link, values in zip(own, settings, strict=True):
+            apply_settings(link, *values)

@@ -1,0 +1,20 @@
+"""Limits on a sweep, far above real use, that turn a slip into a quick error."""
+
+from zak_sionna.arguments import checks
+
+MAX_POINTS = 10_000
+MAX_FRAMES = 10**10
+MAX_SNR_DB = 200.0
+
+
+def check_num_points(count: int) -> None:
+    if count > MAX_POINTS:
+        raise ValueError(
+            f"The sweep has {count} points: use coarser steps, for {MAX_POINTS} or fewer."
+        )
+
+
+def check_budget(frames: int, target_errors: int | None) -> tuple[int, int | None]:
+    if target_errors is not None:
+        target_errors = checks.integer("target_errors", target_errors, 1)
+    return checks.integer("frames", frames, 1, MAX_FRAMES), target_errors

@@ -1,0 +1,72 @@
+"""Curves with their confidence intervals."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from zak_sionna.sweeps.files import replacing
+from zak_sionna.sweeps.tally import Row
+
+LABELS = {
+    "max_doppler": "Largest Doppler shift (kHz)",
+    "total_snr_db": "Total SNR, pilot and data (dB)",
+    "ebno_db": "Eb/N0 (dB)",
+    "pdr_db": "Pilot-to-data ratio (dB)",
+    "ser": "Symbol error rate",
+    "ber": "Bit error rate",
+    "bler": "Block error rate",
+    "spectral_efficiency": "Spectral efficiency (bit/s/Hz)",
+}
+_MARKERS = "os^DPX*"
+
+
+def new_figure(columns: int = 1) -> tuple[Figure, list[Axes]]:
+    """A figure outside pyplot, so that drawing needs no screen and leaves no state behind."""
+    figure = Figure(figsize=(1 + 5.4 * columns, 4.4), layout="constrained")
+    return figure, list(figure.subplots(1, columns, squeeze=False)[0])
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with replacing(path) as scratch:
+        figure.savefig(scratch, dpi=120)
+
+
+def draw_curves(axes: Axes, rows: Sequence[Row], x: str, y: str, by: Sequence[str] = ()) -> None:
+    """One curve for each link and each value of the columns ``by``, with 95 % intervals.
+
+    A point without errors is a hollow triangle at its bound, off the curve.
+    """
+    curves: dict[str, list[Row]] = {}
+    for row in rows:
+        if x in row and y in row:
+            details = [f"{name} {row[name]:g}" for name in by if name in row]
+            curves.setdefault(", ".join([row["link"], *details]), []).append(row)
+    scale, is_rate = 1e-3 if x == "max_doppler" else 1, y != "spectral_efficiency"
+    lines = []
+    for index, curve in enumerate(curves.values()):
+        curve.sort(key=lambda row: row[x])
+        at, value, low, high = np.array(
+            [[r[c] for c in (x, y, f"{y}_low", f"{y}_high")] for r in curve]
+        ).T
+        bound = np.array([row.get(f"{y}_is_upper_bound", False) for row in curve])
+        at, measured = at * scale, np.where(bound, np.nan, value)
+        (line,) = axes.plot(at, measured, marker=_MARKERS[index % len(_MARKERS)], markersize=4)
+        colour = line.get_color()
+        axes.vlines(at[~bound], low[~bound], high[~bound], color=colour, alpha=0.6)
+        axes.plot(at[bound], value[bound], "v", color=colour, markerfacecolor="none")
+        lines.append(line)
+    labels = list(curves)
+    if any(row.get(f"{y}_is_upper_bound") for row in rows):
+        lines += axes.plot([], [], "v", color="gray", markerfacecolor="none")
+        labels.append("no errors: upper bound")
+    axes.set(xlabel=LABELS.get(x, x), ylabel=LABELS[y], yscale="log" if is_rate else "linear")
+    if not is_rate:
+        axes.set_ylim(bottom=0)
+    axes.grid(True, which="both", alpha=0.3)
+    # Labels come from users: Matplotlib would hide one that starts with _ and typeset one with $.
+    texts = axes.legend(lines, ["label"] * len(lines), fontsize="small").get_texts()
+    for text, label in zip(texts, labels, strict=True):
+        text.set(text=label, parse_math=False)

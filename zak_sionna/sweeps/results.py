@@ -1,0 +1,80 @@
+"""The results of a sweep, as rows, files and a plot."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from zak_sionna.arguments import checks
+from zak_sionna.sweeps.files import write_csv, write_json
+from zak_sionna.sweeps.plots import draw_curves, new_figure, save_figure
+from zak_sionna.sweeps.store import FILE_NAME, FORMAT_VERSION, open_to_read
+from zak_sionna.sweeps.tally import Row
+
+OUTPUTS = ("results.csv", "results.json", "results.png")
+_SETTINGS = ("total_snr_db", "ebno_db", "max_doppler", "pdr_db")
+_MEASURES = ("bler", "ser", "ber", "spectral_efficiency")
+
+
+@dataclass(frozen=True)
+class SweepResults:
+    """What :func:`sweep` measured.
+
+    Attributes:
+        rows: A dictionary a point, ready for ``pandas.DataFrame``. Each rate comes with ``_low``
+            and ``_high``, its 95 % interval. A rate without errors is never 0: it holds its upper
+            bound, and ``_is_upper_bound`` is true.
+        settings: The links, the points, the seed and the batch size.
+        versions: Those of the libraries that ran it.
+    """
+
+    rows: list[Row]
+    settings: dict[str, Any]
+    versions: dict[str, str]
+
+    def plot(self, x: str | None = None, y: str | None = None) -> Figure:
+        """Column ``y`` against column ``x``; by default BLER, or SER, against what was swept."""
+        snr = self.settings["snr_axis"]
+        swept = [name for name in (snr, "max_doppler", "pdr_db") if self._varies(name)]
+        measured = self._among(_MEASURES)
+        x = x or (swept or [snr])[0]
+        checks.choice("x", x, self._among(_SETTINGS))
+        y = checks.choice("y", y or measured[0], measured)
+        shown = snr if x in ("total_snr_db", "ebno_db") else x
+        others = [name for name in swept if name != shown]
+        figure, (axes,) = new_figure()
+        draw_curves(axes, self.rows, x, y, by=others)
+        return figure
+
+    def _among(self, columns: tuple[str, ...]) -> list[str]:
+        """Those of ``columns`` that any row has."""
+        return [name for name in columns if any(name in row for row in self.rows)]
+
+    def _varies(self, name: str) -> bool:
+        """Whether any one link has several values of this column."""
+        pairs = {(row["link"], row.get(name)) for row in self.rows}
+        return len(pairs) > len({row["link"] for row in self.rows})
+
+
+def write_results(results: SweepResults, folder: Path, plot: bool) -> None:
+    table, document, picture = (folder / name for name in OUTPUTS)
+    write_csv(table, results.rows)
+    write_json(document, {"format_version": FORMAT_VERSION, **vars(results)})
+    if plot:
+        save_figure(results.plot(), picture)
+
+
+def load_results(folder: str | os.PathLike[str]) -> SweepResults:
+    """The results stored in ``folder`` by :func:`sweep`, as far as it got.
+
+    It needs no TensorFlow, and the folder may be read-only. A sweep that is running is refused.
+    """
+    if not (Path(folder) / FILE_NAME).is_file():
+        raise FileNotFoundError(f"{str(folder)!r} has no {FILE_NAME}: give a sweep's out folder.")
+    with open_to_read(Path(folder)) as store:
+        rows = [] if store.is_new else [tally.row() for tally in store.tallies() if tally.frames]
+        if not rows:
+            raise ValueError(f"{str(folder)!r} holds no finished piece yet: run its sweep again.")
+        return SweepResults(rows, store.get("settings"), store.get("versions"))

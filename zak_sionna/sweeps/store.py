@@ -1,0 +1,192 @@
+"""The finished pieces of a sweep, in one SQLite file.
+
+SQLite makes each piece atomic through a crash or a full disk, and its exclusive lock, which the
+system drops with the process, keeps a second run out of the folder.
+"""
+
+import contextlib
+import json
+import os
+import re
+import shutil
+import sqlite3
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from zak_sionna.sweeps import locks
+from zak_sionna.sweeps.tally import Budget, Piece, Point, Tally
+
+FORMAT_VERSION = 1
+FILE_NAME = "sweep.sqlite"
+_COUNTS = "<i4"
+_SCHEMA = (
+    "CREATE TABLE meta (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
+    """CREATE TABLE pieces (
+        point INTEGER, piece INTEGER,
+        bit_errors BLOB, num_bits INTEGER, symbol_errors BLOB, num_symbols INTEGER,
+        PRIMARY KEY (point, piece))""",
+)
+_SAFE = "The finished pieces are safe"
+_PROBLEMS = {
+    "BUSY": "is in use by another process: wait for it, or choose another folder",
+    "IOERR_.*LOCK|PROTOCOL": (
+        "cannot be locked, since its file system refuses locks: choose a folder on another one"
+    ),
+    "FULL": f"cannot be written ({{}}). {_SAFE}: free some space and run the same command again",
+    "IOERR_(WRITE|FSYNC|TRUNCATE)": (
+        f"cannot be written ({{}}). {_SAFE}: check your quota, the free space and the file system, "
+        "and run the same command again"
+    ),
+    "IOERR": "cannot be reached ({}): check its file system, and run the same command again",
+    "READONLY|CANTOPEN|PERM": "cannot be opened for writing ({}): check its permissions and folder",
+    "CORRUPT|NOTADB": "is damaged or no sweep ({}): restore a copy, or choose another folder",
+}
+
+
+class Store:
+    """An open, locked sweep file. Use it in a ``with`` statement."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / FILE_NAME
+        with self._explained():
+            self._db = locks.connect(self.path)
+            try:
+                self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
+                # A write-ahead log survives a crash without waiting for the disk on each piece.
+                self._db.execute("PRAGMA journal_mode = WAL")
+                self._db.execute("PRAGMA synchronous = NORMAL")
+                self._db.execute("BEGIN EXCLUSIVE")
+                self._db.execute("COMMIT")
+                self.is_new = not self._db.execute("SELECT 1 FROM sqlite_master").fetchone()
+                if not self.is_new and (version := self.get("format_version")) > FORMAT_VERSION:
+                    raise ValueError(
+                        f"{self.path} has format {version}, and this release reads up to "
+                        f"{FORMAT_VERSION}: upgrade zak_sionna."
+                    )
+            except BaseException:
+                self._db.close()
+                raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._db.close()
+
+    def begin(self, settings: dict[str, Any], versions: dict[str, str], budget: Budget) -> None:
+        """Record what is run, or make sure that it is what the folder already holds."""
+        settings = json.loads(json.dumps(settings))
+        if not self.is_new and (change := _difference(self.get("settings"), settings)):
+            raise ValueError(
+                f"out={str(self.path.parent)!r} holds a sweep with other settings ({change}): "
+                "repeat those to resume it, or choose another folder."
+            )
+        entries: dict[str, Any] = {"budget": vars(budget)}
+        with self._explained(), self._db:
+            self._db.execute("BEGIN")
+            if self.is_new:
+                for statement in _SCHEMA:
+                    self._db.execute(statement)
+                entries |= {
+                    "format_version": FORMAT_VERSION,
+                    "settings": settings,
+                    "versions": versions,
+                }
+            rows = [(name, json.dumps(value)) for name, value in entries.items()]
+            self._db.executemany("INSERT OR REPLACE INTO meta VALUES (?, ?)", rows)
+        self.is_new = False
+
+    def get(self, name: str) -> Any:
+        with self._explained():
+            row = self._db.execute("SELECT value FROM meta WHERE name = ?", (name,)).fetchone()
+        return json.loads(row[0])
+
+    def put(self, point: int, index: int, piece: Piece) -> None:
+        bits, symbols = (
+            a.astype(_COUNTS).tobytes() for a in (piece.bit_errors, piece.symbol_errors)
+        )
+        with self._explained():
+            self._db.execute(
+                "INSERT OR IGNORE INTO pieces VALUES (?, ?, ?, ?, ?, ?)",
+                (point, index, bits, piece.num_bits, symbols, piece.num_symbols),
+            )
+
+    def tallies(self) -> list[Tally]:
+        """The stored counts of each point, within the budget last asked for."""
+        budget = Budget(**self.get("budget"))
+        tallies = [Tally(Point(**point), budget) for point in self.get("settings")["points"]]
+        for number, tally in enumerate(tallies):
+            for index, piece in self._pieces(number):
+                if tally.done:
+                    break
+                tally.add(index, piece)
+        return tallies
+
+    def _pieces(self, point: int) -> Iterator[tuple[int, Piece]]:
+        query = "SELECT * FROM pieces WHERE point = ? ORDER BY piece"
+        with self._explained():
+            for _, index, bits, num_bits, symbols, num_symbols in self._db.execute(query, (point,)):
+                counts = np.frombuffer(bits, _COUNTS), np.frombuffer(symbols, _COUNTS)
+                yield index, Piece(counts[0], num_bits, counts[1], num_symbols)
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            raise OSError(f"{self.path} {self._problem(error)}.") from None
+
+    def _problem(self, error: sqlite3.Error) -> str:
+        code, lock = getattr(error, "sqlite_errorname", ""), locks.lock_folder(self.path)
+        if code.startswith("SQLITE_BUSY") and lock.exists():
+            return (
+                "is in use by another process, or was when that was killed; a file system without "
+                f"locks cannot tell. If no sweep is running there, remove the folder {lock}"
+            )
+        known = (text for kinds, text in _PROBLEMS.items() if re.match(f"SQLITE_({kinds})", code))
+        return next(known, "cannot be used ({}): choose another folder").format(error)
+
+
+@contextlib.contextmanager
+def open_to_read(folder: Path) -> Iterator[Store]:
+    """SQLite writes to a file with a log even to read it, so a read-only one is copied first."""
+    with contextlib.ExitStack() as stack:
+        if not (os.access(folder, os.W_OK) and os.access(folder / FILE_NAME, os.W_OK)):
+            files = [file for file in folder.glob(f"{FILE_NAME}*") if file.is_file()]
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            for file in files:
+                shutil.copyfile(file, folder / file.name)
+        yield stack.enter_context(Store(folder))
+
+
+def claim_folder(folder: Path, outputs: Sequence[str], sweep_folder: str = ".") -> None:
+    """Make ``folder``, unless it has files of these names that no sweep of ours put there."""
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"out={str(folder)!r} is a file: give a folder.")
+    foreign = [name for name in outputs if (folder / name).exists()]
+    if foreign and not (folder / sweep_folder / FILE_NAME).exists():
+        raise FileExistsError(
+            f"out={str(folder)!r} already has a {foreign[0]} that would be overwritten: move it, "
+            "or choose another folder."
+        )
+    folder.mkdir(parents=True, exist_ok=True)
+
+
+def _difference(stored: Any, given: Any, path: str = "") -> str:
+    """The first place where two JSON values differ, in words; empty if there is none."""
+    if stored == given:
+        return ""
+    if isinstance(stored, list) and isinstance(given, list):
+        if len(stored) != len(given):
+            return f"{len(stored)} {path} there, {len(given)} here"
+        stored, given = dict(enumerate(stored)), dict(enumerate(given))
+    if not (isinstance(stored, dict) and isinstance(given, dict)):
+        return f"{path} is {stored!r} there, {given!r} here"
+    if stored.keys() != given.keys():
+        return f"{path} has {sorted(stored)} there, {sorted(given)} here"
+    key = next(key for key in stored if stored[key] != given[key])
+    return _difference(stored[key], given[key], f"{path}.{key}".lstrip("."))

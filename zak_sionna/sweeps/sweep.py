@@ -1,0 +1,92 @@
+"""Links at every combination of settings."""
+
+import itertools
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from zak_sionna.arguments import checks
+from zak_sionna.sweeps import limits
+from zak_sionna.sweeps.engine import Progress, Run, make_point, simulate_points
+from zak_sionna.sweeps.results import SweepResults
+
+
+def sweep(
+    links: Mapping[str, Any],
+    *,
+    total_snr_db: Any = None,
+    ebno_db: Any = None,
+    max_doppler: Any = None,
+    pdr_db: Any = None,
+    frames: int = 1000,
+    target_errors: int | None = None,
+    seed: int = 0,
+    batch_size: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
+    description: str | None = None,
+    progress: Progress | None = None,
+) -> SweepResults:
+    """Simulate each link at every combination of the values given.
+
+    The same seed and batch size give the same counts on any number of workers, with or without
+    interruptions. Every link and point meets the same channel draws. The links keep their settings,
+    and Sionna's random generators their state.
+
+    Args:
+        links: Names and :class:`Link` objects, which are compiled with XLA. Any other callable
+            that suits ``sim_ber`` is called as it is, and can be swept over ``ebno_db`` alone.
+        total_snr_db: A number or a list. Give either this or ``ebno_db``.
+        ebno_db: A number or a list.
+        max_doppler: A number or a list, in hertz. By default each link's own.
+        pdr_db: A number or a list, for the links that have one. By default each link's own.
+        frames: The most frames a point.
+        target_errors: Stop a point after the batch that brings this many block errors.
+        seed: A non-negative integer.
+        batch_size: The frames of one piece. By default that of the sweep in ``out``, or what fits
+            in about 1 GiB, at most 256; fewer, with a warning, if a process may not use that much.
+        out: A folder for the pieces and the results. The same call resumes from it, and one with
+            more ``frames`` extends it. Other settings are refused.
+        scheduler: The address of a Dask scheduler whose workers run the pieces.
+        description: Stored with the settings. With ``out`` it is required for a link that has no
+            config, where it stands for the link's settings: change it when they change.
+        progress: Called after each piece with a link's name, the frames done and their total.
+
+    Example:
+        >>> links = {"conventional": zs.ConventionalLink(coderate=None)}
+        >>> results = zs.sweep(links, total_snr_db=[10, 20], frames=100, seed=1)
+        >>> [row["frames"] for row in results.rows]
+        [100, 100]
+    """
+    if not (isinstance(links, Mapping) and links and all(isinstance(name, str) for name in links)):
+        raise TypeError(f'links={links!r}: give names and links, as in {{"mine": PrecodedLink()}}.')
+    if (total_snr_db is None) == (ebno_db is None):
+        raise ValueError(f"total_snr_db={total_snr_db} and ebno_db={ebno_db}: give exactly one.")
+    axis, snrs = ("ebno_db", ebno_db) if total_snr_db is None else ("total_snr_db", total_snr_db)
+    values = [_values(axis, snrs), _values("max_doppler", max_doppler), _values("pdr_db", pdr_db)]
+    limits.check_num_points(len(links) * math.prod(map(len, values)))
+    if pdr_db is not None and not any(hasattr(link, "pdr_db") for link in links.values()):
+        raise ValueError(f"pdr_db={pdr_db} applies to none of these links: leave it out.")
+    points = [
+        make_point(name, link, max_doppler=doppler, pdr_db=pdr, **{axis: snr})
+        for name, link in links.items()
+        for snr, doppler, pdr in itertools.product(*values)
+    ]
+    if description is not None:
+        checks.instance("description", description, str, '"TDL-A, 300 ns"')
+    folder = None if out is None else Path(out)
+    run = Run(frames, target_errors, seed, batch_size, folder, scheduler, description, progress)
+    return simulate_points(links, points, run, axis)
+
+
+def _values(name: str, given: Any) -> list[Any]:
+    if given is None:
+        return [None]
+    if np.ndim(given) > 1 or np.size(given) == 0:
+        raise ValueError(f"{name}={given!r} is not valid: give a number or a list of numbers.")
+    limits.check_num_points(np.size(given))
+    return [checks.number(name, value) for value in np.atleast_1d(given)]

@@ -1,0 +1,101 @@
+"""The points of a sweep, and the counts that their pieces add up to."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from zak_sionna.sweeps.statistics import ErrorCount
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Point:
+    """One link at one setting. What a plain function as a link cannot tell is ``None``."""
+
+    link: str
+    ebno_db: float
+    total_snr_db: float | None = None
+    max_doppler: float | None = None
+    pdr_db: float | None = None
+    coded: bool = True
+    peak_efficiency: float | None = None
+    uplink_overhead: float | None = None
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The errors of each frame of one seeded batch, and how many items a frame has."""
+
+    bit_errors: np.ndarray
+    num_bits: int
+    symbol_errors: np.ndarray
+    num_symbols: int
+
+
+@dataclass(frozen=True)
+class Budget:
+    """When a point stops: at ``frames``, or after the piece that reaches ``target_errors``."""
+
+    frames: int
+    target_errors: int | None
+
+
+class Tally:
+    """Adds up the pieces of a point in order, so the counts never depend on who ran them when."""
+
+    def __init__(self, point: Point, budget: Budget) -> None:
+        self.point, self.budget = point, budget
+        self.num_pieces = 0
+        self._early: dict[int, Piece] = {}
+        self._bits, self._blocks, self._symbols = ErrorCount(0), ErrorCount(1), ErrorCount(0)
+
+    @property
+    def frames(self) -> int:
+        return self._blocks.frames
+
+    @property
+    def done(self) -> bool:
+        target = self.budget.target_errors
+        return self.frames >= self.budget.frames or bool(target and self._blocks.errors >= target)
+
+    def has(self, index: int) -> bool:
+        return index < self.num_pieces or index in self._early
+
+    def add(self, index: int, piece: Piece) -> None:
+        self._early[index] = piece
+        while self.num_pieces in self._early and not self.done:
+            piece = self._early.pop(self.num_pieces)
+            wanted = slice(self.budget.frames - self.frames)
+            self._bits.size, self._symbols.size = piece.num_bits, piece.num_symbols
+            self._bits.add(piece.bit_errors[wanted])
+            self._blocks.add(piece.bit_errors[wanted] > 0)
+            self._symbols.add(piece.symbol_errors[wanted])
+            self.num_pieces += 1
+
+    def row(self) -> Row:
+        row = asdict(self.point) | {"frames": self.frames}
+        peak, coded = row.pop("peak_efficiency"), row.pop("coded")
+        if self._symbols.size:
+            row |= _columns("symbol_errors", "ser", self._symbols)
+        row |= _columns("bit_errors", "ber", self._bits)
+        if coded:
+            row |= _columns("block_errors", "bler", self._blocks)
+        if coded and peak is not None:
+            row["spectral_efficiency"] = peak * (1 - row["bler"])
+            row["spectral_efficiency_low"] = peak * (1 - row["bler_high"])
+            row["spectral_efficiency_high"] = peak * (1 - row["bler_low"])
+        return {name: value for name, value in row.items() if value is not None}
+
+
+def _columns(count_name: str, name: str, count: ErrorCount) -> Row:
+    return {count_name: count.errors, **count.rate().columns(name)}
+
+
+def rows_at(rows: Sequence[Row], points: Sequence[Point]) -> list[Row]:
+    """The rows of these points, in their order."""
+    names = ("link", "total_snr_db", "max_doppler", "pdr_db")
+    by_point = {tuple(row.get(name) for name in names): row for row in rows}
+    return [by_point[tuple(getattr(point, name) for name in names)] for point in points]
