@@ -1,7 +1,6 @@
 """Sphinx settings. Build with: sphinx-build -W docs site"""
 
 import inspect
-import re
 from pathlib import Path
 from typing import Any
 
@@ -64,12 +63,6 @@ def link_to_copies(app: Sphinx, page: str, source: list[str]) -> None:
     source[0] = source[0].replace("../tutorials/", "tutorials/")
 
 
-def link_from_the_top(app: Sphinx, *event: Any) -> None:
-    """A docstring names a page from the top of the manual, wherever it is shown."""
-    lines = event[-1]
-    lines[:] = [re.sub(r":doc:`(?=[\w/]+`)/?", ":doc:`/", line) for line in lines]
-
-
 def constructor_signature(
     app: Sphinx, kind: str, name: str, item: Any, *event: Any
 ) -> tuple[str, None] | None:
@@ -86,5 +79,4 @@ def setup(app: Sphinx) -> None:
     app.connect("builder-inited", copy_tutorials)
     app.connect("builder-inited", keep_outputs_in_the_site)
     app.connect("source-read", link_to_copies)
-    app.connect("autodoc-process-docstring", link_from_the_top)
     app.connect("autodoc-process-signature", constructor_signature)

@@ -25,23 +25,24 @@ def cir_to_dd_channel(
 ) -> tf.Tensor:
     """The effective DD filter of a Sionna impulse response, like ``cir_to_ofdm_channel``.
 
-    Each gain ``aᵢ(t)`` is written as a sum of fixed Doppler shifts over the frame, and these
+    Each path's gain is written as a sum of fixed Doppler shifts over the frame, and these
     paths go through the formula of :func:`effective_channel`, with its warnings.
 
     Args:
-        grid: The grid and its pulse.
-        a: Complex ``[batch, 1, 1, 1, 1, P, num_time_steps]``. The steps must cover the frame,
-            ``grid.occupied_duration`` for RRC, or be a single one for a static channel.
+        grid: The delay-Doppler grid, with its pulse.
+        a: The paths' gains over time, complex ``[batch, 1, 1, 1, 1, P, num_time_steps]``. The steps
+            must cover the frame, ``grid.occupied_duration`` for RRC, or be a single one for a
+            static channel.
         tau: Delays in seconds, ``[batch, 1, 1, P]`` or ``[batch, 1, 1, 1, 1, P]``.
-        sampling_frequency: That of ``a``, in hertz. Doppler shifts may reach ``ν_p/2`` or a
-            quarter of it, whichever is lower.
-        half_widths: ``(K, L)``, as for :func:`effective_channel`.
+        sampling_frequency: The rate of the time steps in hertz. Doppler shifts may reach a quarter
+            of it or half the Doppler period, whichever is lower.
+        half_widths: The filter's reach ``(K, L)``, as for :func:`effective_channel`.
         start_time: The time of the first step, in seconds from the centre of the frame. By
             default the frame lies in the middle of the steps.
         precision: As for :func:`twisted_convolution`.
 
     Returns:
-        Complex ``[batch, 2K+1, 2L+1]``.
+        The filter, complex ``[batch, 2K+1, 2L+1]``.
 
     Example:
         >>> from sionna.phy.channel.tr38901 import TDL

@@ -17,25 +17,31 @@ def effective_channel(
     *,
     precision: str | None = None,
 ) -> tf.Tensor:
-    """The filter ``h = w_rx ∗σ h_phy ∗σ w_tx``, sampled on the grid.
+    r"""The delay-Doppler filter by which a channel's paths act on a frame.
 
-    With the pulse's ambiguity functions ``R₁`` and ``R₂`` (see :class:`Pulse`),
+    It joins the transmit pulse, the paths and the matched filter,
+    :math:`w_\mathrm{rx} \ast_\sigma h_\mathrm{phy} \ast_\sigma w_\mathrm{tx}`, and samples them on
+    the grid. With the :meth:`Pulse.ambiguity` :math:`R_1` along delay and :math:`R_2` along
+    Doppler,
 
-    ``h[k, l] = e^(jπkl/MN) Σᵢ gᵢ e^(−jπνᵢτᵢ) R₁(k − Bτᵢ, νᵢ/B) R₂(l − Tνᵢ, k/MN)``.
+    .. math::
+        h[k, l] = e^{j \pi k l / MN} \sum_i g_i \, e^{-j \pi \nu_i \tau_i} \,
+        R_1(k - B \tau_i, \nu_i / B) \, R_2(l - T \nu_i, k / MN).
 
-    It is differentiable in the gains, delays and Doppler shifts. Where their values are known
-    (not while tracing), it warns if the paths spread over more than a period or if the window
-    loses more than 1 % of their energy.
+    It is differentiable in the gains, delays and Doppler shifts. Where their values are known (not
+    while tracing), it warns if the paths spread over more than a period or if the window loses more
+    than 1 % of their energy.
 
     Args:
-        grid: The grid and its pulse.
+        grid: The delay-Doppler grid, with its pulse.
         paths: Gains, delays in seconds and Doppler shifts in hertz, each ``[..., P]``.
-        half_widths: ``(K, L)``. The default holds any delay up to ``τ_p`` and any shift up to
-            ``±ν_p/2``, with the pulse's tails. A smaller window is faster.
+        half_widths: How many delay and Doppler bins the filter reaches to each side, ``(K, L)``.
+            The default holds any delay up to the delay period and any shift up to half the Doppler
+            period, with the pulse's tails. A smaller window is faster.
         precision: As for :func:`twisted_convolution`.
 
     Returns:
-        Complex ``[..., 2K+1, 2L+1]``, origin at the centre.
+        The filter, complex ``[..., 2K+1, 2L+1]`` with its origin at the centre.
 
     Example:
         >>> paths = zs.DDPaths(gain=[1.0], delay=[1 / 540e3], doppler=[0.0])

@@ -93,18 +93,25 @@ def _column(name: str, values: Any, low: float, high: float, unit: str) -> tuple
 
 @dataclass(frozen=True)
 class PowerDelayProfile(PathModel):
-    """Paths at fixed delays: by default Rayleigh, with shifts ``ν_max cos θ`` for uniform ``θ``.
+    r"""A fading channel whose paths have given delays and mean powers.
 
-    The mean powers are scaled to sum to one.
+    By default each path has a Rayleigh gain and arrives from a random direction:
+
+    .. math::
+        g_i \sim \mathcal{CN}(0, P_i), \qquad \nu_i = \nu_\mathrm{max} \cos \theta_i, \qquad
+        \theta_i \sim \mathcal{U}[0, 2 \pi).
+
+    The mean powers :math:`P_i` are scaled to sum to one.
 
     Args:
-        delays: In seconds.
-        powers_db: The paths' relative powers.
-        max_doppler: ``ν_max`` in hertz, which no stated shift may exceed. If every path has a
-            stated shift it is the largest of them, and may be given as ``None``.
+        delays: The paths' delays in seconds.
+        powers_db: The paths' relative powers in dB.
+        max_doppler: The largest Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
+            wavelength. No stated shift may exceed it. If every path has a stated shift it is the
+            largest of them, and may be given as ``None``.
         line_of_sight: For each path, whether it has a fixed magnitude and a uniform phase. Unless
-            its shift is stated, such a path arrives at ``θ`` = 45°, as in Sionna's ``TDL``.
-        dopplers: For each path, its shift in hertz, or ``None`` to leave it to ``ν_max``. A link
+            its shift is stated, such a path arrives at 45°, as in Sionna's ``TDL``.
+        dopplers: For each path, its shift in hertz, or ``None`` to draw it at random. A link
             cannot change the ``max_doppler`` of a profile that states a shift.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 

@@ -16,10 +16,11 @@ class _StandardProfile(PowerDelayProfile):
 
 @dataclass(frozen=True)
 class VehicularA(_StandardProfile):
-    """The six paths of ITU-R M.1225 Vehicular A, the paper's channel.
+    r"""The six paths of ITU-R M.1225 Vehicular A, the paper's channel.
 
     Args:
-        max_doppler: ``ν_max`` in hertz.
+        max_doppler: The largest Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
+            wavelength.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Example:
@@ -36,10 +37,11 @@ class VehicularA(_StandardProfile):
 
 @dataclass(frozen=True)
 class EPA(_StandardProfile):
-    """The seven paths of Extended Pedestrian A, from 3GPP TS 36.104, Annex B.2.
+    r"""The seven paths of Extended Pedestrian A, from 3GPP TS 36.104, Annex B.2.
 
     Args:
-        max_doppler: ``ν_max`` in hertz.
+        max_doppler: The largest Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
+            wavelength.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Example:
@@ -57,10 +59,11 @@ class EPA(_StandardProfile):
 
 @dataclass(frozen=True)
 class EVA(_StandardProfile):
-    """The nine paths of Extended Vehicular A, from 3GPP TS 36.104, Annex B.2.
+    r"""The nine paths of Extended Vehicular A, from 3GPP TS 36.104, Annex B.2.
 
     Args:
-        max_doppler: ``ν_max`` in hertz.
+        max_doppler: The largest Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
+            wavelength.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Example:
@@ -80,10 +83,11 @@ class EVA(_StandardProfile):
 
 @dataclass(frozen=True)
 class ETU(_StandardProfile):
-    """The nine paths of Extended Typical Urban, from 3GPP TS 36.104, Annex B.2.
+    r"""The nine paths of Extended Typical Urban, from 3GPP TS 36.104, Annex B.2.
 
     Args:
-        max_doppler: ``ν_max`` in hertz.
+        max_doppler: The largest Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
+            wavelength.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Example:

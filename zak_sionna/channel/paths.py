@@ -12,14 +12,18 @@ MAX_PATHS = 10_000
 
 
 class DDPaths(NamedTuple):
-    """The channel ``y(t) = Σᵢ gᵢ x(t − τᵢ) e^(j2πνᵢ(t − τᵢ))``; the frame is centred on ``t = 0``.
+    r"""A channel as its propagation paths, each with a gain, a delay and a Doppler shift.
 
-    A path of gain zero is ignored whatever its delay, so padding may use Sionna RT's delay of −1.
+    .. math::
+        y(t) = \sum_i g_i \, x(t - \tau_i) \, e^{j 2 \pi \nu_i (t - \tau_i)}
+
+    The frame is centred on :math:`t = 0`. A path of gain zero is ignored whatever its delay, so
+    padding may use Sionna RT's delay of −1.
 
     Attributes:
-        gain: Complex ``[..., P]``.
-        delay: In seconds, ``[..., P]``.
-        doppler: In hertz, ``[..., P]``.
+        gain: The complex gains :math:`g_i` of ``P`` paths, ``[..., P]``.
+        delay: The delays :math:`\tau_i` in seconds, ``[..., P]``.
+        doppler: The Doppler shifts :math:`\nu_i` in hertz, ``[..., P]``.
     """
 
     gain: Any

@@ -76,9 +76,10 @@ def gain_at_origin(grid: DDGrid, h: tf.Tensor, a: tf.Tensor) -> tf.Tensor:
 
 
 def time_taps(h: tf.Tensor, times: np.ndarray) -> tf.Tensor:
-    """``Σₗ h[k, l] e^(j2πlt)`` as ``[times, rows, batch]``, from ``h`` as ``[rows, 2L+1, batch]``.
+    """Each delay row's gain at the ``times``, given in frame durations: ``Σₗ h[k, l] e^(j2πlt)``.
 
-    Pairing ``l`` with ``−l`` makes the basis real, which halves the largest product of a link.
+    ``h`` is ``[rows, 2L+1, batch]`` and the result ``[times, rows, batch]``. Pairing ``l`` with
+    ``−l`` makes the basis real, which halves the largest product of a link.
     """
     num_rows, half = h.shape[0], h.shape[1] // 2
     h = tf.transpose(h, [1, 0, 2])
@@ -123,20 +124,25 @@ def filter_frame(grid: DDGrid, h: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
 
 @without_autograph
 def twisted_convolution(grid: DDGrid, h: Any, x: Any, *, precision: str | None = None) -> tf.Tensor:
-    """Apply a DD filter to a frame: the paper's input-output relation without noise.
+    r"""Apply a delay-Doppler filter to a frame, as a channel without noise does.
 
-    ``y[k, l] = Σ h[k', l'] x[k − k', l − l'] e^(j2πl'(k − k')/MN)``, with ``x`` extended
-    quasi-periodically.
+    .. math::
+        y[k, l] = (h \ast_\sigma x)[k, l]
+        = \sum_{k', l'} h[k', l'] \, x[k - k', l - l'] \, e^{j 2 \pi l' (k - k') / MN}
+
+    Beyond its edges the frame repeats quasi-periodically:
+    :math:`x[k + nM, l + mN] = e^{j 2 \pi n l / N} x[k, l]`.
 
     Args:
-        grid: The grid of ``x``.
-        h: Complex ``[..., 2K+1, 2L+1]``, origin at the centre. It may exceed a period.
-        x: Complex ``[..., M, N]``.
+        grid: The delay-Doppler grid of ``x``.
+        h: The filter, complex ``[..., 2K+1, 2L+1]`` with its origin at the centre. It may exceed a
+            period.
+        x: The frames, complex ``[..., M, N]``.
         precision: ``"single"`` or ``"double"``. By default double if a tensor given is, and
             otherwise Sionna's ``config.precision``.
 
     Returns:
-        Complex ``[..., M, N]``.
+        The filtered frames, complex ``[..., M, N]``.
 
     Example:
         >>> one_bin_late = [[0], [0], [1]]
@@ -151,12 +157,18 @@ def twisted_convolution(grid: DDGrid, h: Any, x: Any, *, precision: str | None =
 
 @without_autograph
 def compose_filters(grid: DDGrid, h: Any, a: Any, *, precision: str | None = None) -> tf.Tensor:
-    """The filter that applies ``a`` and then ``h``: the paper's ``h_a = h ∗σ a``.
+    r"""The one filter that does what ``a`` and then ``h`` do, such as a precoder and a channel.
+
+    .. math::
+        h_a[k, l] = (h \ast_\sigma a)[k, l]
+        = \sum_{k', l'} h[k', l'] \, a[k - k', l - l'] \, e^{j 2 \pi l' (k - k') / MN}
+
+    The order matters.
 
     Args:
-        grid: Sets the twist ``1/MN``.
-        h: Complex ``[..., 2K+1, 2L+1]``.
-        a: Complex ``[..., 2K'+1, 2L'+1]``.
+        grid: The delay-Doppler grid, which gives :math:`MN`.
+        h: The filter that acts second, complex ``[..., 2K+1, 2L+1]``.
+        a: The filter that acts first, complex ``[..., 2K'+1, 2L'+1]``.
         precision: As for :func:`twisted_convolution`.
 
     Returns:

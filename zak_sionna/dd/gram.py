@@ -1,7 +1,11 @@
-"""The regularised Gram matrix ``GᴴG + σ²I`` of a channel, which every design here inverts.
+"""The matrix that the precoders and the joint equalizer all invert: ``GᴴG + σ²I``.
 
-``G`` is the channel acting on time samples. It is banded, so the Gram matrix is too. A frame that
-uses only some delay rows ``k`` uses only the samples ``k + nM``.
+``G`` is the channel acting on the MN time samples, and ``σ²`` the noise variance. An echo reaches
+only a few samples back, so this Gram matrix is zero but for a band about its diagonal. Only the
+band is built and factorised, which makes the cost linear in MN.
+
+Delay row ``k`` of a frame lives on the samples ``k + nM``, one in each delay period ``n``. So
+leaving rows empty, as a guard strip does, leaves their samples out of the system.
 """
 
 import numpy as np
@@ -41,7 +45,11 @@ def normalize(h: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Ten
 
 
 def _gram_band(taps: tf.Tensor, size: int, width: int, noise: tf.Tensor) -> tf.Tensor:
-    """``band[n, d] = Σₖ conj(gₖ₋d[n + d]) gₖ[n] + σ²δ[d]``, from ``taps[n, k] = gₖ[n]``."""
+    """The diagonal and those below it: ``band[n, d]`` is the entry in row ``n + d``, column ``n``.
+
+    With ``taps[n, k] = gₖ[n]``, the gain of echo ``k`` of sample ``n``, that is
+    ``Σₖ conj(gₖ₋d[n + d]) gₖ[n] + σ²δ[d]``.
+    """
     band = [as_complex(tf.reduce_sum(power(taps[:size]), 1) + noise)]
     for lag in range(1, width):
         later = taps[lag : lag + size, :-lag]
@@ -124,14 +132,18 @@ class GramSystem:
         return scatter(diagonal, self._rows % m, m)
 
     def _ring_diagonal(self, factor: CyclicReduction) -> tf.Tensor:
-        """A carrier is a comb of N samples, so it needs the inverse between all those samples."""
+        """The inverse's diagonal in the DD domain, where the band wraps around the frame.
+
+        A carrier is spread over N samples, one in each delay period. So its entry needs the inverse
+        between every pair of those samples, and not only the diagonal in time.
+        """
         n, num_rows = self._grid.num_doppler_bins, len(self._rows)
         own, mutual = [], []
         for z, groups in factor.inverse_factors():
             z = tf.reshape(z, [n, num_rows, -1, z.shape[-1]])
             groups = groups.reshape(n, num_rows).T
             together = groups[:, None, :, None] == groups[:, None, None, :]
-            if together.sum() == groups.size:
+            if together.sum() == groups.size:  # this factor links no two samples of a carrier
                 own.append(tf.reduce_sum(power(z), [0, 3])[:, None])
             else:
                 z = tf.transpose(z, [1, 2, 0, 3])

@@ -23,7 +23,14 @@ _ROUNDING = 1e-4
 
 @dataclass(frozen=True)
 class DDSupport(Value):
-    """The paper's ``S_h``: the taps with ``k_min <= k <= k_max`` and ``|l| <= l_max``.
+    r"""The rectangle of delay and Doppler bins in which a channel has its taps.
+
+    It is the paper's
+
+    .. math::
+        S_h = \{(k, l) : k_\mathrm{min} \le k \le k_\mathrm{max},\ |l| \le l_\mathrm{max}\}.
+
+    :meth:`DDGrid.support` finds it from a channel's largest delay and Doppler shift.
 
     Args:
         k_min: The first delay bin, at most 0.
@@ -53,18 +60,28 @@ class DDSupport(Value):
 
     @property
     def half_widths(self) -> tuple[int, int]:
-        """``(K, L)`` of the smallest centred filter that holds the support."""
+        """The reach ``(K, L)`` of the smallest centred filter that holds the support."""
         return max(-self.k_min, self.k_max), self.l_max
 
 
 @dataclass(frozen=True)
 class DDGrid(Value):
-    """``M × N`` delay-Doppler carriers and their pulse.
+    r"""The carriers of a frame, on a grid in delay and Doppler, and the pulse that shapes them.
+
+    The :math:`M \times N` carriers divide one delay period :math:`\tau_p` and one Doppler period
+    :math:`\nu_p`, which sets the frame's bandwidth and duration:
+
+    .. math::
+        \tau_p = 1 / \nu_p, \qquad B = M \nu_p, \qquad T = N \tau_p.
+
+    A delay bin is thus :math:`1/B` wide, and a Doppler bin :math:`1/T`. The :doc:`/primer` says how
+    to choose a grid.
 
     Args:
-        num_delay_bins: M.
-        num_doppler_bins: N.
-        doppler_period: ν_p in hertz. The delay period is ``τ_p = 1/ν_p``.
+        num_delay_bins: The number of carriers along delay, :math:`M`.
+        num_doppler_bins: The number of carriers along Doppler, :math:`N`.
+        doppler_period: The Doppler period :math:`\nu_p` in hertz. It must exceed twice the
+            channel's largest Doppler shift, and its inverse the channel's largest delay.
         pulse: The transmit pulse. The receiver uses the matched one.
 
     Example:
@@ -97,37 +114,37 @@ class DDGrid(Value):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """``(M, N)``."""
+        """The shape of a frame, ``(M, N)``: delay bins by Doppler bins."""
         return self.num_delay_bins, self.num_doppler_bins
 
     @property
     def num_carriers(self) -> int:
-        """``MN``."""
+        """The number of carriers in a frame, :math:`MN`."""
         return self.num_delay_bins * self.num_doppler_bins
 
     @property
     def delay_period(self) -> float:
-        """``τ_p`` in seconds."""
+        r"""The delay period :math:`\tau_p = 1 / \nu_p` in seconds."""
         return 1 / self.doppler_period
 
     @property
     def bandwidth(self) -> float:
-        """``B = M ν_p`` in hertz, without roll-off."""
+        r"""The bandwidth :math:`B = M \nu_p` in hertz, without the pulse's roll-off."""
         return self.num_delay_bins * self.doppler_period
 
     @property
     def duration(self) -> float:
-        """``T = N τ_p`` in seconds, without roll-off."""
+        r"""The frame's duration :math:`T = N \tau_p` in seconds, without the pulse's roll-off."""
         return self.num_doppler_bins / self.doppler_period
 
     @property
     def occupied_bandwidth(self) -> float:
-        """``(1 + β_τ) B`` in hertz."""
+        r"""The bandwidth with the pulse's roll-off, :math:`(1 + \beta_\tau) B`, in hertz."""
         return self.bandwidth * (1 + self.pulse.excess("delay"))
 
     @property
     def occupied_duration(self) -> float:
-        """``(1 + β_ν) T`` in seconds."""
+        r"""The duration with the pulse's roll-off, :math:`(1 + \beta_\nu) T`, in seconds."""
         return self.duration * (1 + self.pulse.excess("doppler"))
 
     def support(self, max_delay: float, max_doppler: float) -> DDSupport:
@@ -138,8 +155,8 @@ class DDGrid(Value):
         the period, and must not become the smaller of the two.
 
         Args:
-            max_delay: In seconds, below the delay period.
-            max_doppler: In hertz, below half the Doppler period.
+            max_delay: The channel's largest delay in seconds, below the delay period.
+            max_doppler: Its largest Doppler shift in hertz, below half the Doppler period.
         """
         max_delay = checks.number("max_delay", max_delay, 0, unit="seconds")
         max_doppler = checks.number("max_doppler", max_doppler, 0, unit="hertz")

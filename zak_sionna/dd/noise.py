@@ -26,8 +26,9 @@ def _covariance_filter(grid: DDGrid) -> np.ndarray:
 def covariance_power(grid: DDGrid, exponent: float) -> np.ndarray:
     """The filter ``C^exponent``: ``1/2`` colours white noise and ``−1/2`` whitens it again.
 
-    Filters form an algebra under twisted convolution, so a Chebyshev series of the power in the
-    covariance filter is again a filter. Its taps fall exponentially.
+    ``C`` is the noise covariance. Its power is approximated by a polynomial in ``C``, a Chebyshev
+    series. Sums and compositions of filters are filters, so no matrix is needed, and the result's
+    taps fall exponentially.
     """
     covariance = _trimmed(_covariance_filter(grid), 1e-24)
     low, high = _spectrum_bounds(covariance)

@@ -1,9 +1,12 @@
 """The filter of a sum of paths, seen through the pulse and its matched filter.
 
+A path lies between the bins, and the pulse smears it over its neighbours: by its ambiguity function
+``R₁`` along delay, and ``R₂`` along Doppler. With gains ``g``, delays ``τ`` and shifts ``ν``,
+
 ``h[k, l] = e^(jπkl/MN) Σᵢ gᵢ e^(−jπνᵢτᵢ) R₁(k − Bτᵢ, νᵢ/B) R₂(l − Tνᵢ, k/MN)``
 
-Both sums below are real matrix products, because XLA would evaluate the pulse once more for each
-sum that it fused with it.
+Paths that share a shift are summed first, and then the shifts. Both sums are real matrix products:
+written as plain sums, XLA would merge them with the costly pulse and evaluate it again for each.
 """
 
 import numpy as np

@@ -1,9 +1,13 @@
-"""The paper's precoding filter: Theorem 1 as ``a ∝ (HᴴH + no·I)⁻¹ h₀``, without building ``H``.
+"""The paper's precoding filter (its Theorem 1), found without building its large matrix.
 
-Write each delay row of ``a`` as its taps at the N times ``k + nM``. Since ``h ∗σ a`` fits in one
-period, ``HᴴH`` is then one small banded matrix for each ``n``, and ``S_a`` only demands that the
-highest Doppler bins of ``a`` be zero. Solving without that demand is cheap and nearly right, so it
-serves as the preconditioner of conjugate gradients.
+The filter is ``a ∝ (HᴴH + no·I)⁻¹ h₀``, where ``H`` maps the taps of ``a`` to those of ``h ∗σ a``,
+and ``h₀`` is the channel's matched filter. ``a`` may have taps only in ``S_a``, the rectangle that
+keeps ``h ∗σ a`` within one period; ``S_h`` is the channel's rectangle.
+
+A DFT along Doppler turns each delay row of ``a`` into its gains at N times. The times do not
+interact, so ``HᴴH`` falls apart into N small banded matrices. Only ``S_a`` ties them together, by
+demanding that the highest Doppler bins be zero. Solving without that demand is cheap and nearly
+right, so it serves as the preconditioner of conjugate gradients, which then need few steps.
 """
 
 import numpy as np
@@ -25,7 +29,7 @@ _MAX_STEPS = 2000
 def optimal_filter(
     grid: DDGrid, support: DDSupport, h: tf.Tensor, no: tf.Tensor, l_max: tf.Tensor | None = None
 ) -> tf.Tensor:
-    """``a``, of unit energy. An ``l_max`` known only at run time may replace the support's."""
+    """The filter, of unit energy. An ``l_max`` known only at run time may replace the support's."""
     n = grid.num_doppler_bins
     if l_max is None:
         l_max, reach = tf.constant(support.l_max, no.dtype), n // 2 - support.l_max

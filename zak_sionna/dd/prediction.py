@@ -1,9 +1,12 @@
 """Predicting a DD filter from its estimates in earlier frames.
 
-A path's gain turns at its Doppler shift, so in the frame at time ``t`` the filter is close to
-``h[k, l] = e^(jπkl/MN) Σⱼ c[k, j] e^(j2πνⱼt) R₂(l − Tνⱼ, 0)``, with a few shifts that all delay
-rows share. Shifts are added one by one at the peak of what is left unexplained, and refined
-together by Gauss-Newton steps; the ``c`` follow by regularised least squares.
+A channel has few paths, and each path's gain turns at its Doppler shift. Whoever knows the shifts
+``νⱼ`` and their weights ``c`` in each delay row thus knows the filter at any time ``t``:
+``h[k, l] ≈ e^(jπkl/MN) Σⱼ c[k, j] e^(j2πνⱼt) R₂(l − Tνⱼ, 0)``, with the pulse's ambiguity ``R₂``.
+
+Shifts are added one by one, each at the strongest peak of what is still unexplained, and refined
+together by Gauss-Newton steps. Given the shifts, the weights follow by least squares. An *atom* is
+what one path of unit gain would leave in the estimates.
 """
 
 import math
@@ -61,10 +64,10 @@ class DopplerFit:
         return scaled(h, tf.sqrt(energy)[:, None, None])
 
     def _atoms(self, shifts: tf.Tensor, used: tf.Tensor, times: np.ndarray) -> list[tf.Tensor]:
-        """A unit path at each shift ``[batch, J]``, and its slope, as ``[batch, frames · N, J]``.
+        """The atom of each shift ``[batch, J]``, and its derivative by the shift.
 
-        A frame shows the channel at N instants. Where its window is longer than ``T``, instants
-        one ``T`` apart fold onto each other.
+        Both are ``[batch, frames · N, J]``, since a frame shows the channel at N instants. Where
+        the pulse makes it last longer than ``T``, instants one ``T`` apart fold onto each other.
         """
         n, dtype = self.grid.num_doppler_bins, as_complex(shifts).dtype
         reach = math.ceil(self.grid.pulse.spectrum_edge("doppler") * n)
@@ -92,6 +95,7 @@ class DopplerFit:
         candidates = tf.constant(np.arange(-half, half + 1)[None] * spacing, noise.dtype)
         search = self._atoms(candidates, tf.ones_like(candidates), self.times)[0][0]
         search = scaled(tf.math.conj(search), tf.math.rsqrt(tf.reduce_sum(power(search), 0)))
+        # Noise alone passes this at a given shift with the probability _FALSE_ALARM.
         threshold = noise * stats.gamma.isf(_FALSE_ALARM, data.shape[-1])
 
         def add_shift(
@@ -117,7 +121,11 @@ class DopplerFit:
     def _gauss_newton(
         self, shifts: tf.Tensor, used: tf.Tensor, data: tf.Tensor, noise: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        """A step on the shifts, the weights projected out (Kaufman), and the residual before."""
+        """A correction to the shifts, and what they left unexplained before it.
+
+        The best weights follow from the shifts, so only the shifts are searched for. This is
+        variable projection, with Kaufman's approximation of the derivative.
+        """
         atoms, slopes = self._atoms(shifts, used, self.times)
         targets = tf.concat([data, slopes], -1)
         solution, overlap = _least_squares(atoms, targets, noise)

@@ -1,4 +1,4 @@
-"""Pulse shapes ``w(τ, ν) = √(BT) p₁(Bτ) p₂(Tν)``, each factor real, even and of unit energy."""
+"""Pulse shapes: what limits a carrier in bandwidth and in time."""
 
 import abc
 import math
@@ -20,22 +20,39 @@ _NEGLIGIBLE_EXPONENT = 37.0
 
 
 class Pulse(Value, abc.ABC):
-    """Base of the pulse shapes. A new one is a frozen dataclass with the three abstract methods."""
+    r"""Base of the pulse shapes, which limit a frame to its bandwidth and its duration.
+
+    A pulse is the product of a factor along delay and one along Doppler, each real, even and of
+    unit energy:
+
+    .. math::
+        w(\tau, \nu) = \sqrt{BT} \, p_1(B \tau) \, p_2(T \nu).
+
+    A new one is a frozen dataclass with :meth:`spectrum`, :meth:`spectrum_edge` and
+    :meth:`ambiguity`. Their ``axis`` is ``"delay"`` for :math:`p_1` and ``"doppler"`` for
+    :math:`p_2`.
+    """
 
     orthonormal: ClassVar[bool] = False
     """Whether the carriers are orthonormal, so that the filtered noise is white."""
 
     @abc.abstractmethod
     def spectrum(self, axis: Axis, u: np.ndarray) -> np.ndarray:
-        """The Fourier transform ``P(u)`` of the factor ``p`` along ``axis``."""
+        """The Fourier transform of the factor along ``axis``, at ``u`` cycles a bin."""
 
     @abc.abstractmethod
     def spectrum_edge(self, axis: Axis) -> float:
-        """The ``u`` beyond which the spectrum is zero, to rounding."""
+        """The frequency, in cycles a bin, beyond which the spectrum is zero to rounding."""
 
     @abc.abstractmethod
     def ambiguity(self, axis: Axis, d: tf.Tensor, f: tf.Tensor) -> tf.Tensor:
-        """``R(d, f) = ∫ p(x + d/2) p(x − d/2) cos(2πfx) dx``; ``d`` and ``f`` broadcast."""
+        r"""How much the factor overlaps a copy that is moved by ``d`` bins and ``f`` cycles a bin.
+
+        .. math::
+            R(d, f) = \int p(x + d/2) \, p(x - d/2) \cos(2 \pi f x) \, dx
+
+        ``d`` and ``f`` broadcast.
+        """
 
     def excess(self, axis: Axis) -> float:
         """The share of extra bandwidth (delay axis) or time (Doppler axis) that is charged."""
@@ -44,11 +61,15 @@ class Pulse(Value, abc.ABC):
 
 @dataclass(frozen=True)
 class RRCPulse(Pulse):
-    """The paper's root raised cosine.
+    r"""The root raised cosine, the paper's pulse: short tails for some extra bandwidth and time.
+
+    The carriers stay orthonormal, so the filtered noise is white.
 
     Args:
-        delay_rolloff: β_τ, from 0 to 1. The frame occupies the bandwidth ``(1 + β_τ) B``.
-        doppler_rolloff: β_ν, from 0 to 1. The frame lasts ``(1 + β_ν) T``.
+        delay_rolloff: The roll-off :math:`\beta_\tau`, from 0 to 1. The frame occupies the
+            bandwidth :math:`(1 + \beta_\tau) B`.
+        doppler_rolloff: The roll-off :math:`\beta_\nu`, from 0 to 1. The frame lasts
+            :math:`(1 + \beta_\nu) T`.
     """
 
     delay_rolloff: float = 0.2
@@ -103,7 +124,11 @@ class RRCPulse(Pulse):
 
 @dataclass(frozen=True)
 class SincPulse(Pulse):
-    """``p(x) = sinc(x)``: no excess time or bandwidth, but tails that fall only as ``1/x``."""
+    r"""The sinc pulse: it takes no extra time or bandwidth, but its tails fall slowly.
+
+    .. math::
+        p(x) = \frac{\sin \pi x}{\pi x}
+    """
 
     orthonormal: ClassVar[bool] = True
 
@@ -119,11 +144,17 @@ class SincPulse(Pulse):
 
 @dataclass(frozen=True)
 class GaussianPulse(Pulse):
-    """``p(x) ∝ exp(−αx²)``. The carriers overlap, so the filtered noise is coloured.
+    r"""The Gaussian pulse: it has no side lobes, but neighbouring carriers overlap.
+
+    .. math::
+        p(x) \propto e^{-\alpha x^2}
+
+    The overlap colours the filtered noise.
 
     Args:
-        alpha: α, from 1 to 10. The default keeps about 99 % of the energy within ``B`` and ``T``,
-            and no excess is charged whatever the value.
+        alpha: How narrow the pulse is, :math:`\alpha`, from 1 to 10. The default keeps about 99 %
+            of the energy within the grid's bandwidth and duration, and no excess is charged
+            whatever the value.
     """
 
     alpha: float = 1.584
@@ -143,10 +174,14 @@ class GaussianPulse(Pulse):
 
 @dataclass(frozen=True)
 class GaussianSincPulse(Pulse):
-    """``p(x) ∝ sinc(x) exp(−αx²)``: short tails and mildly coloured noise.
+    r"""A sinc under a Gaussian window: short tails, and mildly coloured noise.
+
+    .. math::
+        p(x) \propto \frac{\sin \pi x}{\pi x} \, e^{-\alpha x^2}
 
     Args:
-        alpha: α, from 0.01 to 10. No excess time or bandwidth is charged.
+        alpha: How narrow the window is, :math:`\alpha`, from 0.01 to 10. No excess time or
+            bandwidth is charged.
     """
 
     alpha: float = 0.044

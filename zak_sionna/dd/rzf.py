@@ -12,7 +12,10 @@ from zak_sionna.numerics.tensors import scaled, with_energy
 
 
 def regularised_inverse(grid: DDGrid, x: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
-    """``Gᴴ (GGᴴ + no·I)⁻¹ x = (GᴴG + no·I)⁻¹ Gᴴ x``, scaled to the energy of each frame ``x``."""
+    """Undo the channel ``G`` in advance, as far as the noise makes that worthwhile.
+
+    The result is ``Gᴴ (GGᴴ + no·I)⁻¹ x = (GᴴG + no·I)⁻¹ Gᴴ x``, scaled to the energy of ``x``.
+    """
     matched = filter_samples(grid, adjoint(grid, h), inverse_zak(grid, x))
     (matched, h, no), restore = batch_last(x=(matched, 1), h=(h, 2), no=(no, 0))
     h, noise, factor = gram.normalize(h, no)

@@ -1,4 +1,4 @@
-"""The pulse-shaped waveform, its matched receiver, and equation (1) on its samples."""
+"""The pulse-shaped waveform, its matched receiver, and paths acting on its samples."""
 
 import math
 from dataclasses import dataclass

@@ -29,23 +29,26 @@ def _white_noise(layer: Layer, like: tf.Tensor, no: Any) -> tf.Tensor:
 
 @serializable
 class DDChannel(Layer):
-    """``y = h ∗σ x + n``, with every tap of ``h``.
+    r"""Send frames through a channel that is given as a delay-Doppler filter, and add noise.
 
-    The noise is that behind the matched filter: white for the RRC and sinc pulses, and coloured
-    for the Gaussian ones.
+    .. math::
+        y = h \ast_\sigma x + n
+
+    Every tap of :math:`h` takes part in the :func:`twisted_convolution`. The noise is that behind
+    the matched filter: white for the RRC and sinc pulses, and coloured for the Gaussian ones.
 
     Args:
-        grid: The grid and its pulse.
+        grid: The delay-Doppler grid, with its pulse.
         domain: ``"dd"`` for frames, ``"time"`` for the MN samples of :class:`ZakModulator`.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:
-        x: Complex ``[..., M, N]``, or ``[..., MN]`` in the time domain.
-        h: Complex ``[..., 2K+1, 2L+1]``, from :func:`effective_channel`.
+        x: What is sent, complex ``[..., M, N]``, or ``[..., MN]`` in the time domain.
+        h: The channel, complex ``[..., 2K+1, 2L+1]``, from :func:`effective_channel`.
         no: Optional. The noise variance per carrier; a number or one value a frame.
 
     Outputs:
-        y: Complex, in the domain of ``x``.
+        y: What is received, in the domain and shape of ``x``.
 
     Example:
         >>> channel, x = zs.DDChannel(zs.DDGrid(18, 18)), np.zeros((100, 18, 18))
@@ -78,20 +81,26 @@ class DDChannel(Layer):
 
 @serializable
 class WaveformChannel(SampledLayer):
-    """The paper's equation (1): ``y(t) = Σᵢ gᵢ x(t − τᵢ) e^(j2πνᵢ(t − τᵢ)) + n(t)``.
+    r"""Send the oversampled waveform along paths that delay and shift it, and add noise.
+
+    With gains :math:`g_i`, delays :math:`\tau_i` and Doppler shifts :math:`\nu_i`, it is the
+    paper's equation (1):
+
+    .. math::
+        r(t) = \sum_i g_i \, x(t - \tau_i) \, e^{j 2 \pi \nu_i (t - \tau_i)} + n(t).
 
     Args:
-        grid: The grid and its pulse.
-        oversampling: That of the modulator, at least 2.
+        grid: The delay-Doppler grid, with its pulse.
+        oversampling: The modulator's oversampling factor, at least 2.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:
-        x: Complex ``[..., num_samples]``, from :class:`ZakModulator`.
+        x: The waveform, complex ``[..., num_samples]``, from :class:`ZakModulator`.
         paths: :class:`DDPaths`, each part ``[..., P]``. Delays may reach one delay period.
         no: Optional. The noise variance per carrier; a number or one value a frame.
 
     Outputs:
-        r: Complex ``[..., num_samples]``, at the same ``sample_times``.
+        r: The received waveform, complex ``[..., num_samples]``, at the same ``sample_times``.
 
     Example:
         >>> grid, x = zs.DDGrid(18, 18), np.ones((18, 18))

@@ -15,14 +15,15 @@ BITS_PER_SYMBOL = (1, 2, 4, 6, 8)
 
 @serializable
 class TrainableConstellation(Layer):
-    """Sionna's custom constellation, centred and of unit energy, starting as BPSK or QAM.
+    """A constellation whose points are trained. It starts as BPSK or QAM.
 
-    The points are two real weights, since Keras's optimizers move only the real part of a complex
-    one. Give the layer to a link as ``constellation``. In a model of your own, pass its output as
-    ``points`` to the mapper, the equalizer and the demapper.
+    It is Sionna's custom constellation, centred and of unit energy. The points are two real
+    weights, since Keras's optimizers move only the real part of a complex one. Give the layer to a
+    link as ``constellation``. In a model of your own, pass its output as ``points`` to the mapper,
+    the equalizer and the demapper.
 
     Args:
-        num_bits_per_symbol: 1, 2, 4, 6 or 8.
+        num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for 4- to 256-QAM.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Attributes:
@@ -33,7 +34,7 @@ class TrainableConstellation(Layer):
         anchor: Optional and unused. A functional model needs a tensor to attach the layer to.
 
     Outputs:
-        points: Complex ``[2**num_bits_per_symbol]``.
+        points: The constellation, complex ``[2**num_bits_per_symbol]``.
 
     Example:
         >>> zs.TrainableConstellation(4)().shape

@@ -43,22 +43,29 @@ def _true_filters(csit: Any, h: Any) -> tf.Tensor:
 
 @serializable
 class NoisyCSIT(Layer):
-    """The taps in ``support``, each with an independent Gaussian error of the same variance.
+    r"""Give the transmitter a noisy copy of the channel as its channel state information (CSIT).
+
+    Each tap in the support :math:`S` gets an independent Gaussian error of the same variance:
+
+    .. math::
+        \hat h[k, l] = h[k, l] + e[k, l], \qquad
+        E \, |e[k, l]|^2 = \frac{\mathrm{NMSE}}{|S|} \sum_{(k', l') \in S} |h[k', l']|^2.
 
     Args:
         support: The taps that the transmitter knows.
-        nmse_db: The errors' total mean energy over the energy of those taps, in each frame.
+        nmse_db: The normalised mean squared error in dB: the errors' total mean energy over the
+            energy of those taps, in each frame.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Attributes:
         frame_times: ``(0.0,)``: it sees the channel of the frame itself.
 
     Inputs:
-        h: Complex ``[..., 1, 2K+1, 2L+1]``.
+        h: The true channel, complex ``[..., 1, 2K+1, 2L+1]``.
         no: Unused.
 
     Outputs:
-        h_known: The smallest centred filter that holds ``support``.
+        h_known: The noisy taps, in the smallest centred filter that holds ``support``.
 
     Example:
         >>> link = zs.PrecodedLink(csit=zs.NoisyCSIT(zs.DDSupport(-2, 4, 2), nmse_db=-10.0))
@@ -92,14 +99,14 @@ class UplinkCSIT(Layer):
     estimator. Not in the paper.
 
     Args:
-        grid: The grid and its pulse.
-        support: Its delays are the taps to estimate.
+        grid: The delay-Doppler grid, with its pulse.
+        support: The channel's support, whose delays are the taps to estimate.
         predict: Use a :class:`ChannelPredictor`. Otherwise the last frame's estimate is used as
             it is, and only that frame is sent.
         num_frames: The number of uplink frames, back to back.
         lead_time: From the centre of the last uplink frame to that of the downlink frame, in
             seconds. By default, and at least, ``grid.occupied_duration``.
-        energy_db: The energy of an uplink frame over that of MN data symbols.
+        energy_db: The energy of an uplink frame over that of :math:`MN` data symbols, in dB.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Attributes:
@@ -110,7 +117,7 @@ class UplinkCSIT(Layer):
         no: The noise variance per carrier; a number or one value a downlink frame.
 
     Outputs:
-        h_known: Complex ``[..., 2K'+1, 2L'+1]``.
+        h_known: The estimate for the downlink frame, complex ``[..., 2K'+1, 2L'+1]``.
 
     Example:
         >>> csit = zs.UplinkCSIT(zs.DDGrid(18, 18), zs.DDSupport(-2, 4, 2), num_frames=3)

@@ -12,18 +12,21 @@ from zak_sionna.layers.serialization import serializable
 
 @serializable
 class DDGridMapper(PilotedLayer):
-    """Put the data on their carriers, row by row, and add the pilot ``√(η · num_data_symbols)``.
+    r"""Build a frame: put the data symbols on their carriers, row by row, and add the pilot.
+
+    For :math:`n` data symbols and a pilot-to-data ratio :math:`\eta`, the pilot's energy is
+    :math:`\eta n`.
 
     Args:
-        pilots: The frame's layout.
+        pilots: The frame's layout, such as :class:`SinglePilot`.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:
-        symbols: Complex ``[..., num_data_symbols]``, of unit mean energy.
+        symbols: The data, complex ``[..., num_data_symbols]``, of unit mean energy.
         pdr_db: Optional. Replaces ``pilots.pdr_db``; a number or one value a frame.
 
     Outputs:
-        x: Complex ``[..., M, N]``.
+        x: The frames, complex ``[..., M, N]``.
 
     Example:
         >>> pilots = zs.SinglePilot(zs.DDGrid(2, 2), pdr_db=0.0)

@@ -15,20 +15,23 @@ from zak_sionna.numerics.tensors import as_complex, power, scaled
 
 @serializable
 class LearnedPrecoder(DDPrecoder):
-    """:class:`DDPrecoder` on a learned weighting of the taps, with a learned regularisation.
+    r"""A :class:`DDPrecoder` that learns how far to trust noisy knowledge of the channel.
 
-    It designs for the taps ``W ∘ (U h V)`` and the noise ``e^α no + |β| ‖h‖²``. ``U`` and ``V``
-    mix neighbouring taps, which a pulse correlates, and ``W`` shrinks those that are mostly error.
-    It starts as Theorem 1, and its filter always has unit energy.
+    It designs its filter for these taps and this noise variance in place of those given:
 
-    Arguments, inputs and outputs are those of :class:`DDPrecoder`.
+    .. math::
+        h' = W \circ (U h V), \qquad N_0' = e^\alpha N_0 + |\beta| \, \|h\|^2.
+
+    Here :math:`U` and :math:`V` mix neighbouring taps, which a pulse correlates, and :math:`W`
+    shrinks those that are mostly error. Untrained it equals :class:`DDPrecoder`, whose arguments,
+    inputs and outputs it shares. Its filter always has unit energy.
 
     Attributes:
-        delay_mixing: ``U``.
-        doppler_mixing: ``V``.
-        tap_weights: ``W``.
-        log_noise_scale: ``α``.
-        error_share: ``β``.
+        delay_mixing: The matrix :math:`U`, which mixes delay rows.
+        doppler_mixing: The matrix :math:`V`, which mixes Doppler columns.
+        tap_weights: The factor on each tap, :math:`W`.
+        log_noise_scale: The logarithm :math:`\alpha` of the factor on the noise variance.
+        error_share: The share :math:`\beta` of the channel's energy that counts as noise.
     """
 
     def __init__(

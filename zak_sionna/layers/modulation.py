@@ -29,7 +29,7 @@ class SampledLayer(Layer):
 
     @property
     def sampling_frequency(self) -> float:
-        """``oversampling · B`` in hertz."""
+        """The sampling frequency in hertz: ``oversampling`` times the grid's bandwidth."""
         return self.oversampling * self.grid.bandwidth
 
     @property
@@ -51,21 +51,25 @@ class SampledLayer(Layer):
 
 @serializable
 class ZakModulator(SampledLayer):
-    """The inverse Zak transform, ``s[k + nM] = N^(−1/2) Σₗ x[k, l] e^(j2πnl/N)``.
+    r"""Turn delay-Doppler frames into time samples, by the inverse Zak transform.
 
-    With ``oversampling`` above 1 it goes on to the pulse-shaped waveform ``x(t)``. Its samples are
-    scaled to have the waveform's energy, so ``no`` is the same per sample and per carrier.
+    .. math::
+        s[k + nM] = \frac{1}{\sqrt N} \sum_{l=0}^{N-1} x[k, l] \, e^{j 2 \pi n l / N}
+
+    With ``oversampling`` above 1 it goes on to the pulse-shaped waveform :math:`x(t)`. Its samples
+    are scaled to have the waveform's energy, so ``no`` is the same per sample and per carrier.
 
     Args:
-        grid: The grid and its pulse.
-        oversampling: 1 for the MN samples, or the waveform's sampling frequency over ``B``.
+        grid: The delay-Doppler grid, with its pulse.
+        oversampling: 1 for the :math:`MN` samples, or the waveform's sampling frequency over the
+            grid's bandwidth.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:
-        x: Complex ``[..., M, N]``.
+        x: The frames, complex ``[..., M, N]``.
 
     Outputs:
-        s: Complex ``[..., num_samples]``, at ``sample_times``.
+        s: The samples, complex ``[..., num_samples]``, at ``sample_times``.
 
     Example:
         >>> zs.ZakModulator(zs.DDGrid(4, 2))(np.ones((3, 4, 2))).shape
@@ -79,18 +83,23 @@ class ZakModulator(SampledLayer):
 
 @serializable
 class ZakDemodulator(SampledLayer):
-    """The Zak transform, after the matched filter and sampling if ``oversampling`` is above 1.
+    r"""Turn received time samples into delay-Doppler frames, by the Zak transform.
+
+    .. math::
+        y[k, l] = \frac{1}{\sqrt N} \sum_{n=0}^{N-1} r[k + nM] \, e^{-j 2 \pi n l / N}
+
+    With ``oversampling`` above 1, the matched filter and sampling come first.
 
     Args:
-        grid: The grid and its pulse.
-        oversampling: That of the modulator.
+        grid: The delay-Doppler grid, with its pulse.
+        oversampling: The modulator's oversampling factor.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:
-        r: Complex ``[..., num_samples]``.
+        r: The received samples, complex ``[..., num_samples]``.
 
     Outputs:
-        y: Complex ``[..., M, N]``.
+        y: The frames, complex ``[..., M, N]``.
 
     Example:
         >>> grid, x = zs.DDGrid(2, 2), [[1, 2], [3, 4]]

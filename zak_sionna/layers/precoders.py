@@ -16,25 +16,36 @@ from zak_sionna.numerics.batching import align_leading, with_rank
 
 @serializable
 class DDPrecoder(Layer):
-    """Twisted convolution with the filter of Theorem 1, ``a ∝ (HᴴH + no·I)⁻¹ h₀``, ``‖a‖ = 1``.
+    r"""The paper's precoder: it filters a frame so that its carriers arrive nearly unmixed.
 
-    Among filters on the paper's ``S_a`` it gives the highest SINR on one carrier. The design sees
-    only the taps of ``h`` within ``support``. A zero channel leaves the frame as it is.
+    The receiver then needs only one tap. The frame sent is :math:`a \ast_\sigma x`, with the filter
+    of the paper's Theorem 1:
+
+    .. math::
+        a \propto (H^\mathsf{H} H + N_0 I)^{-1} h_0, \qquad \|a\| = 1.
+
+    Here :math:`H` maps the taps of :math:`a` to those of :math:`h \ast_\sigma a`, and :math:`h_0`
+    is the channel's matched filter. :math:`a` has its taps in :math:`S_a`, the rectangle that keeps
+    :math:`h \ast_\sigma a` within one period, and among such filters it gives the highest SINR on
+    one carrier. The design sees only the taps of ``h`` within ``support``. A zero channel leaves
+    the frame as it is.
 
     Args:
-        grid: The grid.
-        support: The paper's ``S_h``, from :meth:`DDGrid.support` for example.
+        grid: The delay-Doppler grid, with its pulse.
+        support: Where the channel has its taps, the paper's :math:`S_h`; from
+            :meth:`DDGrid.support` for example.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:
-        x: Complex ``[..., M, N]``.
+        x: The frames, complex ``[..., M, N]``.
         h: The transmitter's knowledge of the channel, complex ``[..., 2K+1, 2L+1]``.
-        no: The receiver's noise variance, ``1/ρ``; a number or one value a frame.
+        no: The receiver's noise variance :math:`N_0`, the paper's :math:`1/\rho`; a number or one
+            value a frame.
         l_max: Optional. An integer or scalar tensor that replaces ``support.l_max``, so that a
             sweep over Doppler compiles once.
 
     Outputs:
-        x: Complex ``[..., M, N]``, of the same mean energy.
+        x: The precoded frames, complex ``[..., M, N]``, of the same mean energy.
 
     Example:
         >>> precoder = zs.DDPrecoder(zs.DDGrid(18, 18), zs.DDSupport(-2, 4, 2))
@@ -52,7 +63,7 @@ class DDPrecoder(Layer):
 
     @without_autograph
     def filter(self, h: Any, no: Any, l_max: Any = None) -> tf.Tensor:
-        """The filter ``a[k, l]`` as complex ``[..., 2K+1, 2L+1]``, zero outside ``S_a``."""
+        """The precoding filter as complex ``[..., 2K+1, 2L+1]``, for the inputs of a call."""
         h, no = as_filter("h", h, self.cdtype), as_variance("no", no, self.cdtype)
         if h.shape.rank == 2:
             h = with_rank(h, no.shape.rank + 2)
@@ -79,23 +90,28 @@ class DDPrecoder(Layer):
 
 @serializable
 class RZFPrecoder(Layer):
-    """The untruncated regularised precoder, ``x ∝ Gᴴ (GGᴴ + no·I)⁻¹ s``. Not in the paper.
+    r"""Regularised zero forcing: a precoder that inverts the whole channel. Not in the paper.
 
-    ``G`` is the matrix of every tap of ``h``. Unlike the filter of Theorem 1, whose support
-    shrinks as the channel spreads, it holds at high Doppler. Each frame leaves with the energy
-    that it came with. The pilot and the one-tap receiver are those of :class:`DDPrecoder`.
+    With the matrix :math:`G` of every tap of ``h``, the frame sent is
+
+    .. math::
+        x' \propto G^\mathsf{H} (G G^\mathsf{H} + N_0 I)^{-1} x, \qquad \|x'\| = \|x\|.
+
+    Unlike the filter of :class:`DDPrecoder`, whose support shrinks as the channel spreads, it holds
+    at high Doppler. The pilot and the one-tap receiver are the same for both.
 
     Args:
-        grid: The grid.
+        grid: The delay-Doppler grid, with its pulse.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:
-        x: Complex ``[..., M, N]``.
-        h: Complex ``[..., 2K+1, 2L+1]``. The cost grows as ``K²``.
+        x: The frames, complex ``[..., M, N]``.
+        h: The transmitter's knowledge of the channel, complex ``[..., 2K+1, 2L+1]``. The cost grows
+            as :math:`K^2`.
         no: The receiver's noise variance; a number or one value a frame.
 
     Outputs:
-        x: Complex ``[..., M, N]``.
+        x: The precoded frames, complex ``[..., M, N]``.
 
     Example:
         >>> grid, with_echo, x = zs.DDGrid(18, 18), [[0], [1], [0.5]], np.eye(18)

@@ -31,12 +31,13 @@ class ChannelPredictor(Layer):
     and turns their gains on to the time of the frame to be sent.
 
     Args:
-        grid: The grid and its pulse.
-        support: Its delays are the taps to predict. Shifts are sought over a whole period.
+        grid: The delay-Doppler grid, with its pulse.
+        support: The channel's support, whose delays are the taps to predict. Shifts are sought over
+            a whole period.
         frame_times: The centre of each received frame, in seconds from that of the frame to
             predict: negative and increasing.
-        pilot_energy: Of the pilot at ``(M // 2, N // 2)`` in each frame. By default ``MN``, the
-            energy of a frame of data.
+        pilot_energy: The energy of the pilot at ``(M // 2, N // 2)`` in each frame. By default
+            :math:`MN`, that of a frame of data.
         num_shifts: The most Doppler shifts to fit.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
@@ -45,7 +46,7 @@ class ChannelPredictor(Layer):
         no: Their noise variance per carrier; a number or one value for each group of frames.
 
     Outputs:
-        h: Complex ``[..., 2K+1, 2L+1]``.
+        h: The predicted filter, complex ``[..., 2K+1, 2L+1]``.
 
     Example:
         >>> grid, support = zs.DDGrid(18, 18), zs.DDSupport(-2, 4, 2)

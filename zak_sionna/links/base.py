@@ -36,15 +36,15 @@ PAPER_CHANNEL = VehicularA(max_doppler=1e3, precision="single")
 
 
 class Transmission(NamedTuple):
-    """A batch of frames at each step from bits to LLRs.
+    r"""A batch of frames at each step from bits to LLRs.
 
     Attributes:
-        bits: ``[batch, num_information_bits]``.
-        coded_bits: ``[batch, num_data_symbols · num_bits_per_symbol]``.
-        symbols: Complex ``[batch, num_data_symbols]``.
+        bits: The information bits, ``[batch, num_information_bits]``.
+        coded_bits: The encoder's output, ``[batch, num_data_symbols · num_bits_per_symbol]``.
+        symbols: The data symbols sent, complex ``[batch, num_data_symbols]``.
         x_hat: The equalized symbols, shaped alike.
         no_eff: The variance of their error, shaped alike.
-        llr: ``log p(1)/p(0)`` of the coded bits.
+        llr: The log-likelihood ratios :math:`\log(p(1) / p(0))` of the coded bits.
     """
 
     bits: tf.Tensor
@@ -63,13 +63,13 @@ class Link(StoredLink):
     unless it occupies what the grid does.
 
     Args:
-        grid: Sets the bandwidth and the duration of a frame.
+        grid: The delay-Doppler grid, which sets the bandwidth and the duration of a frame.
         channel: A path model such as :class:`VehicularA`, explicit :class:`DDPaths` (each frame
             gets one row of them at random), or any single-antenna Sionna ``ChannelModel``.
-        num_data_symbols: In a frame.
+        num_data_symbols: The number of data symbols in a frame.
         num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for 4- to 256-QAM.
-        coderate: Of the 5G LDPC code, from 1/5 to 0.95, or ``None`` for no code. A long frame is
-            cut into equal blocks.
+        coderate: The rate of the 5G LDPC code, from 1/5 to 0.95, or ``None`` for no code. A long
+            frame is cut into equal blocks.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own, by the names in ``STAGES``, and Keras's
             ``name``. ``encoder`` and ``decoder`` see ``[batch, blocks, bits]``.
@@ -158,7 +158,7 @@ class Link(StoredLink):
         """Take the symbols through the channel, to the equalizer's output.
 
         Args:
-            symbols: Complex ``[batch, num_data_symbols]``.
+            symbols: The data symbols, complex ``[batch, num_data_symbols]``.
             channel: This batch's channels.
             no: The noise variance per carrier, ``[batch]`` or ``[1]``.
 
@@ -178,7 +178,7 @@ class Link(StoredLink):
 
     @property
     def num_information_bits(self) -> int:
-        """The paper's ``N_I``: the bits of a frame before coding."""
+        """The number of bits in a frame before coding, the paper's :math:`N_I`."""
         return self._parts.code.num_information_bits
 
     @property
@@ -196,18 +196,25 @@ class Link(StoredLink):
         """For a link that cannot cope with every shift that the grid holds."""
 
     def spectral_efficiency(self, bler: Any) -> Any:
-        """``(1 − BLER) N_I / time_bandwidth`` in bit/s/Hz, the paper's formula."""
+        r"""The bits delivered per second and hertz at a block error rate, by the paper's formula.
+
+        That is :math:`(1 - \mathrm{BLER}) N_I` over :attr:`time_bandwidth`, for :math:`N_I`
+        information bits a frame.
+        """
         return accounts.delivered(bler, self.num_information_bits) / self.time_bandwidth
 
     @without_autograph
     def ebno_db_to_no(self, ebno_db: Any) -> tf.Tensor:
-        """``no`` at an Eb/N0 that charges the whole frame, pilots too, to its information bits."""
+        """The noise variance at an Eb/N0 in dB, which charges the whole frame, pilots too."""
         per_bit = self.frame_energy() / self.num_information_bits
         return accounts.noise_for("ebno_db", ebno_db, per_bit, self.rdtype)
 
     @without_autograph
     def total_snr_db_to_no(self, total_snr_db: Any) -> tf.Tensor:
-        """``no`` at a ratio of the frame's energy, pilot and data, to ``MN·N0``."""
+        r"""The noise variance at a total SNR in dB.
+
+        That SNR is the frame's energy, pilot and data, over :math:`MN \cdot N_0`.
+        """
         per_carrier = self.frame_energy() / self.grid.num_carriers
         return accounts.noise_for("total_snr_db", total_snr_db, per_carrier, self.rdtype)
 

@@ -17,16 +17,19 @@ from zak_sionna.links.zak import ZakLink
 
 @serializable
 class ConventionalLink(ZakLink):
-    """Zak-OTFS with a guard strip, read-off estimation and LMMSE. The defaults are the paper's.
+    """Zak-OTFS without precoding, the paper's baseline. The defaults are the paper's.
+
+    A pilot sits in a strip of empty delay rows. The receiver reads the channel off the pilot's
+    echoes, and equalizes all carriers jointly by LMMSE.
 
     Args:
-        grid: The grid and its pulse.
-        channel: As for :class:`Link`.
-        num_bits_per_symbol: 1, 2, 4, 6 or 8.
-        coderate: From 1/5 to 0.95, or ``None`` for no code.
-        pdr_db: The pilot-to-data energy ratio.
+        grid: The delay-Doppler grid, with its pulse.
+        channel: The channel model, such as :class:`VehicularA`. :class:`Link` lists the kinds.
+        num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for 4- to 256-QAM.
+        coderate: The rate of the 5G LDPC code, from 1/5 to 0.95, or ``None`` for no code.
+        pdr_db: The pilot-to-data ratio: the pilot's energy over that of all the data, in dB.
         train_pdr: Whether ``pdr_db`` is a trainable weight.
-        guard_width: The strip's width. By default the taps read off, one row after them, and
+        guard_width: The strip's delay rows. By default the taps read off, one row after them, and
             enough rows before them to keep the data's echoes out: 9 for the paper's set-up.
         guard_start: As for :class:`EmbeddedPilot`. By default it suits the channel, unless both
             ``guard_width`` and ``support`` are given.

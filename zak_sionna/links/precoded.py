@@ -31,16 +31,16 @@ class PrecodedLink(ZakLink):
     """Precoded Zak-OTFS with one pilot and one-tap equalization. The defaults are the paper's.
 
     Args:
-        grid: The grid and its pulse.
-        channel: As for :class:`Link`.
-        num_bits_per_symbol: 1, 2, 4, 6 or 8.
-        coderate: From 1/5 to 0.95, or ``None`` for no code.
-        pdr_db: The pilot-to-data energy ratio.
+        grid: The delay-Doppler grid, with its pulse.
+        channel: The channel model, such as :class:`VehicularA`. :class:`Link` lists the kinds.
+        num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for 4- to 256-QAM.
+        coderate: The rate of the 5G LDPC code, from 1/5 to 0.95, or ``None`` for no code.
+        pdr_db: The pilot-to-data ratio: the pilot's energy over that of all the data, in dB.
         train_pdr: Whether ``pdr_db`` is a trainable weight.
-        support: The default precoder's ``S_h``. By default :meth:`DDGrid.support` of the channel,
-            which follows :attr:`max_doppler`.
-        perfect_csi: Give the receiver the true gain ``h_a[0, 0]`` in place of the pilot's
-            estimate. The pilot is still sent and charged.
+        support: The channel's taps that the default precoder designs for. By default
+            :meth:`DDGrid.support` of the channel, which follows :attr:`max_doppler`.
+        perfect_csi: Give the receiver the true gain of the precoded channel, :math:`h_a[0, 0]`, in
+            place of the pilot's estimate. The pilot is still sent and charged.
         csit: What the transmitter knows: ``"perfect"`` as in the paper, ``"stale"`` or
             ``"predicted"`` for an :class:`UplinkCSIT` with its defaults, or a CSIT layer.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.

@@ -23,13 +23,13 @@ class LinkTrainer(StoredModel):
     one frame. Eb/N0 charges the pilot, so a trainable ``pdr_db`` shares out a fixed total energy.
 
     Args:
-        link: The link.
+        link: The link whose weights are trained.
         decoder_iterations: 0 takes the loss on the coded bits, before the decoder. Otherwise it
             is taken on the information bits, after this many iterations of the LDPC decoder.
         name: The model's name.
 
     Inputs:
-        ebno_db: ``[batch]``.
+        ebno_db: Each frame's Eb/N0 in dB, ``[batch]``.
 
     Outputs:
         loss: Each frame's cross-entropy in bits per bit, ``[batch]``. Its mean is the model's

@@ -35,7 +35,10 @@ class SweepResults:
     versions: dict[str, str]
 
     def plot(self, x: str | None = None, y: str | None = None) -> Figure:
-        """Column ``y`` against column ``x``; by default BLER, or SER, against what was swept."""
+        """Draw a curve for each link, with 95 % intervals, and return the Matplotlib figure.
+
+        ``y`` and ``x`` name columns of ``rows``: by default BLER, or SER, against what was swept.
+        """
         snr = self.settings["snr_axis"]
         swept = [name for name in (snr, "max_doppler", "pdr_db") if self._varies(name)]
         measured = self._among(_MEASURES)

@@ -31,7 +31,7 @@ def sweep(
     description: str | None = None,
     progress: Progress | None = None,
 ) -> SweepResults:
-    """Simulate each link at every combination of the values given.
+    r"""Simulate each link at every combination of the values given.
 
     The same seed and batch size give the same counts on any number of workers, with or without
     interruptions. Every link and point meets the same channel draws. The links keep their settings,
@@ -40,13 +40,16 @@ def sweep(
     Args:
         links: Names and :class:`Link` objects, which are compiled with XLA. Any other callable
             that suits ``sim_ber`` is called as it is, and can be swept over ``ebno_db`` alone.
-        total_snr_db: A number or a list. Give either this or ``ebno_db``.
-        ebno_db: A number or a list.
-        max_doppler: A number or a list, in hertz. By default each link's own.
-        pdr_db: A number or a list, for the links that have one. By default each link's own.
+        total_snr_db: The frame's energy over :math:`MN \cdot N_0` in dB, as a number or a list.
+            Give either this or ``ebno_db``.
+        ebno_db: The energy per information bit over :math:`N_0` in dB, as a number or a list.
+        max_doppler: The largest Doppler shift in hertz, as a number or a list. By default each
+            link's own.
+        pdr_db: The pilot-to-data ratio in dB, as a number or a list, for the links that have one.
+            By default each link's own.
         frames: The most frames a point.
         target_errors: Stop a point after the batch that brings this many block errors.
-        seed: A non-negative integer.
+        seed: The seed of all random draws, a non-negative integer.
         batch_size: The frames of one piece. By default that of the sweep in ``out``, or what fits
             in about 1 GiB, at most 256; fewer, with a warning, if a process may not use that much.
         out: A folder for the pieces and the results. The same call resumes from it, and one with

@@ -21,7 +21,7 @@ _REFERENCE_DOPPLER = 1e3
 
 @dataclass(frozen=True)
 class TR38901Channel(Fading):
-    """Sionna's TDL or CDL with one antenna at each end, in a form that can be stored and swept.
+    r"""Sionna's TDL or CDL with one antenna at each end, in a form that can be stored and swept.
 
     A link takes Sionna's own ``TDL`` and ``CDL`` objects too, but cannot save them or change
     their Doppler shift.
@@ -30,7 +30,8 @@ class TR38901Channel(Fading):
         model: ``"tdl-a"`` to ``"tdl-e"``, or ``"cdl-a"`` to ``"cdl-e"`` (downlink, vertically
             polarised omnidirectional antennas, a random direction of travel).
         delay_spread: The RMS delay spread in seconds.
-        max_doppler: The speed over the wavelength, in hertz.
+        max_doppler: The largest Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
+            wavelength.
 
     Example:
         >>> channel = zs.TR38901Channel("tdl-a", delay_spread=300e-9, max_doppler=1e3)

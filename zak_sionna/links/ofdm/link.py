@@ -34,20 +34,22 @@ _LEAST_SNR = 1e-6
 class OFDMLink(Link):
     """CP-OFDM from Sionna's blocks, through Sionna's time-domain channel.
 
-    Inter-carrier interference is therefore real. The subcarriers fill the grid's bandwidth ``B``,
+    Inter-carrier interference is therefore real. The subcarriers fill the grid's bandwidth,
     and the symbols fill its occupied duration. Under one seed it meets the channels of the Zak
     links. The receiver knows the channel's largest Doppler shift and its power-delay profile. Its
     LLRs allow for inter-carrier interference, and for the error measured on each frame.
 
     Args:
-        grid: Sets the bandwidth and the duration.
-        channel: As for :class:`Link`.
-        num_bits_per_symbol: 1, 2, 4, 6 or 8.
-        coderate: From 1/5 to 0.95, or ``None`` for no code.
-        subcarrier_spacing: In hertz, by default the grid's Doppler period.
+        grid: The Zak-OTFS grid whose bandwidth and duration the frame takes.
+        channel: The channel model, such as :class:`VehicularA`. :class:`Link` lists the kinds.
+        num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for 4- to 256-QAM.
+        coderate: The rate of the 5G LDPC code, from 1/5 to 0.95, or ``None`` for no code.
+        subcarrier_spacing: The subcarriers' distance in hertz, by default the grid's Doppler
+            period.
         pilot_spacing: At most this many OFDM symbols and subcarriers lie from one pilot to the
             next, with pilots at the frame's edges. ``(t, 1)`` makes whole pilot symbols.
-        cyclic_prefix: In seconds, by default the delay within which 99.9 % of the energy arrives.
+        cyclic_prefix: The prefix's length in seconds, by default the delay within which 99.9 % of
+            the energy arrives.
         guard_band: The share of the occupied bandwidth that is charged as guard band. LTE's is
             the default.
         interpolation: From the least-squares estimates at the pilots: ``"linear"`` or ``"lmmse"``.
@@ -132,13 +134,13 @@ class OFDMLink(Link):
 
     @property
     def time_bandwidth(self) -> float:
-        """Prefixes and the guard band included."""
+        """The time times the bandwidth that a frame occupies, with prefixes and guard band."""
         layout = self._layout
         duration = layout.num_samples / layout.sampling_frequency
         return duration * layout.num_subcarriers * layout.spacing / (1 - self.guard_band)
 
     def frame_energy(self) -> tf.Tensor:
-        """Data, pilots of the same energy each, and prefixes."""
+        """The energy of a frame: data, pilots of a data symbol's energy each, and prefixes."""
         layout = self._layout
         return tf.constant(
             layout.num_subcarriers * layout.num_samples / layout.fft_size, self.rdtype

@@ -1,7 +1,8 @@
 """Cholesky factorisation of many short banded systems at once.
 
-Each step handles one row of every system, so it is a few long vector operations on a window of
-``b × b`` numbers a system. The cost is ``O(n b²)`` for ``n`` rows and half-bandwidth ``b``.
+A banded matrix of ``n`` rows is zero further than ``b`` places from its diagonal, so eliminating a
+row changes only the next ``b × b`` entries, and the cost is ``O(n b²)``. Each step handles one row
+of every system in the batch, which keeps the vector operations long.
 """
 
 from collections.abc import Callable
@@ -24,7 +25,7 @@ def multiply_banded(diagonals: tf.Tensor, x: tf.Tensor, axis: int = 0) -> tf.Ten
 
 
 class BandedCholesky:
-    """``A = L D Lᴴ`` with unit lower triangular ``L``.
+    """Factorise ``A = L D Lᴴ``, with unit lower triangular ``L`` and the pivots in ``D``.
 
     Args:
         band: ``band[i, d] = A[i + d, i]`` as ``[n, b + 1, ...]``, zero where ``i + d >= n``.
@@ -37,6 +38,7 @@ class BandedCholesky:
             band = pad_axis(band, 0, 1, axis=1)
         self._zeros = tf.zeros_like(band[0, 1:])
 
+        # pending is what the rows eliminated so far still have to subtract from the next b.
         def eliminate(pending: tf.Tensor, column: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             column -= pad_axis(pending[:, 0], 0, 1)
             inverse_pivot = 1 / tf.maximum(tf.math.real(column[0]), least_eigenvalue)
@@ -65,7 +67,11 @@ class BandedCholesky:
         return _scan(backward, self._zeros, [z, self._below], like=rhs, reverse=True)
 
     def inverse_diagonal(self) -> tf.Tensor:
-        """The diagonal of ``A⁻¹``, by Takahashi's recurrence on the band of the inverse."""
+        """The diagonal of ``A⁻¹``, without the rest of that dense matrix.
+
+        From the last row up, the entries of ``A⁻¹`` within the band follow from later entries
+        within the band alone (Takahashi's recurrence).
+        """
 
         def extend(later: tf.Tensor, row: list[tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
             inverse_pivot, below = row

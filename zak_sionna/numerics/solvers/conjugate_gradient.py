@@ -18,8 +18,9 @@ def conjugate_gradient(
 ) -> tf.Tensor:
     """Solve ``A x = rhs`` to a relative error of ``tolerance``, for each system of the batch.
 
-    The preconditioner must be at least ``A⁻¹`` in the order of Hermitian matrices. With residual
-    ``r``, ``rᴴ precondition(r) / least_eigenvalue`` then bounds the squared error from above.
+    A small residual ``r`` does not mean a small error if ``A`` is nearly singular, so the steps
+    stop on ``rᴴ precondition(r) / least_eigenvalue``. That bounds the squared error, provided that
+    the preconditioner never understates the inverse: ``rᴴ precondition(r) >= rᴴ A⁻¹ r``.
     A system that has converged stops changing, so its result does not depend on its batch.
 
     Args:

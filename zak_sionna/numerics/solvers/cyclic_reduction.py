@@ -17,14 +17,18 @@ _SMALLEST_BLOCK = 4
 
 
 class _Level(NamedTuple):
-    """The odd blocks of a ring: each ``R``, and ``R`` times its coupling ``[left | right]``."""
+    """What one halving of the ring keeps of the blocks that it eliminated, the odd ones.
+
+    ``root`` is each block's inverse Cholesky factor ``R``, and ``coupling`` is ``R`` times the
+    entries that tie the block to its neighbours, as ``[left | right]``.
+    """
 
     root: tf.Tensor
     coupling: tf.Tensor
 
 
 class CyclicReduction:
-    """Factorise a principal submatrix of a cyclic banded Hermitian matrix ``A``.
+    """Factorise a Hermitian matrix ``A`` whose band wraps around, on some of its unknowns.
 
     Args:
         band: ``band[i, d] = A[(i + d) mod period, i]`` as ``[period, b + 1, batch]``, with
@@ -53,6 +57,7 @@ class CyclicReduction:
             passed, size = _inner(coupling, coupling), root.shape[-1]
             diagonal = _fold(diagonal[::2], passed[..., :size, :size], passed[..., size:, size:])
             upper = tf.concat([-passed[..., :size, size:], upper[2 * root.shape[0] :]], 0)
+        # A ring of one block is its own neighbour on both sides.
         last = diagonal + upper + tf.linalg.adjoint(upper)
         self._last_root = inverse_cholesky(last, least_eigenvalue)
 
@@ -70,11 +75,12 @@ class CyclicReduction:
         return self._unblock(x)[..., 0]
 
     def inverse_factors(self) -> list[tuple[tf.Tensor, np.ndarray]]:
-        """``A⁻¹`` in ``O(n b log n)`` numbers, as pairs of ``Z [positions, batch, c]`` and groups.
+        """The dense ``A⁻¹`` in a compact form, from which a caller can sum the entries it needs.
 
-        ``A⁻¹[i, j]`` is the sum of ``Z[i] Z[j]ᴴ`` over the pairs that put ``i`` and ``j`` in one
-        group. A group is the stretch of the ring that one eliminated block reaches, so all the
-        blocks of a level share the same ``c`` columns.
+        Each halving gives a pair: ``Z`` as ``[positions, batch, c]``, and a group for each
+        position. ``A⁻¹[i, j]`` is the sum of ``Z[i] Z[j]ᴴ`` over the pairs that put ``i`` and ``j``
+        in one group. A group is the stretch of the ring that one eliminated block reaches. Groups
+        do not overlap, so they share the same ``c`` columns, and ``O(n b log n)`` numbers suffice.
         """
         size = self._slots.shape[1]
         factors = [tf.linalg.adjoint(self._last_root)]
@@ -95,9 +101,10 @@ class CyclicReduction:
 
 
 def _partition(positions: np.ndarray, period: int, reach: int) -> np.ndarray:
-    """The most blocks that couple to their neighbours alone, as indices into ``positions``.
+    """Cut ``positions`` into as many blocks as leaves each coupled to its neighbours alone.
 
-    Blocks differ in size by at most one; an unused slot holds ``len(positions)``.
+    A row of the result lists a block's indices into ``positions``. Blocks differ in size by at most
+    one; an unused slot holds ``len(positions)``.
     """
     count = len(positions)
     unwrapped = np.concatenate([positions + turn * period for turn in range(3)])

@@ -1,4 +1,4 @@
-"""Implicit differentiation of a linear solve."""
+"""The gradient of a linear solve, without going back through the solver's steps."""
 
 from collections.abc import Callable
 
@@ -8,10 +8,11 @@ Operator = Callable[[tf.Tensor], tf.Tensor]
 
 
 def solve_implicitly(multiply: Operator, solve: Operator, rhs: tf.Tensor) -> tf.Tensor:
-    """``A⁻¹ rhs`` for Hermitian ``A``, with the gradient of ``dx = A⁻¹ (d rhs − dA x)``.
+    """Solve ``A x = rhs`` for Hermitian ``A``, so that gradients reach both ``A`` and ``rhs``.
 
-    The backward pass is one more ``solve``, and keeps none of the forward pass's steps. Only
-    ``multiply``, which applies ``A``, has to be differentiable.
+    Differentiating the equation gives ``dx = A⁻¹ (d rhs − dA x)``. So the backward pass is one more
+    ``solve``, and keeps none of the forward pass's steps. Only ``multiply``, which applies ``A``,
+    has to be differentiable.
     """
 
     @tf.custom_gradient
@@ -19,4 +20,5 @@ def solve_implicitly(multiply: Operator, solve: Operator, rhs: tf.Tensor) -> tf.
         return tf.identity(x), lambda gradient: (solve(tf.convert_to_tensor(gradient)), None)
 
     x = tf.stop_gradient(solve(tf.stop_gradient(rhs)))
+    # The residual is zero and is not used, but its derivative is the d rhs − dA x above.
     return solution_for(rhs - multiply(x), x)

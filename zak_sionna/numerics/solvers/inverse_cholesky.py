@@ -14,10 +14,13 @@ _LARGEST_DIRECT = 12
 
 
 def inverse_cholesky(a: tf.Tensor, least_eigenvalue: tf.Tensor) -> tf.Tensor:
-    """``R`` with ``Rᴴ R = A⁻¹``, for ``a`` as ``[blocks, batch, c, c]`` and a bound ``[batch]``.
+    """The triangular ``R`` with ``Rᴴ R = A⁻¹``, which turns a solve into two products.
 
-    The gradient is that of ``dR = −R dA Rᴴ R / 2``. It is exact for whatever depends on ``R``
-    through ``Rᴴ R`` alone, and needs no pass through the elimination.
+    ``a`` is ``[blocks, batch, c, c]``, and ``least_eigenvalue`` a lower bound, ``[batch]``.
+
+    The gradient is that of ``dR = −R dA Rᴴ R / 2``, which needs no pass back through the
+    elimination. That ``dR`` is not triangular, so it is exact only for what depends on ``R``
+    through ``Rᴴ R``, as every solve does.
     """
 
     @tf.custom_gradient
@@ -34,6 +37,7 @@ def inverse_cholesky(a: tf.Tensor, least_eigenvalue: tf.Tensor) -> tf.Tensor:
 
 
 def _halve(a: tf.Tensor, bound: tf.Tensor) -> tf.Tensor:
+    """Factorise the top left quarter, and then what eliminating it leaves of the bottom right."""
     size = a.shape[0]
     if size <= _LARGEST_DIRECT:
         return _eliminate(a, bound)
@@ -53,7 +57,11 @@ def _product(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
 
 
 def _eliminate(a: tf.Tensor, bound: tf.Tensor) -> tf.Tensor:
-    """Row ``j`` of ``R`` is ``e_j − uᴴ R`` over its pivot's root, where ``u = R A[:, j]``."""
+    """Build ``R`` row by row, each from the rows before it.
+
+    Row ``j`` is ``e_j − uᴴ R`` over its pivot's root, with ``u = R A[:, j]`` and a unit vector
+    ``e_j``.
+    """
     size = a.shape[0]
     columns = tf.transpose(a, [1, 0, 2, 3])
 
