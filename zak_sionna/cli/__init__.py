@@ -4,15 +4,19 @@ import typer
 
 from zak_sionna.cli import commands, simulate
 from zak_sionna.cli.encoding import spell_what_cannot_be_shown
+from zak_sionna.cli.help import Command
 
 app = typer.Typer(
     help="Zak-OTFS link simulations on NVIDIA Sionna.",
+    epilog="For the options of a command, run: zak-sionna COMMAND --help",
+    context_settings={"max_content_width": 120},
+    rich_markup_mode=None,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
 for command in (commands.reproduce, simulate.simulate, commands.compare, commands.plot):
-    app.command()(command)
+    app.command(cls=Command)(command)
 
 
 def main() -> None:

@@ -36,7 +36,12 @@ def compare(
     quick: options.Quick = False,
     out: options.Out = Path("results/compare"),
     total_snr_db: Annotated[
-        str, option("Run", "For the spectral efficiency.", metavar="DB")
+        str,
+        option(
+            "Run",
+            "DB",
+            "The SNR, pilot and data together, at which to compare spectral efficiency.",
+        ),
     ] = "15.4",
     frames: options.Frames = None,
     seed: options.Seed = 1,
@@ -49,7 +54,7 @@ def compare(
     pulse: options.PulseName = "rrc",
     rolloff: options.Rolloff = None,
 ) -> None:
-    """Compare every Zak-OTFS link with Sionna's OFDM, each at its best settings."""
+    """Compare the Zak-OTFS links with OFDM, each at its best."""
     with plain_errors():
         snr = quantity("--total-snr-db", total_snr_db, DECIBELS)
         setup = parse_setup(grid, doppler_period, pulse, rolloff, channel, delay_spread, profile)
@@ -68,18 +73,32 @@ def compare(
 
 
 def plot(
-    folder: Annotated[Path, typer.Argument(help="The --out folder of a run.")],
+    folder: Annotated[
+        Path, typer.Argument(help="The --out folder of a run.", rich_help_panel="Results")
+    ],
     x: Annotated[
-        str | None, option("Options", "total_snr_db, ebno_db, max_doppler or pdr_db.", "--x")
+        str | None,
+        option(
+            "Plot",
+            "COLUMN",
+            "The horizontal axis: total_snr_db, ebno_db, max_doppler or pdr_db.",
+            "--x",
+            default="what was swept",
+        ),
     ] = None,
     y: Annotated[
-        str | None, option("Options", "ser, ber, bler or spectral_efficiency.", "--y")
+        str | None,
+        option(
+            "Plot",
+            "COLUMN",
+            "The vertical axis: ser, ber, bler or spectral_efficiency.",
+            "--y",
+            default="bler, or ser without a code",
+        ),
     ] = None,
     out: Annotated[
         Path | None,
-        option(
-            "Options", "A PNG, PDF or SVG file.", metavar="FILE", show_default="FOLDER/results.png"
-        ),
+        option("Plot", "FILE", "The PNG, PDF or SVG file to write.", default="FOLDER/results.png"),
     ] = None,
 ) -> None:
     """Plot stored results again, without simulating."""

@@ -12,45 +12,71 @@ if TYPE_CHECKING:
     from zak_sionna.studies.setup import Setup
 
 
-def option(panel: str, text: str, *names: str, **settings: Any) -> Any:
-    return typer.Option(*names, help=text, rich_help_panel=panel, **settings)
+def option(section: str, value: str, text: str, *names: str, default: str | None = None) -> Any:
+    """``value`` stands for what is typed, and ``default`` says in words what ``None`` means."""
+    return typer.Option(
+        *names, help=text, metavar=value, rich_help_panel=section, show_default=default or True
+    )
 
 
-Grid = Annotated[str, option("Grid", "Delay by Doppler bins.", metavar="MxN")]
-DopplerPeriod = Annotated[str, option("Grid", "The Doppler period.", metavar="HZ")]
-PulseName = Annotated[str, option("Grid", "rrc, sinc, gaussian or gaussian-sinc.", metavar="NAME")]
+def flag(section: str, name: str, text: str) -> Any:
+    return typer.Option(name, help=text, rich_help_panel=section)
+
+
+Grid = Annotated[str, option("Grid", "MxN", "The number of delay bins and of Doppler bins.")]
+DopplerPeriod = Annotated[
+    str, option("Grid", "HZ", "The Doppler period; M times it is the bandwidth.")
+]
+PulseName = Annotated[
+    str, option("Grid", "NAME", "The pulse shape: rrc, sinc, gaussian or gaussian-sinc.")
+]
 Rolloff = Annotated[
-    str | None, option("Grid", "Of the rrc pulse: one value, or delay,Doppler.", show_default="0.2")
+    str | None,
+    option(
+        "Grid",
+        "X[,Y]",
+        "The rrc pulse's roll-off, or that in delay and that in Doppler.",
+        default="0.2",
+    ),
 ]
 ChannelName = Annotated[
     str | None,
     option(
         "Channel",
-        "veh-a, epa, eva, etu, tdl-a to tdl-e, or cdl-a to cdl-e.",
-        metavar="NAME",
-        show_default="veh-a",
+        "NAME",
+        "The channel model: veh-a, epa, eva, etu, tdl-a to tdl-e, or cdl-a to cdl-e.",
+        default="veh-a",
     ),
 ]
 DelaySpread = Annotated[
     str | None,
     option(
         "Channel",
+        "TIME",
         "The RMS delay spread of TDL, CDL or a profile with normalised delays.",
-        metavar="S",
-        show_default="300ns for TDL and CDL",
+        default="300ns for TDL and CDL",
     ),
 ]
 Profile = Annotated[
     Path | None,
-    option("Channel", "A table of your own, headed like: delay (us), power (dB).", metavar="FILE"),
+    option(
+        "Channel",
+        "FILE",
+        'A table of your own paths, with a header such as "delay (us), power (dB)".',
+    ),
 ]
-Quick = Annotated[bool, option("Run", "Fewer frames, for a first look.", "--quick")]
-Frames = Annotated[int | None, option("Run", "Frames a point; more extends a stored run.")]
-Seed = Annotated[int, option("Run", "The same seed gives the same counts.")]
-Out = Annotated[
-    Path, option("Run", "The folder for the results; a run resumes from it.", metavar="DIR")
+Quick = Annotated[bool, flag("Run", "--quick", "Do a shorter run, for a first look.")]
+Frames = Annotated[
+    int | None,
+    option(
+        "Run", "N", "The frames to simulate at each point. A higher number extends a stored run."
+    ),
 ]
-Scheduler = Annotated[str | None, option("Run", "Run on this Dask scheduler.", metavar="ADDRESS")]
+Seed = Annotated[int, option("Run", "N", "The random seed. The same seed gives the same counts.")]
+Out = Annotated[Path, option("Run", "FOLDER", "Store the results here, and resume from them.")]
+Scheduler = Annotated[
+    str | None, option("Run", "ADDRESS", "Run on the workers of this Dask scheduler.")
+]
 
 
 def parse_setup(

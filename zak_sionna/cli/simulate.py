@@ -2,49 +2,79 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from zak_sionna.cli import options, settings
 from zak_sionna.cli.console import plain_errors, print_rows, simulating
-from zak_sionna.cli.options import option, parse_setup
+from zak_sionna.cli.options import flag, option, parse_setup
 from zak_sionna.studies.catalog import LINKS
 from zak_sionna.sweeps.limits import check_budget
 
-
-def _values(panel: str, text: str, default: str | bool = False) -> Any:
-    return option(panel, text, metavar="LIST", show_default=default)
+_CSIT = "What the transmitter knows of the channel"
 
 
 def simulate(
     link: Annotated[
         list[str] | None,
         option(
-            "Link", f"{', '.join(LINKS)}; repeat for more.", metavar="NAME", show_default="precoded"
+            "Link", "NAME", f"One of {', '.join(LINKS)}. Repeat it for more.", default="precoded"
         ),
     ] = None,
-    modulation: Annotated[str, option("Link", "bpsk, 4qam, 16qam, 64qam or 256qam.")] = "4qam",
+    modulation: Annotated[
+        str, option("Link", "NAME", "One of bpsk, 4qam, 16qam, 64qam and 256qam.")
+    ] = "4qam",
     coderate: Annotated[
-        str | None, option("Link", "Of the 5G LDPC code, from 1/5 to 0.95.", show_default="1/2")
+        str | None,
+        option("Link", "RATE", "The rate of the 5G LDPC code, from 1/5 to 0.95.", default="1/2"),
     ] = None,
-    uncoded: Annotated[bool, option("Link", "Leave the code out.", "--uncoded")] = False,
+    uncoded: Annotated[bool, flag("Link", "--uncoded", "Leave the code out.")] = False,
     perfect_csi: Annotated[
-        bool, option("Link", "The receiver knows the channel.", "--perfect-csi")
+        bool, flag("Link", "--perfect-csi", "Give the receiver the true channel.")
     ] = False,
-    guard_width: Annotated[int | None, option("Link", "Of the conventional link's strip.")] = None,
-    total_snr_db: Annotated[
-        str | None, _values("Points", "Energy of a frame, pilot and data, over MN·N0.", "15.4")
+    guard_width: Annotated[
+        int | None,
+        option(
+            "Link",
+            "N",
+            "The delay rows of the conventional link's guard strip.",
+            default="what the channel needs",
+        ),
     ] = None,
-    ebno_db: Annotated[str | None, _values("Points", "Eb/N0 instead; it charges pilots.")] = None,
+    total_snr_db: Annotated[
+        str | None,
+        option(
+            "Points",
+            "LIST",
+            "The energy of a frame, pilot and data, over that of the noise on its carriers.",
+            default="15.4",
+        ),
+    ] = None,
+    ebno_db: Annotated[
+        str | None,
+        option(
+            "Points", "LIST", "Eb/N0 in place of the total SNR. It counts the pilots' energy too."
+        ),
+    ] = None,
     max_doppler: Annotated[
         str | None,
-        _values("Points", "The largest Doppler shift.", "1kHz, or what a profile states"),
+        option(
+            "Points", "LIST", "The largest Doppler shift.", default="1kHz, or what a profile states"
+        ),
     ] = None,
-    speed: Annotated[str | None, _values("Points", "In m/s or km/h, instead of a shift.")] = None,
+    speed: Annotated[
+        str | None, option("Points", "LIST", "The speed in m/s or km/h, in place of the shift.")
+    ] = None,
     carrier_frequency: Annotated[
-        str | None, option("Points", "Goes with --speed.", metavar="HZ")
+        str | None, option("Points", "HZ", "The frequency that turns --speed into a shift.")
     ] = None,
     pdr_db: Annotated[
-        str | None, _values("Points", "Pilot-to-data ratio.", "-10 precoded, 0 conventional")
+        str | None,
+        option(
+            "Points",
+            "LIST",
+            "The pilot's energy over that of all the data.",
+            default="-10 precoded, 0 conventional",
+        ),
     ] = None,
     channel: options.ChannelName = None,
     delay_spread: options.DelaySpread = None,
@@ -54,53 +84,73 @@ def simulate(
     pulse: options.PulseName = "rrc",
     rolloff: options.Rolloff = None,
     csit: Annotated[
-        str, option("Transmitter's knowledge", "perfect, stale or predicted.")
+        str,
+        option(
+            _CSIT,
+            "KIND",
+            "One of perfect, stale (from the last uplink pilot) and predicted (from several).",
+        ),
     ] = "perfect",
     uplink_frames: Annotated[
-        int | None, option("Transmitter's knowledge", "Pilot frames received.", show_default="4")
+        int | None, option(_CSIT, "N", "The uplink pilot frames to predict from.", default="4")
     ] = None,
     uplink_energy_db: Annotated[
         float | None,
-        option("Transmitter's knowledge", "Of each, over MN data symbols.", show_default="0"),
+        option(_CSIT, "DB", "The energy of each, over that of a frame of data.", default="0"),
     ] = None,
     lead_time: Annotated[
         str | None,
         option(
-            "Transmitter's knowledge",
-            "From the last one to the downlink frame.",
-            show_default="a frame",
+            _CSIT,
+            "TIME",
+            "The time from the last of them to the downlink frame.",
+            default="one frame",
         ),
     ] = None,
     subcarrier_spacing: Annotated[
-        str | None, option("OFDM", "In hertz.", show_default="the Doppler period")
+        str | None,
+        option("OFDM", "HZ", "The distance between subcarriers.", default="the Doppler period"),
     ] = None,
     pilot_spacing: Annotated[
-        str | None, option("OFDM", "Symbols by subcarriers.", show_default="2x6")
+        str | None,
+        option("OFDM", "TxF", "A pilot every T symbols and F subcarriers.", default="2x6"),
     ] = None,
     interpolation: Annotated[
-        str | None, option("OFDM", "linear or lmmse.", show_default="lmmse")
+        str | None,
+        option("OFDM", "NAME", "How to estimate between pilots: linear or lmmse.", default="lmmse"),
     ] = None,
     frames: Annotated[
-        int, option("Run", "The most frames a point; more extends a stored run.")
+        int,
+        option(
+            "Run",
+            "N",
+            "The most frames to simulate at each point. A higher number extends a stored run.",
+        ),
     ] = 1000,
     target_errors: Annotated[
-        int | None, option("Run", "Stop a point at this many block errors.")
+        int | None, option("Run", "N", "Stop a point at this many block errors.")
     ] = None,
     seed: options.Seed = 1,
     batch_size: Annotated[
-        int | None, option("Run", "Frames at a time.", show_default="what fits")
+        int | None,
+        option("Run", "N", "The frames to simulate at a time.", default="what fits in memory"),
     ] = None,
     out: Annotated[
-        Path | None, option("Run", "Store, resume and plot here.", metavar="DIR")
+        Path | None,
+        option("Run", "FOLDER", "Store and plot the results here, and resume from them."),
     ] = None,
     scheduler: options.Scheduler = None,
     as_json: Annotated[
-        bool, option("Run", "Print one JSON list, a row a point.", "--json")
+        bool, flag("Run", "--json", "Print one JSON list, with a row for each point.")
     ] = False,
 ) -> None:
     """Simulate links at every combination of the points given.
 
-    A LIST is like -5,0,5 or 0,500,1kHz, and may hold ranges start:stop:step.
+    A LIST is like -5,0,5 or 0,500,1kHz, and may hold ranges start:stop:step. HZ and TIME are in
+    hertz and seconds, or carry a unit, as in 30kHz and 300ns. For example:
+
+    \b
+      zak-sionna simulate --link precoded --link ofdm --total-snr-db 0:18:3
     """
     with plain_errors():
         check_budget(frames, target_errors)
