@@ -6,7 +6,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.image import AxesImage
 from numpy.typing import ArrayLike
 
 import zak_sionna as zs
@@ -29,13 +28,14 @@ def one_carrier(grid: zs.DDGrid, k: int, l: int) -> np.ndarray:
     return frame
 
 
-def heat_map(axes: Axes, values: ArrayLike, title: str, first: int = 0) -> AxesImage:
-    """A square array in dB, whose bins count from ``first``."""
-    level = 20 * np.log10(np.abs(values) + 1e-9)
-    edges = (first - 0.5, first + len(level) - 0.5)
-    axes.set(title=title, xlabel="delay bin $k$", ylabel="Doppler bin $l$")
-    axes.locator_params(integer=True, nbins=5)
-    return axes.imshow(level.T, origin="lower", extent=edges * 2, vmin=-30, vmax=0)
+def show_frame(axes: Axes, x: ArrayLike, title: str) -> None:
+    zs.plot_frame(x, title=title, limits_db=(-30, 0), ax=axes, colorbar=False)
+    axes.set_aspect("equal")
+
+
+def show_filter(axes: Axes, h: ArrayLike, title: str) -> None:
+    zs.plot_filter(h, title=title, limits_db=(-30, 0), ax=axes, colorbar=False)
+    axes.set(xlim=(-9.5, 9.5), ylim=(-9.5, 9.5), aspect="equal")
 
 
 def pulsone() -> Figure:
@@ -59,9 +59,9 @@ def pulsone() -> Figure:
     time.fill_between(t, -np.abs(x), np.abs(x), color="0.85", label="envelope")
     time.plot(t, x.real, label="real part")
     time.plot(t, np.cos(2 * np.pi * l / 8 * (t - k / 8)), "--", linewidth=1, label="tone")
-    time.set(xlim=(-5.5, 5.5), ylim=(-1.1, 1.55), yticks=(-1, 0, 1))
+    time.set(xlim=(-5.5, 5.5), ylim=(-1.1, 1.1), yticks=(-1, 0, 1))
     time.set(xlabel=r"time / $\tau_p$", title="In time")
-    time.legend(ncols=3, loc="upper center", frameon=False)
+    time.legend(ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.22), frameon=False)
     return figure
 
 
@@ -69,13 +69,13 @@ def twisted_convolution() -> Figure:
     figure, axes = three_panels()
     h = zs.effective_channel(GRID, PATHS)
     x = one_carrier(GRID, 2, 4) + one_carrier(GRID, 10, 13)
-    heat_map(axes[0], x, "Two carriers, $x$")
-    heat_map(axes[1], centre(h), "The channel, $h$", -9)
+    show_frame(axes[0], x, "Two carriers, $x$")
+    show_filter(axes[1], h, "The channel, $h$")
     axes[1].plot(
         np.multiply(PATHS.delay, GRID.bandwidth), np.multiply(PATHS.doppler, GRID.duration), "r+"
     )
-    image = heat_map(axes[2], zs.twisted_convolution(GRID, h, x), r"Received, $h \ast_\sigma x$")
-    figure.colorbar(image, label="dB", shrink=0.7)
+    show_frame(axes[2], zs.twisted_convolution(GRID, h, x), r"Received, $h \ast_\sigma x$")
+    figure.colorbar(axes[2].images[0], label="Energy (dB)", shrink=0.7)
     return figure
 
 
@@ -102,19 +102,12 @@ def precoding() -> Figure:
     figure, axes = three_panels()
     h = zs.effective_channel(GRID, zs.DDPaths([0.8, 0.4j, -0.3], [0, 1e-6, 2.5e-6], [-700, 1e3, 0]))
     a = zs.DDPrecoder(GRID, GRID.support(2.5e-6, 1e3)).filter(h, no=0.01)
-    heat_map(axes[0], centre(h), "The channel, $h$", -9)
-    heat_map(axes[1], centre(a), "The precoder, $a$", -9)
-    both = centre(zs.compose_filters(GRID, h, a))
-    image = heat_map(axes[2], both, r"Both, $h_a = h \ast_\sigma a$", -9)
-    figure.colorbar(image, label="dB", shrink=0.7)
+    show_filter(axes[0], h, "The channel, $h$")
+    show_filter(axes[1], a, "The precoder, $a$")
+    both = zs.compose_filters(GRID, h, a)
+    show_filter(axes[2], both, r"Both, $h_a = h \ast_\sigma a$")
+    figure.colorbar(axes[2].images[0], label="Energy (dB)", shrink=0.7)
     return figure
-
-
-def centre(h: ArrayLike) -> np.ndarray:
-    """The taps −9 … 9 of a filter."""
-    padded = np.pad(h, 9)
-    k, l = (size // 2 for size in padded.shape)
-    return padded[k - 9 : k + 10, l - 9 : l + 10]
 
 
 if __name__ == "__main__":

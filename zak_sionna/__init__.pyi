@@ -15,6 +15,8 @@ from .dd.filters import compose_filters as compose_filters
 from .dd.filters import twisted_convolution as twisted_convolution
 from .dd.grid import DDGrid as DDGrid
 from .dd.grid import DDSupport as DDSupport
+from .dd.heat_maps import plot_filter as plot_filter
+from .dd.heat_maps import plot_frame as plot_frame
 from .dd.pilots import EmbeddedPilot as EmbeddedPilot
 from .dd.pilots import SinglePilot as SinglePilot
 from .dd.pulses import GaussianPulse as GaussianPulse

@@ -10,8 +10,9 @@ import zak_sionna as zs
 from tests.helpers import PAPER_GRID, ROOT, compiled, db, error_db, gaussian, qpsk
 from zak_sionna.dd.filters import adjoint
 from zak_sionna.numerics.tensors import power
-from zak_sionna.sweeps.plots import draw_curves, new_figure, save_figure
+from zak_sionna.sweeps.plots import add_legend, draw_curves, new_figure, save_figure
 from zak_sionna.sweeps.statistics import ErrorCount, mean_interval
+from zak_sionna.sweeps.styles import styles_of
 
 IMAGES, NO = ROOT / "docs" / "images", 10**-1.5
 SHIFTS = (100.0, 300.0, 1e3, 2e3, 5e3)
@@ -77,21 +78,23 @@ def knowledge_curve(link, shifts, frames=1024):
 def prediction():
     figure, panels = new_figure(3)
 
-    def show(axes, label, at, curve):
+    def show(axes, label, at, curve, style):
         print(f"{label}: {curve[0].round(1)} dB, ±{np.max(curve[2] - curve[0]):.1f}", flush=True)
-        axes.errorbar(at, curve[0], curve[2] - curve[0], marker="o", label=label)
+        axes.errorbar(at, curve[0], curve[2] - curve[0], label=label, **style)
 
+    styles = styles_of(["precoded-rzf", "predicted", "stale"])
     channels = {
         "Veh-A": zs.VehicularA(1e3),
         "TDL-A, 300 ns": zs.TR38901Channel("tdl-a", 300e-9, 1e3),
     }
     for axes, (title, channel) in zip(panels, channels.items(), strict=False):
-        for csit in "perfect", "predicted", "stale":
+        for csit, style in zip(("perfect", "predicted", "stale"), styles, strict=True):
             show(
                 axes,
                 csit,
                 SHIFTS,
                 knowledge_curve(rzf_link(channel=channel, coderate=None, csit=csit), SHIFTS),
+                style,
             )
         axes.set(title=title, xlabel="Largest Doppler shift (Hz)", xscale="log")
 
@@ -101,13 +104,16 @@ def prediction():
             PAPER_GRID, zs.DDSupport(-2, 4, 0), lead_time=lead * PAPER_GRID.occupied_duration
         )
         curves.append(knowledge_curve(rzf_link(coderate=None, csit=csit), SHIFTS[::2], 512))
-    for shift, curve in zip(SHIFTS[::2], np.transpose(curves, [2, 1, 0]), strict=True):
-        show(panels[2], f"{shift:g} Hz", 0.72 * leads, curve)
+    styles = styles_of(["predicted"] * 3)
+    for shift, curve, style in zip(
+        SHIFTS[::2], np.transpose(curves, [2, 1, 0]), styles, strict=True
+    ):
+        show(panels[2], f"{shift:g} Hz", 0.72 * leads, curve, style)
     panels[2].set(title="Veh-A, predicted", xlabel="Lead time (ms)")
     for axes in panels:
         axes.set_ylabel("Mean SINR (dB)")
         axes.grid(alpha=0.3)
-        axes.legend()
+        add_legend(axes)
     save_figure(figure, IMAGES / "prediction.png")
 
     links = {csit: rzf_link(csit=csit) for csit in ("perfect", "predicted")}

@@ -7,7 +7,8 @@ import zak_sionna as zs
 from tests.benchmarks.timing import race, report, to_llrs
 from tests.helpers import ROOT, run_python
 from zak_sionna.sweeps.batch_size import default_batch_size
-from zak_sionna.sweeps.plots import new_figure, save_figure
+from zak_sionna.sweeps.plots import add_legend, new_figure, save_figure
+from zak_sionna.sweeps.styles import styles_of
 
 SIZES = (18, 32, 64)
 LARGE = "--grid 256x64 --doppler-period 15kHz --link precoded --link conventional --frames 16"
@@ -37,14 +38,17 @@ def main():
 
     figure, (axes,) = new_figure()
     carriers = [size**2 for size in SIZES]
-    for name in "precoded", "conventional":
-        axes.loglog(carriers, [ms[name, s] / ms[name, SIZES[0]] for s in SIZES], "o-", label=name)
+    names = "precoded", "conventional"
+    for name, style in zip(names, styles_of(names), strict=True):
+        axes.loglog(
+            carriers, [ms[name, s] / ms[name, SIZES[0]] for s in SIZES], label=name, **style
+        )
     axes.loglog(carriers, [c / carriers[0] for c in carriers], ":", color="gray", label="linear")
     axes.set(xlabel="Carriers, MN", ylabel="Cost of a frame over that at 18 × 18")
     axes.minorticks_off()
     axes.set_xticks(carriers, [f"{size} × {size}" for size in SIZES])
     axes.set_yticks([1, 2, 5, 10, 20, 40], ["1", "2", "5", "10", "20", "40"])
-    axes.legend()
+    add_legend(axes)
     save_figure(figure, ROOT / "docs" / "images" / "growth.png")
 
 

@@ -86,7 +86,7 @@ def pilot():
 def precoder():
     learned, ebno_db = zs.LearnedPrecoder(PAPER_GRID, SUPPORT), [9, 11, 13, 15]
     link = zs.PrecodedLink(precoder=learned, csit=zs.NoisyCSIT(SUPPORT, -10.0))
-    curves = [measure("Theorem 1", link, ebno_db)]
+    curves = [measure("precoded: Theorem 1", link, ebno_db)]
 
     blers = {}
     for share in 0.05, 0.1, 0.2, 0.4, 0.8:
@@ -94,12 +94,12 @@ def precoder():
         blers[share] = measure("", link, 12, seed=2)[0]["bler"]
     print(f"BLER for each fixed regularisation: {blers}")
     learned.error_share.assign(best := min(blers, key=blers.get))
-    curves.append(measure(f"Theorem 1, regularised by {best}", link, ebno_db))
+    curves.append(measure(f"precoded: Theorem 1, regularised by {best}", link, ebno_db))
 
     learned.error_share.assign(0.0)
     train(link, 11.0, 0.02, 600)
     curves.append(measure("learned", link, ebno_db))
-    curves.append(measure("Theorem 1, exact knowledge", zs.PrecodedLink(), ebno_db))
+    curves.append(measure("precoded: Theorem 1, exact knowledge", zs.PrecodedLink(), ebno_db))
     for rows in curves:
         print(f"{rows[0]['link']}: {needed_for_bler_01(rows)}", flush=True)
     figure, (axes,) = new_figure()

@@ -10,6 +10,7 @@ from sionna.phy.mapping import QAMSource
 
 from zak_sionna.channel.effective import effective_channel
 from zak_sionna.dd.filters import compose_filters, resize, twisted_convolution
+from zak_sionna.dd.heat_maps import plot_filter
 from zak_sionna.dd.pilots import SinglePilot, place_data
 from zak_sionna.layers.grid_mapper import DDGridMapper
 from zak_sionna.layers.modulation import ZakModulator
@@ -18,8 +19,9 @@ from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
 from zak_sionna.numerics.tensors import power
 from zak_sionna.sweeps.files import write_csv
 from zak_sionna.sweeps.pieces import piece_seed
-from zak_sionna.sweeps.plots import new_figure, save_figure
+from zak_sionna.sweeps.plots import add_legend, new_figure, save_figure
 from zak_sionna.sweeps.statistics import ErrorCount
+from zak_sionna.sweeps.styles import styles_of
 
 RHO_DB = 15.0
 _PAPR_CURVES = ("precoded", "not precoded", "precoded, no pilot", "not precoded, no pilot")
@@ -82,18 +84,14 @@ def write_heat_map(energy: np.ndarray, title: str, stem: Path) -> None:
     rows = [{"k": i - k, "l": j - l, "energy_db": value} for (i, j), value in np.ndenumerate(in_db)]
     write_csv(stem.with_suffix(".csv"), rows)
     figure, (axes,) = new_figure()
-    extent = (-k - 0.5, k + 0.5, -l - 0.5, l + 0.5)
-    image = axes.imshow(in_db.T, origin="lower", extent=extent, vmin=-40, vmax=0)
-    ticks = range(-8, 9, 4)
-    axes.set(xlabel="Delay bin k", ylabel="Doppler bin l", title=title, xticks=ticks, yticks=ticks)
-    figure.colorbar(image, label="Energy (dB)")
+    plot_filter(np.sqrt(energy), title=title, limits_db=(-40, 0), ax=axes)
     save_figure(figure, stem.with_suffix(".png"))
 
 
 def write_papr(papr_db: dict[str, np.ndarray], stem: Path) -> None:
     figure, (axes,) = new_figure()
     thresholds, rows = np.arange(5, 15.01, 0.25), []
-    for name, values in papr_db.items():
+    for (name, values), style in zip(papr_db.items(), styles_of(list(papr_db)), strict=True):
         rates = []
         for threshold in thresholds:
             count = ErrorCount(1)
@@ -102,12 +100,10 @@ def write_papr(papr_db: dict[str, np.ndarray], stem: Path) -> None:
             rows.append({"signal": name, "papr_db": threshold, **rate.columns("ccdf")})
         value, low, high, bound = np.array(rates).T
         seen = bound == 0
-        axes.semilogy(
-            thresholds[seen], value[seen], "--" if "no pilot" in name else "-", label=name
-        )
-        axes.fill_between(thresholds[seen], low[seen], high[seen], alpha=0.2)
+        axes.semilogy(thresholds[seen], value[seen], label=name, markevery=4, **style)
+        axes.fill_between(thresholds[seen], low[seen], high[seen], color=style["color"], alpha=0.2)
     axes.set(xlabel="PAPR (dB)", ylabel="Share of frames above", title="PAPR at 4× oversampling")
     axes.grid(True, which="both", alpha=0.3)
-    axes.legend(fontsize="small")
+    add_legend(axes)
     write_csv(stem.with_suffix(".csv"), rows)
     save_figure(figure, stem.with_suffix(".png"))

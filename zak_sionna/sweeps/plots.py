@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from zak_sionna.sweeps.files import replacing
+from zak_sionna.sweeps.styles import styles_of
 from zak_sionna.sweeps.tally import Row
 
 LABELS = {
@@ -20,12 +22,13 @@ LABELS = {
     "bler": "Block error rate",
     "spectral_efficiency": "Spectral efficiency (bit/s/Hz)",
 }
-_MARKERS = "os^DPX*"
+_PANEL_WIDTH, _PANEL_HEIGHT, _MARGIN = 5.4, 4.4, 1.0  # in inches
+_BELOW_THE_LABEL = 4.2  # in the legend's font sizes
 
 
 def new_figure(columns: int = 1) -> tuple[Figure, list[Axes]]:
     """A figure outside pyplot, so that drawing needs no screen and leaves no state behind."""
-    figure = Figure(figsize=(1 + 5.4 * columns, 4.4), layout="constrained")
+    figure = Figure(figsize=(_MARGIN + _PANEL_WIDTH * columns, _PANEL_HEIGHT), layout="constrained")
     return figure, list(figure.subplots(1, columns, squeeze=False)[0])
 
 
@@ -46,14 +49,15 @@ def draw_curves(axes: Axes, rows: Sequence[Row], x: str, y: str, by: Sequence[st
             curves.setdefault(", ".join([row["link"], *details]), []).append(row)
     scale, is_rate = 1e-3 if x == "max_doppler" else 1, y != "spectral_efficiency"
     lines = []
-    for index, curve in enumerate(curves.values()):
+    styles = styles_of([curve[0]["link"] for curve in curves.values()])
+    for curve, style in zip(curves.values(), styles, strict=True):
         curve.sort(key=lambda row: row[x])
         at, value, low, high = np.array(
             [[r[c] for c in (x, y, f"{y}_low", f"{y}_high")] for r in curve]
         ).T
         bound = np.array([row.get(f"{y}_is_upper_bound", False) for row in curve])
         at, measured = at * scale, np.where(bound, np.nan, value)
-        (line,) = axes.plot(at, measured, marker=_MARKERS[index % len(_MARKERS)], markersize=4)
+        (line,) = axes.plot(at, measured, **style)
         colour = line.get_color()
         axes.vlines(at[~bound], low[~bound], high[~bound], color=colour, alpha=0.6)
         axes.plot(at[bound], value[bound], "v", color=colour, markerfacecolor="none")
@@ -66,7 +70,34 @@ def draw_curves(axes: Axes, rows: Sequence[Row], x: str, y: str, by: Sequence[st
     if not is_rate:
         axes.set_ylim(bottom=0)
     axes.grid(True, which="both", alpha=0.3)
-    # Labels come from users: Matplotlib would hide one that starts with _ and typeset one with $.
-    texts = axes.legend(lines, ["label"] * len(lines), fontsize="small").get_texts()
-    for text, label in zip(texts, labels, strict=True):
-        text.set(text=label, parse_math=False)
+    add_legend(axes, lines, labels)
+
+
+def add_legend(axes: Axes, lines: Sequence[Artist] = (), labels: Sequence[str] = ()) -> None:
+    """A legend below the axes, where it can cover nothing. The figure grows to make room.
+
+    By default it lists what was drawn with a label.
+    """
+    if not lines:
+        lines, labels = axes.get_legend_handles_labels()
+    figure = axes.figure.figure
+    for columns in 3, 2, 1:
+        legend = axes.legend(
+            lines,
+            ["label"] * len(lines),
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            borderaxespad=_BELOW_THE_LABEL,
+            ncols=columns,
+            fontsize="small",
+            handlelength=4,
+            frameon=False,
+        )
+        # Labels come from users: Matplotlib would hide one that starts with _, and typeset a $.
+        for text, label in zip(legend.get_texts(), labels, strict=True):
+            text.set(text=label, parse_math=False)
+        width, height = np.divide(legend.get_window_extent().size, figure.dpi)
+        if width <= _PANEL_WIDTH:
+            break
+    needed = (_MARGIN + width) * len(figure.axes), _PANEL_HEIGHT + height
+    figure.set_size_inches(*np.maximum(figure.get_size_inches(), needed))

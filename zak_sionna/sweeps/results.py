@@ -38,6 +38,10 @@ class SweepResults:
         """Draw a curve for each link, with 95 % intervals, and return the Matplotlib figure.
 
         ``y`` and ``x`` name columns of ``rows``: by default BLER, or SER, against what was swept.
+
+        A link's name alone sets its colour and marker, so they are the same in every figure. Names
+        that differ only after a comma, such as ``"ofdm, 30 kHz"`` and ``"ofdm, 60 kHz"``, share
+        them and differ in their dashes.
         """
         snr = self.settings["snr_axis"]
         swept = [name for name in (snr, "max_doppler", "pdr_db") if self._varies(name)]
