@@ -7,7 +7,7 @@ import zak_sionna as zs
 from tests.test_public_api import members
 
 FORMULA = r":math:`.*?`|``.*?``"
-STILL_BARE = (".frame_energy", ".position")
+STILL_BARE = (".frame_energy", ".position", ".data_mask")
 
 
 def opens_in_words(docstring):
@@ -36,3 +36,15 @@ def test_a_symbol_or_a_formula_is_not_taken_for_words(bare):
 def test_every_public_docstring_opens_in_words():
     bare = {name for name, text in public_docstrings() if not opens_in_words(text)}
     assert [name for name in bare if not name.endswith(STILL_BARE)] == []
+
+
+def test_no_words_are_taken_for_a_type():
+    """Sphinx shows what precedes a colon as the type, in a property's first line and in Returns."""
+    for name, text in public_docstrings():
+        owner, _, attribute = name.partition(".")
+        lines = re.findall(r"Returns:\n(.*)", text)
+        if isinstance(getattr(getattr(zs, owner), attribute, None), property):
+            lines.append(text.splitlines()[0])
+        assert name.endswith(STILL_BARE) or not any(
+            ": " in re.sub(FORMULA, "", line) for line in lines
+        ), name

@@ -172,7 +172,7 @@ def compose_filters(grid: DDGrid, h: Any, a: Any, *, precision: str | None = Non
         precision: As for :func:`twisted_convolution`.
 
     Returns:
-        Complex ``[..., 2(K+K')+1, 2(L+L')+1]``: no tap is dropped or folded.
+        The joint filter, complex ``[..., 2(K+K')+1, 2(L+L')+1]``. No tap is dropped or folded.
 
     Example:
         >>> one_bin_late = [[0], [0], [1]]

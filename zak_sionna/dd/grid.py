@@ -74,8 +74,8 @@ class DDGrid(Value):
     .. math::
         \tau_p = 1 / \nu_p, \qquad B = M \nu_p, \qquad T = N \tau_p.
 
-    A delay bin is thus :math:`1/B` wide, and a Doppler bin :math:`1/T`. The :doc:`/primer` says how
-    to choose a grid.
+    A delay bin is thus :math:`1/B` wide, and a Doppler bin :math:`1/T`. To choose a grid, see
+    :doc:`/primer`.
 
     Args:
         num_delay_bins: The number of carriers along delay, :math:`M`.
@@ -114,7 +114,7 @@ class DDGrid(Value):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The shape of a frame, ``(M, N)``: delay bins by Doppler bins."""
+        """The shape of a frame, ``(M, N)``, in delay bins by Doppler bins."""
         return self.num_delay_bins, self.num_doppler_bins
 
     @property

@@ -29,7 +29,7 @@ class SampledLayer(Layer):
 
     @property
     def sampling_frequency(self) -> float:
-        """The sampling frequency in hertz: ``oversampling`` times the grid's bandwidth."""
+        """The sampling frequency in hertz, ``oversampling`` times the grid's bandwidth."""
         return self.oversampling * self.grid.bandwidth
 
     @property

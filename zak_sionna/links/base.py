@@ -163,7 +163,7 @@ class Link(StoredLink):
             no: The noise variance per carrier, ``[batch]`` or ``[1]``.
 
         Returns:
-            ``(x_hat, no_eff)``: unbiased symbols and the variance of their error, shaped alike.
+            The unbiased symbols ``x_hat`` and their error's variance ``no_eff``, shaped alike.
         """
         raise NotImplementedError(f"{type(self).__name__} must implement transmit.")
 
