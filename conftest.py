@@ -3,6 +3,7 @@
 import os
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+os.environ["ZAK_SIONNA_CACHE"] = "0"  # the tests of the cache turn it on, in folders of their own
 
 import numpy as np
 import pytest

@@ -17,9 +17,10 @@ def reproduce(
     frames: options.Frames = None,
     seed: options.Seed = 1,
     scheduler: options.Scheduler = None,
+    no_cache: options.NoCache = False,
 ) -> None:
     """Reproduce the paper's figures, and check each of its claims."""
-    with plain_errors(), simulating() as progress:
+    with plain_errors(), simulating(no_cache) as progress:
         from zak_sionna.studies import paper
         from zak_sionna.sweeps.engine import Run
 
@@ -46,6 +47,7 @@ def compare(
     frames: options.Frames = None,
     seed: options.Seed = 1,
     scheduler: options.Scheduler = None,
+    no_cache: options.NoCache = False,
     channel: options.ChannelName = None,
     delay_spread: options.DelaySpread = None,
     profile: options.Profile = None,
@@ -58,7 +60,7 @@ def compare(
     with plain_errors():
         snr = quantity("--total-snr-db", total_snr_db, DECIBELS)
         setup = parse_setup(grid, doppler_period, pulse, rolloff, channel, delay_spread, profile)
-        with simulating() as progress:
+        with simulating(no_cache) as progress:
             from zak_sionna.studies import candidates, comparison
             from zak_sionna.sweeps.engine import Run
 

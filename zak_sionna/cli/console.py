@@ -1,6 +1,7 @@
 """What the command shows: progress and errors on standard error, tables on standard output."""
 
 import contextlib
+import gc
 import os
 import sys
 import tempfile
@@ -13,6 +14,8 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
+
+from zak_sionna import _cache_switch
 
 _SECONDS_BETWEEN_LINES = 15
 _COLUMNS = {
@@ -50,10 +53,22 @@ def plain_errors() -> Iterator[None]:
 
 
 def _load_tensorflow() -> None:
-    """Import it without its start-up messages, which its C++ core writes past Python."""
+    """Import it out of the garbage collector's sight, which would search it again and again."""
     say("Loading TensorFlow ...")
-    if "TF_CPP_MIN_LOG_LEVEL" in os.environ:  # the user has chosen what to see
+    if "tensorflow" in sys.modules:
         return
+    gc.disable()
+    try:
+        if "TF_CPP_MIN_LOG_LEVEL" not in os.environ:  # else the user has chosen what to see
+            _start_quietly()
+        import sionna.phy  # noqa: F401
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _start_quietly() -> None:
+    """Hide TensorFlow's start-up messages, which its C++ core writes past Python."""
     os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
     with tempfile.TemporaryFile() as sink:
         kept = os.dup(2)
@@ -69,8 +84,9 @@ def _load_tensorflow() -> None:
 
 
 @contextlib.contextmanager
-def simulating() -> Iterator[Callable[[str, int, int], None]]:
+def simulating(no_cache: bool) -> Iterator[Callable[[str, int, int], None]]:
     """Load TensorFlow, and yield a sweep's ``progress``: a bar on a terminal, else a few lines."""
+    _cache_switch.switch(not no_cache and _cache_switch.is_wanted(default=True))
     _load_tensorflow()
     console = Console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()

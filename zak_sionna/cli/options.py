@@ -77,6 +77,9 @@ Out = Annotated[Path, option("Run", "FOLDER", "Store the results here, and resum
 Scheduler = Annotated[
     str | None, option("Run", "ADDRESS", "Run on the workers of this Dask scheduler.")
 ]
+NoCache = Annotated[
+    bool, flag("Run", "--no-cache", "Compile the links anew, and keep nothing in the cache folder.")
+]
 
 
 def parse_setup(

@@ -140,6 +140,7 @@ def simulate(
         option("Run", "FOLDER", "Store and plot the results here, and resume from them."),
     ] = None,
     scheduler: options.Scheduler = None,
+    no_cache: options.NoCache = False,
     as_json: Annotated[
         bool, flag("Run", "--json", "Print one JSON list, with a row for each point.")
     ] = False,
@@ -165,7 +166,7 @@ def simulate(
             guard_width=guard_width,
             **settings.ofdm(subcarrier_spacing, pilot_spacing, interpolation),
         )
-        with simulating() as progress:
+        with simulating(no_cache) as progress:
             from zak_sionna.sweeps.sweep import sweep
 
             shared = setup(shifts)

@@ -13,6 +13,8 @@ import numpy as np
 import tensorflow as tf
 from tensorflow.python.framework.ops import _gradient_registry
 
+from zak_sionna.sweeps.cache.session import Session
+
 _CALLS = ("PartitionedCall", "StatefulPartitionedCall")
 
 
@@ -42,26 +44,29 @@ class _InSession:
     """A traced function on copies of its variables, which follow the originals both ways."""
 
     def __init__(self, traced: Any, value: tf.Tensor) -> None:
-        self._variables = list(traced.variables)
+        owners = {id(variable.handle): variable for variable in traced.variables}  # in any order
+        self._variables = [owners[id(c)] for c in traced.captured_inputs if id(c) in owners]
         constants = {id(c): c.numpy() for c in traced.captured_inputs if c.dtype != tf.resource}
         with tf.Graph().as_default() as graph:
-            self._value, *self._starts = (
+            given, *starts = (
                 tf.compat.v1.placeholder(x.dtype, x.shape) for x in (value, *self._variables)
             )
-            copies = [tf.Variable(start, trainable=False) for start in self._starts]
+            copies = [tf.Variable(start, trainable=False) for start in starts]
             inside = {id(v.handle): c.handle for v, c in zip(self._variables, copies, strict=True)}
             inside |= {key: tf.constant(array) for key, array in constants.items()}
             captured = [inside[id(outside)] for outside in traced.captured_inputs]
             with tf.control_dependencies([copy.initializer for copy in copies]):
-                self._outputs = traced._call_flat([self._value], captured)
-            with tf.control_dependencies(tf.nest.flatten(self._outputs)):
-                self._ends = [copy.read_value() for copy in copies]
-        self._session = tf.compat.v1.Session(graph=graph)
+                outputs = traced._call_flat([given], captured)
+            with tf.control_dependencies(tf.nest.flatten(outputs)):
+                ends = [copy.read_value() for copy in copies]
+        self._feeds = [tensor.name for tensor in (given, *starts)]
+        self._fetches = tf.nest.map_structure(lambda tensor: tensor.name, (outputs, ends))
+        self._session = Session(graph)
 
     def __call__(self, value: tf.Tensor) -> Any:
         starts = [variable.numpy() for variable in self._variables]
-        feed = {self._value: np.asarray(value), **dict(zip(self._starts, starts, strict=True))}
-        outputs, ends = self._session.run((self._outputs, self._ends), feed)
+        feed = dict(zip(self._feeds, (np.asarray(value), *starts), strict=True))
+        outputs, ends = self._session.run(self._fetches, feed)
         for variable, start, end in zip(self._variables, starts, ends, strict=True):
             if not np.array_equal(start, end):
                 variable.assign(end)

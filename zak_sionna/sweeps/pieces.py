@@ -19,6 +19,7 @@ from zak_sionna.links.parts import parts_of
 from zak_sionna.links.trial import warn_about_points
 from zak_sionna.links.zak import ZakLink
 from zak_sionna.numerics.randomness import reseed
+from zak_sionna.sweeps.cache.session import check_cache_is_blameless
 from zak_sionna.sweeps.compiled import Releasable
 from zak_sionna.sweeps.tally import Piece, Point
 
@@ -83,6 +84,7 @@ def _fastest_that_runs(ways: dict[str, Callable[..., Any]], name: str) -> Callab
             except Exception as error:
                 if way == remaining[-1] or isinstance(error, tf.errors.ResourceExhaustedError):
                     raise
+                check_cache_is_blameless(error)
                 failures.append(f"{type(error).__name__}: {str(error).strip()[:400]}")
                 config.tf_rng.reset(state)
         if failures:

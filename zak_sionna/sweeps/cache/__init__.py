@@ -1,0 +1,1 @@
+"""Keeping compiled links on disk, for later processes."""
