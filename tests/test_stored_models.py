@@ -119,6 +119,7 @@ def test_a_mapper_with_a_constellation_and_its_sweep_identity():
     assert hashlib.sha256(identity.encode()).hexdigest().startswith("bc7cddaa8c340945")
 
 
+@pytest.mark.filterwarnings("ignore:With delays up to")  # 7 kHz is too much for this small grid
 @pytest.mark.parametrize("train_pdr", [False, True])
 @pytest.mark.parametrize(
     ("kind", "pdr_db", "digest"),
