@@ -144,3 +144,47 @@ def lmmse(matrix, y, known, is_data, covariance):
 
 def regularised_inverse(matrix, rho):
     return matrix.conj().T @ np.linalg.inv(matrix @ matrix.conj().T + np.eye(len(matrix)) / rho)
+
+
+def read_off(pilot, y, taps):
+    """The cross-ambiguity: the frame's product with the pilot as each single tap would bring it."""
+    images = {tap: channel_matrix({tap: 1}, *pilot.shape) @ pilot.ravel() for tap in taps}
+    return {tap: np.vdot(image, y) / np.vdot(pilot, pilot) for tap, image in images.items()}
+
+
+def bayesian_estimate(filters, y, x, variance, noise, correlated=False):
+    """The LMMSE estimate of h = Σ cᵢ filters[i] for unit cᵢ, and each tap's error variance.
+
+    The frame sent has the mean ``x`` and the ``variance`` on each carrier. Unless ``correlated``,
+    the covariance of what its unknown part brings is cut to the diagonal.
+    """
+    matrices = [channel_matrix(taps_of(u), *x.shape) for u in filters]
+    a = np.array([u @ x.ravel() for u in matrices]).T
+    unknown = sum((u * variance.ravel()) @ u.conj().T for u in matrices)
+    covariance = noise + (unknown if correlated else np.diag(np.diag(unknown)))
+    error = np.linalg.inv(a.conj().T @ np.linalg.solve(covariance, a) + np.eye(len(filters)))
+    weights = error @ a.conj().T @ np.linalg.solve(covariance, y.ravel())
+    flat = np.reshape(filters, (len(filters), -1))
+    variances = np.einsum("it,ij,jt->t", flat, error, flat.conj()).real
+    return np.tensordot(weights, filters, 1), variances.reshape(filters[0].shape)
+
+
+def expectation_propagation(matrix, y, no, points, prior, num_steps):
+    """Extrinsic symbols and variances. ``prior`` is ``[carriers, points]``, as probabilities."""
+    mean = prior @ points
+    v = np.mean(prior @ np.abs(points) ** 2 - np.abs(mean) ** 2)
+    for _ in range(num_steps):
+        sigma = np.linalg.inv(matrix.conj().T @ matrix / no + np.eye(len(mean)) / v)
+        g = 1 - np.diag(sigma).real / v
+        x_hat = mean + sigma @ matrix.conj().T @ (y - matrix @ mean) / (no * g)
+        no_eff = np.diag(sigma).real / g
+        odds = prior * np.exp(-(np.abs(x_hat[:, None] - points) ** 2) / no_eff[:, None])
+        odds /= odds.sum(1, keepdims=True)
+        seen = odds @ points
+        spread = odds @ np.abs(points) ** 2 - np.abs(seen) ** 2
+        slope = np.mean(spread / no_eff)
+        new_v = max(np.mean(spread) / (1 - slope), 1e-5)
+        weighted = 0.3 * mean / v + 0.7 * (seen - slope * x_hat) / (1 - slope) / new_v
+        v = 1 / (0.3 / v + 0.7 / new_v)
+        mean = v * weighted
+    return x_hat, no_eff

@@ -76,6 +76,10 @@ def test_help_and_plot_do_not_load_tensorflow(tmp_path):
         ("--link conventional --guard-width 30", "guard_width=30 leaves no data"),
         ("--link ofdm --csit stale", "applies to --link precoded alone"),
         ("--guard-width 5", "applies to --link conventional alone"),
+        ("--pilots spread", "applies to --link iterative alone"),
+        ("--link iterative --pilots wide", "such as 3x5, or the word spread"),
+        ("--link iterative --pilots 3x30", "guard=(3, 30) does not fit"),
+        ("--link iterative --iterations 0", "--iterations=0 is not valid"),
         ("--csit old", "csit='old' is not valid"),
         ("--csit old --uplink-frames 2", "csit='old' is not valid"),
         ("--uplink-frames 2", "--csit perfect has no uplink"),
@@ -189,6 +193,14 @@ def test_compare_keeps_to_the_shifts_that_a_profile_states(tmp_path, monkeypatch
     for stem in "spectral_efficiency", "bler":
         with (tmp_path / f"{stem}.csv").open() as file:
             assert {float(row["max_doppler"]) for row in csv.DictReader(file)} == {492}
+
+
+def test_the_iterative_link_takes_its_pilots_and_passes(tmp_path):
+    line = f"{SMALL} --link iterative --pilots Spread --iterations 2 --max-doppler 0,2kHz"
+    rows = rows_of(line, "--frames", 32, "--out", tmp_path)
+    assert [(row["pdr_db"], row["block_errors"] < 8) for row in rows] == [(-4, True)] * 2
+    link = load_results(tmp_path).settings["links"]["iterative"]
+    assert (link["pilots"]["value_type"], link["num_iter"]) == ("SpreadPilot", 2)
 
 
 def test_a_run_killed_midway_resumes_to_the_same_counts(tmp_path):

@@ -7,7 +7,6 @@ import zak_sionna as zs
 from tests.test_public_api import members
 
 FORMULA = r":math:`.*?`|``.*?``"
-STILL_BARE = (".frame_energy", ".position", ".data_mask")
 
 
 def opens_in_words(docstring):
@@ -35,7 +34,7 @@ def test_a_symbol_or_a_formula_is_not_taken_for_words(bare):
 
 def test_every_public_docstring_opens_in_words():
     bare = {name for name, text in public_docstrings() if not opens_in_words(text)}
-    assert [name for name in bare if not name.endswith(STILL_BARE)] == []
+    assert bare == set()
 
 
 def test_no_words_are_taken_for_a_type():
@@ -45,6 +44,4 @@ def test_no_words_are_taken_for_a_type():
         lines = re.findall(r"Returns:\n(.*)", text)
         if isinstance(getattr(getattr(zs, owner), attribute, None), property):
             lines.append(text.splitlines()[0])
-        assert name.endswith(STILL_BARE) or not any(
-            ": " in re.sub(FORMULA, "", line) for line in lines
-        ), name
+        assert not any(": " in re.sub(FORMULA, "", line) for line in lines), name

@@ -17,6 +17,9 @@ from .dd.grid import DDGrid as DDGrid
 from .dd.grid import DDSupport as DDSupport
 from .dd.heat_maps import plot_filter as plot_filter
 from .dd.heat_maps import plot_frame as plot_frame
+from .dd.pilot_patterns import GuardedPilot as GuardedPilot
+from .dd.pilot_patterns import PilotPattern as PilotPattern
+from .dd.pilot_patterns import SpreadPilot as SpreadPilot
 from .dd.pilots import EmbeddedPilot as EmbeddedPilot
 from .dd.pilots import SinglePilot as SinglePilot
 from .dd.pulses import GaussianPulse as GaussianPulse
@@ -30,11 +33,13 @@ from .layers.channels import WaveformChannel as WaveformChannel
 from .layers.constellation import TrainableConstellation as TrainableConstellation
 from .layers.csit import NoisyCSIT as NoisyCSIT
 from .layers.csit import UplinkCSIT as UplinkCSIT
+from .layers.ep_equalizer import EPEqualizer as EPEqualizer
 from .layers.equalizers import JointEqualizer as JointEqualizer
 from .layers.equalizers import OneTapEqualizer as OneTapEqualizer
 from .layers.estimator import PilotEstimator as PilotEstimator
 from .layers.grid_mapper import DDGridMapper as DDGridMapper
 from .layers.learned_precoder import LearnedPrecoder as LearnedPrecoder
+from .layers.lmmse_estimator import LMMSEEstimator as LMMSEEstimator
 from .layers.modulation import ZakDemodulator as ZakDemodulator
 from .layers.modulation import ZakModulator as ZakModulator
 from .layers.precoders import DDPrecoder as DDPrecoder
@@ -43,6 +48,7 @@ from .layers.predictor import ChannelPredictor as ChannelPredictor
 from .links.base import Link as Link
 from .links.base import Transmission as Transmission
 from .links.conventional import ConventionalLink as ConventionalLink
+from .links.iterative import IterativeLink as IterativeLink
 from .links.ofdm.link import OFDMLink as OFDMLink
 from .links.precoded import PrecodedLink as PrecodedLink
 from .links.training import LinkTrainer as LinkTrainer

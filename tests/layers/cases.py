@@ -11,6 +11,9 @@ from tests.helpers import PAPER_GRID, gaussian, qpsk
 
 GRID, SUPPORT, BATCH = zs.DDGrid(7, 5), zs.DDSupport(-1, 1, 1), 5
 SINGLE, EMBEDDED = zs.SinglePilot(GRID), zs.EmbeddedPilot(GRID, 4)
+GUARDED, SPREAD = zs.GuardedPilot(GRID, (2, 2)), zs.SpreadPilot(GRID)
+PATTERN = zs.PilotPattern(GRID, gaussian(5, 7, 5), np.eye(7, 5) == 0, -3.0)
+CHANNEL = zs.VehicularA(500.0, precision="single")
 TIMES = (-4e-4, -2e-4)
 
 FRAME = qpsk(0, BATCH, 7, 5) + 0.2 * gaussian(1, BATCH, 7, 5)
@@ -57,6 +60,11 @@ CASES = {
         (FRAME, H, ERR_VAR, NO),
         {"constellation": Constellation("qam", 4)},
     ),
+    "spread mapper": Case(zs.DDGridMapper, (SPREAD,), (qpsk(0, BATCH, 35),)),
+    "correlator": Case(zs.PilotEstimator, (PATTERN,), (FRAME, NO)),
+    "lmmse estimator": Case(zs.LMMSEEstimator, (GUARDED, CHANNEL), (FRAME, NO)),
+    "joint, guard": Case(zs.JointEqualizer, (GUARDED,), (FRAME, H, ERR_VAR, NO)),
+    "ep": Case(zs.EPEqualizer, (SPREAD, 2), (FRAME, H, ERR_VAR, NO)),
     "predictor": Case(
         zs.ChannelPredictor,
         (GRID, SUPPORT, TIMES),

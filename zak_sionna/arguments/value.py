@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 _CUSTOM = "custom>"
 _types: dict[str, type] = {}
 OMIT_DEFAULT = {"omit_default": True}
@@ -39,6 +41,9 @@ def to_plain(value: Any) -> Any:
         names = [field.name for field in dataclasses.fields(value) if _is_stored(value, field)]
         fields = {name: to_plain(getattr(value, name)) for name in names}
         return {"value_type": _stored_name(type(value)), **fields}
+    if isinstance(value, np.ndarray):
+        parts = (value.real, value.imag) if np.iscomplexobj(value) else (value,)
+        return {"array_parts": [part.tolist() for part in parts]}
     if isinstance(value, tuple | list):
         return [to_plain(item) for item in value]
     if value is None or isinstance(value, bool | int | float | str):
@@ -53,6 +58,9 @@ def from_plain(plain: Any) -> Any:
     """The inverse of :func:`to_plain`."""
     if isinstance(plain, list | tuple):
         return tuple(from_plain(item) for item in plain)
+    if isinstance(plain, dict) and "array_parts" in plain:
+        real, *imag = map(np.array, plain["array_parts"])
+        return real + 1j * imag[0] if imag else real
     if not (isinstance(plain, dict) and "value_type" in plain):
         return plain
     fields = {name: from_plain(item) for name, item in plain.items()}

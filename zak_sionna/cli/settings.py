@@ -75,6 +75,14 @@ def transmitter_knowledge(
     return {} if csit == "perfect" else {"csit": csit, "uplink": uplink}
 
 
+def iterative(pilots: str | None, iterations: int | None) -> Settings:
+    layout: Any = pilots and pilots.strip().lower()
+    if layout not in (None, "spread"):
+        layout = pair("--pilots", layout, "3x5, or the word spread")
+    passes = None if iterations is None else checks.integer("--iterations", iterations, 1)
+    return {"pilots": layout, "iterations": passes}
+
+
 def ofdm(spacing: str | None, pilots: str | None, interpolation: str | None) -> Settings:
     return {
         "subcarrier_spacing": spacing and quantity("--subcarrier-spacing", spacing, HERTZ),

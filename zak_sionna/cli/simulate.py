@@ -40,6 +40,18 @@ def simulate(
             default="what the channel needs",
         ),
     ] = None,
+    pilots: Annotated[
+        str | None,
+        option(
+            "Link",
+            "KxL|spread",
+            "The iterative link's guard in delay by Doppler bins, or a spread pilot.",
+            default="what suits the channel",
+        ),
+    ] = None,
+    iterations: Annotated[
+        int | None, option("Link", "N", "The most passes of the iterative link.", default="4")
+    ] = None,
     total_snr_db: Annotated[
         str | None,
         option(
@@ -73,7 +85,7 @@ def simulate(
             "Points",
             "LIST",
             "The pilot's energy over that of all the data.",
-            default="-10 precoded, 0 conventional",
+            default="-10 precoded, 0 conventional; iterative chooses",
         ),
     ] = None,
     channel: options.ChannelName = None,
@@ -164,6 +176,7 @@ def simulate(
             settings.link_names(link),
             **settings.transmitter_knowledge(csit, uplink_frames, uplink_energy_db, lead_time),
             guard_width=guard_width,
+            **settings.iterative(pilots, iterations),
             **settings.ofdm(subcarrier_spacing, pilot_spacing, interpolation),
         )
         with simulating(no_cache) as progress:

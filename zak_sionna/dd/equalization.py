@@ -5,14 +5,16 @@ import tensorflow as tf
 
 from zak_sionna.dd import gram
 from zak_sionna.dd.filters import adjoint, delay_rows, filter_samples, half_widths_of
-from zak_sionna.dd.grid import DDSupport
-from zak_sionna.dd.pilots import Pilots, pilot_frame, take_data
+from zak_sionna.dd.grid import DDGrid, DDSupport
+from zak_sionna.dd.pilots import Pilots, take_data
 from zak_sionna.dd.zak import inverse_zak, zak
 from zak_sionna.numerics.batching import batch_last
+from zak_sionna.numerics.solvers.inverse_cholesky import inverse_cholesky
 from zak_sionna.numerics.tensors import as_complex, epsilon, power, scaled
 
 # A symbol received this far below its noise (-100 dB) is erased, so that its LLR stays finite.
 _LEAST_SNR = 1e-10
+MAX_KNOWN_CARRIERS = 256
 
 
 def one_tap(
@@ -28,12 +30,20 @@ def one_tap(
 
 
 def joint_lmmse(
-    pilots: Pilots, y: tf.Tensor, h: tf.Tensor, no: tf.Tensor, support: DDSupport | None = None
+    pilots: Pilots,
+    y: tf.Tensor,
+    h: tf.Tensor,
+    no: tf.Tensor,
+    support: DDSupport | None = None,
+    most_known: int = MAX_KNOWN_CARRIERS,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """The unbiased LMMSE estimates of the data, and the variances of their errors.
 
     ``y`` has had the pilot removed, and its noise is white. The guards and the pilot are known,
     so they are no unknowns of the system. ``h`` is zero outside ``support``, if that is given.
+
+    Empty rows cost nothing, but each empty carrier in a row with data costs one more solve. If
+    there are over ``most_known`` they are taken for data, and the variances are upper bounds.
     """
     grid = pilots.grid
     reach_k, reach_l = half_widths_of(h)
@@ -47,25 +57,44 @@ def joint_lmmse(
     rows = _data_rows(pilots)
     system = gram.GramSystem(grid, rows_of_h, design, rows)
 
-    x = zak(grid, restore(system.solve(scaled(matched, factor * factor))))
-    inverse = restore(system.inverse_diagonal())
-    k, l = pilots.position
-    if k in rows % grid.num_delay_bins:
-        # The pilot shares a row with data. Knowing its carrier is a rank-one correction.
-        pulse = inverse_zak(grid, pilot_frame(pilots, tf.ones_like(noise)))
-        column = zak(grid, restore(system.solve(tf.transpose(pulse))))
-        corner = tf.math.real(column[..., k, l, None, None])
-        x -= scaled(column, 1 / corner) * x[..., k, l, None, None]
-        inverse -= power(column) / corner
+    x = system.solve(scaled(matched, factor * factor))
+    x, inverse = zak(grid, tf.transpose(x)), tf.transpose(system.inverse_diagonal(), [2, 0, 1])
+    in_rows = np.isin(np.arange(grid.num_delay_bins), rows % grid.num_delay_bins)
+    known = np.flatnonzero(in_rows[:, None] & ~pilots.data_mask)
+    if 0 < len(known) <= most_known:
+        x, inverse = _given_zeros(grid, system, known, x, inverse)
+    x, inverse = (restore(tf.transpose(take_data(pilots, part))) for part in (x, inverse))
 
     least = epsilon(y.dtype)
-    mse = tf.maximum(restore(design)[..., None] * take_data(pilots, inverse), least**2)
+    mse = tf.maximum(restore(design)[..., None] * inverse, least**2)
     gain = tf.maximum(1 - mse, 8 * least)
-    return take_data(pilots, x) / as_complex(gain), mse / gain * restore(noise / design)[..., None]
+    return x / as_complex(gain), mse / gain * restore(noise / design)[..., None]
+
+
+def _given_zeros(
+    grid: DDGrid, system: gram.GramSystem, known: np.ndarray, x: tf.Tensor, inverse: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Condition the means ``x`` and the variances ``inverse`` on carriers that are known zeros."""
+    size = grid.num_carriers
+
+    def covariance_with(carrier: tf.Tensor) -> tf.Tensor:
+        unit = tf.reshape(as_complex(tf.one_hot(carrier, size, dtype=inverse.dtype)), grid.shape)
+        samples = tf.transpose(inverse_zak(grid, unit + tf.zeros_like(x)))
+        return tf.reshape(zak(grid, tf.transpose(system.solve(samples))), [-1, size])
+
+    columns = tf.map_fn(covariance_with, tf.constant(known), fn_output_signature=x.dtype)
+    columns = tf.transpose(columns, [1, 2, 0])
+    among_known = tf.gather(columns, known, axis=1)
+    root = inverse_cholesky(among_known[None], tf.constant(_LEAST_SNR**2, inverse.dtype))[0]
+    gains = tf.matmul(columns, root, adjoint_b=True)
+    surprise = root @ tf.gather(tf.reshape(x, [-1, size]), known, axis=1)[..., None]
+    shape = [-1, *grid.shape]
+    explained = tf.reshape(tf.reduce_sum(power(gains), -1), shape)
+    return x - tf.reshape(gains @ surprise, shape), inverse - explained
 
 
 def _data_rows(pilots: Pilots) -> np.ndarray:
-    """The delay rows that hold data, as one run that starts behind the guard strip."""
-    holds_data = pilots.data_mask.any(axis=1)
-    first = np.argmax(holds_data & ~np.roll(holds_data, 1))
-    return first + np.arange(holds_data.sum())
+    """The shortest run of delay rows that holds all the data; it may go on past ``M``."""
+    used = np.flatnonzero(pilots.data_mask.any(axis=1))
+    gaps = np.diff(used, prepend=used[-1] - pilots.grid.num_delay_bins)
+    return used[gaps.argmax()] + np.arange(pilots.grid.num_delay_bins + 1 - gaps.max())

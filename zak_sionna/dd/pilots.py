@@ -1,7 +1,7 @@
 """Where the pilot, the guards and the data lie in a frame."""
 
-import abc
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 import tensorflow as tf
@@ -15,20 +15,27 @@ MAX_PDR_DB = 100.0
 
 
 @dataclass(frozen=True)
-class Pilots(Value, abc.ABC):
-    """Base of the frame layouts. The pilot is the carrier ``(M // 2, N // 2)``."""
+class Pilots(Value):
+    """Base of the frame layouts.
+
+    Attributes:
+        pilot: The pilot's frame, complex ``[M, N]`` of unit energy.
+        data_mask: Boolean ``[M, N]``: true on the carriers that hold data.
+        pdr_db: The pilot's energy over that of all the data, in dB.
+    """
 
     grid: DDGrid
 
-    @property
-    @abc.abstractmethod
-    def data_mask(self) -> np.ndarray:
-        """Boolean ``[M, N]``: true on the carriers that hold data."""
+    if TYPE_CHECKING:  # fields of some layouts, which real properties would give a default
 
-    @property
-    def position(self) -> tuple[int, int]:
-        """``(k_p, l_p)``."""
-        return self.grid.num_delay_bins // 2, self.grid.num_doppler_bins // 2
+        @property
+        def pilot(self) -> np.ndarray: ...
+
+        @property
+        def data_mask(self) -> np.ndarray: ...
+
+        @property
+        def pdr_db(self) -> float: ...
 
     @property
     def num_data_symbols(self) -> int:
@@ -37,12 +44,29 @@ class Pilots(Value, abc.ABC):
 
 
 @dataclass(frozen=True)
-class SinglePilot(Pilots):
-    """The precoded system's layout: one pilot carrier, and data on all the others.
+class PointPilots(Pilots):
+    """Base of the layouts whose pilot is one carrier, in the middle of the grid."""
+
+    @property
+    def position(self) -> tuple[int, int]:
+        """The pilot's delay and Doppler bin, ``(M // 2, N // 2)``."""
+        return self.grid.num_delay_bins // 2, self.grid.num_doppler_bins // 2
+
+    @property
+    def pilot(self) -> np.ndarray:
+        """The pilot's frame, complex ``[M, N]`` of unit energy."""
+        frame = np.zeros(self.grid.shape, complex)
+        frame[self.position] = 1
+        return frame
+
+
+@dataclass(frozen=True)
+class SinglePilot(PointPilots):
+    r"""The precoded system's layout: one pilot carrier, and data on all the others.
 
     Args:
         grid: The grid.
-        pdr_db: The pilot's energy over that of all the data, the paper's η, in dB.
+        pdr_db: The pilot's energy over that of all the data in dB, the paper's :math:`\eta`.
 
     Example:
         >>> zs.SinglePilot(zs.DDGrid(18, 18), pdr_db=-10.0).num_data_symbols
@@ -57,13 +81,14 @@ class SinglePilot(Pilots):
 
     @property
     def data_mask(self) -> np.ndarray:
+        """Which carriers hold data, as a boolean ``[M, N]``."""
         mask = np.ones(self.grid.shape, bool)
         mask[self.position] = False
         return mask
 
 
 @dataclass(frozen=True)
-class EmbeddedPilot(Pilots):
+class EmbeddedPilot(PointPilots):
     """The conventional system's layout: the pilot in an empty strip along the Doppler axis.
 
     Args:
@@ -72,7 +97,7 @@ class EmbeddedPilot(Pilots):
         pdr_db: The pilot's energy over that of all the data, in dB.
         support: The taps that the receiver reads off; the strip is centred on them. By default
             all Doppler bins, and all but the strip's two outer rows (all its rows if it has fewer
-            than seven). A width of 9 is thus the strip ``k_p − 3 … k_p + 5`` and taps ``−2 … 4``.
+            than seven). A width of 9 is thus the rows −3 to 5 from the pilot, and taps −2 to 4.
         guard_start: The strip's first row, counted from the pilot's, in place of centring it.
             Late paths carry data forward, so they need more empty rows before the taps than after.
 
@@ -120,6 +145,7 @@ class EmbeddedPilot(Pilots):
 
     @property
     def data_mask(self) -> np.ndarray:
+        """Which carriers hold data, as a boolean ``[M, N]``."""
         spare = self.guard_width - len(self.window.delays)
         start = self.window.k_min - spare // 2 if self.guard_start is None else self.guard_start
         first = self.position[0] + start
@@ -128,14 +154,11 @@ class EmbeddedPilot(Pilots):
         return mask
 
 
-AnyPilots = SinglePilot | EmbeddedPilot
-
-
 def check_pdr_db(pdr_db: float) -> float:
     return checks.number("pdr_db", pdr_db, -MAX_PDR_DB, MAX_PDR_DB, "dB")
 
 
-def check_pilots(pilots: object) -> AnyPilots:
+def check_pilots(pilots: object) -> Pilots:
     return checks.instance("pilots", pilots, Pilots, "SinglePilot(grid)")
 
 
@@ -146,9 +169,13 @@ def pilot_energy(pilots: Pilots, pdr_db: tf.Tensor) -> tf.Tensor:
 
 def pilot_frame(pilots: Pilots, energy: tf.Tensor) -> tf.Tensor:
     """Frames ``[..., M, N]`` that hold the pilot alone, for energies ``[...]``."""
-    pulse = np.zeros(pilots.grid.shape)
-    pulse[pilots.position] = 1
-    return as_complex(tf.sqrt(energy)[..., None, None] * tf.constant(pulse, energy.dtype))
+    amplitude = as_complex(tf.sqrt(energy))[..., None, None]
+    return amplitude * tf.constant(pilots.pilot, amplitude.dtype)
+
+
+def share_under_data(pilots: Pilots) -> float:
+    """The share of the pilot's energy that lies on data carriers."""
+    return float(np.sum(np.abs(pilots.pilot[pilots.data_mask]) ** 2))
 
 
 def place_data(pilots: Pilots, symbols: tf.Tensor) -> tf.Tensor:

@@ -10,15 +10,14 @@ what one path of unit gain would leave in the estimates.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
 from scipy import stats
 
 from zak_sionna.dd.grid import DDGrid, centred_period
+from zak_sionna.numerics.loops import repeat
 from zak_sionna.numerics.solvers.inverse_cholesky import inverse_cholesky
 from zak_sionna.numerics.tensors import as_complex, phasor, power, scaled
 
@@ -111,11 +110,11 @@ class DopplerFit:
                 change, residual = self._gauss_newton(shifts, used, data, noise)
                 return step + 1, shifts + tf.clip_by_value(change, -spacing, spacing), residual
 
-            shifts, residual = _repeat(_STEPS_PER_SHIFT, refine, shifts, residual)
+            shifts, residual = repeat(_STEPS_PER_SHIFT, refine, shifts, residual)
             return count + 1, shifts, used, residual
 
         nothing = tf.zeros_like(noise)[:, None] * tf.zeros(self.num_shifts, noise.dtype)
-        shifts, used, _ = _repeat(self.num_shifts, add_shift, nothing, nothing, data)
+        shifts, used, _ = repeat(self.num_shifts, add_shift, nothing, nothing, data)
         return shifts, used
 
     def _gauss_newton(
@@ -139,18 +138,6 @@ class DopplerFit:
         curvature += _DAMPING * tf.linalg.diag(tf.linalg.diag_part(curvature))
         change = _solve(as_complex(curvature), as_complex(tf.math.real(gradient))[..., None], noise)
         return tf.math.real(change[..., 0]), data - atoms @ weights
-
-
-def _repeat(count: int, body: Callable[..., tuple[tf.Tensor, ...]], *state: tf.Tensor) -> Any:
-    """``body(i, *state)`` ``count`` times, compiled once."""
-    shapes = [tf.TensorShape([]), *(tf.TensorShape([None, *part.shape[1:]]) for part in state)]
-    return tf.while_loop(
-        lambda i, *_: i < count,
-        lambda *args: list(body(*args)),
-        [0, *state],
-        shape_invariants=shapes,
-        maximum_iterations=count,
-    )[1:]
 
 
 def _solve(matrix: tf.Tensor, rhs: tf.Tensor, ridge: tf.Tensor) -> tf.Tensor:

@@ -11,7 +11,7 @@ from zak_sionna.dd.equalization import joint_lmmse, one_tap
 from zak_sionna.dd.filters import as_filter, compose_filters, filter_frame, resize, restrict
 from zak_sionna.dd.grid import DDSupport, as_support
 from zak_sionna.dd.noise import covariance_power
-from zak_sionna.dd.pilots import Pilots, pilot_frame, take_data
+from zak_sionna.dd.pilots import Pilots, pilot_frame, share_under_data, take_data
 from zak_sionna.layers.piloted import PilotedLayer
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.numerics.batching import broadcast_leading, with_rank
@@ -61,14 +61,32 @@ class Equalizer(PilotedLayer):
         broadcast_leading(y=(y, 2), h_hat=(h_hat, 2), err_var=(err_var, 2), no=(no, 0))
         return y, h_hat, err_var, no
 
+    def _for_all_carriers(
+        self, y: tf.Tensor, h_hat: tf.Tensor, err_var: tf.Tensor, no: tf.Tensor, pdr_db: Any
+    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """``y`` without the pilot and ``h_hat``, both whitened, and the noise with its errors."""
+        pilots, grid = self.pilots, self.pilots.grid
+        energy = self._pilot_energy(pdr_db, y.shape.rank - 2)
+        y -= filter_frame(grid, h_hat, pilot_frame(pilots, energy))
+        if not grid.pulse.orthonormal:
+            whiten = tf.constant(covariance_power(grid, -0.5), self.cdtype)
+            y = filter_frame(grid, whiten, y)
+            h_hat = compose_filters(grid, whiten, h_hat, precision=self.precision)
+        among_data = pilots.num_data_symbols + energy * share_under_data(pilots)
+        return y, h_hat, no + tf.reduce_sum(err_var, [-2, -1]) * (among_data / grid.num_carriers)
+
 
 @serializable
 class OneTapEqualizer(Equalizer):
-    """Equalize each carrier on its own: ``x̂ = y / ĥ[0, 0]``.
+    r"""Equalize each carrier on its own, by dividing it by the channel's centre tap.
+
+    .. math::
+
+        \hat{x}[k, l] = y[k, l] / \hat{h}[0, 0]
 
     The interference that precoding leaves is unknown to the receiver, so ``no_eff`` is measured
-    on each frame from the scatter about the constellation, and is never below
-    ``(no + err_var) / |ĥ|²``. A frame whose gain is zero is erased: its LLRs are zero.
+    on each frame from the scatter about the constellation, and is never below what ``no`` and
+    ``err_var`` explain. A frame whose gain is zero is erased: its LLRs are zero.
 
     Args:
         pilots: The frame's layout.
@@ -82,6 +100,7 @@ class OneTapEqualizer(Equalizer):
         err_var: Its error variance: shaped alike, a number, or one value a frame.
         no: The noise variance per carrier; a number or one value a frame.
         points: Optional. Complex ``[num_points]`` in place of ``constellation``, to train them.
+        pdr_db: Optional. Replaces ``pilots.pdr_db``, for a pilot that lies under the data.
 
     Outputs:
         x_hat: Complex ``[..., num_data_symbols]``.
@@ -96,31 +115,44 @@ class OneTapEqualizer(Equalizer):
     """
 
     def call(
-        self, y: Any, h_hat: Any, err_var: Any, no: Any, points: Any = None
+        self, y: Any, h_hat: Any, err_var: Any, no: Any, points: Any = None, pdr_db: Any = None
     ) -> tuple[tf.Tensor, tf.Tensor]:
         y, h_hat, err_var, no = self._inputs(y, h_hat, err_var, no)
-        data = take_data(self.pilots, y)
+        data = self._data(y, h_hat, pdr_db)
         x_hat, known = one_tap(data, _centre(h_hat), _centre(err_var), no[..., None])
         return x_hat, measured_variance(x_hat, known, self._points(points))
 
     @without_autograph
     def biased_estimate(self, y: Any, h_hat: Any, no: Any) -> tf.Tensor:
-        """The paper's estimate ``ĥ* y / (|ĥ|² + no)``, as complex ``[..., num_data_symbols]``.
+        r"""The paper's estimate of the data, as complex ``[..., num_data_symbols]``.
 
-        It is shrunk toward zero, so it does not suit a demapper beyond 4-QAM.
+        It is :math:`\hat{h}^* y / (|\hat{h}|^2 + N_0)`. That is shrunk toward zero, so it does not
+        suit a demapper beyond 4-QAM.
         """
         y, h_hat, _, no = self._inputs(y, h_hat, 0.0, no)
         gain = _centre(h_hat)
         weight = as_complex(tf.math.reciprocal_no_nan(power(gain) + no[..., None]))
-        return take_data(self.pilots, y) * tf.math.conj(gain) * weight
+        return self._data(y, h_hat, None) * tf.math.conj(gain) * weight
+
+    def _data(self, y: tf.Tensor, h_hat: tf.Tensor, pdr_db: Any) -> tf.Tensor:
+        if share_under_data(self.pilots):
+            pilot = pilot_frame(self.pilots, self._pilot_energy(pdr_db, y.shape.rank - 2))
+            y -= resize(h_hat, (0, 0)) * pilot
+        return take_data(self.pilots, y)
 
 
 @serializable
 class JointEqualizer(Equalizer):
-    """LMMSE over all data carriers, ``(G_dᴴ C⁻¹ G_d + σ²I)⁻¹ G_dᴴ C⁻¹ (y − G·pilot)``, unbiased.
+    r"""Equalize all data carriers at once, by LMMSE with its bias removed.
 
-    ``G_d`` has the data columns of the matrix of ``h_hat``, ``C`` is the colour of the noise, and
-    ``σ²`` is ``no`` plus what the errors of ``h_hat`` add. The solver is banded, and each carrier
+    .. math::
+
+        (G_d^H C^{-1} G_d + \sigma^2 I)^{-1} G_d^H C^{-1} (y - G p)
+
+    :math:`G` is the matrix of ``h_hat``, :math:`G_d` its data columns, :math:`p` the pilot's frame,
+    :math:`C` the colour of the noise, and :math:`\sigma^2` is ``no`` plus what the errors of
+    ``h_hat`` add. Each empty carrier in a row that holds data costs one more solve; beyond 256 they
+    are taken for data, and ``no_eff`` is an upper bound. The solver is banded, and each carrier
     gets its own exact bias and variance. If ``err_var`` is not zero, ``no_eff`` is raised to the
     scatter about the constellation, which also shows the taps that ``h_hat`` lacks. For BPSK it
     always is, since the interference may lie along the real axis.
@@ -170,25 +202,15 @@ class JointEqualizer(Equalizer):
     def call(
         self, y: Any, h_hat: Any, err_var: Any, no: Any, pdr_db: Any = None, points: Any = None
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        pilots, grid, support = self.pilots, self.pilots.grid, self.support
         y, h_hat, err_var, no = self._inputs(y, h_hat, err_var, no)
-        if support is not None:
-            h_hat = restrict(h_hat, support)
-        pilot = pilot_frame(pilots, self._pilot_energy(pdr_db, y.shape.rank - 2))
-        y -= filter_frame(grid, h_hat, pilot)
-        if not grid.pulse.orthonormal:
-            whiten = tf.constant(covariance_power(grid, -0.5), self.cdtype)
-            y = filter_frame(grid, whiten, y)
-            h_hat, support = compose_filters(grid, whiten, h_hat, precision=self.precision), None
-
-        error = tf.reduce_sum(err_var, [-2, -1])
-        noise = no + error * (pilots.num_data_symbols / grid.num_carriers)
-        x_hat, no_eff = joint_lmmse(pilots, y, h_hat, noise, support)
-        points = self._points(points)
-        measured = measured_variance(x_hat, no_eff, points)
-        if points.shape[0] == 2:
-            return x_hat, measured
-        return x_hat, tf.where(error[..., None] > 0, measured, no_eff)
+        if self.support is not None:
+            h_hat = restrict(h_hat, self.support)
+        y, h_hat, noise = self._for_all_carriers(y, h_hat, err_var, no, pdr_db)
+        # Whitening spreads the taps beyond the support.
+        support = self.support if self.pilots.grid.pulse.orthonormal else None
+        x_hat, no_eff = joint_lmmse(self.pilots, y, h_hat, noise, support)
+        measured = measured_variance(x_hat, no_eff, self._points(points))
+        return x_hat, tf.where(tf.reduce_sum(err_var, [-2, -1])[..., None] > 0, measured, no_eff)
 
 
 def _centre(h: tf.Tensor) -> tf.Tensor:

@@ -4,19 +4,27 @@ from typing import Any
 
 import tensorflow as tf
 
+from zak_sionna.dd.cross_ambiguity import correlate_with_pilot
 from zak_sionna.dd.estimation import estimate_filter, estimate_gain
-from zak_sionna.dd.pilots import EmbeddedPilot
+from zak_sionna.dd.pilots import EmbeddedPilot, SinglePilot
 from zak_sionna.layers.piloted import PilotedLayer
 from zak_sionna.layers.serialization import serializable
 
 
 @serializable
 class PilotEstimator(PilotedLayer):
-    """Estimate the channel from a pilot of energy ``E_p``.
+    r"""Estimate the channel from the pilot alone, without knowing its statistics.
 
-    For :class:`SinglePilot` this is the paper's ``ĥ_a[0, 0] = y[k_p, l_p] √E_p / (E_p + no)``,
-    which presumes a channel of unit mean energy. For :class:`EmbeddedPilot` the taps are read off
-    around the pilot: ``ĥ[k, l] = y[k_p + k, l_p + l] e^(−j2πl·k_p/MN) / √E_p``.
+    The taps in ``pilots.window`` are read off by correlating the frame with shifted copies of the
+    pilot, which is their cross-ambiguity. For a pilot of energy :math:`E_p` on the one carrier
+    :math:`(k_p, l_p)`, that is the image which it leaves around itself:
+
+    .. math::
+
+        \hat{h}[k, l] = y[k_p + k, l_p + l] \, e^{-j 2 \pi l k_p / MN} / \sqrt{E_p}.
+
+    :class:`SinglePilot` is for precoded frames, which need one gain. It gets the paper's estimate
+    :math:`y[k_p, l_p] \sqrt{E_p} / (E_p + N_0)`, which presumes a channel of unit mean energy.
 
     Args:
         pilots: The frame's layout.
@@ -29,8 +37,8 @@ class PilotEstimator(PilotedLayer):
 
     Outputs:
         h_hat: Complex ``[..., 2K+1, 2L+1]``; ``[..., 1, 1]`` for :class:`SinglePilot`.
-        err_var: Each tap's error variance, shaped alike. It counts noise and, for the embedded
-            pilot, the data that leak into the strip. The equalizers measure the rest.
+        err_var: Each tap's error variance, shaped alike. It counts noise and, except for the single
+            pilot, what the data and the pilot's sidelobes add. The equalizers measure the rest.
 
     Example:
         >>> pilots = zs.SinglePilot(zs.DDGrid(18, 18))
@@ -47,4 +55,6 @@ class PilotEstimator(PilotedLayer):
         y += tf.zeros_like(no, y.dtype)[..., None, None]
         if isinstance(self.pilots, EmbeddedPilot):
             return estimate_filter(self.pilots, y, no, energy)
-        return estimate_gain(self.pilots, y, no, energy)
+        if isinstance(self.pilots, SinglePilot):
+            return estimate_gain(self.pilots, y, no, energy)
+        return correlate_with_pilot(self.pilots, y, no, energy)

@@ -26,6 +26,9 @@ class ChannelDraw:
         return self.source.draw(batch_size, self.current_doppler(), self.earliest)
 
     def current_doppler(self) -> tf.Tensor:
+        """A constant if it cannot change, which spares a compiled link the other cases."""
+        if not self.source.adjustable_doppler:
+            return tf.constant(self.source.model.max_doppler, self.max_doppler.dtype)
         return tf.convert_to_tensor(self.max_doppler)
 
     def check_doppler(self, value: float) -> float:

@@ -36,3 +36,7 @@ def probing() -> Iterator[None]:
     """For a link's extra calls of a stage: they infer, change no weight and add no loss."""
     with call_scope(None, training=False), keras.StatelessScope():
         yield
+
+
+def is_training() -> bool:
+    return bool(getattr(global_state.get_global_attribute(_CONTEXT), "training", False))

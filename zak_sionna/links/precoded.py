@@ -104,6 +104,7 @@ class PrecodedLink(ZakLink):
         self._warn_about_doppler(self.channel.max_doppler)
 
     def _warn_about_doppler(self, max_doppler: float) -> None:
+        super()._warn_about_doppler(max_doppler)
         grid, delay = self.grid, self._parts.channel.source.usual_delay
         for layer in layers_within(self.precoder):
             if not isinstance(layer, DDPrecoder):

@@ -9,10 +9,11 @@ from sionna.phy import Block
 from sionna.phy.mapping import Constellation
 
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.dd.pilots import Pilots
+from zak_sionna.dd.pilots import Pilots, share_under_data
 from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.base import layers_within
-from zak_sionna.layers.equalizers import Equalizer
+from zak_sionna.layers.equalizers import Equalizer, OneTapEqualizer
+from zak_sionna.layers.lmmse_estimator import LMMSEEstimator
 from zak_sionna.layers.piloted import PilotedLayer
 from zak_sionna.links.stages import accepts
 
@@ -21,19 +22,37 @@ def fixes_pdr(name: str, stage: Any) -> bool:
     """Whether a stage depends on the pilot's power, but cannot be told of it."""
     if not isinstance(stage, keras.layers.Layer) or accepts(stage, "pdr_db"):
         return False
-    holds_such_a_layer = any(accepts(layer, "pdr_db") for layer in layers_within(stage))
+    holds_such_a_layer = any(map(_uses_pdr, layers_within(stage)))
     return holds_such_a_layer or name in ("grid_mapper", "estimator")
+
+
+def _uses_pdr(layer: keras.layers.Layer) -> bool:
+    if isinstance(layer, OneTapEqualizer):
+        return share_under_data(layer.pilots) > 0
+    return accepts(layer, "pdr_db")
+
+
+def priors_within(stage: Any) -> list[LMMSEEstimator]:
+    return [layer for layer in layers_within(stage) if isinstance(layer, LMMSEEstimator)]
 
 
 def check_layout(name: str, stage: Any, pilots: Pilots) -> None:
     """With as many data carriers elsewhere, the shapes would fit and the curve be wrong."""
-    if isinstance(stage, PilotedLayer) and not np.array_equal(
-        stage.pilots.data_mask, pilots.data_mask
-    ):
-        raise ValueError(
-            f"{name} was made for {stage.pilots}, whose data lie elsewhere than the link's: make "
-            f"it for {pilots}."
-        )
+    if not isinstance(stage, keras.layers.Layer):
+        return
+    for prior in priors_within(stage):
+        if prior.pilots.grid != pilots.grid:
+            raise ValueError(
+                f"{name} has a prior for {prior.pilots.grid}: make it for the link's {pilots.grid}."
+            )
+    if not isinstance(stage, PilotedLayer):
+        return
+    for part, what in ("data_mask", "data lie elsewhere"), ("pilot", "pilot is another"):
+        if not np.array_equal(getattr(stage.pilots, part), getattr(pilots, part)):
+            raise ValueError(
+                f"{name} was made for {stage.pilots}, whose {what} than the link's: make it for "
+                f"{pilots}."
+            )
 
 
 def check_layer(name: str, stage: Any) -> None:

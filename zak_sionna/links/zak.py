@@ -1,5 +1,6 @@
 """What the Zak-OTFS links share: the pilot's power and the effective channel."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from zak_sionna.layers.estimator import PilotEstimator
 from zak_sionna.layers.grid_mapper import DDGridMapper
 from zak_sionna.layers.modulation import ZakDemodulator, ZakModulator
 from zak_sionna.links.base import Link
-from zak_sionna.links.stage_checks import check_layout, check_same_grid, fixes_pdr
+from zak_sionna.links.stage_checks import check_layout, check_same_grid, fixes_pdr, priors_within
+from zak_sionna.links.stages import accepts
 
 
 class ZakLink(Link):
@@ -23,7 +25,7 @@ class ZakLink(Link):
     It has every stage but the equalizer. A subclass adds that, and implements ``transmit``.
 
     Args:
-        pilots: The frame's layout, with the starting value of :attr:`pdr_db`.
+        pilots: Where the pilot and the data lie, with the starting value of :attr:`pdr_db`.
         channel: As for :class:`Link`.
         train_pdr: Whether :attr:`pdr_db` is a trainable weight.
         **options: Those of :class:`Link`.
@@ -68,7 +70,7 @@ class ZakLink(Link):
             modulator=lambda: ZakModulator(grid, precision=precision),
             dd_channel=lambda: DDChannel(grid, "time", precision=precision),
             demodulator=lambda: ZakDemodulator(grid, precision=precision),
-            estimator=lambda: PilotEstimator(pilots, precision=precision),
+            estimator=self._default_estimator,
         )
         given = {name: options[name] for name in self.STAGES if options.get(name) is not None}
         for name, stage in given.items():
@@ -77,6 +79,25 @@ class ZakLink(Link):
         self._stage_with_fixed_pdr = next((n for n, s in given.items() if fixes_pdr(n, s)), None)
         if train_pdr:
             self._require_adjustable_pdr()
+        # A prior that presumes another Doppler shift than the channel's is wrong on purpose.
+        self._prior_follows = all(
+            prior.channel.max_doppler == self.channel.max_doppler
+            for prior in priors_within(self.estimator)
+        )
+        if self._prior_follows:
+            self._parts.stages.on_offer["max_doppler"] = self._parts.channel.current_doppler
+
+    def _default_estimator(self) -> Any:
+        return PilotEstimator(self.pilots, precision=self.precision)
+
+    def _warn_about_doppler(self, max_doppler: float) -> None:
+        is_untold = priors_within(self.estimator) and not accepts(self.estimator, "max_doppler")
+        if is_untold and self._prior_follows and max_doppler != self.channel.max_doppler:
+            warnings.warn(
+                f"The estimator goes on presuming {self.channel.max_doppler:g} Hz: give its call "
+                "an argument max_doppler, and pass that on to its LMMSEEstimator.",
+                stacklevel=4,
+            )
 
     @property
     def pdr_db(self) -> float:
@@ -89,7 +110,7 @@ class ZakLink(Link):
         self._pdr_db.assign(check_pdr_db(value))
 
     def frame_energy(self) -> tf.Tensor:
-        """``num_data_symbols · (1 + η)``."""
+        """The energy of the data symbols, one each, and of the pilot."""
         return self.num_data_symbols + pilot_energy(self.pilots, tf.convert_to_tensor(self._pdr_db))
 
     def dd_filter(self, channel: ChannelRealization) -> tf.Tensor:

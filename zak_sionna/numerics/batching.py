@@ -3,7 +3,10 @@
 import functools
 from collections.abc import Callable
 
+import numpy as np
 import tensorflow as tf
+
+Folded = tuple[list[tf.Tensor], Callable[[tf.Tensor], tf.Tensor]]
 
 
 def align_leading(name: str, value: tf.Tensor, rank: int) -> tf.Tensor:
@@ -40,12 +43,9 @@ def broadcast_leading(**arrays: tuple[tf.Tensor, int]) -> tf.TensorShape:
         ) from None
 
 
-def batch_last(
-    **arrays: tuple[tf.Tensor, int],
-) -> tuple[list[tf.Tensor], Callable[[tf.Tensor], tf.Tensor]]:
-    """Broadcast the leading axes of ``name=(tensor, core rank)`` into one last axis.
+def batch_first(**arrays: tuple[tf.Tensor, int]) -> Folded:
+    """Broadcast the leading axes of ``name=(tensor, core rank)`` into one first axis.
 
-    With the batch innermost, every small operation of a solver is one long vector operation.
     Arrays of core rank 0 are per-frame values such as ``no``, aligned with the first axes.
     Also returns the function that gives a result its leading axes back.
     """
@@ -64,13 +64,24 @@ def batch_last(
         x = tf.reshape(
             tf.broadcast_to(x, tf.concat([leading, core], 0)), tf.concat([[-1], core], 0)
         )
-        x = tf.ensure_shape(x, [static.num_elements(), *[None] * core_rank])
-        return tf.transpose(x, [*range(1, core_rank + 1), 0])
+        return tf.ensure_shape(x, [static.num_elements(), *[None] * core_rank])
 
     def restore(x: tf.Tensor) -> tf.Tensor:
-        core = x.shape[:-1].as_list()
-        x = tf.transpose(x, [len(core), *range(len(core))])
+        core = x.shape[1:].as_list()
         x = tf.reshape(x, tf.concat([leading, tf.constant(core, tf.int32)], 0))
         return tf.ensure_shape(x, [*static, *core])
 
     return [flatten(*a) for a in aligned.values()], restore
+
+
+def batch_last(**arrays: tuple[tf.Tensor, int]) -> Folded:
+    """:func:`batch_first` with the batch as the last axis.
+
+    With the batch innermost, every small operation of a solver is one long vector operation.
+    """
+    parts, restore = batch_first(**arrays)
+
+    def from_last(x: tf.Tensor) -> tf.Tensor:
+        return restore(tf.transpose(x, np.roll(range(x.shape.rank), 1)))
+
+    return [tf.transpose(x, np.roll(range(x.shape.rank), -1)) for x in parts], from_last

@@ -52,6 +52,13 @@ def _precoded(grid: Any, channel: Any, uplink: dict[str, Any] | None = None, **o
     return zs.PrecodedLink(grid, channel, **options)
 
 
+def _iterative(grid: Any, channel: Any, pilots: Any = None, iterations: int = 4, **own: Any) -> Any:
+    """``pilots`` is a guard's size or ``"spread"``."""
+    if pilots is not None:
+        pilots = zs.SpreadPilot(grid) if pilots == "spread" else zs.GuardedPilot(grid, pilots)
+    return zs.IterativeLink(grid, channel, pilots=pilots, num_iter=iterations, **own)
+
+
 def _precoded_offers(grid: Any, channel: Any, quick: bool) -> Iterator[Offer]:
     yield Offer((-10.0,) if quick else (-14.0, -10.0))
 
@@ -95,6 +102,7 @@ LINKS = {
         ("guard_width",),
         _conventional_offers,
     ),
+    "iterative": Entry(_iterative, ("pilots", "iterations")),
     "ofdm": Entry(
         lambda *setup, **own: zs.OFDMLink(*setup, **own),
         ("subcarrier_spacing", "pilot_spacing", "interpolation"),

@@ -23,7 +23,8 @@ _STEMS = ("spectral_efficiency", "bler")
 NOTE = (
     "Equal energy per frame; pilots, prefixes, guards and roll-off are charged.\n"
     "precoded and precoded-rzf assume that the transmitter knows the channel; the others do not.\n"
-    "predicted learns it from four uplink pilot frames, whose air time is not charged."
+    "predicted learns it from four uplink pilot frames, whose air time is not charged.\n"
+    "The iterative link is not among the Zak links compared."
 )
 
 

@@ -30,16 +30,19 @@ def ldpc_encoder(code: Segmentation, num_bits_per_symbol: int, precision: str) -
     return SionnaLayer(LDPC5GEncoder, *sizes, bg="bg1", precision=precision)
 
 
+def sent_positions(code: LDPC5GEncoder) -> np.ndarray:
+    """Where the ``n`` bits sent lie in the whole codeword: not its first ``2Z``, nor its filler."""
+    return np.r_[: code.k, code.k_ldpc : code.n_ldpc][2 * code.z :][: code.n]
+
+
 def decodes_without_noise(code: LDPC5GEncoder) -> bool:
     """Whether belief propagation finds the ``2Z`` information bits that are never sent.
 
     An iteration finds each bit that is the only unknown one of a check. Short blocks take the
     second base graph at any rate, and from about 0.9 they may send too few parity bits for that.
     """
-    without_filler = np.r_[: code.k, code.k_ldpc : code.n_ldpc]
-    unknown = np.zeros(code.n_ldpc)
-    unknown[without_filler] = 1
-    unknown[without_filler[2 * code.z :][: code.n]] = 0
+    unknown = np.ones(code.n_ldpc)
+    unknown[code.k : code.k_ldpc] = unknown[sent_positions(code)] = 0
     for _ in range(_NUM_ITERATIONS):
         unknown[code.pcm.T @ (code.pcm @ unknown == 1) > 0] = 0
     return not unknown[: code.k].any()

@@ -1,19 +1,12 @@
 """What an OFDM receiver makes of the statistics of its channel."""
 
-import math
-
 import numpy as np
 import tensorflow as tf
 from sionna.phy.ofdm import BaseChannelInterpolator
 
+from zak_sionna.dd.prior import jakes_shifts, num_jakes_shifts
 from zak_sionna.numerics.tensors import as_complex, epsilon, power, scaled
 from zak_sionna.numerics.trig import sinc
-
-
-def jakes_shifts(max_doppler: tf.Tensor, count: int) -> tf.Tensor:
-    """Equally likely Doppler shifts: a mean over them is one over the Jakes spectrum."""
-    angles = np.pi * (np.arange(count) + 0.5) / count
-    return max_doppler * tf.constant(np.cos(angles), max_doppler.dtype)
 
 
 def interference_ratio(max_doppler: tf.Tensor, spacing: float, num_subcarriers: int) -> tf.Tensor:
@@ -28,7 +21,7 @@ def interference_ratio(max_doppler: tf.Tensor, spacing: float, num_subcarriers: 
 
 def time_covariance(max_doppler: tf.Tensor, times: np.ndarray, limit: float) -> tf.Tensor:
     """``J₀(2π ν_max (t − t'))`` for a ``ν_max`` up to ``limit``; XLA has no Bessel function."""
-    shifts = jakes_shifts(max_doppler, math.ceil(math.pi * limit * np.ptp(times)) + 16)
+    shifts = jakes_shifts(max_doppler, num_jakes_shifts(limit, np.ptp(times)))
     angles = 2 * np.pi * tf.constant(times[:, None], shifts.dtype) * shifts
     parts = tf.concat([tf.cos(angles), tf.sin(angles)], 1)
     return tf.matmul(parts, parts, transpose_b=True) / shifts.shape[0]

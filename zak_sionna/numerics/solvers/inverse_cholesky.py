@@ -11,6 +11,8 @@ import tensorflow as tf
 from zak_sionna.numerics.tensors import as_complex, pad_axis
 
 _LARGEST_DIRECT = 12
+# Beyond this, the many halves take longer to compile than they save.
+_LARGEST_HALVED = 192
 
 
 def inverse_cholesky(a: tf.Tensor, least_eigenvalue: tf.Tensor) -> tf.Tensor:
@@ -25,7 +27,11 @@ def inverse_cholesky(a: tf.Tensor, least_eigenvalue: tf.Tensor) -> tf.Tensor:
 
     @tf.custom_gradient
     def factor(a: tf.Tensor, bound: tf.Tensor) -> tuple[tf.Tensor, Callable]:
-        r = tf.transpose(_halve(tf.transpose(a, [2, 3, 0, 1]), bound), [2, 3, 0, 1])
+        if a.shape[-1] > _LARGEST_HALVED:
+            identity = tf.eye(a.shape[-1], batch_shape=tf.shape(a)[:2], dtype=a.dtype)
+            r = tf.linalg.triangular_solve(tf.linalg.cholesky(a), identity)
+        else:
+            r = tf.transpose(_halve(tf.transpose(a, [2, 3, 0, 1]), bound), [2, 3, 0, 1])
 
         def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, None]:
             inner = tf.matmul(tf.convert_to_tensor(upstream), r, adjoint_b=True)

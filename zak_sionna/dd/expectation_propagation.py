@@ -1,0 +1,83 @@
+"""Expectation propagation: a linear equalizer and the constellation take turns.
+
+Each tells the other only what it has added itself, as a Gaussian. The equalizer's prior has one
+variance a frame, so that its matrix stays banded.
+"""
+
+import tensorflow as tf
+
+from zak_sionna.dd.equalization import joint_lmmse
+from zak_sionna.dd.filters import filter_frame, restrict
+from zak_sionna.dd.grid import DDSupport
+from zak_sionna.dd.pilots import Pilots, place_data
+from zak_sionna.numerics.loops import repeat
+from zak_sionna.numerics.soft_symbols import posterior
+from zak_sionna.numerics.tensors import power, scaled
+
+_DAMPING = 0.7
+# Where the constellation adds next to nothing, the ratio of two Gaussians would blow up.
+_MOST_RETAINED = 0.9
+_LEAST_VARIANCE = 1e-5
+
+
+def propagate_expectations(
+    pilots: Pilots,
+    y: tf.Tensor,
+    h: tf.Tensor,
+    no: tf.Tensor,
+    points: tf.Tensor,
+    logits: tf.Tensor,
+    previous: tuple[tf.Tensor, tf.Tensor],
+    num_iter: int,
+    support: DDSupport | None,
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """The last step's unbiased symbols and variances, ``[batch, n]``, without their own priors.
+
+    Args:
+        pilots: The frame's layout.
+        y: ``[batch, M, N]``, without the pilot, and with white noise.
+        h: ``[batch, 2K+1, 2L+1]``.
+        no: ``[batch]``.
+        points: The constellation, ``[P]``.
+        logits: The prior of each point on each carrier, ``[P, batch, n]``.
+        previous: The result to go on from.
+        num_iter: The number of linear steps.
+        support: The taps that the linear step inverts. The echoes through the others are
+            subtracted as far as the symbols are known, and what is left of them is noise.
+    """
+    grid = pilots.grid
+    core = h if support is None else restrict(h, support)
+    tails = tf.nn.relu(_energy(h) - _energy(core)) * (pilots.num_data_symbols / grid.num_carriers)
+
+    def step(
+        index: tf.Tensor, x_hat: tf.Tensor, no_eff: tf.Tensor, mean: tf.Tensor, variance: tf.Tensor
+    ) -> tuple[tf.Tensor, ...]:
+        new_mean, new_variance = _from_constellation(x_hat, no_eff, points, logits)
+        new_variance = tf.maximum(new_variance, _LEAST_VARIANCE)
+        # Damping mixes the two Gaussians by their precisions, so a sure new one takes over at once.
+        kept = tf.where(index > 0, tf.constant(1 - _DAMPING, no.dtype), 0)
+        old, new = kept / variance, (1 - kept) / new_variance
+        variance = 1 / (old + new)
+        mean += scaled(new_mean - mean, (new * variance)[:, None])
+        # What the means miss is a frame of data of that variance.
+        residual = y - filter_frame(grid, h, place_data(pilots, mean))
+        noise = no / variance + tails
+        change, relative = joint_lmmse(pilots, residual, core, noise, support, most_known=0)
+        return index + 1, mean + change, relative * variance[:, None], mean, variance
+
+    x_hat, no_eff = repeat(num_iter, step, *previous, previous[0], tf.ones_like(no))[:2]
+    return x_hat, no_eff
+
+
+def _from_constellation(
+    x_hat: tf.Tensor, no_eff: tf.Tensor, points: tf.Tensor, logits: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """The posterior's Gaussian divided by the equalizer's: means, and one variance a frame."""
+    mean, variances = posterior(x_hat, no_eff, points, logits)
+    retained = tf.minimum(tf.reduce_mean(variances / no_eff, -1, keepdims=True), _MOST_RETAINED)
+    mean = scaled(mean - scaled(x_hat, retained), 1 / (1 - retained))
+    return mean, tf.reduce_mean(variances / (1 - retained), -1)
+
+
+def _energy(x: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_sum(power(x), [-2, -1])

@@ -1,0 +1,125 @@
+"""The equalizer that uses the constellation, and what a decoder has found out."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy.mapping import Constellation
+
+from zak_sionna.arguments import checks
+from zak_sionna.arguments.casting import as_array
+from zak_sionna.dd.expectation_propagation import propagate_expectations
+from zak_sionna.dd.grid import DDSupport, as_support
+from zak_sionna.dd.pilots import Pilots
+from zak_sionna.layers.equalizers import Equalizer
+from zak_sionna.layers.serialization import serializable
+from zak_sionna.numerics.batching import batch_first
+from zak_sionna.numerics.error_variance import measured_variance
+from zak_sionna.numerics.soft_symbols import UNKNOWN, point_logits
+
+MAX_ITERATIONS = 100
+
+
+@serializable
+class EPEqualizer(Equalizer):
+    r"""Expectation propagation: joint LMMSE and the constellation take turns on all carriers.
+
+    Each step equalizes around the current means :math:`\mu` and variance :math:`v` of the symbols,
+
+    .. math::
+
+        \Sigma = (G^H G / \sigma^2 + I / v)^{-1}, \qquad
+        \hat{x}_i = \mu_i + \frac{[\Sigma G^H (y - G \mu)]_i}{\sigma^2 (1 - \Sigma_{ii} / v)},
+
+    where :math:`G` is the channel's matrix and :math:`\sigma^2` the noise with the estimate's
+    errors. The constellation then sharpens :math:`\mu` and :math:`v`. One step without
+    ``prior`` is LMMSE. The outputs leave out each symbol's own prior, so a demapper turns them into
+    extrinsic LLRs. ``no_eff`` is raised to the scatter about the constellation, if that is larger.
+
+    Args:
+        pilots: The frame's layout.
+        num_iter: The number of steps. Each costs about one :class:`JointEqualizer`.
+        support: Optional. The taps that each step inverts, at a cost that grows as the square of
+            their delays. The echoes through the other taps are cancelled with :math:`\mu`.
+        constellation: Sionna's ``Constellation`` of the data, 4-QAM by default.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+
+    Inputs:
+        y: Complex ``[..., M, N]``.
+        h_hat: Complex ``[..., 2K+1, 2L+1]``.
+        err_var: Each tap's error variance: shaped alike, a number, or one value a frame.
+        no: The noise variance per carrier; a number or one value a frame.
+        pdr_db: Optional. Replaces ``pilots.pdr_db``.
+        points: Optional. Complex ``[num_points]`` in place of ``constellation``.
+        prior: Optional. A decoder's extrinsic LLRs of the data's bits,
+            ``[..., num_data_symbols · num_bits_per_symbol]``.
+        previous: Optional. The ``(x_hat, no_eff)`` of an earlier call, to go on from.
+
+    Outputs:
+        x_hat: Complex ``[..., num_data_symbols]``.
+        no_eff: The variance of its error, shaped alike.
+
+    Example:
+        >>> grid, with_echo = zs.DDGrid(18, 18), [[0], [1], [0.5]]
+        >>> pilots, symbols = zs.SpreadPilot(grid), np.full(324, 1j**0.5)
+        >>> y = zs.DDChannel(grid)(zs.DDGridMapper(pilots)(symbols), with_echo)
+        >>> x_hat, no_eff = zs.EPEqualizer(pilots, num_iter=2)(y, with_echo, 0.0, 1e-4)
+        >>> np.allclose(x_hat, symbols, atol=1e-2)
+        True
+    """
+
+    def __init__(
+        self,
+        pilots: Pilots,
+        num_iter: int = 6,
+        *,
+        support: DDSupport | None = None,
+        constellation: Constellation | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(pilots, constellation=constellation, precision=precision, **kwargs)
+        self.num_iter = checks.integer("num_iter", num_iter, 1, MAX_ITERATIONS)
+        self.support = None if support is None else as_support(support)
+
+    def call(
+        self,
+        y: Any,
+        h_hat: Any,
+        err_var: Any,
+        no: Any,
+        pdr_db: Any = None,
+        points: Any = None,
+        prior: Any = None,
+        previous: Any = None,
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        points, count = self._points(points), self.pilots.num_data_symbols
+        size = [count * (points.shape[0].bit_length() - 1)]
+        prior = tf.zeros(size, self.rdtype) if prior is None else prior
+        prior = as_array("prior", prior, size, "an LLR for each bit of the data", self.rdtype)
+        x_hat, no_eff = (np.zeros(count), np.full(count, UNKNOWN)) if previous is None else previous
+        x_hat = as_array("previous[0]", x_hat, [count], "an earlier x_hat", self.cdtype)
+        no_eff = as_array("previous[1]", no_eff, [count], "an earlier no_eff", self.rdtype)
+        y, h_hat, err_var, no = self._inputs(y, h_hat, err_var, no)
+        y, h_hat, noise = self._for_all_carriers(y, h_hat, err_var, no, pdr_db)
+        (y, h_hat, noise, prior, x_hat, no_eff), restore = batch_first(
+            y=(y, 2),
+            h_hat=(h_hat, 2),
+            no=(noise, 0),
+            prior=(prior, 1),
+            x_hat=(x_hat, 1),
+            no_eff=(no_eff, 1),
+        )
+        logits = point_logits(prior, points.shape[0])
+        x_hat, no_eff = propagate_expectations(
+            self.pilots,
+            y,
+            h_hat,
+            noise,
+            points,
+            logits,
+            (x_hat, no_eff),
+            self.num_iter,
+            self.support,
+        )
+        return restore(x_hat), restore(measured_variance(x_hat, no_eff, points))

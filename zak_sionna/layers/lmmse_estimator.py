@@ -1,0 +1,126 @@
+"""Channel estimation from the channel's statistics."""
+
+from typing import Any
+
+import tensorflow as tf
+
+from zak_sionna.arguments.casting import as_array, as_tensor, as_variance, require
+from zak_sionna.channel.admission import source_of
+from zak_sionna.channel.windows import window_for
+from zak_sionna.dd.filters import compose_filters, filter_frame
+from zak_sionna.dd.lmmse_estimation import as_taps, lmmse_filter
+from zak_sionna.dd.noise import covariance_power
+from zak_sionna.dd.pilots import Pilots, pilot_frame, place_data
+from zak_sionna.dd.prior import Prior
+from zak_sionna.layers.piloted import PilotedLayer
+from zak_sionna.layers.serialization import serializable
+from zak_sionna.numerics.loops import replaced_if
+
+
+@serializable
+class LMMSEEstimator(PilotedLayer):
+    r"""The linear Bayesian estimate of the channel, from any pilot and from soft data.
+
+    It knows what the estimator of :class:`OFDMLink` knows: the power-delay profile, and the largest
+    Doppler shift, with a Jakes spectrum. These make the filter a sum :math:`\sum_i c_i u_i` of a
+    few known ones with independent weights, and
+
+    .. math::
+
+        \hat{c} = (A^H W A + I)^{-1} A^H W y.
+
+    Column :math:`i` of :math:`A` is :math:`u_i` applied to the pilot and the data's means. The
+    diagonal :math:`W` inverts each carrier's noise, to which the data's variance adds.
+
+    Args:
+        pilots: The frame's layout.
+        channel: Any channel that a link takes. Only its statistics are used, never a draw.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+
+    Inputs:
+        y: Complex ``[..., M, N]``.
+        no: The noise variance per carrier; a number or one value a frame.
+        pdr_db: Optional. Replaces ``pilots.pdr_db``.
+        data_mean: Optional. The means of the data, complex ``[..., num_data_symbols]``.
+        data_var: Their variances: shaped alike, or a number. It goes with ``data_mean``; without
+            the two, the data are unknown.
+        max_doppler: Optional. A number or scalar tensor that replaces the channel's, up to half the
+            Doppler period, so that a sweep compiles once.
+
+    Outputs:
+        h_hat: Complex ``[..., 2K+1, 2L+1]``.
+        err_var: Each tap's error variance, shaped alike.
+
+    Example:
+        >>> grid, channel = zs.DDGrid(18, 18), zs.VehicularA(max_doppler=1e3)
+        >>> pilots, h = zs.GuardedPilot(grid), zs.effective_channel(grid, channel(8))
+        >>> y = zs.DDChannel(grid)(zs.DDGridMapper(pilots)(np.full(309, 1j**0.5)), h, 0.03)
+        >>> h_hat, err_var = zs.LMMSEEstimator(pilots, channel)(y, 0.03)
+        >>> h_hat.shape, round(float(np.sum(err_var[0])), 2)
+        (TensorShape([8, 23, 37]), 0.01)
+    """
+
+    def __init__(
+        self, pilots: Pilots, channel: Any, *, precision: str | None = None, **kwargs: Any
+    ) -> None:
+        super().__init__(pilots, precision=precision, **kwargs)
+        grid = self.pilots.grid
+        source = source_of(channel, grid)
+        self.channel, self._limit = source.model, source.doppler_limit
+        self._pin("channel")
+        half_widths = window_for(grid, self.channel.max_delay, self._limit)
+        self._prior = Prior(grid, *source.profile, self._limit, half_widths)
+        self._own_count = self._prior.count_modes(self.channel.max_doppler)
+
+    def call(
+        self,
+        y: Any,
+        no: Any,
+        pdr_db: Any = None,
+        data_mean: Any = None,
+        data_var: Any = None,
+        max_doppler: Any = None,
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        grid, y = self.pilots.grid, self._received(y)
+        no = self._per_frame("no", no, y)
+        mean, variance = self._soft_frames(data_mean, data_var)
+        x = mean + pilot_frame(self.pilots, self._pilot_energy(pdr_db, y.shape.rank - 2))
+        shift = self._checked_shift(max_doppler)
+
+        def estimate(count: int) -> tuple[tf.Tensor, tf.Tensor]:
+            modes = seen = self._prior.modes(shift, count, self.cdtype)
+            received = y
+            if not grid.pulse.orthonormal:
+                whiten = tf.constant(covariance_power(grid, -0.5), self.cdtype)
+                filters = compose_filters(grid, whiten, modes.filters, precision=self.precision)
+                received, seen = filter_frame(grid, whiten, y), modes.with_filters(filters)
+            return as_taps(modes, *lmmse_filter(grid, seen, received, x, variance, no))
+
+        # A faster channel has more modes. Always working with the most would slow down every run.
+        return replaced_if(
+            shift > tf.constant(self.channel.max_doppler, self.rdtype),
+            estimate(self._own_count),
+            lambda: estimate(self._prior.count_modes(self._limit)),
+        )
+
+    def _soft_frames(self, data_mean: Any, data_var: Any) -> tuple[tf.Tensor, tf.Tensor]:
+        """The mean and the variance of the data on each carrier."""
+        size = [self.pilots.num_data_symbols]
+        if (data_mean is None) != (data_var is None):
+            raise ValueError(
+                "data_mean and data_var go together: give both, with 0 for known data."
+            )
+        if data_mean is None:
+            data_mean, data_var = tf.zeros(size, self.cdtype), 1.0
+        mean = as_array("data_mean", data_mean, size, "pilots.num_data_symbols", self.cdtype)
+        variance = as_variance("data_var", data_var, self.cdtype)
+        if variance.shape.rank == 0:
+            variance = tf.fill(size, variance)
+        variance = as_array("data_var", variance, size, "pilots.num_data_symbols", self.rdtype)
+        return place_data(self.pilots, mean), place_data(self.pilots, variance)
+
+    def _checked_shift(self, max_doppler: Any) -> tf.Tensor:
+        max_doppler = self.channel.max_doppler if max_doppler is None else max_doppler
+        shift = tf.ensure_shape(as_tensor("max_doppler", max_doppler, self.rdtype), [])
+        message = f"max_doppler={{}} Hz is not valid: give a shift from 0 to {self._limit:g} Hz."
+        return require((shift >= 0) & (shift <= self._limit), shift, message)

@@ -1,0 +1,32 @@
+"""The pilot that suits a channel, for a receiver that goes on to learn from the data."""
+
+import math
+
+import numpy as np
+
+from zak_sionna.channel.fading import ChannelSource
+from zak_sionna.dd.pilot_patterns import GuardedPilot, SpreadPilot
+from zak_sionna.dd.pilots import Pilots
+
+_GUARDED_ENERGY = 0.9
+_LARGEST_GUARD = 1 / 4
+
+
+def pilots_for(source: ChannelSource) -> Pilots:
+    """A guard against the strong paths, or a spread pilot where that would cost too much."""
+    grid, (powers, delays) = source.grid, source.profile
+    delay = delays[np.searchsorted(np.cumsum(powers), _GUARDED_ENERGY * powers.sum())]
+    rows = 2 * _bins(delay * grid.bandwidth) + 1
+    columns = 2 * _bins(source.model.max_doppler * grid.duration) + 3
+    guard = min(rows, grid.num_delay_bins), min(columns, grid.num_doppler_bins)
+    share = math.prod(guard) / grid.num_carriers
+    # The guard's size stands for the number of unknowns. The best ratio of the energies of pilot
+    # and data is about the root of the ratio of unknowns to data.
+    pdr_db = round(5 * math.log10(min(share, _LARGEST_GUARD)))
+    return (
+        SpreadPilot(grid, pdr_db) if share > _LARGEST_GUARD else GuardedPilot(grid, guard, pdr_db)
+    )
+
+
+def _bins(spread: float) -> int:
+    return max(math.ceil(round(spread, 4)), 0)

@@ -1,0 +1,141 @@
+"""Zak-OTFS without knowledge at the transmitter: a small pilot and an iterative receiver."""
+
+import math
+from typing import Any
+
+import tensorflow as tf
+
+from zak_sionna.arguments import checks
+from zak_sionna.channel.admission import source_of
+from zak_sionna.channel.realization import ChannelRealization
+from zak_sionna.dd.grid import DDGrid, DDSupport
+from zak_sionna.dd.pilots import Pilots, check_pilots
+from zak_sionna.layers.ep_equalizer import MAX_ITERATIONS, EPEqualizer
+from zak_sionna.layers.lmmse_estimator import LMMSEEstimator
+from zak_sionna.layers.serialization import serializable
+from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
+from zak_sionna.links.codes.soft_decoding import SoftDecoder
+from zak_sionna.links.default_pilots import pilots_for
+from zak_sionna.links.passes import Beliefs, run_passes
+from zak_sionna.links.stages import accepts
+from zak_sionna.links.zak import ZakLink
+from zak_sionna.numerics.soft_symbols import point_logits, posterior
+
+# Without a decoder a pass is cheap, and only the constellation can sharpen the symbols.
+_UNCODED_STEPS = 3
+_TAIL_BINS = 2
+
+
+@serializable
+class IterativeLink(ZakLink):
+    """Zak-OTFS with a small pilot, whose estimator, equalizer and decoder improve on each other.
+
+    In each pass, :class:`LMMSEEstimator` takes the symbols found so far as further pilots,
+    :class:`EPEqualizer` cancels their echoes, and the LDPC decoder sharpens them. A frame that
+    meets all parity checks is left as it is. The transmitter knows nothing of the channel. The
+    receiver knows what that of :class:`OFDMLink` does: the power-delay profile and ``max_doppler``.
+
+    Args:
+        grid: The grid and its pulse.
+        channel: As for :class:`Link`.
+        pilots: Any layout on ``grid``, with the starting value of :attr:`pdr_db`. By default a
+            :class:`GuardedPilot` whose guard and power suit the channel, or a :class:`SpreadPilot`
+            if that guard would take over a quarter of the frame.
+        num_iter: The most passes. Each ends in one run of the decoder.
+        num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for 4- to 256-QAM.
+        coderate: From 1/5 to 0.95, or ``None`` for passes without a code.
+        train_pdr: Whether :attr:`pdr_db` is a trainable weight.
+        perfect_csi: Give the receiver every tap of the true channel. The pilot is still sent and
+            charged.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+        **stages: Layers that replace the link's own. An estimator whose ``call`` names
+            ``data_mean`` and ``data_var`` gets the soft symbols, and an equalizer that names
+            ``prior`` or ``previous`` gets them as :class:`EPEqualizer` does.
+
+    Example:
+        >>> link = zs.IterativeLink(channel=zs.VehicularA(max_doppler=1e3))
+        >>> link.pilots.guard, link.pdr_db, link.num_information_bits
+        ((3, 5), -7.0, 309)
+    """
+
+    def __init__(
+        self,
+        grid: DDGrid = PAPER_GRID,
+        channel: Any = PAPER_CHANNEL,
+        *,
+        pilots: Pilots | None = None,
+        num_iter: int = 4,
+        num_bits_per_symbol: int = 2,
+        coderate: float | None = 0.5,
+        train_pdr: bool = False,
+        perfect_csi: bool = False,
+        precision: str | None = None,
+        **stages: Any,
+    ) -> None:
+        num_iter = checks.integer("num_iter", num_iter, 1, MAX_ITERATIONS)
+        source = source_of(channel, grid)
+        pilots = pilots_for(source) if pilots is None else check_pilots(pilots)
+        if pilots.grid != grid:
+            raise ValueError(f"pilots are for {pilots.grid}: make them for the link's {grid}.")
+        super().__init__(
+            pilots,
+            source,
+            num_bits_per_symbol=num_bits_per_symbol,
+            coderate=coderate,
+            train_pdr=train_pdr,
+            precision=precision,
+            **stages,
+        )
+        self._pin("pilots")
+        self.num_iter, self.perfect_csi = num_iter, checks.flag("perfect_csi", perfect_csi)
+        self.add_stages(stages, equalizer=self._default_equalizer)
+        decodes = coderate is not None and num_iter > 1
+        self._feed_back = SoftDecoder(self._parts.code.blocks, self.decoder) if decodes else None
+
+    def _default_estimator(self) -> LMMSEEstimator:
+        return LMMSEEstimator(self.pilots, self._parts.channel.source, precision=self.precision)
+
+    def _default_equalizer(self) -> EPEqualizer:
+        delay = self._parts.channel.source.profile.significant_delay
+        last = math.ceil(delay * self.grid.bandwidth) + _TAIL_BINS
+        return EPEqualizer(
+            self.pilots,
+            _UNCODED_STEPS if self.coderate is None else 1,
+            support=DDSupport(-_TAIL_BINS, last, self.grid.num_doppler_bins // 2 + _TAIL_BINS),
+            constellation=self._parts.mapping.standard,
+            precision=self.precision,
+        )
+
+    def transmit(
+        self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        run, h, points = self._parts.stages, self.dd_filter(channel), self._parts.mapping.points()
+        s = run(self.modulator, run(self.grid_mapper, symbols))
+        y = run(self.demodulator, run(self.dd_channel, s, h, no))
+        learns = accepts(self.estimator, "data_mean") and not self.perfect_csi
+        if not learns:
+            fixed = (h, 0.0) if self.perfect_csi else run(self.estimator, y, no)
+
+        def equalize(so_far: Beliefs) -> tuple[tf.Tensor, tf.Tensor]:
+            previous = so_far.x_hat, so_far.no_eff
+            if learns:
+                logits = point_logits(so_far.extrinsic, points.shape[0])
+                mean, variance = posterior(*previous, points, logits)
+                estimate = run(self.estimator, y, no, data_mean=mean, data_var=variance)
+            else:
+                estimate = fixed
+            output = run(
+                self.equalizer, y, *estimate, no, prior=so_far.extrinsic, previous=previous
+            )
+            return self._checked(*output)
+
+        def decode(so_far: Beliefs) -> tuple[tf.Tensor, tf.Tensor]:
+            if self._feed_back is None:
+                return so_far.extrinsic, so_far.done
+            llr = run(self.demapper, so_far.x_hat, so_far.no_eff)
+            return self._feed_back(tf.cast(llr, self.rdtype))
+
+        start = Beliefs.none(symbols, self.num_bits_per_symbol)
+        stages = [self.equalizer, self.demapper, *([self.estimator] if learns else [])]
+        last = run_passes(self.num_iter, equalize, decode, start, stages)
+        return last.x_hat, last.no_eff

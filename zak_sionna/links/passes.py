@@ -1,0 +1,72 @@
+"""The loop of an iterative receiver."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from zak_sionna.links.modes import is_training
+from zak_sionna.links.trial import foreign_layers
+from zak_sionna.numerics.loops import replaced_if
+from zak_sionna.numerics.soft_symbols import UNKNOWN
+
+
+class Beliefs(NamedTuple):
+    """What a pass hands to the next.
+
+    Attributes:
+        x_hat: The equalizer's symbols, ``[batch, n]``.
+        no_eff: The variance of their error.
+        extrinsic: What the decoder adds to the LLR of each bit.
+        done: Whether each frame meets its parity checks.
+    """
+
+    x_hat: tf.Tensor
+    no_eff: tf.Tensor
+    extrinsic: tf.Tensor
+    done: tf.Tensor
+
+    @classmethod
+    def none(cls, like: tf.Tensor, num_bits_per_symbol: int) -> "Beliefs":
+        """Before the first pass; of the symbols ``like``, only the shape is used."""
+        zeros = tf.zeros_like(like, like.dtype.real_dtype)
+        llr = tf.tile(zeros, [1, num_bits_per_symbol])
+        return cls(tf.zeros_like(like), zeros + UNKNOWN, llr, zeros[:, 0] > 0)
+
+
+Step = Callable[[Beliefs], tuple[tf.Tensor, tf.Tensor]]
+
+
+def run_passes(
+    count: int, equalize: Step, decode: Step, start: Beliefs, stages: Sequence[Any]
+) -> Beliefs:
+    """Equalize ``count`` times, and decode in between. The link decodes the last pass itself.
+
+    A frame that is done keeps its symbols, so that this last decoding repeats its success.
+    Gradients pass through all the equalizing, and take what the decoder adds for a constant.
+    """
+
+    def one_pass(index: Any, before: Beliefs) -> tuple[Any, Beliefs]:
+        kept = before.done[:, None]
+        x_hat, no_eff = map(tf.where, (kept, kept), before[:2], equalize(before))
+        now = before._replace(x_hat=x_hat, no_eff=no_eff)
+        fixed = tf.nest.map_structure(tf.stop_gradient, now)
+        decoded = replaced_if(tf.less(index + 1, count), fixed[2:], lambda: decode(fixed))
+        decoded = map(tf.stop_gradient, decoded)
+        parts = zip((x_hat, no_eff, *decoded), before, strict=True)
+        return index + 1, Beliefs(*(tf.ensure_shape(new, old.shape) for new, old in parts))
+
+    # A loop compiles a pass only once, but the losses that a user's layer adds cannot leave it.
+    if count == 1 or (is_training() and any(map(foreign_layers, stages))):
+        for index in range(count):
+            start = one_pass(index, start)[1]
+        return start
+    last = tf.while_loop(
+        lambda _, beliefs: ~tf.reduce_all(beliefs.done),
+        one_pass,
+        (tf.constant(0), start),
+        maximum_iterations=count,
+    )[1]
+    for stage in stages:
+        stage._clear_losses()
+    return last

@@ -1,0 +1,35 @@
+"""Control flow that XLA can compile and differentiate."""
+
+from collections.abc import Callable
+from typing import Any
+
+import tensorflow as tf
+
+
+def repeat(count: int, body: Callable[..., tuple[tf.Tensor, ...]], *state: tf.Tensor) -> Any:
+    """``body(i, *state)`` ``count`` times, compiled once."""
+    if count == 1:
+        return body(tf.constant(0), *state)[1:]
+    shapes = [tf.TensorShape([]), *(tf.TensorShape([None, *part.shape[1:]]) for part in state)]
+    return tf.while_loop(
+        lambda i, *_: i < count,
+        lambda *args: list(body(*args)),
+        [0, *state],
+        shape_invariants=shapes,
+        maximum_iterations=count,
+    )[1:]
+
+
+def replaced_if(condition: tf.Tensor, values: Any, compute: Callable[[], Any]) -> Any:
+    """``compute()`` if ``condition`` holds, and else ``values``, which are shaped alike.
+
+    XLA cannot differentiate a ``tf.cond`` that holds loops, so this is a loop of at most one turn.
+    """
+    if (known := tf.get_static_value(condition)) is not None:
+        return compute() if known else values
+
+    def turn(*_: Any) -> tuple[Any, Any]:
+        shaped = tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), compute(), values)
+        return tf.constant(False), shaped
+
+    return tf.while_loop(lambda go, _: go, turn, (condition, values), maximum_iterations=1)[1]
