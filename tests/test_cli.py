@@ -101,6 +101,7 @@ def test_an_option_without_effect_is_reported():
     assert "Warning: --uplink-frames 8 has no effect" in result.stderr
 
 
+@pytest.mark.slow
 def test_json_has_a_row_a_point():
     rows = rows_of(f"{SMALL} --link conventional --link ofdm --max-doppler 0,1kHz --frames 40")
     assert [(row["link"], row["max_doppler"]) for row in rows] == [
@@ -114,6 +115,7 @@ def test_json_has_a_row_a_point():
         assert row["spectral_efficiency"] > 0.1
 
 
+@pytest.mark.slow
 def test_options_reach_the_link(tmp_path):
     (tmp_path / "profile.csv").write_text("delay (ns);power (dB)\n0;0\n500,5;-3\n")
     line = (
@@ -134,6 +136,7 @@ def test_options_reach_the_link(tmp_path):
 SHIFTED = "delay (ns),power (dB),Doppler (Hz)\n0,0,{}\n300,-8,-492\n"
 
 
+@pytest.mark.slow
 def test_a_profile_that_states_shifts_is_simulated_and_reported_at_them(tmp_path):
     (path := tmp_path / "profile.csv").write_text(SHIFTED.format(0))
     line = f"{SMALL} --link conventional --uncoded --modulation bpsk --frames 16 --total-snr-db 25"
@@ -178,6 +181,7 @@ def test_channels_by_name_and_from_files(tmp_path):
     assert channel(text=SHIFTED.format("Jakes")).max_doppler == 1e3
 
 
+@pytest.mark.slow
 def test_compare_keeps_to_the_shifts_that_a_profile_states(tmp_path, monkeypatch):
     from zak_sionna.studies import comparison
 
@@ -195,6 +199,7 @@ def test_compare_keeps_to_the_shifts_that_a_profile_states(tmp_path, monkeypatch
             assert {float(row["max_doppler"]) for row in csv.DictReader(file)} == {492}
 
 
+@pytest.mark.slow
 def test_the_iterative_link_takes_its_pilots_and_passes(tmp_path):
     line = f"{SMALL} --link iterative --pilots Spread --iterations 2 --max-doppler 0,2kHz"
     rows = rows_of(line, "--frames", 32, "--out", tmp_path)
@@ -203,6 +208,7 @@ def test_the_iterative_link_takes_its_pilots_and_passes(tmp_path):
     assert (link["pilots"]["value_type"], link["num_iter"]) == ("SpreadPilot", 2)
 
 
+@pytest.mark.slow
 def test_a_run_killed_midway_resumes_to_the_same_counts(tmp_path):
     line = f"{SMALL} --link conventional --uncoded --frames 8000"
     command = [sys.executable, "-m", "zak_sionna", "simulate", *line.split(), "--out", tmp_path]
@@ -230,6 +236,7 @@ def test_compare_gives_the_conventional_link_the_strip_that_it_would_choose_itse
     assert link.guard_width == zs.ConventionalLink(grid, channel).guard_width == 8
 
 
+@pytest.mark.slow
 def test_compare_chooses_on_other_draws_than_it_reports(tmp_path, monkeypatch):
     from zak_sionna.studies import candidates, comparison
 

@@ -31,6 +31,7 @@ def test_the_readme_example_runs_and_decodes():
     assert run_examples("README.md")["bler"] < 0.1
 
 
+@pytest.mark.slow
 def test_the_manuals_own_stage_and_own_link_are_swept_and_stored(tmp_path):
     names = run_examples("docs/links.md")
     assert np.array_equal(*names["patient"](2, 30.0))

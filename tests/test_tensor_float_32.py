@@ -40,6 +40,7 @@ def sinr_db(link):
     return -np.median(db(np.mean(np.abs(sent.x_hat - sent.symbols) ** 2, -1)))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("emulated_gpu")
 def test_a_gpu_computes_in_single_precision_or_the_user_is_warned():
     link = zs.OFDMLink(channel=zs.VehicularA(100.0), coderate=None)
@@ -50,6 +51,7 @@ def test_a_gpu_computes_in_single_precision_or_the_user_is_warned():
         assert sinr_db(link) < 30
 
 
+@pytest.mark.slow
 def test_a_bare_function_turns_it_off_too():
     script = "import tensorflow as tf, zak_sionna as zs; zs.twisted_convolution; "
     script += "print(tf.config.experimental.tensor_float_32_execution_enabled())"

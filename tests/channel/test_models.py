@@ -144,6 +144,7 @@ print(np.mean(bits != bits_hat))
 """
 
 
+@pytest.mark.slow
 def test_a_ray_traced_scene_with_moving_receivers_runs_through_a_coded_link():
     result = run_python("-c", RAY_TRACING)
     if result.returncode == 77:

@@ -81,6 +81,7 @@ def test_these_are_all_the_families_that_sionna_ships():
     assert shipped - {"ChannelModel", "SystemLevelChannel"} == set(FAMILIES)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The channel's mean gain")
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_family_drives_every_link_eagerly_in_sim_ber_and_in_sweep(family):
@@ -141,6 +142,7 @@ def test_the_doppler_bound_is_never_below_the_truth_nor_a_quarter_above_it(name,
     assert np.array_equal(config.tf_rng.state, state)
 
 
+@pytest.mark.slow
 def test_a_bound_that_the_model_exceeds_is_reported_also_after_a_new_drop():
     with pytest.warns(UserWarning, match="up to 350.2 Hz, but .* max_doppler=100"):
         zs.SionnaChannel(TDL("A", 1e-7, CARRIER, min_speed=30.0), 1e-6, 100.0)
@@ -152,6 +154,7 @@ def test_a_bound_that_the_model_exceeds_is_reported_also_after_a_new_drop():
         gains_of(link, 4)
 
 
+@pytest.mark.slow
 def test_ofdm_follows_a_slow_tdl_as_well_as_when_it_is_told_the_shift():
     tdl, errors = TDL("A", 300e-9, CARRIER, min_speed=30 / 3.6), []
     for channel in tdl, zs.SionnaChannel(tdl, 2.9e-6, shift_at(30 / 3.6)):
@@ -161,6 +164,7 @@ def test_ofdm_follows_a_slow_tdl_as_well_as_when_it_is_told_the_shift():
     assert errors[0] == errors[1] < 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("drops", "frames"), [(1, 24), (16, 4), (16, 40)])
 def test_a_topology_of_any_size_gives_independent_frames_of_the_true_energy(drops, frames):
     model = drop(system_level(UMi), drops)
@@ -172,6 +176,7 @@ def test_a_topology_of_any_size_gives_independent_frames_of_the_true_energy(drop
     assert len(np.unique(gains[:, 0])) == len(gains) == frames
 
 
+@pytest.mark.slow
 def test_small_batches_reach_every_drop_also_when_their_size_is_a_tensor():
     model = drop(system_level(UMi, losses=True), 16, indoor=0.0)
     with pytest.warns(UserWarning, match=r"mean gain is -\d+.* dB.* normalize=True"):
@@ -182,6 +187,7 @@ def test_small_batches_reach_every_drop_also_when_their_size_is_a_tensor():
     assert abs(db(energy.mean() / truth)) < 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_normalize_gives_unit_mean_gain_and_keeps_the_fading():
     with pytest.warns(UserWarning, match=r"mean gain is \+1\d\.\d dB"):
@@ -192,6 +198,7 @@ def test_normalize_gives_unit_mean_gain_and_keeps_the_fading():
     assert energy.std() > 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_normalize_removes_each_drops_path_loss_also_after_a_new_topology():
     model = drop(system_level(UMi, losses=True), 32)
@@ -215,6 +222,7 @@ def test_a_model_without_a_topology_says_so():
         bare_link(system_level(UMi))
 
 
+@pytest.mark.slow
 def test_a_model_that_draws_in_numpy_is_not_frozen_by_a_graph():
     class InNumPy(ChannelModel):
         def __call__(self, batch_size, num_time_steps, sampling_frequency):
@@ -229,6 +237,7 @@ def test_a_model_that_draws_in_numpy_is_not_frozen_by_a_graph():
     assert row["bit_errors"] == 0
 
 
+@pytest.mark.slow
 def test_a_sweep_meets_the_model_as_it_is_then():
     model = TDL("A", 1e-9, CARRIER)
     link = zs.ConventionalLink(SMALL, zs.SionnaChannel(model, 3e-5), coderate=None)

@@ -34,6 +34,7 @@ def model_inputs():
     return [rng.integers(2, size=(16, 34)).astype("float32"), h.astype("complex64")]
 
 
+@pytest.mark.slow
 def test_a_coded_functional_model_trains_saves_and_loads(tmp_path):
     model, inputs = coded_model(), model_inputs()
     before = model.get_weights()

@@ -60,6 +60,7 @@ def test_every_public_layer_has_a_case():
     assert layers - {case.layer_type for case in CASES.values()} == {zs.TrainableConstellation}
 
 
+@pytest.mark.slow
 @every_layer
 def test_gradients_match_finite_differences_and_all_modes_agree(case):
     layer = case.layer(precision="double")
@@ -96,6 +97,7 @@ def test_gradients_match_finite_differences_and_all_modes_agree(case):
         assert_same(under_xla, (outputs, gradients), 1e-7)
 
 
+@pytest.mark.slow
 @every_layer
 def test_functional_model_in_a_graph_with_an_unknown_batch_size(case, capsys):
     model, inputs = functional(case), [single(x) for x in flatten(case.inputs)]
@@ -107,6 +109,7 @@ def test_functional_model_in_a_graph_with_an_unknown_batch_size(case, capsys):
     assert model.layers[-1].name[:12] in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @fixed_layers
 def test_fit_and_predict_in_a_subclassed_model(case):
     class Model(keras.Model):
@@ -151,6 +154,7 @@ def test_config_round_trip_under_a_mixed_precision_policy(case):
     assert {o.dtype.real_dtype for o in flatten(outputs)} == {tf.float32}
 
 
+@pytest.mark.slow
 def test_keras_files_load_in_a_fresh_process(tmp_path):
     jobs = [(functional(c), ([single(x) for x in flatten(c.inputs)],)) for c in CASES.values()]
     for model, _ in jobs:

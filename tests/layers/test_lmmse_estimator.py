@@ -71,6 +71,7 @@ def test_it_is_the_dense_estimator(pilots, soft):
     assert db(dense_var.sum() / best.sum()) < 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("max_doppler", "pilots", "first_db"),
     [
@@ -101,6 +102,7 @@ CHANNELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CHANNELS)
 def test_it_knows_the_statistics_of_every_channel_that_a_link_takes(name):
     channel, no = CHANNELS[name](), 1e-7 if name == "weak paths" else 0.1
@@ -110,6 +112,7 @@ def test_it_knows_the_statistics_of_every_channel_that_a_link_takes(name):
     assert measured < db(no)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pulse", [zs.GaussianPulse(), zs.GaussianSincPulse(), zs.SincPulse()])
 def test_other_pulses(pulse):
     channel, pilots = zs.VehicularA(2e3), zs.GuardedPilot(zs.DDGrid(12, 8, pulse=pulse), (3, 3))
@@ -119,6 +122,7 @@ def test_other_pulses(pulse):
         assert abs(measured - reported) < 1
 
 
+@pytest.mark.slow
 def test_too_slow_a_prior_costs_more_than_too_fast_a_one():
     pilots, truth = zs.GuardedPilot(NARROW, (3, 9)), zs.VehicularA(4e3)
     right, twice, half = (
@@ -128,6 +132,7 @@ def test_too_slow_a_prior_costs_more_than_too_fast_a_one():
     assert right < twice < right + 3 < half
 
 
+@pytest.mark.slow
 def test_a_shift_given_at_run_time_is_the_estimator_built_for_it():
     pilots, y = zs.GuardedPilot(SMALL), gaussian(0, 2, 9, 7)
     estimator = zs.LMMSEEstimator(pilots, zs.VehicularA(1e3))

@@ -74,6 +74,7 @@ def test_l_max_at_run_time_is_l_max_in_the_support():
     assert_close(changed, DDPrecoder(grid, DDSupport(-1, 2, 3))(x, h, 0.1), 2e-4)
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_unit_energy_and_no_perturbation_raises_the_papers_sinr(seed):
     grid, support, h = DDGrid(7, 6), (-1, 1, 1), gaussian(seed, 3, 3)
@@ -85,6 +86,7 @@ def test_unit_energy_and_no_perturbation_raises_the_papers_sinr(seed):
         assert sinr_db(grid, h, other / np.linalg.norm(other), RHO) < best
 
 
+@pytest.mark.slow
 def test_single_precision_under_xla_keeps_the_dense_sinr_on_hard_channels():
     channels = hard_channels()
     design = compiled(DDPrecoder(PAPER_GRID, DDSupport(*SUPPORT)).filter)

@@ -30,6 +30,7 @@ def turbo():
     return coded_link(encoder, TurboDecoder, 1 / 3, num_iter=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "k"), [(lambda: coded_link(convolutional(0.5), ViterbiDecoder, 0.5), 27), (turbo, 16)]
 )
@@ -41,6 +42,7 @@ def test_terminated_codes_run_in_a_sweep_and_eagerly(make, k):
     assert np.array_equal(*link(2, 20.0))
 
 
+@pytest.mark.slow
 def test_bcjr_runs_in_the_graph_of_sim_ber():
     link = coded_link(convolutional(1 / 3, terminate=False), BCJRDecoder, 1 / 3)
     assert link.num_information_bits == 20

@@ -46,6 +46,7 @@ def test_the_soft_decoder_is_sionnas_and_passes_only_what_it_has_decoded(symbols
     assert 0 < right.sum() < 12
 
 
+@pytest.mark.slow
 def test_more_passes_lose_no_frame_and_gain_some():
     lost = []
     for passes in 1, 2, 4:
@@ -57,6 +58,7 @@ def test_more_passes_lose_no_frame_and_gain_some():
     assert abs(db(np.median(np.mean(np.abs(sent.x_hat - sent.symbols) ** 2 / sent.no_eff, -1)))) < 1
 
 
+@pytest.mark.slow
 def test_uncoded_passes_come_near_to_perfect_knowledge():
     first, third, perfect = (
         np.sum(link.symbol_errors(sent_by(link, 96, 0.03)))
@@ -69,6 +71,7 @@ def test_uncoded_passes_come_near_to_perfect_knowledge():
     assert perfect < third < first / 2
 
 
+@pytest.mark.slow
 def test_the_receiver_sees_nothing_of_the_bits_or_the_channel_but_the_frame():
     class Replay(keras.layers.Layer):
         """Hands on the frames of its first batch of three, whatever is sent later."""
@@ -97,6 +100,7 @@ def test_the_default_pilots_suit_the_channel(grid, channel, guard):
     assert getattr(pilots, "guard", None) == guard
 
 
+@pytest.mark.slow
 def test_under_xla_it_compiles_once_and_follows_snr_pilot_power_and_doppler():
     link = zs.IterativeLink(GRID, zs.VehicularA(100.0), pilots=SPREAD, num_iter=3)
     run = compiled(lambda ebno_db: link(128, ebno_db))
@@ -112,6 +116,7 @@ def test_under_xla_it_compiles_once_and_follows_snr_pilot_power_and_doppler():
     assert run.experimental_get_tracing_count() == 1
 
 
+@pytest.mark.slow
 def test_a_prior_follows_the_links_doppler_unless_it_was_wrong_on_purpose():
     def errors(presumed, wrap=lambda layer: layer):
         estimator = wrap(zs.LMMSEEstimator(SPREAD, zs.VehicularA(presumed)))
@@ -145,6 +150,7 @@ def test_the_new_layers_improve_the_conventional_link():
     assert after < 0.7 * before
 
 
+@pytest.mark.slow
 def test_fit_under_xla_reaches_the_pilot_power_and_the_constellation_through_the_passes():
     tiny, points = zs.DDGrid(4, 4, pulse=zs.RRCPulse(1, 1)), zs.TrainableConstellation(2)
     channel = zs.PowerDelayProfile([0], [0], 100.0)
@@ -158,6 +164,7 @@ def test_fit_under_xla_reaches_the_pilot_power_and_the_constellation_through_the
         assert np.any(weight.numpy() != old)
 
 
+@pytest.mark.slow
 def test_a_users_layer_inside_the_loop_trains_with_its_losses():
     class Rescaled(keras.layers.Layer):
         def __init__(self):
@@ -179,6 +186,7 @@ def test_a_users_layer_inside_the_loop_trains_with_its_losses():
     assert link.equalizer.norm.gamma.numpy() < 1
 
 
+@pytest.mark.slow
 def test_it_loads_in_a_fresh_process_with_a_pattern_and_its_settings(tmp_path):
     pattern = zs.PilotPattern(GRID, SPREAD.pilot.conj(), np.eye(10, 8) == 0, -3.0)
     links = link_with(pilots=pattern), zs.IterativeLink(GRID, zs.TR38901Channel("tdl-c", 3e-7, 9e2))

@@ -67,6 +67,7 @@ def calls(spies):
     return {name: int(spy.calls.numpy()) for name, spy in spies.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "options"),
     [*((make, {}) for make in [*LINKS, OwnLink]), (zs.PrecodedLink, {"perfect_csi": True})],
@@ -84,6 +85,7 @@ def test_every_stage_trains_once_a_batch_and_adds_its_loss_once(make, options):
     assert len(link.losses) == len(spies) - 1
 
 
+@pytest.mark.slow
 def test_fit_trains_while_evaluate_predict_and_sweep_infer():
     link, spies = spied_on(OwnLink)
     trainer, ebno_db = zs.LinkTrainer(link), np.full(4, 30.0)
@@ -152,6 +154,7 @@ def outputs(link):
     return link.send(4, 0.1).llr
 
 
+@pytest.mark.slow
 def test_stages_without_build_are_trained_and_keep_their_weights(tmp_path):
     link = neural_link()
     before = link.demapper.get_weights()
@@ -177,6 +180,7 @@ def test_stages_without_build_are_trained_and_keep_their_weights(tmp_path):
         assert_close(outputs(copy), outputs(link), 1e-6)
 
 
+@pytest.mark.slow
 def test_weights_set_before_any_call_are_those_that_a_sweep_runs():
     link = zs.ConventionalLink(GRID, IDENTITY, coderate=None, demapper=Refiner())
     link.set_weights([-np.eye(2), np.zeros(2)])
@@ -243,11 +247,13 @@ class Limiter(keras.layers.Layer):
         return self.demodulator(r)
 
 
+@pytest.mark.slow
 def test_python_control_flow_on_tensors_compiles():
     link = zs.ConventionalLink(GRID, IDENTITY, coderate=None, demodulator=Limiter())
     assert np.array_equal(*compiled(link)(4, 40.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("way", "through"),
     [
@@ -290,6 +296,7 @@ class Scaled(keras.layers.Layer):
         return self.stage(x) * tf.complex(self.gain, 0.0)
 
 
+@pytest.mark.slow
 def test_a_sweep_warns_of_points_whose_energy_has_drifted():
     constellation = Scaled(zs.TrainableConstellation(2), 1.0)
     link = zs.ConventionalLink(GRID, IDENTITY, coderate=None, constellation=constellation)

@@ -84,6 +84,7 @@ def test_no_eff_is_within_1_db_of_the_measured_error_from_0_to_50_db(make, bits)
     assert np.all(np.median(np.abs(mismatch), 1) < 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", LINKS)
 def test_perfect_knowledge_is_never_worse_and_errors_fall_with_snr(make):
     errors = []
@@ -158,6 +159,7 @@ def test_every_segmentation_is_one_that_sionna_supports():
                 assert code.num_blocks * code.n + code.num_filler == count * bits
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [PrecodedLink, ConventionalLink, OFDMLink])
 def test_sim_ber_under_xla_compiles_once_and_follows_changed_settings(make):
     link = make()
@@ -175,6 +177,7 @@ def test_sim_ber_under_xla_compiles_once_and_follows_changed_settings(make):
     assert run.experimental_get_tracing_count() == 1
 
 
+@pytest.mark.slow
 def test_a_changed_link_is_the_link_built_that_way():
     changed = PrecodedLink(coderate=None)
     changed.max_doppler, changed.pdr_db = 5e3, -3.0
@@ -211,6 +214,7 @@ def test_a_nan_llr_is_never_read_as_a_bit():
     assert np.isnan(PrecodedLink().decode(tf.constant(llr))).all(1).tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_rzf_and_prediction_hold_at_5_khz_where_theorem_1_and_stale_knowledge_fail():
     sinr_db, channel = {}, zs.VehicularA(5e3)
     for name, link in {
@@ -226,6 +230,7 @@ def test_rzf_and_prediction_hold_at_5_khz_where_theorem_1_and_stale_knowledge_fa
     assert sinr_db["stale"] < 0
 
 
+@pytest.mark.slow
 def test_links_load_in_a_fresh_process_with_their_stages_and_settings(tmp_path):
     support, tdl = zs.DDSupport(-1, 2, 1), zs.TR38901Channel("tdl-a", 100e-9, 100.0)
     trained = PrecodedLink(

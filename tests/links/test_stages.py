@@ -123,6 +123,7 @@ def test_another_code_of_sionnas_decodes():
     assert np.array_equal(*link(8, 30.0))
 
 
+@pytest.mark.slow
 def test_a_sweep_does_not_count_soft_decisions_as_errors():
     link = zs.ConventionalLink(GRID)
     soft = zs.SionnaLayer(LDPC5GDecoder, link.encoder, hard_out=False)
@@ -130,6 +131,7 @@ def test_a_sweep_does_not_count_soft_decisions_as_errors():
         zs.sweep({"a": zs.ConventionalLink(GRID, decoder=soft)}, ebno_db=20, frames=2, batch_size=2)
 
 
+@pytest.mark.slow
 def test_one_variance_a_frame_lands_on_the_batch_axis():
     default = zs.PrecodedLink(GRID)
     per_frame = Wrapper(default.equalizer, lambda no_eff: no_eff[:, 0])
@@ -146,6 +148,7 @@ def test_a_stage_may_have_another_precision_than_its_link():
     assert np.mean(link.symbol_errors(sent)) < 0.1 * link.num_data_symbols
 
 
+@pytest.mark.slow
 def test_the_gradient_reaches_points_that_are_still_qam_in_every_mode():
     pilots, points = zs.SinglePilot(GRID), Constellation("qam", 4).points
     y = config.np_rng.normal(size=(3, 12, 6)) + 0.3j

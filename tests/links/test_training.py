@@ -8,6 +8,7 @@ from tests.helpers import run_python
 GRID, SUPPORT = zs.DDGrid(12, 6), zs.DDSupport(-1, 2, 1)
 
 
+@pytest.mark.slow
 def test_under_xla_with_the_decoder_every_trainable_part_gets_a_finite_update(tmp_path):
     link = zs.PrecodedLink(
         GRID,
@@ -27,6 +28,7 @@ def test_under_xla_with_the_decoder_every_trainable_part_gets_a_finite_update(tm
     assert keras.saving.load_model(tmp_path / "trainer.keras").link.pdr_db == link.pdr_db
 
 
+@pytest.mark.slow
 def test_the_pilot_power_falls_toward_its_optimum():
     link = zs.ConventionalLink(GRID, coderate=None, pdr_db=15.0, train_pdr=True)
     trainer = zs.LinkTrainer(link)
@@ -57,6 +59,7 @@ print(strategy.num_replicas_in_sync, np.allclose(*draws), link.pdr_db)
 """
 
 
+@pytest.mark.slow
 def test_training_under_mirrored_strategy_with_other_draws_on_each_replica():
     result = run_python("-c", MIRRORED)
     assert result.returncode == 0, result.stderr

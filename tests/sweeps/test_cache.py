@@ -38,6 +38,7 @@ def run_script(*arguments):
     return json.loads(result.stdout)
 
 
+@pytest.mark.slow
 @needs_cache
 def test_a_later_process_loads_what_is_the_same_and_counts_as_without_a_cache():
     rows = cached_script.counts()

@@ -42,6 +42,7 @@ def cluster(tmp_path_factory):
             process.wait()
 
 
+@pytest.mark.slow
 def test_what_a_script_defines_counts_the_same_on_workers(cluster):
     # The workers cannot read the source of a notebook's cell, nor a file on another machine.
     script = (ROOT / "tests" / "sweeps" / "users_script.py").read_text()
@@ -58,6 +59,7 @@ def test_what_a_script_defines_counts_the_same_on_workers(cluster):
     assert all(errors > 0 for errors in local.values())
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_counts_what_one_process_counts(cluster, tmp_path):
     address, workers = cluster
     links = {"conventional": zs.ConventionalLink(zs.DDGrid(12, 6), coderate=None)}

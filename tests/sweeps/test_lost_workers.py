@@ -77,6 +77,7 @@ def kill_workers(cluster, monkeypatch, when, restart):
     return killed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("replaced", [False, True])
 def test_twenty_workers_dropped_one_by_one_change_no_count(cluster, monkeypatch, replaced):
     cluster.add(1 if replaced else 21)

@@ -82,6 +82,7 @@ def test_a_small_machine_takes_smaller_batches_and_a_stored_sweep_keeps_its_own(
         batch_size_with(1.4, batch_size=512)
 
 
+@pytest.mark.slow
 def test_a_dropped_link_leaves_no_graph_and_no_program():
     def alive():
         gc.collect()

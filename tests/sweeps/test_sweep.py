@@ -185,6 +185,7 @@ def test_memory_does_not_grow_with_the_frames():
     assert peaks[1] < peaks[0] + 500_000  # keeping the pieces would take 7 MB more
 
 
+@pytest.mark.slow
 def test_a_link_is_swept_over_its_settings_and_gets_them_back(tmp_path):
     link = zs.ConventionalLink(GRID)
     options = {"total_snr_db": 12, "max_doppler": [0, 2e3], "pdr_db": [-30, 0], "frames": 50}
@@ -212,6 +213,7 @@ def test_a_link_is_swept_over_its_settings_and_gets_them_back(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_nan_llrs_are_an_error():
     class Broken(keras.layers.Layer):
         def call(self, y, h_hat, err_var, no):

@@ -1,6 +1,7 @@
 """Immutable settings (grids, pulses, pilots, channel models) and their form as plain data."""
 
 import dataclasses
+import sys
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,8 @@ def from_plain(plain: Any) -> Any:
         return plain
     fields = {name: from_plain(item) for name, item in plain.items()}
     name = fields.pop("value_type")
+    # A public class is imported on first use, and only that makes it known here.
+    getattr(sys.modules["zak_sionna"], name, None)
     # Format 1 may name a user's class with or without the prefix.
     kind = _types.get(name) or _types.get(_CUSTOM + name)
     if kind is None:

@@ -209,7 +209,10 @@ class JointEqualizer(Equalizer):
         # Whitening spreads the taps beyond the support.
         support = self.support if self.pilots.grid.pulse.orthonormal else None
         x_hat, no_eff = joint_lmmse(self.pilots, y, h_hat, noise, support)
-        measured = measured_variance(x_hat, no_eff, self._points(points))
+        points = self._points(points)
+        measured = measured_variance(x_hat, no_eff, points)
+        if points.shape[0] == 2:
+            return x_hat, measured
         return x_hat, tf.where(tf.reduce_sum(err_var, [-2, -1])[..., None] > 0, measured, no_eff)
 
 
