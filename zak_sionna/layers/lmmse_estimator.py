@@ -87,7 +87,7 @@ class LMMSEEstimator(PilotedLayer):
         x = mean + pilot_frame(self.pilots, self._pilot_energy(pdr_db, y.shape.rank - 2))
         shift = self._checked_shift(max_doppler)
 
-        def estimate(count: int) -> tuple[tf.Tensor, tf.Tensor]:
+        def estimate(shift: tf.Tensor, count: int) -> tuple[tf.Tensor, tf.Tensor]:
             modes = seen = self._prior.modes(shift, count, self.cdtype)
             received = y
             if not grid.pulse.orthonormal:
@@ -99,8 +99,9 @@ class LMMSEEstimator(PilotedLayer):
         # A faster channel has more modes. Always working with the most would slow down every run.
         return replaced_if(
             shift > tf.constant(self.channel.max_doppler, self.rdtype),
-            estimate(self._own_count),
-            lambda: estimate(self._prior.count_modes(self._limit)),
+            estimate(shift, self._own_count),
+            lambda faster: estimate(faster, self._prior.count_modes(self._limit)),
+            shift,
         )
 
     def _soft_frames(self, data_mean: Any, data_var: Any) -> tuple[tf.Tensor, tf.Tensor]:

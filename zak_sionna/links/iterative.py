@@ -90,7 +90,9 @@ class IterativeLink(ZakLink):
         self.num_iter, self.perfect_csi = num_iter, checks.flag("perfect_csi", perfect_csi)
         self.add_stages(stages, equalizer=self._default_equalizer)
         decodes = coderate is not None and num_iter > 1
-        self._feed_back = SoftDecoder(self._parts.code.blocks, self.decoder) if decodes else None
+        self._feed_back: Any = (
+            SoftDecoder(self._parts.code.blocks, self.decoder) if decodes else None
+        )
 
     def _default_estimator(self) -> LMMSEEstimator:
         return LMMSEEstimator(self.pilots, self._parts.channel.source, precision=self.precision)
@@ -129,13 +131,10 @@ class IterativeLink(ZakLink):
             )
             return self._checked(*output)
 
-        def decode(so_far: Beliefs) -> tuple[tf.Tensor, tf.Tensor]:
-            if self._feed_back is None:
-                return so_far.extrinsic, so_far.done
-            llr = run(self.demapper, so_far.x_hat, so_far.no_eff)
-            return self._feed_back(tf.cast(llr, self.rdtype))
+        def decode(x_hat: tf.Tensor, no_eff: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            return self._feed_back(tf.cast(run(self.demapper, x_hat, no_eff), self.rdtype))
 
         start = Beliefs.none(symbols, self.num_bits_per_symbol)
         stages = [self.equalizer, self.demapper, *([self.estimator] if learns else [])]
-        last = run_passes(self.num_iter, equalize, decode, start, stages)
+        last = run_passes(self.num_iter, equalize, self._feed_back and decode, start, stages)
         return last.x_hat, last.no_eff

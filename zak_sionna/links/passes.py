@@ -34,11 +34,12 @@ class Beliefs(NamedTuple):
         return cls(tf.zeros_like(like), zeros + UNKNOWN, llr, zeros[:, 0] > 0)
 
 
-Step = Callable[[Beliefs], tuple[tf.Tensor, tf.Tensor]]
+Equalize = Callable[[Beliefs], tuple[tf.Tensor, tf.Tensor]]
+Decode = Callable[[tf.Tensor, tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
 
 
 def run_passes(
-    count: int, equalize: Step, decode: Step, start: Beliefs, stages: Sequence[Any]
+    count: int, equalize: Equalize, decode: Decode | None, start: Beliefs, stages: Sequence[Any]
 ) -> Beliefs:
     """Equalize ``count`` times, and decode in between. The link decodes the last pass itself.
 
@@ -51,7 +52,9 @@ def run_passes(
         x_hat, no_eff = map(tf.where, (kept, kept), before[:2], equalize(before))
         now = before._replace(x_hat=x_hat, no_eff=no_eff)
         fixed = tf.nest.map_structure(tf.stop_gradient, now)
-        decoded = replaced_if(tf.less(index + 1, count), fixed[2:], lambda: decode(fixed))
+        decoded: Any = fixed[2:]
+        if decode is not None:
+            decoded = replaced_if(tf.less(index + 1, count), decoded, decode, *fixed[:2])
         decoded = map(tf.stop_gradient, decoded)
         parts = zip((x_hat, no_eff, *decoded), before, strict=True)
         return index + 1, Beliefs(*(tf.ensure_shape(new, old.shape) for new, old in parts))

@@ -20,16 +20,20 @@ def repeat(count: int, body: Callable[..., tuple[tf.Tensor, ...]], *state: tf.Te
     )[1:]
 
 
-def replaced_if(condition: tf.Tensor, values: Any, compute: Callable[[], Any]) -> Any:
-    """``compute()`` if ``condition`` holds, and else ``values``, which are shaped alike.
+def replaced_if(
+    condition: tf.Tensor, values: Any, compute: Callable[..., Any], *inputs: Any
+) -> Any:
+    """``compute(*inputs)`` if ``condition`` holds, and else ``values``, which are shaped alike.
 
     XLA cannot differentiate a ``tf.cond`` that holds loops, so this is a loop of at most one turn.
     """
     if (known := tf.get_static_value(condition)) is not None:
-        return compute() if known else values
+        return compute(*inputs) if known else values
 
-    def turn(*_: Any) -> tuple[Any, Any]:
-        shaped = tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), compute(), values)
+    def turn(go: tf.Tensor, _: Any) -> tuple[Any, Any]:
+        # XLA would lift what does not depend on the loop's state out of it, and always compute it.
+        result = compute(*(tf.where(go, x, tf.zeros_like(x)) for x in inputs))
+        shaped = tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), result, values)
         return tf.constant(False), shaped
 
     return tf.while_loop(lambda go, _: go, turn, (condition, values), maximum_iterations=1)[1]
