@@ -32,6 +32,12 @@ def test_the_readme_example_runs_and_decodes():
 
 
 @pytest.mark.slow
+def test_the_iterative_example_decodes():
+    names = run_examples("docs/iterative.md")
+    assert np.mean(names["bits"] != names["bits_hat"]) < 0.05
+
+
+@pytest.mark.slow
 def test_the_manuals_own_stage_and_own_link_are_swept_and_stored(tmp_path):
     names = run_examples("docs/links.md")
     assert np.array_equal(*names["patient"](2, 30.0))

@@ -36,10 +36,10 @@ def measure(name, link, frames=2048, **axes):
 
 
 def efficiency():
-    for shift, rate in (0, 0.55), (1e3, 0.55), (5e3, 0.55), (10e3, 0.5):
+    for shift, rate in (0, 0.55), (1e3, 0.55), (5e3, 0.52), (10e3, 0.5):
         measure(f"{shift:g} Hz", link_for(zs.VehicularA(shift), rate))
     measure("1000 Hz", link_for(zs.VehicularA(1e3), 0.5, pilots=zs.SpreadPilot(GRID, -6.0)))
-    for passes in 1, 8:
+    for passes in 1, 4, 8:
         measure(f"5000 Hz, {passes} passes", link_for(zs.VehicularA(5e3), 0.55, num_iter=passes))
 
 

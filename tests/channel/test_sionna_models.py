@@ -19,6 +19,12 @@ CARRIER, SMALL = 3.5e9, zs.DDGrid(16, 6)
 LINKS = [zs.PrecodedLink, zs.ConventionalLink, zs.OFDMLink]
 
 
+def one_pass(grid, channel, **options):
+    """Further passes do not meet the channel model, and would only take longer to compile."""
+    pilots = zs.GuardedPilot(grid, (7, 6), 5.0)
+    return zs.IterativeLink(grid, channel, pilots=pilots, num_iter=1, **options)
+
+
 def shift_at(speed):
     return speed * CARRIER / SPEED_OF_LIGHT
 
@@ -86,7 +92,7 @@ def test_these_are_all_the_families_that_sionna_ships():
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_family_drives_every_link_eagerly_in_sim_ber_and_in_sweep(family):
     model = FAMILIES[family]()
-    links = {make.__name__: make(SMALL, model, coderate=None) for make in LINKS}
+    links = {make.__name__: make(SMALL, model, coderate=None) for make in (*LINKS, one_pass)}
     for link in links.values():
         assert np.mean(np.not_equal(*link(8, 40.0))) < 0.03
         ber, _ = sim_ber(link, [40.0], 8, 2, graph_mode="graph", verbose=False)
@@ -105,7 +111,7 @@ def test_the_other_tables_drive_every_link(name):
     model = TDL(table, spread, CARRIER, min_speed=3.0) if family == "TDL" else cdl(table)
     channel = zs.SionnaChannel(model)
     assert channel.max_delay == pytest.approx(np.max(model.delays), rel=1e-5)
-    for make in LINKS:
+    for make in *LINKS, one_pass:
         assert np.mean(np.not_equal(*make(SMALL, channel, coderate=None)(4, 40.0))) < 0.03
 
 

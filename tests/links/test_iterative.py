@@ -91,6 +91,7 @@ def test_the_receiver_sees_nothing_of_the_bits_or_the_channel_but_the_frame():
     [
         (PAPER_GRID, zs.VehicularA(0.0), (3, 3)),
         (PAPER_GRID, zs.VehicularA(5e3), (3, 9)),
+        (PAPER_GRID, zs.VehicularA(10e3), (3, 18)),
         (zs.DDGrid(64, 30, 15e3), zs.ETU(300.0), (5, 5)),
         (zs.DDGrid(8, 4), zs.VehicularA(1e3), None),
     ],
@@ -153,7 +154,7 @@ def test_the_new_layers_improve_the_conventional_link():
 @pytest.mark.slow
 def test_fit_under_xla_reaches_the_pilot_power_and_the_constellation_through_the_passes():
     tiny, points = zs.DDGrid(4, 4, pulse=zs.RRCPulse(1, 1)), zs.TrainableConstellation(2)
-    channel = zs.PowerDelayProfile([0], [0], 100.0)
+    channel = zs.PowerDelayProfile([0], [0], None, dopplers=[100.0])
     link = zs.IterativeLink(tiny, channel, num_iter=2, train_pdr=True, constellation=points)
     trainer, before = zs.LinkTrainer(link), [w.numpy() for w in link.trainable_weights]
     trainer.compile(keras.optimizers.Adam(0.01), jit_compile=True)

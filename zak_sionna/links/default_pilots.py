@@ -10,6 +10,8 @@ from zak_sionna.dd.pilots import Pilots
 
 _GUARDED_ENERGY = 0.9
 _LARGEST_GUARD = 1 / 4
+# The few data left in the guard's rows would cost the estimate more than they carry.
+_WHOLE_ROWS_FROM = 3 / 4
 
 
 def pilots_for(source: ChannelSource) -> Pilots:
@@ -18,7 +20,9 @@ def pilots_for(source: ChannelSource) -> Pilots:
     delay = delays[np.searchsorted(np.cumsum(powers), _GUARDED_ENERGY * powers.sum())]
     rows = 2 * _bins(delay * grid.bandwidth) + 1
     columns = 2 * _bins(source.model.max_doppler * grid.duration) + 3
-    guard = min(rows, grid.num_delay_bins), min(columns, grid.num_doppler_bins)
+    if columns > _WHOLE_ROWS_FROM * grid.num_doppler_bins:
+        columns = grid.num_doppler_bins
+    guard = min(rows, grid.num_delay_bins), columns
     share = math.prod(guard) / grid.num_carriers
     # The guard's size stands for the number of unknowns. The best ratio of the energies of pilot
     # and data is about the root of the ratio of unknowns to data.
