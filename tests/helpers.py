@@ -41,7 +41,8 @@ def db(ratio):
 def error_db(measured, expected):
     measured, expected = np.asarray(measured), np.asarray(expected)
     assert measured.shape == expected.shape
-    return db(np.sum(np.abs(measured - expected) ** 2) / np.sum(np.abs(expected) ** 2) + 1e-99)
+    ratio = np.sum(np.abs(measured - expected) ** 2) / np.sum(np.abs(expected) ** 2)
+    return db(float(ratio) + 1e-99)
 
 
 def assert_close(measured, expected, tolerance):

@@ -169,12 +169,16 @@ def bayesian_estimate(filters, y, x, variance, noise, correlated=False):
     return np.tensordot(weights, filters, 1), variances.reshape(filters[0].shape)
 
 
-def expectation_propagation(matrix, y, no, points, prior, num_steps):
+def expectation_propagation(matrix, y, no, points, prior, num_steps, num_streams=1):
     """Extrinsic symbols and variances. ``prior`` is ``[carriers, points]``, as probabilities."""
+
+    def frame_mean(values):
+        return np.repeat(values.reshape(num_streams, -1).mean(1), len(values) // num_streams)
+
     mean = prior @ points
-    v = np.mean(prior @ np.abs(points) ** 2 - np.abs(mean) ** 2)
+    v = frame_mean(prior @ np.abs(points) ** 2 - np.abs(mean) ** 2)
     for _ in range(num_steps):
-        sigma = np.linalg.inv(matrix.conj().T @ matrix / no + np.eye(len(mean)) / v)
+        sigma = np.linalg.inv(matrix.conj().T @ matrix / no + np.diag(1 / v))
         g = 1 - np.diag(sigma).real / v
         x_hat = mean + sigma @ matrix.conj().T @ (y - matrix @ mean) / (no * g)
         no_eff = np.diag(sigma).real / g
@@ -182,9 +186,25 @@ def expectation_propagation(matrix, y, no, points, prior, num_steps):
         odds /= odds.sum(1, keepdims=True)
         seen = odds @ points
         spread = odds @ np.abs(points) ** 2 - np.abs(seen) ** 2
-        slope = np.mean(spread / no_eff)
-        new_v = max(np.mean(spread) / (1 - slope), 1e-5)
+        slope = frame_mean(spread / no_eff)
+        new_v = np.maximum(frame_mean(spread) / (1 - slope), 1e-5)
         weighted = 0.3 * mean / v + 0.7 * (seen - slope * x_hat) / (1 - slope) / new_v
         v = 1 / (0.3 / v + 0.7 / new_v)
         mean = v * weighted
     return x_hat, no_eff
+
+
+def block_matrix(h, m, n):
+    """The matrix of the filters ``h[output, input]``, on frames that follow one another."""
+    return np.block([[channel_matrix(taps_of(pair), m, n) for pair in row] for row in h])
+
+
+def least_leakage(h, support, m, n, no):
+    """Each user's filters ``[antenna][user]``: a ∝ (Σᵥ HᵥᴴHᵥ + no·I)⁻¹ h₀, with Hᵥ = [H₁ … H_T]."""
+    parts = [[precoder_matrix(taps_of(pair), support, m, n) for pair in row] for row in h]
+    _, rows, columns = parts[0][0]
+    users = [np.hstack([part[0] for part in row]) for row in parts]
+    system = sum(user.conj().T @ user for user in users) + no * np.eye(users[0].shape[1])
+    filters = [np.linalg.solve(system, user[rows.index((0, 0))].conj()) for user in users]
+    filters = [np.split(a / np.linalg.norm(a), len(h[0])) for a in filters]
+    return [[dict(zip(columns, a, strict=True)) for a in row] for row in zip(*filters, strict=True)]

@@ -47,6 +47,7 @@ def test_quantities(text, units, expected):
     assert quantities("--option", text, units) == pytest.approx(expected, rel=1e-15)
 
 
+@pytest.mark.slow
 def test_help_and_plot_do_not_load_tensorflow(tmp_path):
     shutil.copytree(FIXTURES / "sweep_format_1", tmp_path, dirs_exist_ok=True)
     for arguments in ["--help"], ["simulate", "--help"], ["plot", tmp_path, "--y", "ser"]:
@@ -168,7 +169,7 @@ def test_options_that_do_not_suit_the_profile(text, line, message, tmp_path):
 def test_channels_by_name_and_from_files(tmp_path):
     def channel(name=None, spread=None, text=None, shifts=()):
         (path := tmp_path / "profile.csv").write_text(text or "")
-        return parse_setup("12x6", "30kHz", "rrc", None, name, spread, text and path)(
+        return parse_setup("12x6", "30kHz", "rrc", None, name, spread, text and path, {})(
             shifts
         ).channel
 

@@ -32,8 +32,9 @@ def test_the_readme_example_runs_and_decodes():
 
 
 @pytest.mark.slow
-def test_the_iterative_example_decodes():
-    names = run_examples("docs/iterative.md")
+@pytest.mark.parametrize("page", ["iterative", "antennas"])
+def test_a_guides_example_decodes(page):
+    names = run_examples(f"docs/{page}.md")
     assert np.mean(names["bits"] != names["bits_hat"]) < 0.05
 
 

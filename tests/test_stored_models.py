@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import shutil
 from dataclasses import dataclass
 
 import keras
@@ -46,6 +47,7 @@ def test_every_layer():
             assert_close(ours, expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_trained_precoded_link():
     link = load("link")
     assert (link.grid, link.pdr_db, link.max_doppler) == (GRID, -7.0, 2e3)
@@ -79,6 +81,21 @@ def test_a_trainer():
     assert link.csit.predict
     assert link.channel == zs.PowerDelayProfile([0, 1e-6], [0, -3], 300.0)
     assert_decodes(link)
+
+
+@pytest.mark.slow
+def test_links_with_antennas():
+    down, up = load("downlink"), load("uplink")
+    assert (down.num_users, down.precoder.num_tx_ant, up.num_rx_ant, up.pdr_db) == (2, 3, 3, 2)
+    assert np.array_equal(up.pilots.data_mask, np.eye(12, 6) == 0)
+    assert_decodes(down)
+    assert_decodes(up)
+
+
+def test_a_sweep_with_users(tmp_path):
+    folder = shutil.copytree(FIXTURES / "users_sweep_format_1", tmp_path / "sweep")
+    (stored,) = json.loads((folder / "results.json").read_text())["rows"]
+    assert zs.load_results(folder).rows == [pytest.approx(stored)]
 
 
 def test_a_users_pulse_does_not_stand_in_for_ours_of_the_same_name():
@@ -122,7 +139,6 @@ def test_a_mapper_with_a_constellation_and_its_sweep_identity():
     assert hashlib.sha256(identity.encode()).hexdigest().startswith("bc7cddaa8c340945")
 
 
-@pytest.mark.filterwarnings("ignore:With delays up to")  # 7 kHz is too much for this small grid
 @pytest.mark.parametrize("train_pdr", [False, True])
 @pytest.mark.parametrize(
     ("kind", "pdr_db", "digest"),
@@ -130,14 +146,11 @@ def test_a_mapper_with_a_constellation_and_its_sweep_identity():
 )
 def test_weights_files_give_only_what_was_learned(kind, pdr_db, digest, train_pdr):
     """Both are of a link at 100 Hz and -7 dB. The digest is that in its sweeps."""
-    link = zs.PrecodedLink(
-        GRID,
-        zs.VehicularA(7e3),
-        pdr_db=1.0,
-        train_pdr=train_pdr,
-        constellation=zs.TrainableConstellation(2),
-    )
-    link = zs.PrecodedLink.from_config(link.get_config())
+    options = {"pdr_db": 1.0, "train_pdr": train_pdr, "constellation": zs.TrainableConstellation(2)}
+    with pytest.warns(UserWarning, match="RZFPrecoder"):  # 7 kHz is too much for this small grid
+        link = zs.PrecodedLink(GRID, zs.VehicularA(7e3), **options)
+    with pytest.warns(UserWarning, match="RZFPrecoder"):
+        link = zs.PrecodedLink.from_config(link.get_config())
     link.load_weights(FIXTURES / f"{kind}_pdr_format_1.weights.h5")
     assert (link.max_doppler, link.pdr_db) == (7e3, pdr_db)
     assert float(link.constellation.real[0]) == 0.75

@@ -60,8 +60,8 @@ def test_our_waveform_through_sionnas_time_channel_equals_the_dd_channel(source)
 
 
 def test_bad_impulse_responses_are_refused_or_reported():
-    with pytest.raises(ValueError, match=r"\(1, 2, 1, 1\), but only one antenna"):
-        zs.cir_to_dd_channel(GRID, *TDL("A", 1e-7, 3.5e9, num_rx_ant=2)(1, 48, 60e3), 60e3)
+    with pytest.raises(ValueError, match=r"give Sionna.s \[batch, num_rx, num_rx_ant"):
+        zs.cir_to_dd_channel(GRID, np.ones((1, 3, 48)), np.zeros((1, 3)), 60e3)
     with pytest.raises(ValueError, match="give at least 45 steps"):
         zs.cir_to_dd_channel(GRID, *TDL("A", 1e-7, 3.5e9)(1, 14, 60e3), 60e3)
     with pytest.warns(UserWarning, match="Doppler shifts beyond ±15000 Hz"):
@@ -141,6 +141,19 @@ print(np.linalg.norm(zs.effective_channel(grid, later, (9, 9)) - h) / np.linalg.
 
 bits, bits_hat = zs.PrecodedLink(grid, convert(traced, normalize=True))(8, 30.0)
 print(np.mean(bits != bits_hat))
+
+scene.tx_array = rt.PlanarArray(num_rows=1, num_cols=3, pattern="iso", polarization="V")
+for receiving, synthetic in (2, True), (2, False), (1, True):
+    scene.rx_array = rt.PlanarArray(num_rows=receiving, num_cols=1, pattern="iso", polarization="V")
+    traced = rt.PathSolver()(scene, max_depth=2, samples_per_src=20_000, synthetic_array=synthetic)
+    a, tau = traced.cir(sampling_frequency=60e3, num_time_steps=49, out_type="numpy")
+    h, paths = zs.cir_to_dd_channel(grid, a[:, None], tau[:, None], 60e3, (9, 9)), convert(traced)
+    turn = np.exp(2j * np.pi * paths.doppler.numpy() * 24 / 60e3)
+    ours = zs.effective_channel(grid, paths._replace(gain=paths.gain * turn), (9, 9))
+    assert h.shape[:3] == (2, receiving, 3) and np.linalg.norm(ours - h) < 1e-3 * np.linalg.norm(h)
+paths = convert(traced, normalize=True)
+assert np.allclose(np.sum(np.abs(paths.gain) ** 2, -1).mean((1, 2)), 1)
+assert np.array_equal(*zs.PrecodedLink(grid, paths, num_tx_ant=3)(4, 30.0))
 """
 
 

@@ -102,6 +102,7 @@ def test_each_family_drives_every_link_eagerly_in_sim_ber_and_in_sweep(family):
         assert share < 0.03 if row["ebno_db"] else share > 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [f"TDL-{m}" for m in (*"ABCE", "A30", "B100", "C300")] + [f"CDL-{m}" for m in "ABDE"]
 )
@@ -138,6 +139,7 @@ SHIFTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hidden", [False, True], ids=["stated", "measured"])
 @pytest.mark.parametrize("name", SHIFTS)
 def test_the_doppler_bound_is_never_below_the_truth_nor_a_quarter_above_it(name, hidden):

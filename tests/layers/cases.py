@@ -24,6 +24,9 @@ WAVE = gaussian(3, BATCH, zs.ZakModulator(GRID, 2).num_samples)
 PATHS = zs.DDPaths(
     gaussian(4, BATCH, 2), np.tile([0, 2e-6], (BATCH, 1)), np.tile([0, 8e2], (BATCH, 1))
 )
+UP, DOWN = {"num_rx_ant": 3, "num_tx_ant": 2}, {"num_rx_ant": 2, "num_tx_ant": 3}
+TWO, THREE = (qpsk(5, BATCH, 2, 7, 5), gaussian(6, BATCH, 3, 7, 5))
+H_UP, H_DOWN = 0.3 * gaussian(7, BATCH, 3, 2, 3, 3), 0.3 * gaussian(8, BATCH, 2, 3, 3, 3)
 
 
 class Case(NamedTuple):
@@ -73,6 +76,12 @@ CASES = {
     ),
     "noisy csit": Case(zs.NoisyCSIT, (SUPPORT, -10.0), (H[:, None],), random=True),
     "uplink csit": Case(zs.UplinkCSIT, (GRID, SUPPORT), (H[:, None], NO), {"predict": False}, True),
+    "two-stream mapper": Case(zs.DDGridMapper, (SPREAD,), (qpsk(0, BATCH, 2, 35),), UP),
+    "channel of arrays": Case(zs.DDChannel, (GRID,), (TWO, H_UP, NO), UP, random=True),
+    "two-user precoder": Case(zs.DDPrecoder, (GRID, SUPPORT), (TWO, H_DOWN, NO), DOWN),
+    "two-user rzf": Case(zs.RZFPrecoder, (GRID,), (TWO, H_DOWN, NO), DOWN),
+    "two-stream estimator": Case(zs.LMMSEEstimator, (GUARDED, CHANNEL), (THREE, NO), UP),
+    "two-stream ep": Case(zs.EPEqualizer, (EMBEDDED, 1), (THREE, H_UP, 0.1 * NO, NO), UP),
     "adapter": Case(zs.SionnaLayer, (Demapper, "app", "qam", 2), (FRAME[:, 0], NO[:, None])),
 }
 

@@ -165,6 +165,7 @@ def test_keras_files_load_in_a_fresh_process(tmp_path):
         assert_same(loaded, seeded(model, *inputs), 1e-5)
 
 
+@pytest.mark.slow
 @fixed_layers
 def test_each_frame_alone_with_python_numbers_is_that_frame_of_the_batch(case):
     """The batch size equals N, so a per-frame ``no`` could land on the wrong axis unnoticed."""
@@ -185,6 +186,7 @@ def test_per_frame_noise_lands_on_the_batch_axis(size, domain):
     assert np.flatnonzero(np.abs(noise).sum(1)).tolist() == [2]
 
 
+@pytest.mark.slow
 @every_layer
 def test_one_bad_frame_does_not_spoil_its_batch(case):
     layer, expected = case.layer(), seeded(case.layer(), *case.inputs)

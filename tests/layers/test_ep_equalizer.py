@@ -75,6 +75,7 @@ def test_on_four_paths_it_has_at_most_a_third_of_lmmses_errors():
     assert abs(db(np.mean(np.abs(x_hat - points[labels]) ** 2 / no_eff))) < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [1, 4, 6])
 def test_no_eff_is_within_1_db_from_0_to_50_db_and_tails_leave_no_floor(bits):
     grid = zs.DDGrid(12, 8)

@@ -86,6 +86,7 @@ def test_joint_equalization_allows_for_coloured_noise(pulse):
         assert_close(ours, dense, 3e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", [SinglePilot, EmbeddedPilot])
 def test_single_precision_keeps_the_dense_sinr_on_hard_channels(layout):
     pilots, channels = layout(PAPER_GRID), hard_channels()

@@ -57,6 +57,7 @@ def test_a_decoder_that_returns_codewords_gives_the_information_bits():
     assert np.array_equal(*link(2, 20.0))
 
 
+@pytest.mark.slow
 def test_a_code_that_does_not_fit_is_refused():
     with pytest.raises(ValueError, match=r"fits 16 bits into a block of 62.* coderate=0.333"):
         coded_link(convolutional(1 / 3), ViterbiDecoder, 0.5)

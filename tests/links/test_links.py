@@ -98,6 +98,7 @@ def test_perfect_knowledge_is_never_worse_and_errors_fall_with_snr(make):
     assert np.all(np.diff([estimated, known]) < 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [*LINKS, predicted_link])
 def test_ray_traced_gains_give_the_error_rate_of_unit_gains(make):
     paths, results = zs.VehicularA(1e3)(16), []

@@ -36,6 +36,7 @@ def test_banded_cholesky(seed, size, reach):
     assert_close(factor.inverse_diagonal()[:, 0], np.diag(np.linalg.inv(matrix)), 1e-12)
 
 
+@pytest.mark.slow
 @given(seeds, st.integers(10, 70), st.integers(0, 9), st.booleans())
 def test_cyclic_reduction(seed, size, reach, thinned):
     band, matrix = banded_system(seed, size, reach, cyclic=True)

@@ -55,7 +55,7 @@ def test_what_a_script_defines_counts_the_same_on_workers(cluster):
     assert result.returncode == 0, result.stderr
     local, remote = map(json.loads, result.stdout.splitlines())
     assert remote == local
-    assert len(local) == 7
+    assert len(local) == 8
     assert all(errors > 0 for errors in local.values())
 
 

@@ -93,6 +93,7 @@ print(load_results(sys.argv[1]).rows)
 """
 
 
+@pytest.mark.slow
 def test_a_read_only_archive_opens():
     with tempfile.TemporaryDirectory() as folder:
         rows = run(out=folder).rows
@@ -175,6 +176,7 @@ def test_user_text_stays_text(tmp_path):
     assert [text.get_text() for text in results.plot().axes[0].get_legend().get_texts()] == names
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_frames():
     peaks = []
     for frames in 50_000, 500_000:

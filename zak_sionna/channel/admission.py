@@ -2,26 +2,32 @@
 
 import math
 import warnings
+from dataclasses import replace
 from typing import Any
 
 from sionna.phy.channel import ChannelModel
 
 from zak_sionna.channel.bridge.sionna_channel import SionnaChannel
+from zak_sionna.channel.each_user import EachUser
 from zak_sionna.channel.fading import ChannelSource, Fading
 from zak_sionna.channel.models import FixedPaths
 from zak_sionna.channel.paths import DDPaths
+from zak_sionna.channel.terminals import ONE_TO_ONE, Terminals
 from zak_sionna.channel.windows import MATERIAL_LOSS, warn_about_spread
+from zak_sionna.dd.antennas import Antennas
 from zak_sionna.dd.grid import DDGrid, check_grid
 
 _GAIN_TOLERANCE_DB = 1.0
 
 
-def source_of(channel: Any, grid: DDGrid) -> ChannelSource:
-    """For whatever a link accepts as its ``channel``."""
+def source_of(
+    channel: Any, grid: DDGrid, terminals: Terminals | None = ONE_TO_ONE
+) -> ChannelSource:
+    """For whatever a link accepts as its ``channel``. Its statistics need no ``terminals``."""
     if isinstance(channel, ChannelSource):
         return channel
     if isinstance(channel, DDPaths):
-        channel = FixedPaths.of(channel)
+        channel = FixedPaths.of(channel, terminals is not None and terminals.antennas.has_axes)
     elif isinstance(channel, ChannelModel) and not isinstance(channel, Fading):
         channel = SionnaChannel(channel)
     if not isinstance(channel, Fading):
@@ -34,7 +40,29 @@ def source_of(channel: Any, grid: DDGrid) -> ChannelSource:
             f"The channel's delay={channel.max_delay:g} s exceeds the frame of {grid.duration:g} "
             "s: give seconds (not µs or ns), or lower doppler_period."
         )
-    return channel.__source__(grid)
+    if terminals is None:
+        return channel.__source__(grid, Antennas.of(*channel.__antennas__() or (None, None)))
+    source = _source_between(channel, grid, terminals)
+    source.terminals = terminals
+    return source
+
+
+def _source_between(channel: Fading, grid: DDGrid, terminals: Terminals) -> ChannelSource:
+    own, antennas = channel.__antennas__(), terminals.antennas
+    one_user = replace(antennas, num_rx=1)
+    if (terminals.num_users or 1) > 1 and own in (None, one_user.shape):
+        return EachUser(channel.__source__(grid, one_user), antennas.num_rx)
+    if own is None or own == antennas.shape:
+        return channel.__source__(grid, antennas)
+    remedy = (
+        "they are swapped, so change the model's direction, or exchange the two axes"
+        if own == antennas.shape[::-1]
+        else "give the link num_tx_ant, and num_rx_ant or num_users, to match, or change the arrays"
+    )
+    raise ValueError(
+        f"The channel has {own[0]} receiving and {own[1]} transmitting antennas, and the link "
+        f"{antennas.num_rx} and {antennas.num_tx}: {remedy}."
+    )
 
 
 def warn_about_channel(source: ChannelSource) -> None:

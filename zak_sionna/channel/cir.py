@@ -7,7 +7,8 @@ import tensorflow as tf
 
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.casting import without_autograph, working_dtype
-from zak_sionna.channel.sampled import SampledRealization, single_antenna
+from zak_sionna.channel.cir_axes import by_pair, checked_cir, own_axes
+from zak_sionna.channel.sampled import SampledRealization
 from zak_sionna.channel.windows import check_half_widths
 from zak_sionna.dd.grid import DDGrid, check_grid
 
@@ -30,10 +31,10 @@ def cir_to_dd_channel(
 
     Args:
         grid: The delay-Doppler grid, with its pulse.
-        a: The paths' gains over time, complex ``[batch, 1, 1, 1, 1, P, num_time_steps]``. The steps
-            must cover the frame, ``grid.occupied_duration`` for RRC, or be a single one for a
-            static channel.
-        tau: Delays in seconds, ``[batch, 1, 1, P]`` or ``[batch, 1, 1, 1, 1, P]``.
+        a: The paths' gains over time, complex ``[batch, num_rx, num_rx_ant, num_tx, num_tx_ant, P,
+            num_time_steps]``. The steps must cover the frame, ``grid.occupied_duration`` for RRC,
+            or be a single one for a static channel.
+        tau: Delays in seconds, ``[batch, num_rx, num_tx, P]``, or with the antennas' axes too.
         sampling_frequency: The rate of the time steps in hertz. Doppler shifts may reach a quarter
             of it or half the Doppler period, whichever is lower.
         half_widths: The filter's reach ``(K, L)``, as for :func:`effective_channel`.
@@ -42,7 +43,8 @@ def cir_to_dd_channel(
         precision: As for :func:`twisted_convolution`.
 
     Returns:
-        The filter, complex ``[batch, 2K+1, 2L+1]``.
+        The filter, complex ``[batch, 2K+1, 2L+1]``. With more than one pair of antennas, it is
+        ``[batch, num_rx · num_rx_ant, num_tx · num_tx_ant, 2K+1, 2L+1]``.
 
     Example:
         >>> from sionna.phy.channel.tr38901 import TDL
@@ -52,11 +54,12 @@ def cir_to_dd_channel(
     """
     half_widths = check_half_widths(check_grid(grid), half_widths)
     rate = checks.number("sampling_frequency", sampling_frequency, 1e-9, unit="hertz")
-    gains, delay = single_antenna((a, tau), working_dtype(precision, a))
+    a, tau = checked_cir((a, tau), working_dtype(precision, a))
+    gains, delay = by_pair(a, tau, own_axes(a))
     if start_time is None:
         start_time = -(gains.shape[-1] - 1) / (2 * rate)
     start_time = checks.number("start_time", start_time, unit="seconds")
     limit = min(grid.doppler_period / 2, rate / 4)
     channel = SampledRealization(grid, gains, delay, rate, start_time, limit)
     channel.warn(half_widths)
-    return channel.filters(half_widths, np.zeros(1))[:, 0]
+    return channel.filters(half_widths, np.zeros(1))[..., 0, :, :]

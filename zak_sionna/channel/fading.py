@@ -10,6 +10,8 @@ import tensorflow as tf
 from zak_sionna.arguments.value import Value
 from zak_sionna.channel.delay_profile import DelayProfile
 from zak_sionna.channel.realization import ChannelRealization
+from zak_sionna.channel.terminals import ONE_TO_ONE
+from zak_sionna.dd.antennas import Antennas
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.numerics.randomness import borrowed_generators
 
@@ -28,13 +30,19 @@ class Fading(Value, abc.ABC):
         def max_doppler(self) -> float: ...
 
     @abc.abstractmethod
-    def __source__(self, grid: DDGrid) -> "ChannelSource": ...
+    def __source__(self, grid: DDGrid, antennas: Antennas) -> "ChannelSource": ...
+
+    def __antennas__(self) -> tuple[int, int] | None:
+        """Its receiving and transmitting antennas, or ``None`` if it draws for any."""
+        return None
 
 
 class ChannelSource(abc.ABC):
     """A channel model on a grid. A new kind implements :meth:`draw`; the rest has defaults.
 
     Attributes:
+        antennas: If they have axes, these follow the batch in all that is drawn.
+        terminals: Those of the link that it serves.
         adjustable_doppler: Whether :meth:`draw` honours a ``max_doppler`` other than the model's.
         fixed_batch_size: That of a model which gives no other.
         compiles_under_xla: False if a draw runs Python code.
@@ -43,6 +51,7 @@ class ChannelSource(abc.ABC):
         how_to_normalize: What the user can do about another gain.
     """
 
+    terminals = ONE_TO_ONE
     adjustable_doppler = False
     fixed_batch_size: int | None = None
     compiles_under_xla = True
@@ -50,8 +59,8 @@ class ChannelSource(abc.ABC):
     is_standard = False
     how_to_normalize = "scale the paths' gains to a total power of one"
 
-    def __init__(self, model: Fading, grid: DDGrid) -> None:
-        self.model, self.grid = model, grid
+    def __init__(self, model: Fading, grid: DDGrid, antennas: Antennas) -> None:
+        self.model, self.grid, self.antennas = model, grid, antennas
 
     @abc.abstractmethod
     def draw(
@@ -62,8 +71,9 @@ class ChannelSource(abc.ABC):
     @functools.cached_property
     def profile(self) -> DelayProfile:
         """The mean power at each delay."""
+        one_pair = self.model.__source__(self.grid, Antennas())
         with borrowed_generators():
-            trial = self.draw(_PROFILE_FRAMES, tf.constant(self.model.max_doppler, tf.float64))
+            trial = one_pair.draw(_PROFILE_FRAMES, tf.constant(self.model.max_doppler, tf.float64))
             gains, delays = trial.impulse_response(np.zeros(1))
         return DelayProfile.of(np.abs(gains) ** 2, delays, _PROFILE_FRAMES)
 

@@ -20,8 +20,9 @@ from zak_sionna.channel.delay_profile import DelayProfile
 from zak_sionna.channel.fading import ChannelSource, Fading
 from zak_sionna.channel.paths import MAX_PATHS, DDPaths, as_paths, gains_at
 from zak_sionna.channel.realization import PathRealization
+from zak_sionna.dd.antennas import Antennas
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.numerics.tensors import phasor, scaled
+from zak_sionna.numerics.tensors import power, scaled
 
 # As in Sionna's TDL. TR 38.901 rounds its cosine to 0.7.
 _LINE_OF_SIGHT_ANGLE = math.pi / 4
@@ -34,8 +35,10 @@ class PathModel(Fading, ChannelModel):
     precision: str | None = field(default=None, kw_only=True)
 
     @abc.abstractmethod
-    def _draw(self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor) -> DDPaths:
-        """Paths ``[batch_size, P]`` in the precision of ``max_doppler``."""
+    def _draw(
+        self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, axes: tuple[int, ...]
+    ) -> DDPaths:
+        """Paths that broadcast to ``[batch_size, *axes, P]``, in ``max_doppler``'s precision."""
 
     @without_autograph
     def __call__(
@@ -43,11 +46,17 @@ class PathModel(Fading, ChannelModel):
         batch_size: int | tf.Tensor,
         num_time_steps: int | None = None,
         sampling_frequency: float | None = None,
+        *,
+        num_rx_ant: int | None = None,
+        num_tx_ant: int | None = None,
     ) -> Any:
         """Draw :class:`DDPaths` of shape ``[batch_size, P]``.
 
-        Called as Sionna calls a ``ChannelModel``, with all three arguments, it returns Sionna's
-        gains ``[batch_size, 1, 1, 1, 1, P, num_time_steps]`` and delays ``[batch_size, 1, 1, P]``.
+        With antennas, the gains are ``[batch_size, num_rx_ant, num_tx_ant, P]``. The pairs fade
+        independently and share the delays and shifts, which are ``[batch_size, 1, 1, P]``.
+
+        Called as Sionna calls a ``ChannelModel``, with its three arguments, it returns Sionna's
+        ``(a, tau)`` for one transmitter and one receiver.
         """
         if not tf.is_tensor(batch_size):
             batch_size = checks.integer("batch_size", batch_size, 1)
@@ -56,12 +65,14 @@ class PathModel(Fading, ChannelModel):
                 f"num_time_steps={num_time_steps} and sampling_frequency={sampling_frequency}: "
                 "give both for Sionna's (a, tau), or neither for DDPaths."
             )
-        paths = self._draw(batch_size, tf.constant(self.max_doppler, self.rdtype))
+        antennas = Antennas.of(num_rx_ant, num_tx_ant)
+        axes = antennas.axes if num_time_steps is None else antennas.shape
+        paths = self._draw(batch_size, tf.constant(self.max_doppler, self.rdtype), axes)
         if num_time_steps is None:
             return paths
         steps = tf.cast(tf.range(num_time_steps), self.rdtype)
         a = gains_at(paths, steps / tf.cast(sampling_frequency, self.rdtype))
-        return a[:, None, None, None, None], paths.delay[:, None, None]
+        return a[:, None, :, None], paths.delay
 
 
 class _PathSource(ChannelSource):
@@ -71,18 +82,20 @@ class _PathSource(ChannelSource):
         self,
         model: PathModel,
         grid: DDGrid,
-        draw_paths: Callable[[int | tf.Tensor, tf.Tensor], DDPaths],
+        antennas: Antennas,
+        draw_paths: Callable[[int | tf.Tensor, tf.Tensor, tuple[int, ...]], DDPaths],
         profile: DelayProfile,
         adjustable_doppler: bool = False,
     ) -> None:
-        super().__init__(model, grid)
+        super().__init__(model, grid, antennas)
         self._draw_paths, self.profile = draw_paths, profile
         self.adjustable_doppler = adjustable_doppler
 
     def draw(
         self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, earliest: float = 0.0
     ) -> PathRealization:
-        return PathRealization(self.grid, self._draw_paths(batch_size, max_doppler))
+        paths = self._draw_paths(batch_size, max_doppler, self.antennas.axes)
+        return PathRealization(self.grid, paths)
 
 
 def _column(name: str, values: Any, low: float, high: float, unit: str) -> tuple[float, ...]:
@@ -168,9 +181,9 @@ class PowerDelayProfile(PathModel):
             )
         return values
 
-    def __source__(self, grid: DDGrid) -> ChannelSource:
+    def __source__(self, grid: DDGrid, antennas: Antennas) -> ChannelSource:
         profile = DelayProfile.of(self.mean_powers, self.delays)
-        return _PathSource(self, grid, self._draw, profile, self.dopplers is None)
+        return _PathSource(self, grid, antennas, self._draw, profile, self.dopplers is None)
 
     @property
     def mean_powers(self) -> np.ndarray:
@@ -183,13 +196,15 @@ class PowerDelayProfile(PathModel):
         """The largest delay in seconds."""
         return max(self.delays)
 
-    def _draw(self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor) -> DDPaths:
-        real, shape = max_doppler.dtype, [batch_size, len(self.delays)]
-        fading = complex_normal(shape, precision=precision_of(real))
+    def _draw(
+        self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, axes: tuple[int, ...]
+    ) -> DDPaths:
+        real, shape = max_doppler.dtype, [batch_size, *[1] * len(axes), len(self.delays)]
+        fading = complex_normal([batch_size, *axes, len(self.delays)], precision=precision_of(real))
         angle = config.tf_rng.uniform(shape, 0, 2 * np.pi, real)
         if self.line_of_sight is not None:
-            # Such a path needs no random direction, so that draw serves as its phase.
-            fading = tf.where(self.line_of_sight, phasor(angle / (2 * np.pi), fading.dtype), fading)
+            phase = scaled(fading, tf.math.rsqrt(power(fading)))
+            fading = tf.where(self.line_of_sight, phase, fading)
             angle = tf.where(self.line_of_sight, tf.constant(_LINE_OF_SIGHT_ANGLE, real), angle)
         doppler = max_doppler * tf.cos(angle)
         if self.dopplers is not None:
@@ -227,24 +242,33 @@ def _doppler_bound(given: float | None, shifts: Sequence[float | None]) -> float
 class FixedPaths(PathModel):
     """Explicit paths as a model: each frame gets one of ``rows`` at random.
 
-    A row lists ``(real part of the gain, imaginary part, delay, Doppler shift)`` for each path.
+    A row lists ``(real part of the gain, imaginary part, delay, Doppler shift)`` for each path,
+    one pair of ``antennas`` after the other.
     """
 
     rows: tuple[tuple[tuple[float, ...], ...], ...] = field(repr=False)
+    antennas: tuple[int, int] = field(default=(1, 1), metadata=OMIT_DEFAULT)
 
     def __post_init__(self) -> None:
         self._store(precision=resolve_precision(self.precision))
 
     @classmethod
-    def of(cls, paths: DDPaths) -> "FixedPaths":
+    def of(cls, paths: DDPaths, has_antennas: bool = False) -> "FixedPaths":
         gain, delay, doppler = np.broadcast_arrays(*as_paths(paths, tf.complex128))
-        table = np.stack([gain.real, gain.imag, delay, doppler], -1).reshape(-1, gain.shape[-1], 4)
+        if has_antennas and gain.ndim < 3:
+            raise ValueError(
+                f"The paths have shape {gain.shape}, but the link has antennas: give [..., "
+                "num_rx_ant, num_tx_ant, num_paths]."
+            )
+        num_rx, num_tx = gain.shape[-3:-1] if has_antennas else (1, 1)
+        table = np.stack([gain.real, gain.imag, delay, doppler], -1)
+        table = table.reshape(-1, num_rx * num_tx * gain.shape[-1], 4)
         table[np.all(table[..., :2] == 0, -1)] = 0
         if not np.isfinite(table).all():
             raise ValueError(
                 "The paths hold NaN or infinity: give finite gains, delays and shifts."
             )
-        return cls(tuple(tuple(map(tuple, row)) for row in table.tolist()))
+        return cls(tuple(tuple(map(tuple, row)) for row in table.tolist()), (num_rx, num_tx))
 
     @property
     def max_delay(self) -> float:
@@ -254,12 +278,18 @@ class FixedPaths(PathModel):
     def max_doppler(self) -> float:
         return float(np.abs(self.rows)[..., 3].max())
 
-    def _draw(self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor) -> DDPaths:
+    def _draw(
+        self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, axes: tuple[int, ...]
+    ) -> DDPaths:
         choice = config.tf_rng.uniform([batch_size], 0, len(self.rows), tf.int32)
-        table = tf.gather(tf.constant(np.array(self.rows), max_doppler.dtype), choice)
+        table = np.reshape(self.rows, (len(self.rows), *axes, -1, 4))
+        table = tf.gather(tf.constant(table, max_doppler.dtype), choice)
         return DDPaths(tf.complex(table[..., 0], table[..., 1]), table[..., 2], table[..., 3])
 
-    def __source__(self, grid: DDGrid) -> ChannelSource:
+    def __antennas__(self) -> tuple[int, int]:
+        return self.antennas
+
+    def __source__(self, grid: DDGrid, antennas: Antennas) -> ChannelSource:
         real, imag, delays, _ = np.array(self.rows).transpose(2, 0, 1)
-        profile = DelayProfile.of(real**2 + imag**2, delays, len(delays))
-        return _PathSource(self, grid, self._draw, profile)
+        profile = DelayProfile.of(real**2 + imag**2, delays, len(delays) * math.prod(self.antennas))
+        return _PathSource(self, grid, antennas, self._draw, profile)

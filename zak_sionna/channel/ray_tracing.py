@@ -7,21 +7,23 @@ import tensorflow as tf
 
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.casting import complex_dtype
+from zak_sionna.channel.cir_axes import by_pair, checked_cir, own_axes
 from zak_sionna.channel.paths import DDPaths
-from zak_sionna.channel.sampled import single_antenna
 
 
 def rt_to_dd_paths(paths: Any, *, normalize: bool = False, precision: str | None = None) -> DDPaths:
     """Sionna RT's ``Paths`` as :class:`DDPaths` of shape ``[num_rx, P]``.
 
     The gains hold the carrier's phase, and the delays count from each receiver's first path.
-    Invalid paths become padding of gain zero.
+    Invalid paths become padding of gain zero. With more than one pair of antennas, the shape is
+    ``[num_rx, num_rx_ant, num_tx · num_tx_ant, P]``.
 
     Args:
-        paths: From ``sionna.rt.PathSolver``, with one transmitter and one antenna at each end.
-            Doppler shifts come from the velocities set in the scene.
-        normalize: Scale each receiver's paths to a total power of one, which is what the links'
-            Eb/N0 presumes. Otherwise the gains keep their path loss, and ``no`` must match it.
+        paths: From ``sionna.rt.PathSolver``. Doppler shifts come from the velocities set in the
+            scene.
+        normalize: Scale each receiver's paths to a total power of one, on average over its pairs
+            of antennas, which is what the links' Eb/N0 presumes. Otherwise the gains keep their
+            path loss, and ``no`` must match it.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
     """
     if not (hasattr(paths, "cir") and hasattr(paths, "doppler")):
@@ -32,12 +34,15 @@ def rt_to_dd_paths(paths: Any, *, normalize: bool = False, precision: str | None
         raise ValueError("paths holds no path: raise the solver's max_depth, or move the devices.")
     dtype = complex_dtype(precision)
     # Each receiver becomes an entry of the batch.
-    gains, delays = single_antenna((a[:, None], tau[:, None]), dtype)
-    valid = delays.numpy() >= 0
-    gain, delay = gains.numpy()[..., 0] * valid, delays.numpy() * valid
-    doppler = np.reshape(paths.doppler.numpy(), delay.shape).astype(delay.dtype) * valid
+    a, tau = checked_cir((a[:, None], tau[:, None]), dtype)
+    _, shifts = checked_cir((a, paths.doppler.numpy()[:, None]), dtype)
+    gain, delay = (part.numpy() for part in by_pair(a, tau, own_axes(a)))
+    valid = delay >= 0
+    gain, delay = gain[..., 0] * valid, delay * valid
+    doppler = shifts.numpy().reshape(delay.shape) * valid
     if normalize:
-        norm = np.linalg.norm(gain, axis=-1, keepdims=True)
+        energy = np.sum(np.abs(gain) ** 2, -1, keepdims=True)
+        norm = np.sqrt(energy.mean(tuple(range(1, gain.ndim)), keepdims=True))
         gain = np.divide(gain, norm, out=np.zeros_like(gain), where=norm > 0)
     # Sionna's gain at time 0 is our g·e^(−j2πντ).
     gain = tf.constant(gain * np.exp(2j * np.pi * doppler * delay), dtype)

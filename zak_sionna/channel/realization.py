@@ -38,7 +38,7 @@ class PathRealization:
     paths: DDPaths
 
     def filters(self, half_widths: tuple[int, int], times: np.ndarray) -> tf.Tensor:
-        gain, delay, doppler = (part[:, None] for part in self.paths)
+        gain, delay, doppler = (part[..., None, :] for part in self.paths)
         if np.any(times):
             gain *= phasor(doppler * tf.constant(times[:, None], doppler.dtype), gain.dtype)
         return sum_paths(self.grid, gain[..., None], delay[..., None], doppler, half_widths)

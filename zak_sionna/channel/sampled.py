@@ -4,12 +4,11 @@ import functools
 import math
 import warnings
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna.arguments.casting import as_tensor
 from zak_sionna.channel.paths import DDPaths, checked_paths
 from zak_sionna.channel.windows import MATERIAL_LOSS, warn_about_paths
 from zak_sionna.dd.grid import DDGrid
@@ -20,22 +19,6 @@ from zak_sionna.numerics.tensors import phasor, power
 _WINDOW_END = 1e-4
 # Singular values below this share are left out of the fit, which is then exact to about as much.
 _FIT_CUTOFF = 1e-6
-
-
-def single_antenna(cir: tuple[Any, Any], dtype: tf.DType) -> tuple[tf.Tensor, tf.Tensor]:
-    """Sionna's ``(a, tau)`` as ``[batch, P, steps]`` and ``[batch, P]``."""
-    a, tau = as_tensor("a", cir[0], dtype), as_tensor("tau", cir[1], dtype.real_dtype)
-    if a.shape.rank != 7 or tau.shape.rank not in (4, 6) or a.shape[-1] is None:
-        raise ValueError(
-            f"a has shape {a.shape} and tau {tau.shape}: give Sionna's [batch, num_rx, num_rx_ant, "
-            "num_tx, num_tx_ant, num_paths, num_time_steps] and [batch, num_rx, num_tx, num_paths]."
-        )
-    if any(size not in (1, None) for size in a.shape[1:5]):
-        raise ValueError(
-            f"a has (num_rx, num_rx_ant, num_tx, num_tx_ant) = {tuple(a.shape[1:5])}, but only one "
-            "antenna at each end is supported: use single-antenna, single-polarisation arrays."
-        )
-    return tf.squeeze(a, [1, 2, 3, 4]), tf.squeeze(tau, list(range(1, tau.shape.rank - 1)))
 
 
 def half_span(grid: DDGrid) -> float:
@@ -77,7 +60,7 @@ def _shift_fit(num_steps: int, rate: float, start: float, span: float, limit: fl
 
 @dataclass
 class SampledRealization:
-    """Gains ``[batch, P, steps]`` from ``start`` on at ``rate``, with shifts up to ``limit``."""
+    """Gains ``[..., P, steps]`` from ``start`` on at ``rate``, with shifts up to ``limit``."""
 
     grid: DDGrid
     gains: tf.Tensor
@@ -91,7 +74,7 @@ class SampledRealization:
         self.delay = checked_paths(self.grid, (strength, self.delay, 0.0), self.gains.dtype).delay
 
     def _weights(self, centre: float) -> tf.Tensor:
-        """The weight of each shift in each gain, about ``centre``, as ``[batch, P, J]``."""
+        """The weight of each shift in each gain, about ``centre``, as ``[..., P, J]``."""
         fit = self._fit(centre)
         # The fit is ill-conditioned in directions that do not matter, but single would round badly.
         samples = tf.cast(tf.gather(self.gains, fit.steps, axis=-1), tf.complex128)
@@ -103,8 +86,8 @@ class SampledRealization:
 
     def filters(self, half_widths: tuple[int, int], times: np.ndarray) -> tf.Tensor:
         shifts = tf.constant(self._fit().shifts, self.delay.dtype)
-        delay = self.delay[:, None, None]
-        gain = tf.linalg.matrix_transpose(tf.stack([self._weights(time) for time in times], 1))
+        delay = self.delay[..., None, None, :]
+        gain = tf.linalg.matrix_transpose(tf.stack([self._weights(time) for time in times], -3))
         gain *= phasor(shifts[:, None] * delay, gain.dtype)
         return sum_paths(self.grid, gain, delay, shifts, half_widths)
 

@@ -55,11 +55,17 @@ def compare(
     doppler_period: options.DopplerPeriod = "30kHz",
     pulse: options.PulseName = "rrc",
     rolloff: options.Rolloff = None,
+    tx_antennas: options.TxAntennas = None,
+    rx_antennas: options.RxAntennas = None,
+    users: options.Users = None,
 ) -> None:
     """Compare the Zak-OTFS links with OFDM, each at its best."""
     with plain_errors():
         snr = quantity("--total-snr-db", total_snr_db, DECIBELS)
-        setup = parse_setup(grid, doppler_period, pulse, rolloff, channel, delay_spread, profile)
+        antennas = options.parse_antennas(tx_antennas, rx_antennas, users)
+        setup = parse_setup(
+            grid, doppler_period, pulse, rolloff, channel, delay_spread, profile, antennas
+        )
         with simulating(no_cache) as progress:
             from zak_sionna.studies import candidates, comparison
             from zak_sionna.sweeps.engine import Run
@@ -68,10 +74,11 @@ def compare(
                 frames = comparison.QUICK_FRAMES if quick else comparison.FULL_FRAMES
             run = Run(frames, seed=seed, scheduler=scheduler, progress=progress)
             choices = candidates.QUICK if quick else candidates.FULL
-            rows, summary = comparison.compare(setup([]).at_rest(), choices, snr, out, run)
+            shared = setup([]).at_rest()
+            rows, summary = comparison.compare(shared, choices, snr, out, run)
     say(f"The plots are in {out}, as PNG and CSV.")
     print_rows(rows, hidden=("total_snr_db", "ebno_db", "frames", "ser"))
-    print(summary, comparison.NOTE, sep="\n")
+    print(summary, comparison.note_on(shared), sep="\n")
 
 
 def plot(

@@ -28,6 +28,7 @@ _COLUMNS = {
     "frames": "frames",
     "ser": "SER (95 %)",
     "bler": "BLER (95 %)",
+    "num_users": "each user's",
     "spectral_efficiency": "bit/s/Hz",
     "uplink_overhead": "uplink share",
 }
@@ -126,12 +127,17 @@ def print_rows(rows: Sequence[dict[str, Any]], hidden: Sequence[str] = ()) -> No
 
 def _cell(row: dict[str, Any], name: str) -> str:
     value = row.get(name, "")
+    if name == "num_users":
+        rate = "bler" if "bler" in row else "ser"
+        return "  ".join(_cell(row, f"{rate}_user_{user}") for user in range(value or 0))
     if isinstance(value, str | int):
         return str(value)
     if row.get(f"{name}_is_upper_bound"):
         return f"< {value:.1e}"
     if name in ("ser", "bler"):
         return f"{value:.2e} ({row[f'{name}_low']:.1e}, {row[f'{name}_high']:.1e})"
+    if "_user_" in name:
+        return f"{value:.2e}"
     if name == "spectral_efficiency":
         return f"{'> ' if row['bler_is_upper_bound'] else ''}{value:.3f}"
     return f"{round(value, 2):g}"

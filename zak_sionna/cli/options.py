@@ -6,10 +6,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from zak_sionna.arguments import checks
 from zak_sionna.cli.quantities import HERTZ, PLAIN, SECONDS, pair, quantities, quantity
 
 if TYPE_CHECKING:
     from zak_sionna.studies.setup import Setup
+
+ANTENNA_FLAGS = {
+    "num_tx_ant": "--tx-antennas",
+    "num_rx_ant": "--rx-antennas",
+    "num_users": "--users",
+}
 
 
 def option(section: str, value: str, text: str, *names: str, default: str | None = None) -> Any:
@@ -65,6 +72,22 @@ Profile = Annotated[
         'A table of your own paths, with a header such as "delay (us), power (dB)".',
     ),
 ]
+TxAntennas = Annotated[
+    int | None,
+    option(
+        "Antennas",
+        "N",
+        "The transmitting antennas. They precode, or with --rx-antennas send a stream each.",
+        default="1",
+    ),
+]
+RxAntennas = Annotated[
+    int | None, option("Antennas", "N", "The antennas of one receiver.", default="1")
+]
+Users = Annotated[
+    int | None,
+    option("Antennas", "N", "The users of a downlink, with one antenna each.", default="1"),
+]
 Quick = Annotated[bool, flag("Run", "--quick", "Do a shorter run, for a first look.")]
 Frames = Annotated[
     int | None,
@@ -82,6 +105,24 @@ NoCache = Annotated[
 ]
 
 
+def parse_antennas(tx: int | None, rx: int | None, users: int | None) -> dict[str, int]:
+    """As arguments of a link. One antenna at each end is no array, whether stated or not."""
+    if rx is not None and users is not None:
+        raise ValueError(
+            f"--users {users} with --rx-antennas {rx} is not supported, since a user has one "
+            "antenna: give --users for a downlink, or --rx-antennas for an uplink."
+        )
+    given = {"num_tx_ant": tx, "num_rx_ant": rx, "num_users": users}
+    counts = {
+        key: checks.integer(ANTENNA_FLAGS[key], count, 1)
+        for key, count in given.items()
+        if count is not None
+    }
+    # A single receiving antenna that is stated still makes it an uplink.
+    is_uplink = rx is not None and (tx or 1) > 1
+    return counts if is_uplink else {key: count for key, count in counts.items() if count > 1}
+
+
 def parse_setup(
     grid: str,
     doppler_period: str,
@@ -90,6 +131,7 @@ def parse_setup(
     channel: str | None,
     delay_spread: str | None,
     profile: Path | None,
+    antennas: dict[str, int],
 ) -> Callable[[Sequence[float]], "Setup"]:
     """Read the text now; the function returned needs TensorFlow, and takes the shifts asked for."""
     shape = pair("--grid", grid, "18x18")
@@ -108,6 +150,6 @@ def parse_setup(
 
         shaping = named_pulse(pulse.lower(), (rolloffs[0], rolloffs[-1]) if rolloffs else None)
         fading = named_channel(channel and channel.lower(), spread, profile, shifts)
-        return Setup(DDGrid(*shape, period, shaping), fading)
+        return Setup(DDGrid(*shape, period, shaping), fading, antennas)
 
     return build

@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 from zak_sionna.arguments import checks
+from zak_sionna.cli.options import ANTENNA_FLAGS
 from zak_sionna.cli.quantities import (
     DECIBELS,
     HERTZ,
@@ -16,7 +17,7 @@ from zak_sionna.cli.quantities import (
     quantities,
     quantity,
 )
-from zak_sionna.studies.catalog import LINKS
+from zak_sionna.studies.catalog import LINKS, is_downlink
 
 Settings = dict[str, Any]
 
@@ -91,14 +92,24 @@ def ofdm(spacing: str | None, pilots: str | None, interpolation: str | None) -> 
     }
 
 
-def for_each_link(names: list[str], **options: Any) -> dict[str, Settings]:
+def for_each_link(
+    names: list[str], antennas: dict[str, int], **options: Any
+) -> dict[str, Settings]:
     """Each link's own settings: those given that its entry in the catalogue names."""
+    able = [name for name, entry in LINKS.items() if entry.serves(antennas)]
+    for name in set(names) - set(able):
+        flags = " ".join(f"{ANTENNA_FLAGS[key]} {count}" for key, count in antennas.items())
+        raise ValueError(f"--link {name} does not support {flags}: choose {' or '.join(able)}.")
     given = _given(**options)
+    taken = {
+        name: entry.options + (entry.in_downlink if is_downlink(antennas) else ())
+        for name, entry in LINKS.items()
+    }
     for key, value in given.items():
-        takers = [name for name, entry in LINKS.items() if key in entry.options]
+        takers = [name for name in LINKS if key in taken[name]]
         if not set(takers) & set(names):
             raise ValueError(f"{key}={value!r} applies to --link {takers[0]} alone: add that link.")
-    return {name: {k: v for k, v in given.items() if k in LINKS[name].options} for name in names}
+    return {name: {k: v for k, v in given.items() if k in taken[name]} for name in names}
 
 
 def _given(**values: Any) -> dict[str, Any]:

@@ -95,6 +95,9 @@ def simulate(
     doppler_period: options.DopplerPeriod = "30kHz",
     pulse: options.PulseName = "rrc",
     rolloff: options.Rolloff = None,
+    tx_antennas: options.TxAntennas = None,
+    rx_antennas: options.RxAntennas = None,
+    users: options.Users = None,
     csit: Annotated[
         str,
         option(
@@ -167,13 +170,17 @@ def simulate(
     """
     with plain_errors():
         check_budget(frames, target_errors)
-        setup = parse_setup(grid, doppler_period, pulse, rolloff, channel, delay_spread, profile)
+        antennas = options.parse_antennas(tx_antennas, rx_antennas, users)
+        setup = parse_setup(
+            grid, doppler_period, pulse, rolloff, channel, delay_spread, profile, antennas
+        )
         shifts = settings.doppler_shifts(max_doppler, speed, carrier_frequency)
         axes = settings.snr_and_pdr(total_snr_db, ebno_db, pdr_db)
         common = settings.coding(modulation, coderate, uncoded)
         common["perfect_csi"] = perfect_csi
         requested = settings.for_each_link(
             settings.link_names(link),
+            antennas,
             **settings.transmitter_knowledge(csit, uplink_frames, uplink_energy_db, lead_time),
             guard_width=guard_width,
             **settings.iterative(pilots, iterations),

@@ -4,7 +4,8 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna.dd import gram
-from zak_sionna.dd.filters import adjoint, delay_rows, filter_samples, half_widths_of
+from zak_sionna.dd.filter_matrix import matched_filters, mix_samples
+from zak_sionna.dd.filters import delay_rows, half_widths_of
 from zak_sionna.dd.grid import DDGrid, DDSupport
 from zak_sionna.dd.pilots import Pilots, take_data
 from zak_sionna.dd.zak import inverse_zak, zak
@@ -37,7 +38,7 @@ def joint_lmmse(
     support: DDSupport | None = None,
     most_known: int = MAX_KNOWN_CARRIERS,
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """The unbiased LMMSE estimates of the data, and the variances of their errors.
+    """The unbiased LMMSE estimates of each stream's data, and the variances of their errors.
 
     ``y`` has had the pilot removed, and its noise is white. The guards and the pilot are known,
     so they are no unknowns of the system. ``h`` is zero outside ``support``, if that is given.
@@ -48,8 +49,8 @@ def joint_lmmse(
     grid = pilots.grid
     reach_k, reach_l = half_widths_of(h)
     rows_of_h = delay_rows(h, support or DDSupport(-reach_k, reach_k, reach_l))
-    matched = filter_samples(grid, adjoint(grid, h), inverse_zak(grid, y))
-    (matched, rows_of_h, no), restore = batch_last(y=(matched, 1), h_hat=(rows_of_h, 2), no=(no, 0))
+    matched = mix_samples(grid, matched_filters(grid, h), inverse_zak(grid, y))
+    (matched, rows_of_h, no), restore = batch_last(y=(matched, 2), h_hat=(rows_of_h, 4), no=(no, 0))
     rows_of_h, noise, factor = gram.normalize(rows_of_h, no)
     # Far below the noise, 1 − mse would round away. The filter is then the matched one whatever
     # the noise, so design it for less, and scale its error variance back.
@@ -58,29 +59,34 @@ def joint_lmmse(
     system = gram.GramSystem(grid, rows_of_h, design, rows)
 
     x = system.solve(scaled(matched, factor * factor))
-    x, inverse = zak(grid, tf.transpose(x)), tf.transpose(system.inverse_diagonal(), [2, 0, 1])
+    x, inverse = _frames(grid, x), tf.transpose(system.inverse_diagonal(), [3, 0, 1, 2])
     in_rows = np.isin(np.arange(grid.num_delay_bins), rows % grid.num_delay_bins)
-    known = np.flatnonzero(in_rows[:, None] & ~pilots.data_mask)
+    known = np.flatnonzero(np.tile(in_rows[:, None] & ~pilots.data_mask, (h.shape[-3], 1)))
     if 0 < len(known) <= most_known:
         x, inverse = _given_zeros(grid, system, known, x, inverse)
-    x, inverse = (restore(tf.transpose(take_data(pilots, part))) for part in (x, inverse))
+    x, inverse = (restore(tf.transpose(take_data(pilots, v), [1, 2, 0])) for v in (x, inverse))
 
     least = epsilon(y.dtype)
-    mse = tf.maximum(restore(design)[..., None] * inverse, least**2)
+    mse = tf.maximum(restore(design)[..., None, None] * inverse, least**2)
     gain = tf.maximum(1 - mse, 8 * least)
-    return x / as_complex(gain), mse / gain * restore(noise / design)[..., None]
+    return x / as_complex(gain), mse / gain * restore(noise / design)[..., None, None]
+
+
+def _frames(grid: DDGrid, samples: tf.Tensor) -> tf.Tensor:
+    """A solver's ``[streams, MN, batch]`` as ``[batch, streams, M, N]``."""
+    return zak(grid, tf.transpose(samples, [2, 0, 1]))
 
 
 def _given_zeros(
     grid: DDGrid, system: gram.GramSystem, known: np.ndarray, x: tf.Tensor, inverse: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """Condition the means ``x`` and the variances ``inverse`` on carriers that are known zeros."""
-    size = grid.num_carriers
+    shape, size = [-1, *x.shape[1:]], x.shape[1:].num_elements()
 
     def covariance_with(carrier: tf.Tensor) -> tf.Tensor:
-        unit = tf.reshape(as_complex(tf.one_hot(carrier, size, dtype=inverse.dtype)), grid.shape)
-        samples = tf.transpose(inverse_zak(grid, unit + tf.zeros_like(x)))
-        return tf.reshape(zak(grid, tf.transpose(system.solve(samples))), [-1, size])
+        unit = tf.reshape(as_complex(tf.one_hot(carrier, size, dtype=inverse.dtype)), shape)
+        samples = tf.transpose(inverse_zak(grid, unit + tf.zeros_like(x)), [1, 2, 0])
+        return tf.reshape(_frames(grid, system.solve(samples)), [-1, size])
 
     columns = tf.map_fn(covariance_with, tf.constant(known), fn_output_signature=x.dtype)
     columns = tf.transpose(columns, [1, 2, 0])
@@ -88,7 +94,6 @@ def _given_zeros(
     root = inverse_cholesky(among_known[None], tf.constant(_LEAST_SNR**2, inverse.dtype))[0]
     gains = tf.matmul(columns, root, adjoint_b=True)
     surprise = root @ tf.gather(tf.reshape(x, [-1, size]), known, axis=1)[..., None]
-    shape = [-1, *grid.shape]
     explained = tf.reshape(tf.reduce_sum(power(gains), -1), shape)
     return x - tf.reshape(gains @ surprise, shape), inverse - explained
 

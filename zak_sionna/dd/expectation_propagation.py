@@ -1,13 +1,14 @@
 """Expectation propagation: a linear equalizer and the constellation take turns.
 
 Each tells the other only what it has added itself, as a Gaussian. The equalizer's prior has one
-variance a frame, so that its matrix stays banded.
+variance for each stream's frame, so that its matrix stays banded.
 """
 
 import tensorflow as tf
 
 from zak_sionna.dd.equalization import joint_lmmse
-from zak_sionna.dd.filters import filter_frame, restrict
+from zak_sionna.dd.filter_matrix import mix_frames
+from zak_sionna.dd.filters import restrict
 from zak_sionna.dd.grid import DDSupport
 from zak_sionna.dd.pilots import Pilots, place_data
 from zak_sionna.numerics.loops import repeat
@@ -31,16 +32,16 @@ def propagate_expectations(
     num_iter: int,
     support: DDSupport | None,
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """The last step's unbiased symbols and variances, ``[batch, n]``, without their own priors.
+    """The last step's unbiased symbols and variances, without their own priors.
 
     Args:
         pilots: The frame's layout.
-        y: ``[batch, M, N]``, without the pilot, and with white noise.
-        h: ``[batch, 2K+1, 2L+1]``.
+        y: ``[batch, antennas, M, N]``, without the pilots, and with white noise.
+        h: ``[batch, antennas, streams, 2K+1, 2L+1]``.
         no: ``[batch]``.
         points: The constellation, ``[P]``.
-        logits: The prior of each point on each carrier, ``[P, batch, n]``.
-        previous: The result to go on from.
+        logits: The prior of each point on each carrier, ``[P, batch, streams, n]``.
+        previous: The result to go on from, each part ``[batch, streams, n]``.
         num_iter: The number of linear steps.
         support: The taps that the linear step inverts. The echoes through the others are
             subtracted as far as the symbols are known, and what is left of them is noise.
@@ -58,14 +59,16 @@ def propagate_expectations(
         kept = tf.where(index > 0, tf.constant(1 - _DAMPING, no.dtype), 0)
         old, new = kept / variance, (1 - kept) / new_variance
         variance = 1 / (old + new)
-        mean += scaled(new_mean - mean, (new * variance)[:, None])
+        mean += scaled(new_mean - mean, (new * variance)[..., None])
         # What the means miss is a frame of data of that variance.
-        residual = y - filter_frame(grid, h, place_data(pilots, mean))
-        noise = no / variance + tails
-        change, relative = joint_lmmse(pilots, residual, core, noise, support, most_known=0)
-        return index + 1, mean + change, relative * variance[:, None], mean, variance
+        residual = y - mix_frames(grid, h, place_data(pilots, mean))
+        noise, deviation = no + tf.reduce_sum(tails * variance, -1), tf.sqrt(variance)[..., None]
+        seen = scaled(core, deviation[:, None, :, None])
+        change, relative = joint_lmmse(pilots, residual, seen, noise, support, most_known=0)
+        x_hat = mean + scaled(change, deviation)
+        return index + 1, x_hat, relative * variance[..., None], mean, variance
 
-    x_hat, no_eff = repeat(num_iter, step, *previous, previous[0], tf.ones_like(no))[:2]
+    x_hat, no_eff = repeat(num_iter, step, *previous, previous[0], tf.ones_like(tails))[:2]
     return x_hat, no_eff
 
 
@@ -79,5 +82,6 @@ def _from_constellation(
     return mean, tf.reduce_mean(variances / (1 - retained), -1)
 
 
-def _energy(x: tf.Tensor) -> tf.Tensor:
-    return tf.reduce_sum(power(x), [-2, -1])
+def _energy(h: tf.Tensor) -> tf.Tensor:
+    """What each stream brings to an antenna, on average."""
+    return tf.reduce_mean(tf.reduce_sum(power(h), [-2, -1]), 1)

@@ -6,12 +6,15 @@ band is built and factorised, which makes the cost linear in MN.
 
 Delay row ``k`` of a frame lives on the samples ``k + nM``, one in each delay period ``n``. So
 leaving rows empty, as a guard strip does, leaves their samples out of the system.
+
+With several antennas, the unknowns of all inputs at one time stand side by side. The matrix is then
+that of a frame with as many times the rows, and its band is as many times as wide.
 """
 
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna.dd.filters import time_taps
+from zak_sionna.dd.filter_matrix import pair_taps
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.numerics.solvers.banded import BandedCholesky, multiply_banded
 from zak_sionna.numerics.solvers.cyclic_reduction import CyclicReduction
@@ -24,6 +27,7 @@ from zak_sionna.numerics.tensors import (
     power,
     scaled,
     scatter,
+    swap_axes,
 )
 
 # Rounding in the Gram matrix hides noise below this many epsilons of the channel's energy.
@@ -32,48 +36,50 @@ _NOISE_CEILING = 1e10
 
 
 def normalize(h: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-    """Scale ``h [rows, columns, batch]`` to unit energy, so that its units do not matter.
+    """Scale the filters ``h [..., batch]`` to unit energy, so that its units do not matter.
 
     Returns the scaled channel, the noise variance to match it, and the factor applied. The
     variance is kept where the Gram matrix can be inverted, which makes ``no = 0`` harmless.
     """
-    energy = tf.stop_gradient(tf.reduce_sum(power(h), [0, 1]))
+    energy = tf.stop_gradient(tf.reduce_sum(power(h), [0, 1, 2, 3]))
     energy = tf.where(tf.equal(energy, 0), tf.ones_like(energy), energy)
     factor = tf.math.rsqrt(energy)
     noise = tf.clip_by_value(no / energy, _NOISE_FLOOR * epsilon(h.dtype), _NOISE_CEILING)
     return scaled(h, factor), noise, factor
 
 
-def _gram_band(taps: tf.Tensor, size: int, width: int, noise: tf.Tensor) -> tf.Tensor:
-    """The diagonal and those below it: ``band[n, d]`` is the entry in row ``n + d``, column ``n``.
+def gram_band(taps: tf.Tensor, noise: tf.Tensor, size: int) -> tf.Tensor:
+    """The diagonal and those below it: ``band[i, d]`` is the entry in row ``i + d``, column ``i``.
 
-    With ``taps[n, k] = gₖ[n]``, the gain of echo ``k`` of sample ``n``, that is
-    ``Σₖ conj(gₖ₋d[n + d]) gₖ[n] + σ²δ[d]``.
+    ``taps[n, k]`` is ``gₖ[n]``, the gains of echo ``k`` of sample ``n``, as ``[outputs, inputs,
+    ..., batch]``. For the first ``size`` samples, the block ``d`` below the diagonal is
+    ``Σₖ gₖ₋d[n + d]ᴴ gₖ[n] + σ²δ[d]``.
     """
-    band = [as_complex(tf.reduce_sum(power(taps[:size]), 1) + noise)]
-    for lag in range(1, width):
-        later = taps[lag : lag + size, :-lag]
-        products = tf.reduce_sum(tf.math.conj(later) * taps[: later.shape[0], lag:], 1)
-        band.append(pad_axis(products, 0, size - later.shape[0]))
-    return tf.stack(band, 1)
+    num_echoes, inputs, blocks = taps.shape[1], taps.shape[3], []
+    for lag in range(min(num_echoes, taps.shape[0])):
+        later = taps[lag : lag + size, : num_echoes - lag, :, None]
+        products = tf.math.conj(later) * taps[: later.shape[0], lag:, :, :, None]
+        blocks.append(pad_axis(tf.reduce_sum(products, [1, 2]), 0, size - later.shape[0]))
+    columns = tf.concat(blocks, 2)
+    band = tf.stack([pad_axis(columns[:, t, t:], 0, t, 1) for t in range(inputs)], 1)
+    band = tf.reshape(band, [size * inputs, *band.shape[2:-1], -1])
+    return tf.concat([as_complex(tf.math.real(band[:, :1]) + noise), band[:, 1:]], 1)
 
 
-def period_band(grid: DDGrid, h: tf.Tensor, noise: tf.Tensor, rows: np.ndarray) -> tf.Tensor:
-    """The Gram band within each delay period, on ``rows``, as ``[rows, b + 1, N, batch]``."""
-    taps = time_taps(h, row_samples(grid, rows).ravel() / grid.num_carriers)
-    taps = tf.reshape(taps, [len(rows), grid.num_doppler_bins, h.shape[0], -1])
-    width = min(h.shape[0], len(rows))
-    return _gram_band(tf.transpose(taps, [0, 2, 1, 3]), len(rows), width, noise)
+def period_taps(grid: DDGrid, h: tf.Tensor, rows: np.ndarray) -> tf.Tensor:
+    """The taps on ``rows`` of each delay period, ``[rows, b + 1, outputs, inputs, N, batch]``."""
+    taps = pair_taps(h, row_samples(grid, rows).ravel() / grid.num_carriers)
+    taps = tf.reshape(taps, [len(rows), grid.num_doppler_bins, *taps.shape[1:-1], -1])
+    return tf.transpose(taps, [0, 2, 3, 4, 1, 5])
 
 
 def _cyclic_band(grid: DDGrid, h: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
-    """The whole Gram band, as ``[MN, b + 1, batch]``."""
+    """The Gram band of the whole frame."""
     size = grid.num_carriers
-    if h.shape[0] > size:  # taps a whole frame apart act on the same sample
-        h = pad_axis(h, 0, -h.shape[0] % size)
-        h = tf.add_n(tf.split(h, h.shape[0] // size))
-    taps = time_taps(h, np.arange(size + h.shape[0] - 1) / size)
-    return _gram_band(taps, size, h.shape[0], noise)
+    if h.shape[2] > size:  # taps a whole frame apart act on the same sample
+        h = pad_axis(h, 0, -h.shape[2] % size, 2)
+        h = tf.add_n(tf.split(h, h.shape[2] // size, 2))
+    return gram_band(pair_taps(h, np.arange(size + h.shape[2] - 1) / size), noise, size)
 
 
 def _multiply_cyclic(band: tf.Tensor, s: tf.Tensor) -> tf.Tensor:
@@ -98,38 +104,44 @@ class GramSystem:
 
     Args:
         grid: The grid.
-        h: Consecutive delay rows of the channel, ``[b + 1, 2L+1, batch]``, of unit energy.
+        h: Consecutive delay rows of the channel, ``[outputs, inputs, b + 1, 2L+1, batch]``, of unit
+            energy.
         noise: ``σ²``, ``[batch]``.
         rows: Increasing delay indices; they may run past ``M``.
     """
 
     def __init__(self, grid: DDGrid, h: tf.Tensor, noise: tf.Tensor, rows: np.ndarray) -> None:
-        self._grid, self._rows = grid, rows
+        self._grid, self._rows, self._inputs = grid, rows, h.shape[1]
+        self._size = grid.num_carriers * self._inputs
+        unknowns = row_samples(grid, rows)[:, None] * self._inputs + np.c_[: self._inputs]
+        unknowns = unknowns.reshape(-1, grid.num_doppler_bins)
         self._factor: BandedCholesky | CyclicReduction
-        if h.shape[0] - 1 <= grid.num_delay_bins - len(rows):
-            self._samples = row_samples(grid, rows) % grid.num_carriers
-            self._band = period_band(grid, h, noise, rows)
+        if h.shape[2] - 1 <= grid.num_delay_bins - len(rows):
+            self._samples = unknowns % self._size
+            self._band = gram_band(period_taps(grid, h, rows), noise, len(rows))
             self._factor = BandedCholesky(self._band, tf.stop_gradient(noise))
         else:
-            positions = row_samples(grid, rows).T.ravel()
-            self._samples = positions % grid.num_carriers
+            positions = unknowns.T.ravel()
+            self._samples = positions % self._size
             self._band = _cyclic_band(grid, h, noise)
             self._factor = CyclicReduction(self._band, positions, tf.stop_gradient(noise))
 
     def solve(self, s: tf.Tensor) -> tf.Tensor:
-        """Apply the inverse to time samples ``[MN, batch]``; those of other rows become zero."""
-        x = solve_implicitly(self._multiply, self._factor.solve, tf.gather(s, self._samples))
-        return self._to_frame(x)
+        """Apply the inverse to samples ``[inputs, MN, batch]``; those of other rows become zero."""
+        rhs = tf.gather(tf.reshape(swap_axes(s, 0, 1), [self._size, -1]), self._samples)
+        x = self._to_frame(solve_implicitly(self._multiply, self._factor.solve, rhs))
+        return swap_axes(tf.reshape(x, [self._grid.num_carriers, self._inputs, -1]), 0, 1)
 
     def inverse_diagonal(self) -> tf.Tensor:
-        """The inverse's diagonal in the DD domain, exactly, as real ``[M, N, batch]``."""
+        """The inverse's diagonal in the DD domain, exactly, as real ``[inputs, M, N, batch]``."""
         m, n = self._grid.shape
         if isinstance(self._factor, BandedCholesky):
             mean = tf.reduce_mean(self._factor.inverse_diagonal(), 1, keepdims=True)
             diagonal = tf.tile(mean, [1, n, 1])
         else:
             diagonal = self._ring_diagonal(self._factor)
-        return scatter(diagonal, self._rows % m, m)
+        diagonal = tf.reshape(diagonal, [len(self._rows), self._inputs, n, -1])
+        return swap_axes(scatter(diagonal, self._rows % m, m), 0, 1)
 
     def _ring_diagonal(self, factor: CyclicReduction) -> tf.Tensor:
         """The inverse's diagonal in the DD domain, where the band wraps around the frame.
@@ -137,7 +149,7 @@ class GramSystem:
         A carrier is spread over N samples, one in each delay period. So its entry needs the inverse
         between every pair of those samples, and not only the diagonal in time.
         """
-        n, num_rows = self._grid.num_doppler_bins, len(self._rows)
+        n, num_rows = self._grid.num_doppler_bins, len(self._rows) * self._inputs
         own, mutual = [], []
         for z, groups in factor.inverse_factors():
             z = tf.reshape(z, [n, num_rows, -1, z.shape[-1]])
@@ -166,4 +178,4 @@ class GramSystem:
 
     def _to_frame(self, x: tf.Tensor) -> tf.Tensor:
         flat = tf.reshape(x, [self._samples.size, -1])
-        return scatter(flat, self._samples.ravel(), self._grid.num_carriers)
+        return scatter(flat, self._samples.ravel(), self._size)

@@ -4,6 +4,8 @@ With ``h = Σᵢ cᵢuᵢ``, the frame is ``y = A c + noise``, and column ``i`` 
 the known part ``x``. What is unknown of the data arrives as more noise. It is strong among the data
 and weak inside a guard, so each carrier is weighted by its own variance; the correlation between
 carriers is not used, which would take an ``MN × MN`` matrix.
+
+Each stream adds columns of its own to ``A``, which all receiving antennas share.
 """
 
 import numpy as np
@@ -23,36 +25,41 @@ _EXACT_TAPS = 96
 def lmmse_filter(
     grid: DDGrid, modes: Modes, y: tf.Tensor, x: tf.Tensor, variance: tf.Tensor, no: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """The weights ``c`` as ``[..., count]``, and a root ``R`` of their error's covariance ``RᴴR``.
+    """The weights ``c``, and for each stream a root ``R`` of their error's covariance ``RᴴR``.
 
     Args:
         grid: The grid.
         modes: The prior, as the receiver sees it behind any whitening.
-        y: The received frames, ``[..., M, N]``.
-        x: The mean of the frames sent, shaped alike.
+        y: The received frames, ``[..., antennas, M, N]``.
+        x: The mean of the frames sent, ``[..., streams, M, N]``.
         variance: The variance of each carrier sent, shaped alike.
         no: The noise variance, one value a frame.
+
+    Returns:
+        ``[..., antennas, streams, count]`` and ``[..., 1, streams, streams · count, count]``.
     """
     (y, s, variance, no), restore = batch_last(
-        y=(y, 2), data_mean=(inverse_zak(grid, x), 1), data_var=(variance, 2), no=(no, 0)
+        y=(y, 3), data_mean=(inverse_zak(grid, x), 2), data_var=(variance, 3), no=(no, 0)
     )
     tap_energy = modes.tap_energy
     # The modes left out disturb too, and rounding would if nothing else did.
     unexplained = tf.reduce_sum(modes.rest + 16 * epsilon(y.dtype) * tap_energy)
-    noise = no + unexplained * tf.reduce_mean(power(s), 0) + _spread(grid, tap_energy, variance)
-    columns = tf.concat(
-        [_images(grid, modes.filters, s), tf.transpose(y, [1, 0, 2])[..., None]], -1
-    )
+    noise = no + unexplained * tf.reduce_sum(power(s), [0, 1]) / grid.num_carriers
+    noise += _spread(grid, tap_energy, tf.reduce_sum(variance, 0))
+    antennas, streams, count = y.shape[0], s.shape[0], modes.filters.shape[0]
+    size, s = streams * count, tf.reshape(tf.transpose(s, [1, 2, 0]), [grid.num_carriers, -1])
+    images = tf.reshape(_images(grid, modes.filters, s), [*grid.shape[::-1], -1, size])
+    columns = tf.concat([images, tf.transpose(y, [2, 1, 3, 0])], -1)
     weights = tf.math.rsqrt(tf.maximum(noise, np.finfo(noise.dtype.as_numpy_dtype).tiny ** 0.75))
     columns = scaled(columns, tf.transpose(weights, [1, 0, 2])[..., None])
-    count = modes.filters.shape[0]
-    columns = tf.transpose(tf.reshape(columns, [grid.num_carriers, -1, count + 1]), [1, 0, 2])
-    gram = tf.matmul(columns, columns, adjoint_a=True)[:, :count]
-    root = inverse_cholesky(
-        gram[None, ..., :count] + tf.eye(count, dtype=y.dtype), tf.ones_like(no)
-    )[0]
-    mean = tf.matmul(root, root @ gram[..., count:], adjoint_a=True)[..., 0]
-    return restore(tf.transpose(mean)), restore(tf.transpose(root, [1, 2, 0]))
+    columns = tf.transpose(tf.reshape(columns, [grid.num_carriers, -1, size + antennas]), [1, 0, 2])
+    gram = tf.matmul(columns, columns, adjoint_a=True)[:, :size]
+    precision = gram[None, ..., :size] + tf.eye(size, dtype=y.dtype)
+    root = inverse_cholesky(precision, tf.ones_like(no))[0]
+    mean = tf.matmul(root, root @ gram[..., size:], adjoint_a=True)
+    mean = tf.transpose(tf.reshape(mean, [-1, streams, count, antennas]), [3, 1, 2, 0])
+    root = tf.transpose(tf.reshape(root, [-1, size, streams, count]), [2, 1, 3, 0])
+    return restore(mean), restore(root[None])
 
 
 def as_taps(modes: Modes, mean: tf.Tensor, root: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -75,7 +82,8 @@ def as_taps(modes: Modes, mean: tf.Tensor, root: tf.Tensor) -> tuple[tf.Tensor, 
     scale = tf.math.divide_no_nan(tf.nn.relu(total - tf.reduce_sum(exact, -1)), share)
     parts = tf.concat([exact, variances * scale[..., None]], -1)
     err_var = reshape_last(tf.tensordot(parts, tf.concat([is_strong, weak], 0), 1), 1, shape)
-    return tf.tensordot(mean, modes.filters, 1), err_var + modes.rest
+    h_hat = tf.tensordot(mean, modes.filters, 1)
+    return h_hat, err_var + modes.rest + tf.zeros_like(h_hat, err_var.dtype)
 
 
 def _images(grid: DDGrid, filters: tf.Tensor, s: tf.Tensor) -> tf.Tensor:

@@ -9,7 +9,7 @@ import tensorflow as tf
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.value import OMIT_DEFAULT, Value
 from zak_sionna.dd.grid import DDGrid, DDSupport, as_support, check_grid, over_doppler_period
-from zak_sionna.numerics.tensors import as_complex, reshape_last, scatter
+from zak_sionna.numerics.tensors import reshape_last, scatter
 
 MAX_PDR_DB = 100.0
 
@@ -165,17 +165,6 @@ def check_pilots(pilots: object) -> Pilots:
 def pilot_energy(pilots: Pilots, pdr_db: tf.Tensor) -> tf.Tensor:
     """``η`` times the energy of the data, whose symbols have unit energy."""
     return pilots.num_data_symbols * 10 ** (pdr_db / 10)
-
-
-def pilot_frame(pilots: Pilots, energy: tf.Tensor) -> tf.Tensor:
-    """Frames ``[..., M, N]`` that hold the pilot alone, for energies ``[...]``."""
-    amplitude = as_complex(tf.sqrt(energy))[..., None, None]
-    return amplitude * tf.constant(pilots.pilot, amplitude.dtype)
-
-
-def share_under_data(pilots: Pilots) -> float:
-    """The share of the pilot's energy that lies on data carriers."""
-    return float(np.sum(np.abs(pilots.pilot[pilots.data_mask]) ** 2))
 
 
 def place_data(pilots: Pilots, symbols: tf.Tensor) -> tf.Tensor:

@@ -8,28 +8,34 @@ A DFT along Doppler turns each delay row of ``a`` into its gains at N times. The
 interact, so ``HᴴH`` falls apart into N small banded matrices. Only ``S_a`` ties them together, by
 demanding that the highest Doppler bins be zero. Solving without that demand is cheap and nearly
 right, so it serves as the preconditioner of conjugate gradients, which then need few steps.
+
+With several antennas, ``a`` holds the filters of all of them, and ``H`` reaches every user. So a
+user's filter also weighs what it leaks to the others.
 """
 
 import numpy as np
 import tensorflow as tf
 
 from zak_sionna.dd import gram
-from zak_sionna.dd.filters import delay_rows, tap_indices, time_taps
+from zak_sionna.dd.filters import delay_rows, tap_indices
 from zak_sionna.dd.grid import DDGrid, DDSupport, centred_period
 from zak_sionna.numerics.batching import batch_last
 from zak_sionna.numerics.solvers.banded import BandedCholesky, multiply_banded
 from zak_sionna.numerics.solvers.conjugate_gradient import conjugate_gradient
-from zak_sionna.numerics.solvers.implicit import solve_implicitly
-from zak_sionna.numerics.tensors import pad_axis, phasor, scaled, scatter, with_energy
+from zak_sionna.numerics.solvers.implicit import Operator, solve_implicitly
+from zak_sionna.numerics.tensors import pad_axis, phasor, scaled, scatter, swap_axes, with_energy
 
 _TOLERANCE = {tf.complex64: 3e-4, tf.complex128: 1e-11}
-_MAX_STEPS = 2000
+_MAX_STEPS = 20_000
 
 
 def optimal_filter(
     grid: DDGrid, support: DDSupport, h: tf.Tensor, no: tf.Tensor, l_max: tf.Tensor | None = None
 ) -> tf.Tensor:
-    """The filter, of unit energy. An ``l_max`` known only at run time may replace the support's."""
+    """The filters ``[..., antennas, users, 2K+1, 2L+1]``, of unit energy for each user.
+
+    An ``l_max`` known only at run time may replace the support's.
+    """
     n = grid.num_doppler_bins
     if l_max is None:
         l_max, reach = tf.constant(support.l_max, no.dtype), n // 2 - support.l_max
@@ -42,22 +48,25 @@ def optimal_filter(
         return tf.cast(l_max <= np.minimum(l - periods[0], periods[-1] - l), h.dtype)
 
     in_s_h = tf.cast(l_max >= np.abs(tap_indices(support.half_widths)[1]), h.dtype)
-    (h, no), restore = batch_last(h=(delay_rows(h, support) * in_s_h, 2), no=(no, 0))
+    (h, no), restore = batch_last(h=(delay_rows(h, support) * in_s_h, 4), no=(no, 0))
     h, noise, _ = gram.normalize(h, no + 0 * l_max)  # under XLA, a refused l_max is NaN
 
     to_time = phasor(np.outer(np.arange(n), periods) / n, h.dtype)
     onto_s_a = tf.matmul(to_time * in_s_a(periods), to_time, adjoint_b=True) / n
-    band = gram.period_band(grid, h, noise, rows)
-    taps = _solve_within(onto_s_a, band, noise, _matched_taps(grid, support, h, rows))
+    channel = gram.period_taps(grid, h, rows)
+    users, antennas = h.shape[:2]
+    design = _design_by_users if antennas > users else _design_by_antennas
+    taps = design(channel, noise, lambda x: tf.tensordot(onto_s_a, x, 1))
 
     half_widths = (int(np.abs(rows).max()), reach)
     k, l = tap_indices(half_widths)
     to_doppler = in_s_a(l)[:, None] * phasor(-np.outer(l, np.arange(n)) / n, h.dtype)
-    a = scaled(to_doppler @ _swap(taps), 1 + noise)  # or its energy underflows in huge noise
-    a = restore(scatter(a, rows + half_widths[0], len(k)))
+    a = tf.transpose(tf.tensordot(to_doppler, taps, 1), [3, 2, 1, 0, 4])
+    a = scaled(a, 1 + noise)  # or its energy underflows in huge noise
+    a = restore(scatter(a, rows + half_widths[0], len(k), axis=2))
     # A zero channel favours no filter: send the frame as it is.
-    identity = tf.constant(((k == 0) & (l == 0)) * 1, a.dtype)
-    return with_energy(a, identity)
+    identity = np.eye(users, antennas)[..., None, None] * ((k == 0) & (l == 0))
+    return swap_axes(with_energy(a, tf.constant(identity, a.dtype)), -4, -3)
 
 
 def holds_matched_filter(grid: DDGrid, support: DDSupport, delay: float, doppler: float) -> bool:
@@ -73,48 +82,96 @@ def _filter_rows(grid: DDGrid, support: DDSupport) -> np.ndarray:
     return np.arange(period[0] - support.k_min, period[-1] - support.k_max + 1)
 
 
-def _solve_within(
-    projection: tf.Tensor, band: tf.Tensor, noise: tf.Tensor, rhs: tf.Tensor
-) -> tf.Tensor:
-    """Solve the N systems of ``band`` within the range of the ``N × N`` ``projection``.
+def _design_by_antennas(channel: tf.Tensor, noise: tf.Tensor, project: Operator) -> tf.Tensor:
+    """``(HᴴH + no·I)⁻¹ Hᴴe`` within ``S_a``, where ``e`` is a user's tap at the origin.
 
-    ``rhs`` and the result are ``[N, rows, batch]``: with ``n`` as the first axis, no transpose
-    comes before the projection.
+    ``channel`` is as from :func:`gram.period_taps`. The result is ``[N, rows, antennas, users,
+    batch]``: with ``n`` as the first axis, no transpose comes before the projection.
     """
-    unconstrained = BandedCholesky(tf.stop_gradient(band), tf.stop_gradient(noise))
-    diagonals = tf.transpose(band, [1, 2, 0, 3])
+    band = gram.gram_band(channel, noise, channel.shape[0])[..., None, :]
+    diagonals, unconstrained = swap_axes(swap_axes(band, 0, 1), 1, 2), _inverse_of(band, noise)
 
-    def project(taps: tf.Tensor) -> tf.Tensor:
-        return tf.tensordot(projection, taps, 1)
+    def multiply(a: tf.Tensor) -> tf.Tensor:
+        return project(_like(a, multiply_banded(diagonals, _side_by_side(a), axis=1)))
 
-    def multiply(taps: tf.Tensor) -> tf.Tensor:
-        return project(multiply_banded(diagonals, taps, axis=1))
+    matched = project(_adjoint_of(channel)(_origins(channel)))
+    return _solve(multiply, lambda r: project(unconstrained(r)), project, matched, noise)
 
-    def precondition(residual: tf.Tensor) -> tf.Tensor:
-        return project(_swap(unconstrained.solve(_swap(residual))))
 
+def _design_by_users(channel: tf.Tensor, noise: tf.Tensor, project: Operator) -> tf.Tensor:
+    """The same as ``Hᴴ(HHᴴ + no·I)⁻¹ e``, whose system does not grow with the antennas."""
+    reach, reverse = channel.shape[1] - 1, _reversed(channel)
+    backward, forward = _adjoint_of(channel), _adjoint_of(reverse)
+    band = gram.gram_band(reverse, noise, reverse.shape[0])[..., None, :]
+
+    def multiply(z: tf.Tensor) -> tf.Tensor:
+        return forward(pad_axis(project(backward(z)), reach, reach, 1)) + scaled(z, noise)
+
+    origins, precondition = _origins(channel), _inverse_of(band, noise)
+    z = _solve(multiply, precondition, tf.identity, origins, noise, in_energy=True)
+    return project(backward(z))
+
+
+def _solve(
+    multiply: Operator,
+    precondition: Operator,
+    project: Operator,
+    rhs: tf.Tensor,
+    noise: tf.Tensor,
+    in_energy: bool = False,
+) -> tf.Tensor:
     def solve(target: tf.Tensor) -> tf.Tensor:
         return conjugate_gradient(
             multiply,
             precondition,
             project(target),
             least_eigenvalue=noise,
-            tolerance=_TOLERANCE[band.dtype],
+            tolerance=_TOLERANCE[rhs.dtype],
             max_steps=_MAX_STEPS,
+            in_energy=in_energy,
         )
 
-    return solve_implicitly(multiply, solve, project(rhs))
+    return solve_implicitly(multiply, solve, rhs)
 
 
-def _matched_taps(grid: DDGrid, support: DDSupport, h: tf.Tensor, rows: np.ndarray) -> tf.Tensor:
-    """The paper's ``h₀``, the matched filter of ``h``, on ``rows`` as ``[N, rows, batch]``."""
-    k, l = support.delays[:, None], tap_indices(support.half_widths)[1]
-    at_reception = h * phasor(-k * l / grid.num_carriers, h.dtype)[..., None]
-    n = grid.num_doppler_bins
-    taps = tf.math.conj(time_taps(at_reception, np.arange(n) / n))
-    source = np.where(np.isin(-rows, support.delays), -rows - support.k_min, len(k))
-    return tf.gather(pad_axis(taps, 0, 1, axis=1), source, axis=1)
+def _origins(channel: tf.Tensor) -> tf.Tensor:
+    """Each user's ``e``, as ``[N, M, users, users, batch]``."""
+    rows, echoes, users, _, n = channel.shape[:5]
+    origin = np.tile(centred_period(rows + echoes - 1) == 0, (n, 1))
+    taps = tf.constant(origin[..., None, None, None] * np.eye(users)[..., None], channel.dtype)
+    return taps + tf.zeros_like(channel[0, 0, 0, 0, 0])
 
 
-def _swap(taps: tf.Tensor) -> tf.Tensor:
-    return tf.transpose(taps, [1, 0, 2])
+def _adjoint_of(channel: tf.Tensor) -> Operator:
+    """``Hᴴ``, which gathers each row's echoes: ``[N, rows + b, outputs, users, batch]`` in."""
+    rows, echoes = channel.shape[:2]
+    matched = tf.math.conj(tf.transpose(channel, [1, 4, 0, 2, 3, 5]))[..., None, :]
+
+    def apply(x: tf.Tensor) -> tf.Tensor:
+        products = [matched[k] * x[:, k : k + rows, :, None] for k in range(echoes)]
+        return tf.reduce_sum(tf.add_n(products), 2)
+
+    return apply
+
+
+def _reversed(channel: tf.Tensor) -> tf.Tensor:
+    """The taps of ``Hᴴ`` as those of a channel, whose output comes ``b`` rows late."""
+    reach = channel.shape[1] - 1
+    echoes = [pad_axis(channel[:, k], k, reach - k) for k in range(reach, -1, -1)]
+    return tf.math.conj(swap_axes(tf.stack(echoes, 1), 2, 3))
+
+
+def _inverse_of(band: tf.Tensor, noise: tf.Tensor) -> Operator:
+    """Solves the N systems of ``band``, each on its own."""
+    factor = BandedCholesky(tf.stop_gradient(band), tf.stop_gradient(noise))
+    return lambda x: _like(x, swap_axes(factor.solve(swap_axes(_side_by_side(x), 0, 1)), 0, 1))
+
+
+def _side_by_side(x: tf.Tensor) -> tf.Tensor:
+    """Rows and antennas as one axis, as in a Gram band."""
+    n, rows, antennas, users = x.shape[:4]
+    return tf.reshape(x, [n, rows * antennas, users, -1])
+
+
+def _like(x: tf.Tensor, flat: tf.Tensor) -> tf.Tensor:
+    return tf.reshape(flat, [*x.shape[:4], -1])

@@ -10,9 +10,11 @@ from sionna.phy import config
 
 from zak_sionna.arguments.casting import complex_dtype, resolve_precision, without_autograph
 from zak_sionna.channel.paths import DDPaths
+from zak_sionna.dd.antennas import Antennas
 from zak_sionna.layers.serialization import FORMAT_VERSION, decode, encode
 
 _KERAS_KEYWORDS = ("name", "trainable")
+ANTENNA_ARGUMENTS = ("num_rx_ant", "num_tx_ant")
 
 
 class Configured:
@@ -24,6 +26,8 @@ class Configured:
 
     _DERIVED: tuple[str, ...] = ()
     """Attributes that follow from the arguments, and so are as fixed. A subclass adds its own."""
+    _ADDED: tuple[str, ...] = ()
+    """Arguments that are not stored at their defaults, so that a stored sweep knows its link."""
 
     _arguments: inspect.BoundArguments
     name: str
@@ -99,8 +103,11 @@ class Configured:
     def get_config(self) -> dict[str, Any]:
         settings: dict[str, Any] = {}
         for name, value in self._arguments.arguments.items():
-            kind = self._arguments.signature.parameters[name].kind
-            settings |= value if kind == inspect.Parameter.VAR_KEYWORD else {name: value}
+            parameter = self._arguments.signature.parameters[name]
+            if parameter.kind == parameter.VAR_KEYWORD:
+                settings |= value
+            elif name not in self._ADDED or value != parameter.default:
+                settings[name] = value
         return self._stored(settings)
 
     @classmethod
@@ -129,6 +136,17 @@ class Configured:
 
 class Layer(Configured, keras.layers.Layer):
     """Base of the layers of zak_sionna."""
+
+    _ADDED = ANTENNA_ARGUMENTS
+    _antennas = Antennas()
+
+    def _set_antennas(self, num_rx_ant: int | None, num_tx_ant: int | None) -> None:
+        self._antennas = Antennas.of(num_rx_ant, num_tx_ant)
+        self.num_rx_ant, self.num_tx_ant = num_rx_ant, num_tx_ant
+
+
+def antennas_of(layer: Layer) -> Antennas:
+    return layer._antennas  # noqa: SLF001
 
 
 def layers_within(layer: keras.layers.Layer) -> list[keras.layers.Layer]:

@@ -8,6 +8,7 @@ from sionna.phy.utils import complex_normal
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.casting import as_array, as_variance, require
 from zak_sionna.channel.paths import checked_paths
+from zak_sionna.dd.filter_matrix import mix_samples
 from zak_sionna.dd.filters import as_filter, filter_samples
 from zak_sionna.dd.grid import DDGrid, as_frame, check_grid
 from zak_sionna.dd.noise import covariance_power
@@ -40,6 +41,9 @@ class DDChannel(Layer):
     Args:
         grid: The delay-Doppler grid, with its pulse.
         domain: ``"dd"`` for frames, ``"time"`` for the MN samples of :class:`ZakModulator`.
+        num_rx_ant: Optional. The receiving antennas, an axis before what is received.
+        num_tx_ant: Optional. The transmitting ones, an axis before what is sent. With either, ``h``
+            is ``[..., num_rx_ant, num_tx_ant, 2K+1, 2L+1]``.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:
@@ -57,19 +61,29 @@ class DDChannel(Layer):
     """
 
     def __init__(
-        self, grid: DDGrid, domain: str = "dd", *, precision: str | None = None, **kwargs: Any
+        self,
+        grid: DDGrid,
+        domain: str = "dd",
+        *,
+        num_rx_ant: int | None = None,
+        num_tx_ant: int | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
     ) -> None:
         super().__init__(precision, **kwargs)
+        self._set_antennas(num_rx_ant, num_tx_ant)
         self.grid = check_grid(grid)
         self.domain = checks.choice("domain", domain, ("dd", "time"))
 
     def call(self, x: Any, h: Any, no: Any = None) -> tf.Tensor:
-        grid = self.grid
+        grid, antennas = self.grid, self._antennas
         if self.domain == "dd":
-            s = inverse_zak(grid, as_frame(grid, "x", x, self.cdtype))
+            s = inverse_zak(grid, antennas.sent("x", as_frame(grid, "x", x, self.cdtype)))
         else:
             s = as_array("x", x, [grid.num_carriers], 'MN samples for domain="time"', self.cdtype)
-        r = filter_samples(grid, as_filter("h", h, self.cdtype), s)
+            s = antennas.sent("x", s, 1)
+        h = antennas.pairs("h", as_filter("h", h, self.cdtype))
+        r = antennas.shown(mix_samples(grid, h, s), 1)
         if no is not None:
             noise = _white_noise(self, r, no)
             if not grid.pulse.orthonormal:
@@ -92,6 +106,9 @@ class WaveformChannel(SampledLayer):
     Args:
         grid: The delay-Doppler grid, with its pulse.
         oversampling: The modulator's oversampling factor, at least 2.
+        num_rx_ant: Optional. As for :class:`DDChannel`.
+        num_tx_ant: Optional. With either, the paths broadcast to
+            ``[..., num_rx_ant, num_tx_ant, P]``.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:
@@ -111,10 +128,18 @@ class WaveformChannel(SampledLayer):
     """
 
     def __init__(
-        self, grid: DDGrid, oversampling: int = 4, *, precision: str | None = None, **kwargs: Any
+        self,
+        grid: DDGrid,
+        oversampling: int = 4,
+        *,
+        num_rx_ant: int | None = None,
+        num_tx_ant: int | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
     ) -> None:
         checks.integer("oversampling", oversampling, 2, MAX_OVERSAMPLING)
         super().__init__(grid, oversampling, precision=precision, **kwargs)
+        self._set_antennas(num_rx_ant, num_tx_ant)
 
     def call(self, x: Any, paths: Any, no: Any = None) -> tf.Tensor:
         gain, delay, doppler = checked_paths(self.grid, paths, self.cdtype)
@@ -124,5 +149,10 @@ class WaveformChannel(SampledLayer):
             f"{waveform.room:g} s: lower doppler_period, or use DDChannel."
         )
         delay = require(tf.abs(delay) <= waveform.room, delay, message)
-        r = waveform.propagate(self._samples("x", x), gain, delay, doppler)
+        antennas = self._antennas
+        gain = antennas.pairs("paths.gain", gain, 1)
+        if not antennas.has_axes:
+            delay, doppler = delay[..., None, None, :], doppler[..., None, None, :]
+        x = antennas.sent("x", self._samples("x", x), 1)[..., None, :, :]
+        r = antennas.shown(tf.reduce_sum(waveform.propagate(x, gain, delay, doppler), -2), 1)
         return r if no is None else r + _white_noise(self, r, no)

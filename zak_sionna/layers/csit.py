@@ -22,7 +22,8 @@ from zak_sionna.dd.grid import (
     check_support,
     over_doppler_period,
 )
-from zak_sionna.dd.pilots import SinglePilot, pilot_frame
+from zak_sionna.dd.pilots import SinglePilot
+from zak_sionna.dd.stream_pilots import pilot_frames
 from zak_sionna.layers.base import Layer
 from zak_sionna.layers.channels import DDChannel
 from zak_sionna.layers.predictor import MAX_UPLINK_FRAMES, ChannelPredictor
@@ -170,7 +171,7 @@ class UplinkCSIT(Layer):
         h = _true_filters(self, h)
         no = align_leading("no", as_variance("no", no, self.cdtype), h.shape.rank - 3)
         pilots, energy = SinglePilot(self.grid), tf.constant(self._energy, self.rdtype)
-        y = self._channel(pilot_frame(pilots, energy), h, no)
+        y = self._channel(pilot_frames(pilots, 1, energy), h, no)
         if self.predict:
             return self._predictor(y, no)
         window = over_doppler_period(self.grid, self.support.k_min, self.support.k_max)

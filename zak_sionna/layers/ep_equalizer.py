@@ -42,6 +42,9 @@ class EPEqualizer(Equalizer):
         support: Optional. The taps that each step inverts, at a cost that grows as the square of
             their delays. The echoes through the other taps are cancelled with :math:`\mu`.
         constellation: Sionna's ``Constellation`` of the data, 4-QAM by default.
+        num_rx_ant: Optional. As for :class:`JointEqualizer`.
+        num_tx_ant: Optional. As for :class:`JointEqualizer`; ``prior`` and ``previous`` have its
+            axis too.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:
@@ -75,10 +78,13 @@ class EPEqualizer(Equalizer):
         *,
         support: DDSupport | None = None,
         constellation: Constellation | None = None,
+        num_rx_ant: int | None = None,
+        num_tx_ant: int | None = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(pilots, constellation=constellation, precision=precision, **kwargs)
+        self._set_antennas(num_rx_ant, num_tx_ant)
         self.num_iter = checks.integer("num_iter", num_iter, 1, MAX_ITERATIONS)
         self.support = None if support is None else as_support(support)
 
@@ -93,22 +99,24 @@ class EPEqualizer(Equalizer):
         prior: Any = None,
         previous: Any = None,
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        points, count = self._points(points), self.pilots.num_data_symbols
-        size = [count * (points.shape[0].bit_length() - 1)]
-        prior = tf.zeros(size, self.rdtype) if prior is None else prior
+        points, antennas = self._points(points), self._antennas
+        shape = (*antennas.axes[1:], self.pilots.num_data_symbols)
+        size = [shape[-1] * (points.shape[0].bit_length() - 1)]
+        prior = tf.zeros([*shape[:-1], *size], self.rdtype) if prior is None else prior
         prior = as_array("prior", prior, size, "an LLR for each bit of the data", self.rdtype)
-        x_hat, no_eff = (np.zeros(count), np.full(count, UNKNOWN)) if previous is None else previous
-        x_hat = as_array("previous[0]", x_hat, [count], "an earlier x_hat", self.cdtype)
-        no_eff = as_array("previous[1]", no_eff, [count], "an earlier no_eff", self.rdtype)
+        prior = antennas.sent("prior", prior, 1)
+        x_hat, no_eff = (np.zeros(shape), np.full(shape, UNKNOWN)) if previous is None else previous
+        x_hat = self._for_each_symbol("previous[0]", x_hat, self.cdtype)
+        no_eff = self._for_each_symbol("previous[1]", no_eff, self.rdtype)
         y, h_hat, err_var, no = self._inputs(y, h_hat, err_var, no)
         y, h_hat, noise = self._for_all_carriers(y, h_hat, err_var, no, pdr_db)
         (y, h_hat, noise, prior, x_hat, no_eff), restore = batch_first(
-            y=(y, 2),
-            h_hat=(h_hat, 2),
+            y=(y, 3),
+            h_hat=(h_hat, 4),
             no=(noise, 0),
-            prior=(prior, 1),
-            x_hat=(x_hat, 1),
-            no_eff=(no_eff, 1),
+            prior=(prior, 2),
+            x_hat=(x_hat, 2),
+            no_eff=(no_eff, 2),
         )
         logits = point_logits(prior, points.shape[0])
         x_hat, no_eff = propagate_expectations(
@@ -122,4 +130,5 @@ class EPEqualizer(Equalizer):
             self.num_iter,
             self.support,
         )
-        return restore(x_hat), restore(measured_variance(x_hat, no_eff, points))
+        no_eff = measured_variance(x_hat, no_eff, points)
+        return antennas.shown(restore(x_hat), 1), antennas.shown(restore(no_eff), 1)

@@ -7,11 +7,14 @@ from sionna.phy.mapping import Constellation, qam
 
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.casting import as_tensor, as_variance, without_autograph
+from zak_sionna.dd.antennas import check_separable
 from zak_sionna.dd.equalization import joint_lmmse, one_tap
+from zak_sionna.dd.filter_matrix import mix_frames
 from zak_sionna.dd.filters import as_filter, compose_filters, filter_frame, resize, restrict
 from zak_sionna.dd.grid import DDSupport, as_support
 from zak_sionna.dd.noise import covariance_power
-from zak_sionna.dd.pilots import Pilots, pilot_frame, share_under_data, take_data
+from zak_sionna.dd.pilots import Pilots, take_data
+from zak_sionna.dd.stream_pilots import share_under_data
 from zak_sionna.layers.piloted import PilotedLayer
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.numerics.batching import broadcast_leading, with_rank
@@ -37,6 +40,10 @@ class Equalizer(PilotedLayer):
             )
         self.constellation = constellation
 
+    def _set_antennas(self, num_rx_ant: int | None, num_tx_ant: int | None) -> None:
+        super()._set_antennas(num_rx_ant, num_tx_ant)
+        check_separable("num_tx_ant", self._antennas.num_tx, "num_rx_ant", self._antennas.num_rx)
+
     def _points(self, points: Any) -> tf.Tensor:
         if points is None:
             if self.constellation is None:
@@ -48,17 +55,20 @@ class Equalizer(PilotedLayer):
         return points
 
     def _inputs(self, y: Any, h_hat: Any, err_var: Any, no: Any) -> tuple[tf.Tensor, ...]:
-        """Checked tensors with as many leading axes each; ``err_var`` has one value a tap."""
-        y, h_hat = self._received(y), as_filter("h_hat", h_hat, self.cdtype)
+        """Checked tensors with their antenna axes; ``err_var`` has one value a tap."""
+        y, given = self._received(y), as_filter("h_hat", h_hat, self.cdtype)
+        h_hat = self._antennas.pairs("h_hat", given)
         err_var = as_variance("err_var", err_var, self.cdtype)
-        rank, taps = max(y.shape.rank, h_hat.shape.rank), h_hat.shape[-2:]
-        y = with_rank(y, rank)
-        if err_var.shape.rank != h_hat.shape.rank or err_var.shape[-2:] not in (taps, (1, 1)):
-            err_var = self._per_frame("err_var", err_var, y)[..., None, None]
+        rank, taps = max(y.shape.rank + 1, h_hat.shape.rank), h_hat.shape[-2:]
+        y = with_rank(y, rank - 1)
+        if err_var.shape.rank == given.shape.rank and err_var.shape[-2:] in (taps, (1, 1)):
+            err_var = self._antennas.pairs("err_var", err_var)
+        else:
+            err_var = self._per_frame("err_var", err_var, y)[..., None, None, None, None]
         h_hat, err_var = with_rank(h_hat, rank), with_rank(err_var, rank)
-        err_var += tf.zeros(taps, self.rdtype)
+        err_var += tf.zeros(h_hat.shape[-4:], self.rdtype)
         no = self._per_frame("no", no, y)
-        broadcast_leading(y=(y, 2), h_hat=(h_hat, 2), err_var=(err_var, 2), no=(no, 0))
+        broadcast_leading(y=(y, 3), h_hat=(h_hat, 4), err_var=(err_var, 4), no=(no, 0))
         return y, h_hat, err_var, no
 
     def _for_all_carriers(
@@ -66,14 +76,14 @@ class Equalizer(PilotedLayer):
     ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         """``y`` without the pilot and ``h_hat``, both whitened, and the noise with its errors."""
         pilots, grid = self.pilots, self.pilots.grid
-        energy = self._pilot_energy(pdr_db, y.shape.rank - 2)
-        y -= filter_frame(grid, h_hat, pilot_frame(pilots, energy))
+        energy = self._pilot_energy(pdr_db, y.shape.rank - 3)
+        y -= mix_frames(grid, h_hat, self._pilot_frames(energy))
         if not grid.pulse.orthonormal:
             whiten = tf.constant(covariance_power(grid, -0.5), self.cdtype)
             y = filter_frame(grid, whiten, y)
             h_hat = compose_filters(grid, whiten, h_hat, precision=self.precision)
-        among_data = pilots.num_data_symbols + energy * share_under_data(pilots)
-        return y, h_hat, no + tf.reduce_sum(err_var, [-2, -1]) * (among_data / grid.num_carriers)
+        among_data = pilots.num_data_symbols + energy * share_under_data(pilots, h_hat.shape[-3])
+        return y, h_hat, no + _error_at_an_antenna(err_var) * (among_data / grid.num_carriers)
 
 
 @serializable
@@ -136,9 +146,9 @@ class OneTapEqualizer(Equalizer):
 
     def _data(self, y: tf.Tensor, h_hat: tf.Tensor, pdr_db: Any) -> tf.Tensor:
         if share_under_data(self.pilots):
-            pilot = pilot_frame(self.pilots, self._pilot_energy(pdr_db, y.shape.rank - 2))
-            y -= resize(h_hat, (0, 0)) * pilot
-        return take_data(self.pilots, y)
+            pilot = self._pilot_frames(self._pilot_energy(pdr_db, y.shape.rank - 3))
+            y -= _centre(h_hat)[..., None, None] * pilot
+        return take_data(self.pilots, y[..., 0, :, :])
 
 
 @serializable
@@ -162,6 +172,10 @@ class JointEqualizer(Equalizer):
         support: Optional. Only these taps of ``h_hat`` are used, which saves time when the rest
             are known to be zero: ``pilots.window`` suits a :class:`PilotEstimator`'s output.
         constellation: Sionna's ``Constellation`` of the data, 4-QAM by default.
+        num_rx_ant: Optional. The receiving antennas, an axis before the frames. A filter is then
+            ``[..., num_rx_ant, num_tx_ant, 2K+1, 2L+1]``.
+        num_tx_ant: Optional. The streams, an axis before the outputs' symbols, with the pilots that
+            :class:`DDGridMapper` gives them. There can be as many as receiving antennas.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:
@@ -191,10 +205,13 @@ class JointEqualizer(Equalizer):
         *,
         support: DDSupport | None = None,
         constellation: Constellation | None = None,
+        num_rx_ant: int | None = None,
+        num_tx_ant: int | None = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(pilots, constellation=constellation, precision=precision, **kwargs)
+        self._set_antennas(num_rx_ant, num_tx_ant)
         if support is not None:
             as_support(support)
         self.support = support
@@ -210,12 +227,15 @@ class JointEqualizer(Equalizer):
         support = self.support if self.pilots.grid.pulse.orthonormal else None
         x_hat, no_eff = joint_lmmse(self.pilots, y, h_hat, noise, support)
         points = self._points(points)
-        measured = measured_variance(x_hat, no_eff, points)
-        if points.shape[0] == 2:
-            return x_hat, measured
-        return x_hat, tf.where(tf.reduce_sum(err_var, [-2, -1])[..., None] > 0, measured, no_eff)
+        is_measured = (_error_at_an_antenna(err_var)[..., None, None] > 0) | (points.shape[0] == 2)
+        no_eff = tf.where(is_measured, measured_variance(x_hat, no_eff, points), no_eff)
+        return self._antennas.shown(x_hat, 1), self._antennas.shown(no_eff, 1)
 
 
 def _centre(h: tf.Tensor) -> tf.Tensor:
-    """The tap at the origin, as ``[..., 1]``."""
-    return resize(h, (0, 0))[..., 0]
+    """The tap at the origin of a single pair of antennas, as ``[..., 1]``."""
+    return resize(h, (0, 0))[..., 0, 0, 0]
+
+
+def _error_at_an_antenna(err_var: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_mean(tf.reduce_sum(err_var, [-3, -2, -1]), -1)

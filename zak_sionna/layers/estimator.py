@@ -6,7 +6,7 @@ import tensorflow as tf
 
 from zak_sionna.dd.cross_ambiguity import correlate_with_pilot
 from zak_sionna.dd.estimation import estimate_filter, estimate_gain
-from zak_sionna.dd.pilots import EmbeddedPilot, SinglePilot
+from zak_sionna.dd.pilots import EmbeddedPilot, Pilots, SinglePilot
 from zak_sionna.layers.piloted import PilotedLayer
 from zak_sionna.layers.serialization import serializable
 
@@ -28,6 +28,9 @@ class PilotEstimator(PilotedLayer):
 
     Args:
         pilots: The frame's layout.
+        num_rx_ant: Optional. The receiving antennas, an axis before the frames. A filter is then
+            ``[..., num_rx_ant, 1, 2K+1, 2L+1]``.
+        num_tx_ant: Optional, and at most 1. :class:`LMMSEEstimator` tells several streams apart.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:
@@ -48,13 +51,32 @@ class PilotEstimator(PilotedLayer):
         (TensorShape([1, 1]), True)
     """
 
+    def __init__(
+        self,
+        pilots: Pilots,
+        *,
+        num_rx_ant: int | None = None,
+        num_tx_ant: int | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(pilots, precision=precision, **kwargs)
+        self._set_antennas(num_rx_ant, num_tx_ant)
+        if self._antennas.num_tx > 1:
+            raise ValueError(
+                f"num_tx_ant={num_tx_ant} is not supported, since reading off would take one "
+                "stream's echoes for another's: use LMMSEEstimator."
+            )
+
     def call(self, y: Any, no: Any, pdr_db: Any = None) -> tuple[tf.Tensor, tf.Tensor]:
         y = self._received(y)
-        no = self._per_frame("no", no, y)
-        energy = self._pilot_energy(pdr_db, y.shape.rank - 2)
-        y += tf.zeros_like(no, y.dtype)[..., None, None]
+        no = self._per_frame("no", no, y)[..., None, None]
+        energy = self._pilot_energy(pdr_db, y.shape.rank - 3)[..., None, None]
+        y = y[..., None, :, :] + tf.zeros_like(no, y.dtype)[..., None, None]
         if isinstance(self.pilots, EmbeddedPilot):
-            return estimate_filter(self.pilots, y, no, energy)
-        if isinstance(self.pilots, SinglePilot):
-            return estimate_gain(self.pilots, y, no, energy)
-        return correlate_with_pilot(self.pilots, y, no, energy)
+            h_hat, err_var = estimate_filter(self.pilots, y, no, energy)
+        elif isinstance(self.pilots, SinglePilot):
+            h_hat, err_var = estimate_gain(self.pilots, y, no, energy)
+        else:
+            h_hat, err_var = correlate_with_pilot(self.pilots, y, no, energy)
+        return self._antennas.shown(h_hat, count=2), self._antennas.shown(err_var, count=2)

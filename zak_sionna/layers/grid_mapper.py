@@ -4,8 +4,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from zak_sionna.arguments.casting import as_array
-from zak_sionna.dd.pilots import pilot_frame, place_data
+from zak_sionna.dd.pilots import Pilots, place_data
 from zak_sionna.layers.piloted import PilotedLayer
 from zak_sionna.layers.serialization import serializable
 
@@ -19,6 +18,10 @@ class DDGridMapper(PilotedLayer):
 
     Args:
         pilots: The frame's layout, such as :class:`SinglePilot`.
+        num_rx_ant: Optional. It only makes the antenna axis appear, as in the other layers.
+        num_tx_ant: Optional. The number of streams, an axis before the symbols and the frames. Each
+            gets the pilot, moved along delay: the streams share out the rows of a
+            :class:`GuardedPilot`'s guard, and otherwise all M.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:
@@ -35,8 +38,19 @@ class DDGridMapper(PilotedLayer):
                [3.  , 1.73]], dtype=float32)
     """
 
+    def __init__(
+        self,
+        pilots: Pilots,
+        *,
+        num_rx_ant: int | None = None,
+        num_tx_ant: int | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(pilots, precision=precision, **kwargs)
+        self._set_antennas(num_rx_ant, num_tx_ant)
+
     def call(self, symbols: Any, pdr_db: Any = None) -> tf.Tensor:
-        size = [self.pilots.num_data_symbols]
-        symbols = as_array("symbols", symbols, size, "pilots.num_data_symbols", self.cdtype)
-        energy = self._pilot_energy(pdr_db, symbols.shape.rank - 1)
-        return place_data(self.pilots, symbols) + pilot_frame(self.pilots, energy)
+        symbols = self._for_each_symbol("symbols", symbols, self.cdtype)
+        energy = self._pilot_energy(pdr_db, symbols.shape.rank - 2)
+        return self._antennas.shown(place_data(self.pilots, symbols) + self._pilot_frames(energy))

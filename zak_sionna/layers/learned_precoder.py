@@ -35,8 +35,16 @@ class LearnedPrecoder(DDPrecoder):
     """
 
     def __init__(
-        self, grid: DDGrid, support: DDSupport, *, precision: str | None = None, **kwargs: Any
+        self,
+        grid: DDGrid,
+        support: DDSupport,
+        *,
+        num_rx_ant: int | None = None,
+        num_tx_ant: int | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
     ) -> None:
+        kwargs |= {"num_rx_ant": num_rx_ant, "num_tx_ant": num_tx_ant}
         super().__init__(grid, support, precision=precision, **kwargs)
         rows, columns = len(support.delays), 2 * support.l_max + 1
         self.delay_mixing = self._add_weight_at("delay_mixing", np.eye(rows))
@@ -48,11 +56,11 @@ class LearnedPrecoder(DDPrecoder):
 
     def _design(self, h: tf.Tensor, no: tf.Tensor, l_max: tf.Tensor | None) -> tf.Tensor:
         taps = delay_rows(h, self.support)
-        energy = tf.reduce_sum(power(taps), [-2, -1])
+        energy = tf.reduce_mean(tf.reduce_sum(power(taps), [-2, -1]), [-2, -1])
         # Unlike tf.abs, this has a slope at the start, where β is zero.
         share = tf.where(self.error_share >= 0, self.error_share, -self.error_share)
         no = tf.exp(self.log_noise_scale) * align_leading("no", no, energy.shape.rank)
-        broadcast_leading(h=(taps, 2), no=(no, 0))
+        broadcast_leading(h=(taps, 4), no=(no, 0))
         mixed = as_complex(self.delay_mixing) @ taps @ as_complex(self.doppler_mixing)
         weighted = centred(scaled(mixed, self.tap_weights), self.support)
         return super()._design(weighted, no + share * energy, l_max)

@@ -4,13 +4,13 @@ from typing import Any
 
 import tensorflow as tf
 
-from zak_sionna.arguments.casting import as_array, as_tensor, as_variance, require
+from zak_sionna.arguments.casting import as_tensor, as_variance, require
 from zak_sionna.channel.admission import source_of
 from zak_sionna.channel.windows import window_for
 from zak_sionna.dd.filters import compose_filters, filter_frame
 from zak_sionna.dd.lmmse_estimation import as_taps, lmmse_filter
 from zak_sionna.dd.noise import covariance_power
-from zak_sionna.dd.pilots import Pilots, pilot_frame, place_data
+from zak_sionna.dd.pilots import Pilots, place_data
 from zak_sionna.dd.prior import Prior
 from zak_sionna.layers.piloted import PilotedLayer
 from zak_sionna.layers.serialization import serializable
@@ -35,6 +35,10 @@ class LMMSEEstimator(PilotedLayer):
     Args:
         pilots: The frame's layout.
         channel: Any channel that a link takes. Only its statistics are used, never a draw.
+        num_rx_ant: Optional. The receiving antennas, an axis before the frames. A filter is then
+            ``[..., num_rx_ant, num_tx_ant, 2K+1, 2L+1]``, and presumed to fade independently.
+        num_tx_ant: Optional. The streams, an axis before the data, with the pilots that
+            :class:`DDGridMapper` gives them.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:
@@ -61,11 +65,19 @@ class LMMSEEstimator(PilotedLayer):
     """
 
     def __init__(
-        self, pilots: Pilots, channel: Any, *, precision: str | None = None, **kwargs: Any
+        self,
+        pilots: Pilots,
+        channel: Any,
+        *,
+        num_rx_ant: int | None = None,
+        num_tx_ant: int | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
     ) -> None:
         super().__init__(pilots, precision=precision, **kwargs)
+        self._set_antennas(num_rx_ant, num_tx_ant)
         grid = self.pilots.grid
-        source = source_of(channel, grid)
+        source = source_of(channel, grid, terminals=None)
         self.channel, self._limit = source.model, source.doppler_limit
         self._pin("channel")
         half_widths = window_for(grid, self.channel.max_delay, self._limit)
@@ -84,7 +96,7 @@ class LMMSEEstimator(PilotedLayer):
         grid, y = self.pilots.grid, self._received(y)
         no = self._per_frame("no", no, y)
         mean, variance = self._soft_frames(data_mean, data_var)
-        x = mean + pilot_frame(self.pilots, self._pilot_energy(pdr_db, y.shape.rank - 2))
+        x = mean + self._pilot_frames(self._pilot_energy(pdr_db, y.shape.rank - 3))
         shift = self._checked_shift(max_doppler)
 
         def estimate(shift: tf.Tensor, count: int) -> tuple[tf.Tensor, tf.Tensor]:
@@ -97,28 +109,30 @@ class LMMSEEstimator(PilotedLayer):
             return as_taps(modes, *lmmse_filter(grid, seen, received, x, variance, no))
 
         # A faster channel has more modes. Always working with the most would slow down every run.
-        return replaced_if(
+        h_hat, err_var = replaced_if(
             shift > tf.constant(self.channel.max_doppler, self.rdtype),
             estimate(shift, self._own_count),
             lambda faster: estimate(faster, self._prior.count_modes(self._limit)),
             shift,
         )
+        return self._antennas.shown(h_hat, count=2), self._antennas.shown(err_var, count=2)
 
     def _soft_frames(self, data_mean: Any, data_var: Any) -> tuple[tf.Tensor, tf.Tensor]:
         """The mean and the variance of the data on each carrier."""
-        size = [self.pilots.num_data_symbols]
+        size = [*self._antennas.axes[1:], self.pilots.num_data_symbols]
         if (data_mean is None) != (data_var is None):
             raise ValueError(
                 "data_mean and data_var go together: give both, with 0 for known data."
             )
         if data_mean is None:
             data_mean, data_var = tf.zeros(size, self.cdtype), 1.0
-        mean = as_array("data_mean", data_mean, size, "pilots.num_data_symbols", self.cdtype)
         variance = as_variance("data_var", data_var, self.cdtype)
         if variance.shape.rank == 0:
             variance = tf.fill(size, variance)
-        variance = as_array("data_var", variance, size, "pilots.num_data_symbols", self.rdtype)
-        return place_data(self.pilots, mean), place_data(self.pilots, variance)
+        return (
+            place_data(self.pilots, self._for_each_symbol("data_mean", data_mean, self.cdtype)),
+            place_data(self.pilots, self._for_each_symbol("data_var", variance, self.rdtype)),
+        )
 
     def _checked_shift(self, max_doppler: Any) -> tf.Tensor:
         max_doppler = self.channel.max_doppler if max_doppler is None else max_doppler

@@ -5,7 +5,9 @@ from typing import Any
 import tensorflow as tf
 
 from zak_sionna.arguments.casting import as_tensor, as_variance, require, without_autograph
-from zak_sionna.dd.filters import as_filter, filter_frame
+from zak_sionna.dd.antennas import check_separable
+from zak_sionna.dd.filter_matrix import mix_frames
+from zak_sionna.dd.filters import as_filter
 from zak_sionna.dd.grid import DDGrid, DDSupport, as_frame, check_grid, check_support
 from zak_sionna.dd.precoding import optimal_filter
 from zak_sionna.dd.rzf import regularised_inverse
@@ -14,8 +16,32 @@ from zak_sionna.layers.serialization import serializable
 from zak_sionna.numerics.batching import align_leading, with_rank
 
 
+class Precoder(Layer):
+    """Base of the precoders: their grid, their antennas and their inputs."""
+
+    def __init__(
+        self,
+        grid: DDGrid,
+        *,
+        num_rx_ant: int | None = None,
+        num_tx_ant: int | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(precision, **kwargs)
+        self._set_antennas(num_rx_ant, num_tx_ant)
+        check_separable("num_rx_ant", self._antennas.num_rx, "num_tx_ant", self._antennas.num_tx)
+        self.grid = check_grid(grid)
+
+    def _frames(self, x: Any) -> tf.Tensor:
+        return self._antennas.received("x", as_frame(self.grid, "x", x, self.cdtype))
+
+    def _channel(self, h: Any) -> tf.Tensor:
+        return self._antennas.pairs("h", as_filter("h", h, self.cdtype))
+
+
 @serializable
-class DDPrecoder(Layer):
+class DDPrecoder(Precoder):
     r"""The paper's precoder: it filters a frame so that its carriers arrive nearly unmixed.
 
     The receiver then needs only one tap. The frame sent is :math:`a \ast_\sigma x`, with the filter
@@ -34,6 +60,10 @@ class DDPrecoder(Layer):
         grid: The delay-Doppler grid, with its pulse.
         support: Where the channel has its taps, the paper's :math:`S_h`; from
             :meth:`DDGrid.support` for example.
+        num_rx_ant: Optional. The users, an axis before the frames given. Each gets a filter of unit
+            energy over all antennas, for which :math:`H` also holds the channels to the others.
+        num_tx_ant: Optional. The transmitting antennas, at least as many, and an axis before the
+            frames sent. With either, ``h`` is ``[..., num_rx_ant, num_tx_ant, 2K+1, 2L+1]``.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:
@@ -55,18 +85,33 @@ class DDPrecoder(Layer):
     """
 
     def __init__(
-        self, grid: DDGrid, support: DDSupport, *, precision: str | None = None, **kwargs: Any
+        self,
+        grid: DDGrid,
+        support: DDSupport,
+        *,
+        num_rx_ant: int | None = None,
+        num_tx_ant: int | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
     ) -> None:
-        super().__init__(precision, **kwargs)
-        self.grid = check_grid(grid)
+        super().__init__(
+            grid, num_rx_ant=num_rx_ant, num_tx_ant=num_tx_ant, precision=precision, **kwargs
+        )
         self.support = check_support(grid, support)
 
     @without_autograph
     def filter(self, h: Any, no: Any, l_max: Any = None) -> tf.Tensor:
-        """The precoding filter as complex ``[..., 2K+1, 2L+1]``, for the inputs of a call."""
-        h, no = as_filter("h", h, self.cdtype), as_variance("no", no, self.cdtype)
-        if h.shape.rank == 2:
-            h = with_rank(h, no.shape.rank + 2)
+        """The precoding filter as complex ``[..., 2K+1, 2L+1]``, for the inputs of a call.
+
+        With antennas it leads from the users to them, so it is
+        ``[..., num_tx_ant, num_rx_ant, 2K+1, 2L+1]``.
+        """
+        return self._antennas.shown(self._filters(self._channel(h), no, l_max), count=2)
+
+    def _filters(self, h: tf.Tensor, no: Any, l_max: Any) -> tf.Tensor:
+        no = as_variance("no", no, self.cdtype)
+        if h.shape.rank == 4:
+            h = with_rank(h, no.shape.rank + 4)
         return self._design(h, no, self._checked_l_max(l_max))
 
     def _design(self, h: tf.Tensor, no: tf.Tensor, l_max: tf.Tensor | None) -> tf.Tensor:
@@ -81,15 +126,15 @@ class DDPrecoder(Layer):
         return require(valid, tf.ensure_shape(l_max, []), message)
 
     def call(self, x: Any, h: Any, no: Any, l_max: Any = None) -> tf.Tensor:
-        x, h = as_frame(self.grid, "x", x, self.cdtype), as_filter("h", h, self.cdtype)
-        rank = max(x.shape.rank, h.shape.rank)
-        no = align_leading("no", as_tensor("no", no, self.rdtype), rank - 2)
-        a = self.filter(with_rank(h, rank), no, l_max)
-        return filter_frame(self.grid, a, x)
+        x, h = self._frames(x), self._channel(h)
+        rank = max(x.shape.rank + 1, h.shape.rank)
+        no = align_leading("no", as_tensor("no", no, self.rdtype), rank - 4)
+        a = self._filters(with_rank(h, rank), no, l_max)
+        return self._antennas.shown(mix_frames(self.grid, a, x))
 
 
 @serializable
-class RZFPrecoder(Layer):
+class RZFPrecoder(Precoder):
     r"""Regularised zero forcing: a precoder that inverts the whole channel. Not in the paper.
 
     With the matrix :math:`G` of every tap of ``h``, the frame sent is
@@ -102,6 +147,8 @@ class RZFPrecoder(Layer):
 
     Args:
         grid: The delay-Doppler grid, with its pulse.
+        num_rx_ant: Optional. The users, an axis before the frames given.
+        num_tx_ant: Optional. As for :class:`DDPrecoder`. The energy is kept in the sum over frames.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:
@@ -120,10 +167,6 @@ class RZFPrecoder(Layer):
         True
     """
 
-    def __init__(self, grid: DDGrid, *, precision: str | None = None, **kwargs: Any) -> None:
-        super().__init__(precision, **kwargs)
-        self.grid = check_grid(grid)
-
     def call(self, x: Any, h: Any, no: Any) -> tf.Tensor:
-        x, h = as_frame(self.grid, "x", x, self.cdtype), as_filter("h", h, self.cdtype)
-        return regularised_inverse(self.grid, x, h, as_variance("no", no, self.cdtype))
+        x, h, no = self._frames(x), self._channel(h), as_variance("no", no, self.cdtype)
+        return self._antennas.shown(regularised_inverse(self.grid, x, h, no))

@@ -29,7 +29,7 @@ from zak_sionna.links.stage_checks import check_layer, check_order, warn_if_4_qa
 from zak_sionna.links.stages import StageRunner
 from zak_sionna.links.storage import StoredLink
 from zak_sionna.links.trial import try_out
-from zak_sionna.numerics.batching import align_leading
+from zak_sionna.numerics.batching import align_leading, fold, unfold
 
 PAPER_GRID = DDGrid(18, 18, doppler_period=30e3)
 PAPER_CHANNEL = VehicularA(max_doppler=1e3, precision="single")
@@ -37,6 +37,8 @@ PAPER_CHANNEL = VehicularA(max_doppler=1e3, precision="single")
 
 class Transmission(NamedTuple):
     r"""A batch of frames at each step from bits to LLRs.
+
+    With several users or streams, each attribute has their axis after the batch.
 
     Attributes:
         bits: The information bits, ``[batch, num_information_bits]``.
@@ -65,7 +67,7 @@ class Link(StoredLink):
     Args:
         grid: The delay-Doppler grid, which sets the bandwidth and the duration of a frame.
         channel: A path model such as :class:`VehicularA`, explicit :class:`DDPaths` (each frame
-            gets one row of them at random), or any single-antenna Sionna ``ChannelModel``.
+            gets one row of them at random), or any Sionna ``ChannelModel``.
         num_data_symbols: The number of data symbols in a frame.
         num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for 4- to 256-QAM.
         coderate: The rate of the 5G LDPC code, from 1/5 to 0.95, or ``None`` for no code. A long
@@ -168,7 +170,7 @@ class Link(StoredLink):
         raise NotImplementedError(f"{type(self).__name__} must implement transmit.")
 
     def frame_energy(self) -> tf.Tensor:
-        """The mean energy of a frame with all its overhead, in units of a data symbol's."""
+        """The mean energy of one stream's frame with its overhead, in units of a symbol's."""
         raise NotImplementedError(f"{type(self).__name__} must implement frame_energy.")
 
     @property
@@ -178,7 +180,7 @@ class Link(StoredLink):
 
     @property
     def num_information_bits(self) -> int:
-        """The number of bits in a frame before coding, the paper's :math:`N_I`."""
+        """The number of bits in one stream's frame before coding, the paper's :math:`N_I`."""
         return self._parts.code.num_information_bits
 
     @property
@@ -199,9 +201,10 @@ class Link(StoredLink):
         r"""The bits delivered per second and hertz at a block error rate, by the paper's formula.
 
         That is :math:`(1 - \mathrm{BLER}) N_I` over :attr:`time_bandwidth`, for :math:`N_I`
-        information bits a frame.
+        information bits a frame, summed over the users or streams.
         """
-        return accounts.delivered(bler, self.num_information_bits) / self.time_bandwidth
+        num_bits = self._parts.terminals.num_streams * self.num_information_bits
+        return accounts.delivered(bler, num_bits) / self.time_bandwidth
 
     @without_autograph
     def ebno_db_to_no(self, ebno_db: Any) -> tf.Tensor:
@@ -213,9 +216,10 @@ class Link(StoredLink):
     def total_snr_db_to_no(self, total_snr_db: Any) -> tf.Tensor:
         r"""The noise variance at a total SNR in dB.
 
-        That SNR is the frame's energy, pilot and data, over :math:`MN \cdot N_0`.
+        That SNR is the energy of pilots and data, from all antennas, over :math:`MN \cdot N_0`.
         """
-        per_carrier = self.frame_energy() / self.grid.num_carriers
+        energy = self._parts.terminals.num_streams * self.frame_energy()
+        per_carrier = energy / self.grid.num_carriers
         return accounts.noise_for("total_snr_db", total_snr_db, per_carrier, self.rdtype)
 
     @without_autograph
@@ -238,18 +242,21 @@ class Link(StoredLink):
         # The channel comes first, so that under one seed every link meets the same channels.
         channel = parts.channel(batch_size)
         with call_scope(self, training):
-            bits = source([batch_size, self.num_information_bits])
+            # The streams are folded into the batch, so a stage serves any number of them.
+            bits = source([batch_size * parts.terminals.num_streams, self.num_information_bits])
             coded_bits = parts.code.encode(bits, source)
             with parts.mapping.sending(coded_bits) as symbols:
                 with call_scope(self):
                     x_hat, no_eff = self._checked(*self.transmit(symbols, channel, no))
                 llr = self.run_stage(self.demapper, x_hat, no_eff)
-        return Transmission(bits, coded_bits, symbols, x_hat, no_eff, llr)
+        steps = bits, coded_bits, symbols, x_hat, no_eff, llr
+        return Transmission(*(unfold(step, parts.terminals.stream_axis) for step in steps))
 
     @without_autograph
     def decode(self, llr: tf.Tensor) -> tf.Tensor:
         """The information bits. Those of a frame with a NaN LLR are NaN, never a guess."""
-        bits = self._parts.code.decode(llr)
+        streams = self._parts.terminals.stream_axis
+        bits = unfold(self._parts.code.decode(fold(llr, len(streams))), streams)
         broken = tf.reduce_any(tf.math.is_nan(llr), -1, keepdims=True)
         return tf.where(broken, tf.constant(np.nan, bits.dtype), bits)
 
@@ -285,7 +292,7 @@ class Link(StoredLink):
     def _checked(self, x_hat: Any, no_eff: Any) -> tuple[tf.Tensor, tf.Tensor]:
         """Sionna's demapper would lay one variance a frame along the symbols."""
         x_hat = self._parts.mapping.as_symbols("x_hat", x_hat)
-        no_eff = align_leading("no_eff", as_tensor("no_eff", no_eff, self.rdtype), 2)
+        no_eff = align_leading("no_eff", as_tensor("no_eff", no_eff, self.rdtype), x_hat.shape.rank)
         return x_hat, tf.broadcast_to(no_eff, tf.shape(x_hat))
 
     def _other_keywords(self) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ import tensorflow as tf
 from zak_sionna.arguments import checks
 from zak_sionna.channel.admission import source_of
 from zak_sionna.channel.realization import ChannelRealization
+from zak_sionna.channel.terminals import Terminals
 from zak_sionna.dd.grid import DDGrid, DDSupport
 from zak_sionna.layers.equalizers import JointEqualizer
 from zak_sionna.layers.serialization import serializable
@@ -38,6 +39,7 @@ class ConventionalLink(ZakLink):
             give a less noisy estimate.
         perfect_csi: Give the receiver every tap of the true channel. The pilot is still sent and
             charged.
+        num_rx_ant: Optional. The receiving antennas, which are equalized together.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own, such as ``estimator=...``.
 
@@ -46,6 +48,8 @@ class ConventionalLink(ZakLink):
         >>> link.guard_width, link.num_information_bits
         (9, 162)
     """
+
+    _ADDED = ("guard_start", "num_rx_ant")
 
     def __init__(
         self,
@@ -60,10 +64,11 @@ class ConventionalLink(ZakLink):
         guard_start: int | None = None,
         support: DDSupport | None = None,
         perfect_csi: bool = False,
+        num_rx_ant: int | None = None,
         precision: str | None = None,
         **stages: Any,
     ) -> None:
-        source = source_of(channel, grid)
+        source = source_of(channel, grid, Terminals(num_rx_ant))
         pilots = strip_for(grid, source.profile, pdr_db, guard_width, guard_start, support)
         super().__init__(
             pilots,
@@ -75,7 +80,7 @@ class ConventionalLink(ZakLink):
             **stages,
         )
         self.guard_width, self.support = pilots.guard_width, pilots.window
-        self.guard_start = pilots.guard_start
+        self.guard_start, self.num_rx_ant = pilots.guard_start, num_rx_ant
         self._pin("guard_width", "guard_start", "support")
         self.perfect_csi = checks.flag("perfect_csi", perfect_csi)
         reads_off = not perfect_csi and stages.get("estimator") is None
@@ -86,21 +91,16 @@ class ConventionalLink(ZakLink):
                 support=pilots.window if reads_off else None,
                 constellation=self._parts.mapping.standard,
                 precision=self.precision,
+                **self._receiver.keywords,
             ),
         )
 
     def transmit(
         self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        run = self.run_stage
-        h = self.dd_filter(channel)
-        s = run(self.modulator, run(self.grid_mapper, symbols))
-        y = run(self.demodulator, run(self.dd_channel, s, h, no))
+        run, antennas, h = self.run_stage, self._parts.antennas, self.dd_filter(channel)
+        s = self._modulate(run(self.grid_mapper, antennas.by_transmitter(symbols)))
+        y = self._receive(s, h, no)
         h_hat, err_var = (h, 0.0) if self.perfect_csi else run(self.estimator, y, no)
-        return run(self.equalizer, y, h_hat, err_var, no)
-
-    def get_config(self) -> dict[str, Any]:
-        config = super().get_config()
-        if config.get("guard_start", 0) is None:  # as stored sweeps have it
-            del config["guard_start"]
-        return config
+        x_hat, no_eff = run(self.equalizer, y, h_hat, err_var, no)
+        return self._by_stream(x_hat, no_eff)

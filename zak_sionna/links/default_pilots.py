@@ -18,7 +18,7 @@ def pilots_for(source: ChannelSource) -> Pilots:
     """A guard against the strong paths, or a spread pilot where that would cost too much."""
     grid, (powers, delays) = source.grid, source.profile
     delay = delays[np.searchsorted(np.cumsum(powers), _GUARDED_ENERGY * powers.sum())]
-    rows = 2 * _bins(delay * grid.bandwidth) + 1
+    rows = (2 * _bins(delay * grid.bandwidth) + 1) * source.antennas.num_tx
     columns = 2 * _bins(source.model.max_doppler * grid.duration) + 3
     if columns > _WHOLE_ROWS_FROM * grid.num_doppler_bins:
         columns = grid.num_doppler_bins

@@ -8,8 +8,10 @@ import tensorflow as tf
 from zak_sionna.arguments import checks
 from zak_sionna.channel.admission import source_of
 from zak_sionna.channel.realization import ChannelRealization
+from zak_sionna.channel.terminals import Terminals
 from zak_sionna.dd.grid import DDGrid, DDSupport
 from zak_sionna.dd.pilots import Pilots, check_pilots
+from zak_sionna.layers.base import ANTENNA_ARGUMENTS
 from zak_sionna.layers.ep_equalizer import MAX_ITERATIONS, EPEqualizer
 from zak_sionna.layers.lmmse_estimator import LMMSEEstimator
 from zak_sionna.layers.serialization import serializable
@@ -47,6 +49,9 @@ class IterativeLink(ZakLink):
         train_pdr: Whether :attr:`pdr_db` is a trainable weight.
         perfect_csi: Give the receiver every tap of the true channel. The pilot is still sent and
             charged.
+        num_rx_ant: Optional. The receiving antennas.
+        num_tx_ant: Optional. Antennas that each send a stream with its own code and pilot, at most
+            ``num_rx_ant``. The bits are then ``[batch, num_tx_ant, num_information_bits]``.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own. An estimator whose ``call`` names
             ``data_mean`` and ``data_var`` gets the soft symbols, and an equalizer that names
@@ -57,6 +62,8 @@ class IterativeLink(ZakLink):
         >>> link.pilots.guard, link.pdr_db, link.num_information_bits
         ((3, 5), -7.0, 309)
     """
+
+    _ADDED = ANTENNA_ARGUMENTS
 
     def __init__(
         self,
@@ -69,11 +76,14 @@ class IterativeLink(ZakLink):
         coderate: float | None = 0.5,
         train_pdr: bool = False,
         perfect_csi: bool = False,
+        num_rx_ant: int | None = None,
+        num_tx_ant: int | None = None,
         precision: str | None = None,
         **stages: Any,
     ) -> None:
         num_iter = checks.integer("num_iter", num_iter, 1, MAX_ITERATIONS)
-        source = source_of(channel, grid)
+        receiving = 1 if num_rx_ant is None and num_tx_ant is not None else num_rx_ant
+        source = source_of(channel, grid, Terminals(receiving, num_tx_ant))
         pilots = pilots_for(source) if pilots is None else check_pilots(pilots)
         if pilots.grid != grid:
             raise ValueError(f"pilots are for {pilots.grid}: make them for the link's {grid}.")
@@ -87,6 +97,7 @@ class IterativeLink(ZakLink):
             **stages,
         )
         self._pin("pilots")
+        self.num_rx_ant, self.num_tx_ant = num_rx_ant, num_tx_ant
         self.num_iter, self.perfect_csi = num_iter, checks.flag("perfect_csi", perfect_csi)
         self.add_stages(stages, equalizer=self._default_equalizer)
         decodes = coderate is not None and num_iter > 1
@@ -95,7 +106,8 @@ class IterativeLink(ZakLink):
         )
 
     def _default_estimator(self) -> LMMSEEstimator:
-        return LMMSEEstimator(self.pilots, self._parts.channel.source, precision=self.precision)
+        source, antennas = self._parts.channel.source, self._receiver.keywords
+        return LMMSEEstimator(self.pilots, source, precision=self.precision, **antennas)
 
     def _default_equalizer(self) -> EPEqualizer:
         delay = self._parts.channel.source.profile.significant_delay
@@ -106,30 +118,30 @@ class IterativeLink(ZakLink):
             support=DDSupport(-_TAIL_BINS, last, self.grid.num_doppler_bins // 2 + _TAIL_BINS),
             constellation=self._parts.mapping.standard,
             precision=self.precision,
+            **self._receiver.keywords,
         )
 
     def transmit(
         self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
         run, h, points = self._parts.stages, self.dd_filter(channel), self._parts.mapping.points()
-        s = run(self.modulator, run(self.grid_mapper, symbols))
-        y = run(self.demodulator, run(self.dd_channel, s, h, no))
+        streams = self._parts.antennas.by_transmitter
+        y = self._receive(self._modulate(run(self.grid_mapper, streams(symbols))), h, no)
         learns = accepts(self.estimator, "data_mean") and not self.perfect_csi
         if not learns:
             fixed = (h, 0.0) if self.perfect_csi else run(self.estimator, y, no)
 
         def equalize(so_far: Beliefs) -> tuple[tf.Tensor, tf.Tensor]:
-            previous = so_far.x_hat, so_far.no_eff
+            previous = streams(so_far.x_hat), streams(so_far.no_eff)
+            prior = streams(so_far.extrinsic)
             if learns:
-                logits = point_logits(so_far.extrinsic, points.shape[0])
+                logits = point_logits(prior, points.shape[0])
                 mean, variance = posterior(*previous, points, logits)
                 estimate = run(self.estimator, y, no, data_mean=mean, data_var=variance)
             else:
                 estimate = fixed
-            output = run(
-                self.equalizer, y, *estimate, no, prior=so_far.extrinsic, previous=previous
-            )
-            return self._checked(*output)
+            output = run(self.equalizer, y, *estimate, no, prior=prior, previous=previous)
+            return self._by_stream(*output)
 
         def decode(x_hat: tf.Tensor, no_eff: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             return self._feed_back(tf.cast(run(self.demapper, x_hat, no_eff), self.rdtype))

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from zak_sionna.channel.terminals import Terminals
+from zak_sionna.dd.antennas import Antennas
 from zak_sionna.links.channel_draw import ChannelDraw
 from zak_sionna.links.codes.frame_code import FrameCode
 from zak_sionna.links.mapping import Mapping
@@ -23,6 +25,14 @@ class Parts:
     mapping: Mapping
     channel: ChannelDraw
     settings: dict[str, Any]
+
+    @property
+    def terminals(self) -> Terminals:
+        return self.channel.source.terminals
+
+    @property
+    def antennas(self) -> Antennas:
+        return self.channel.source.antennas
 
 
 def parts_of(link: Any) -> Parts:

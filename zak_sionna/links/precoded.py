@@ -3,27 +3,27 @@
 import warnings
 from typing import Any
 
-import keras
-import numpy as np
 import tensorflow as tf
 
 from zak_sionna.arguments import checks
+from zak_sionna.channel.admission import source_of
 from zak_sionna.channel.fading import ChannelSource
 from zak_sionna.channel.realization import ChannelRealization
+from zak_sionna.channel.terminals import Terminals
 from zak_sionna.dd.filters import gain_at_origin
 from zak_sionna.dd.grid import DDGrid, DDSupport, check_support, doppler_reach
 from zak_sionna.dd.pilots import SinglePilot, take_data
 from zak_sionna.dd.precoding import holds_matched_filter
 from zak_sionna.layers.base import layers_within
-from zak_sionna.layers.csit import UplinkCSIT
 from zak_sionna.layers.equalizers import OneTapEqualizer
 from zak_sionna.layers.precoders import DDPrecoder
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
+from zak_sionna.links.knowledge import as_csit, known_filters
 from zak_sionna.links.modes import probing
-from zak_sionna.links.stage_checks import check_same_grid
 from zak_sionna.links.zak import ZakLink
-from zak_sionna.numerics.tensors import as_complex, power
+from zak_sionna.numerics.batching import repeat_frames
+from zak_sionna.numerics.tensors import as_complex, power, swap_axes
 
 
 @serializable
@@ -43,6 +43,9 @@ class PrecodedLink(ZakLink):
             place of the pilot's estimate. The pilot is still sent and charged.
         csit: What the transmitter knows: ``"perfect"`` as in the paper, ``"stale"`` or
             ``"predicted"`` for an :class:`UplinkCSIT` with its defaults, or a CSIT layer.
+        num_tx_ant: Optional. The base station's antennas.
+        num_users: Optional. Users with one antenna each, at most ``num_tx_ant``, who are served at
+            once. The bits are then ``[batch, num_users, num_information_bits]``.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own, such as ``precoder=RZFPrecoder(grid)``.
 
@@ -54,6 +57,7 @@ class PrecodedLink(ZakLink):
     """
 
     STAGES = (*ZakLink.STAGES, "precoder")
+    _ADDED = ("num_tx_ant", "num_users")
 
     def __init__(
         self,
@@ -67,18 +71,21 @@ class PrecodedLink(ZakLink):
         support: DDSupport | None = None,
         perfect_csi: bool = False,
         csit: Any = "perfect",
+        num_tx_ant: int | None = None,
+        num_users: int | None = None,
         precision: str | None = None,
         **stages: Any,
     ) -> None:
         super().__init__(
             SinglePilot(grid, pdr_db),
-            channel,
+            source_of(channel, grid, Terminals(None, num_tx_ant, num_users)),
             num_bits_per_symbol=num_bits_per_symbol,
             coderate=coderate,
             train_pdr=train_pdr,
             precision=precision,
             **stages,
         )
+        self.num_tx_ant, self.num_users = num_tx_ant, num_users
         own_precoder = stages.get("precoder") is not None
         if own_precoder and support is not None:
             raise ValueError(f"support={support} is for the default precoder: give it to yours.")
@@ -95,7 +102,10 @@ class PrecodedLink(ZakLink):
         self.add_stages(
             stages,
             precoder=lambda: DDPrecoder(
-                grid, support or grid.support(*spread), precision=self.precision
+                grid,
+                support or grid.support(*spread),
+                precision=self.precision,
+                **self._parts.antennas.keywords,
             ),
             equalizer=lambda: OneTapEqualizer(
                 self.pilots, constellation=self._parts.mapping.standard, precision=self.precision
@@ -124,38 +134,32 @@ class PrecodedLink(ZakLink):
     def transmit(
         self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        run = self.run_stage
-        h = self.dd_filter(channel)
-        h_known = self._transmitter_knowledge(channel, h, no)
-        x = run(self.precoder, run(self.grid_mapper, symbols), h_known, no)
-        s = run(self.modulator, x)
-        y = run(self.demodulator, run(self.dd_channel, s, h, no))
+        run, antennas = self.run_stage, self._parts.antennas
+        h = h_known = self.dd_filter(channel)
+        if self.csit is not None:
+            h_known = known_filters(self._parts, self.csit, channel, self.half_widths, no)
+        frames = antennas.by_receiver(run(self.grid_mapper, symbols))
+        s = self._modulate(run(self.precoder, frames, h_known, no))
+        y = antennas.each(self._receive(s, h, no))
+        users_no = repeat_frames(no, antennas.axes[:1], y)
         if self.perfect_csi:
             h_hat, err_var = self._true_gain(symbols, s, h, h_known, no), 0.0
         else:
-            h_hat, err_var = run(self.estimator, y, no)
-        return run(self.equalizer, y, h_hat, err_var, no)
-
-    def _transmitter_knowledge(
-        self, channel: ChannelRealization, h: tf.Tensor, no: tf.Tensor
-    ) -> tf.Tensor:
-        if self.csit is None:
-            return h
-        seen = channel.filters(self.half_widths, np.array(self.csit.frame_times))
-        return self.run_stage(self.csit, seen, no)
+            h_hat, err_var = run(self.estimator, y, users_no)
+        return run(self.equalizer, y, h_hat, err_var, users_no)
 
     def _true_gain(
         self, symbols: tf.Tensor, s: tf.Tensor, h: tf.Tensor, h_known: tf.Tensor, no: tf.Tensor
     ) -> tf.Tensor:
         """``h_a[0, 0]``; for a precoder that is no filter, the mean gain of the data carriers."""
+        antennas = self._parts.antennas
         if isinstance(self.precoder, DDPrecoder):
             l_max = self._l_max() if self._support_follows else None
-            return gain_at_origin(self.grid, h, self.precoder.filter(h_known, no, l_max))
-        run = self.run_stage
+            a = self.precoder.filter(h_known, no, l_max)
+            gains = gain_at_origin(self.grid, h, swap_axes(a, 1, 2) if antennas.has_axes else a)
+            return tf.reduce_sum(tf.reshape(gains, [-1, antennas.num_tx, 1, 1]), 1)
         with probing():
-            clean = take_data(
-                self.pilots, run(self.demodulator, run(self.dd_channel, s, h, 0 * no))
-            )
+            clean = take_data(self.pilots, antennas.each(self._receive(s, h, 0 * no)))
         energy = as_complex(tf.reduce_sum(power(symbols), -1))
         return (tf.reduce_sum(clean * tf.math.conj(symbols), -1) / energy)[:, None, None]
 
@@ -168,19 +172,3 @@ def _design_delay(source: ChannelSource) -> float:
     grid, delay = source.grid, source.usual_delay
     fits = delay * grid.bandwidth <= (grid.num_delay_bins - 1) // 2 + 1e-4
     return delay if fits else min(delay, grid.delay_period / 4)
-
-
-def as_csit(csit: Any, source: ChannelSource, **uplink: Any) -> Any:
-    """The layer that a link's ``csit`` stands for, or ``None`` for perfect knowledge."""
-    if isinstance(csit, keras.layers.Layer):
-        if not hasattr(csit, "frame_times"):
-            raise TypeError(
-                f"csit={csit!r} does not say which frames it sees: give it frame_times, such as "
-                "(0.0,) for the frame itself."
-            )
-        check_same_grid("csit", csit, source.grid)
-        return csit
-    if checks.choice("csit", csit, ("perfect", "stale", "predicted")) == "perfect":
-        return None
-    support = source.grid.support(source.usual_delay, 0)
-    return UplinkCSIT(source.grid, support, predict=csit == "predicted", **uplink)

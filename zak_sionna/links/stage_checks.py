@@ -1,6 +1,7 @@
 """What a link checks of the layers that it is given as stages."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import keras
@@ -8,10 +9,12 @@ import numpy as np
 from sionna.phy import Block
 from sionna.phy.mapping import Constellation
 
+from zak_sionna.dd.antennas import Antennas
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.dd.pilots import Pilots, share_under_data
+from zak_sionna.dd.pilots import Pilots
+from zak_sionna.dd.stream_pilots import share_under_data
 from zak_sionna.layers.adapter import SionnaLayer
-from zak_sionna.layers.base import layers_within
+from zak_sionna.layers.base import Layer, antennas_of, layers_within
 from zak_sionna.layers.equalizers import Equalizer, OneTapEqualizer
 from zak_sionna.layers.lmmse_estimator import LMMSEEstimator
 from zak_sionna.layers.piloted import PilotedLayer
@@ -70,6 +73,21 @@ def check_same_grid(name: str, stage: Any, grid: DDGrid) -> None:
     """For the stages whose result depends on the pulse or the periods, which no shape shows."""
     if isinstance(own := getattr(stage, "grid", None), DDGrid) and own != grid:
         raise ValueError(f"{name} was made for {own}: make it for the link's {grid}.")
+
+
+def check_antennas(name: str, stage: Any, antennas: Antennas) -> None:
+    """One of our layers would take antennas that it was not told of for a batch."""
+    if not isinstance(stage, Layer) or isinstance(stage, SionnaLayer):
+        return
+    own = antennas_of(stage)
+    if name == "grid_mapper":  # it does not depend on the receiver
+        own = replace(own, num_rx=antennas.num_rx)
+    if own != antennas:
+        wanted = ", ".join(f"{key}={count}" for key, count in antennas.keywords.items())
+        raise ValueError(
+            f"{name} was made for {own.keywords or 'one antenna'}: in this link, make it with "
+            f"{wanted or 'neither num_rx_ant nor num_tx_ant'}."
+        )
 
 
 def check_order(name: str, stage: Any, num_bits_per_symbol: int) -> None:

@@ -67,6 +67,7 @@ class LinkTrainer(StoredModel):
         bits, llr = sent.coded_bits, sent.llr
         if self.decoder_iterations:
             bits, llr = sent.bits, code.per_block(self._decoder, llr, code.n, code.k)
-        loss = tf.reduce_mean(tf.nn.sigmoid_cross_entropy_with_logits(bits, llr), -1) / math.log(2)
+        entropies = tf.nn.sigmoid_cross_entropy_with_logits(bits, llr) / math.log(2)
+        loss = tf.reduce_mean(entropies, list(range(1, llr.shape.rank)))
         self.add_loss(tf.reduce_mean(loss))
         return loss

@@ -98,7 +98,12 @@ def _send(link: "Link") -> float:
 
     The channel is ideal, since the link's own may be a dataset that would lose an entry.
     """
-    parts, ideal = parts_of(link), source_of(DDPaths([1.0], [0.0], [0.0]), link.grid)
+    parts = parts_of(link)
+    paths = DDPaths(np.eye(*parts.antennas.shape)[..., None], 0.0, 0.0)
+    ideal, frames = (
+        source_of(paths, link.grid, parts.terminals),
+        _FRAMES * parts.terminals.num_streams,
+    )
     with parts.channel.replaced_by(ideal), parts.stages.recording() as outputs:
         sent = link.send(_FRAMES, _NOISE)
     if link.coderate is not None and foreign_layers(link.decoder):  # Sionna's are slow eagerly
@@ -106,8 +111,8 @@ def _send(link: "Link") -> float:
     samples: Any = outputs.get(id(getattr(link, "modulator", None)))
     if not tf.is_tensor(samples):
         return 1.0
-    luck = np.sum(np.abs(sent.symbols) ** 2) / _FRAMES - link.num_data_symbols
-    return float(np.sum(np.abs(samples) ** 2) / _FRAMES / (link.frame_energy() + luck))
+    luck = np.sum(np.abs(sent.symbols) ** 2) / frames - link.num_data_symbols
+    return float(np.sum(np.abs(samples) ** 2) / frames / (link.frame_energy() + luck))
 
 
 @contextlib.contextmanager

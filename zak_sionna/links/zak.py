@@ -9,13 +9,20 @@ import tensorflow as tf
 from zak_sionna.arguments import checks
 from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.channel.windows import window_for
+from zak_sionna.dd.antennas import Antennas
 from zak_sionna.dd.pilots import Pilots, check_pdr_db, check_pilots, pilot_energy
 from zak_sionna.layers.channels import DDChannel
 from zak_sionna.layers.estimator import PilotEstimator
 from zak_sionna.layers.grid_mapper import DDGridMapper
 from zak_sionna.layers.modulation import ZakDemodulator, ZakModulator
 from zak_sionna.links.base import Link
-from zak_sionna.links.stage_checks import check_layout, check_same_grid, fixes_pdr, priors_within
+from zak_sionna.links.stage_checks import (
+    check_antennas,
+    check_layout,
+    check_same_grid,
+    fixes_pdr,
+    priors_within,
+)
 from zak_sionna.links.stages import accepts
 
 
@@ -63,18 +70,25 @@ class ZakLink(Link):
         self.half_widths = window_for(
             grid, self.channel.max_delay, self._parts.channel.source.doppler_limit
         )
-        precision = self.precision
+        precision, antennas = self.precision, self._parts.antennas
+        # In a downlink each user has a frame and a receiver of its own.
+        receiver = Antennas() if self._parts.terminals.is_downlink else antennas
+        self._receiver = receiver
         self.add_stages(
             options,
-            grid_mapper=lambda: DDGridMapper(pilots, precision=precision),
+            grid_mapper=lambda: DDGridMapper(pilots, precision=precision, **receiver.keywords),
             modulator=lambda: ZakModulator(grid, precision=precision),
-            dd_channel=lambda: DDChannel(grid, "time", precision=precision),
+            dd_channel=lambda: DDChannel(grid, "time", precision=precision, **antennas.keywords),
             demodulator=lambda: ZakDemodulator(grid, precision=precision),
             estimator=self._default_estimator,
         )
         given = {name: options[name] for name in self.STAGES if options.get(name) is not None}
         for name, stage in given.items():
             check_layout(name, stage, pilots)
+            if name in ("grid_mapper", "estimator", "equalizer"):
+                check_antennas(name, stage, receiver)
+            elif name in ("precoder", "dd_channel"):
+                check_antennas(name, stage, antennas)
         check_same_grid("dd_channel", self.dd_channel, grid)
         self._stage_with_fixed_pdr = next((n for n, s in given.items() if fixes_pdr(n, s)), None)
         if train_pdr:
@@ -88,7 +102,7 @@ class ZakLink(Link):
             self._parts.stages.on_offer["max_doppler"] = self._parts.channel.current_doppler
 
     def _default_estimator(self) -> Any:
-        return PilotEstimator(self.pilots, precision=self.precision)
+        return PilotEstimator(self.pilots, precision=self.precision, **self._receiver.keywords)
 
     def _warn_about_doppler(self, max_doppler: float) -> None:
         is_untold = priors_within(self.estimator) and not accepts(self.estimator, "max_doppler")
@@ -114,8 +128,23 @@ class ZakLink(Link):
         return self.num_data_symbols + pilot_energy(self.pilots, tf.convert_to_tensor(self._pdr_db))
 
     def dd_filter(self, channel: ChannelRealization) -> tf.Tensor:
-        """The data frame's effective channel, ``[batch, 2K+1, 2L+1]``."""
-        return channel.filters(self.half_widths, np.zeros(1))[:, 0]
+        """The data frame's effective channel, ``[batch, 2K+1, 2L+1]`` or with antenna axes."""
+        return channel.filters(self.half_widths, np.zeros(1))[..., 0, :, :]
+
+    def _modulate(self, x: tf.Tensor) -> tf.Tensor:
+        antennas = self._parts.antennas
+        return antennas.by_transmitter(self.run_stage(self.modulator, antennas.each(x)))
+
+    def _receive(self, s: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
+        """The frames that the samples ``s`` become at the receiving antennas."""
+        run, antennas = self.run_stage, self._parts.antennas
+        r = antennas.each(run(self.dd_channel, s, h, no))
+        return antennas.by_receiver(run(self.demodulator, r))
+
+    def _by_stream(self, x_hat: Any, no_eff: Any) -> tuple[tf.Tensor, tf.Tensor]:
+        """A joint equalizer's outputs, with the streams folded into the batch."""
+        x_hat, no_eff = self._checked(x_hat, no_eff)
+        return self._parts.antennas.each(x_hat), self._parts.antennas.each(no_eff)
 
     def _require_adjustable_pdr(self) -> None:
         if name := self._stage_with_fixed_pdr:

@@ -1,7 +1,8 @@
 """The leading axes of frames: aligning and broadcasting them, and folding them into one batch."""
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import tensorflow as tf
@@ -24,6 +25,31 @@ def align_leading(name: str, value: tf.Tensor, rank: int) -> tf.Tensor:
 def with_rank(x: tf.Tensor, rank: int) -> tf.Tensor:
     """``x`` with axes of size one put in front, as broadcasting would put them."""
     return x[(*[None] * (rank - x.shape.rank), ...)]
+
+
+def fold(x: tf.Tensor, count: int = 1) -> tf.Tensor:
+    """``x`` with the ``count`` axes after the batch merged into it."""
+    if not count:
+        return x
+    folded = tf.reshape(x, tf.concat([[-1], tf.shape(x)[count + 1 :]], 0))
+    return tf.ensure_shape(folded, [x.shape[: count + 1].num_elements(), *x.shape[count + 1 :]])
+
+
+def unfold(x: tf.Tensor, sizes: Sequence[int]) -> tf.Tensor:
+    """The inverse of :func:`fold`, for axes of these ``sizes``."""
+    if not sizes:
+        return x
+    unfolded = tf.reshape(x, tf.concat([[-1, *sizes], tf.shape(x)[1:]], 0))
+    batch = x.shape[0] and x.shape[0] // math.prod(sizes)
+    return tf.ensure_shape(unfolded, [batch, *sizes, *x.shape[1:]])
+
+
+def repeat_frames(value: tf.Tensor, sizes: Sequence[int], folded: tf.Tensor) -> tf.Tensor:
+    """A ``value`` of each frame, or of all, for a batch that axes of ``sizes`` were folded into."""
+    if not sizes or value.shape[0] == 1:
+        return value
+    count = math.prod(sizes)
+    return tf.reshape(tf.broadcast_to(value[:, None], [tf.shape(folded)[0] // count, count]), [-1])
 
 
 def _split_shape(x: tf.Tensor, core_rank: int) -> tuple[tf.TensorShape, list[int]]:

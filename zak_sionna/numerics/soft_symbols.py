@@ -26,8 +26,8 @@ def point_logits(llr: tf.Tensor, num_points: int) -> tf.Tensor:
 def posterior(
     x_hat: tf.Tensor, no_eff: tf.Tensor, points: tf.Tensor, logits: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """The mean and the variance of symbols ``[batch, n]``, from estimates and prior ``logits``."""
-    logits -= power(x_hat - points[:, None, None]) / no_eff
+    """The mean and the variance of symbols ``[..., n]``, from estimates and prior ``logits``."""
+    logits -= power(x_hat - points[(slice(None), *[None] * x_hat.shape.rank)]) / no_eff
     odds = tf.exp(tf.maximum(logits - tf.stop_gradient(tf.reduce_max(logits, 0)), -_SURE))
     energies = power(points)
     values = tf.stack(

@@ -52,6 +52,12 @@ def pad_axis(x: tf.Tensor, before: int, after: int, axis: int = 0) -> tf.Tensor:
     return tf.pad(x, paddings)
 
 
+def swap_axes(x: tf.Tensor, first: int, second: int) -> tf.Tensor:
+    order = list(range(x.shape.rank))
+    order[first], order[second] = order[second], order[first]
+    return tf.transpose(x, order)
+
+
 def scatter(x: tf.Tensor, positions: np.ndarray, size: int, axis: int = 0) -> tf.Tensor:
     """The inverse of gathering ``positions`` from an axis of ``size``; the rest is zero."""
     source = np.full(size, len(positions))
@@ -60,8 +66,8 @@ def scatter(x: tf.Tensor, positions: np.ndarray, size: int, axis: int = 0) -> tf
 
 
 def with_energy(x: tf.Tensor, reference: tf.Tensor) -> tf.Tensor:
-    """``x`` scaled to the energy of ``reference``, or ``reference`` itself where ``x`` is zero."""
-    energy, target = (tf.reduce_sum(power(v), [-2, -1], keepdims=True) for v in (x, reference))
+    """``x`` at the energy of ``reference`` over three axes, or ``reference`` where it is zero."""
+    energy, target = (tf.reduce_sum(power(v), [-3, -2, -1], keepdims=True) for v in (x, reference))
     is_zero = tf.equal(energy, 0)
     one = tf.ones_like(energy)
     ratio = tf.where(is_zero, one, target / tf.where(is_zero, one, energy))

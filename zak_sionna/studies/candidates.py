@@ -59,7 +59,7 @@ class Candidate:
 def candidates(setup: Setup, choices: Choices, bits: int, rate: float) -> Iterator[Candidate]:
     """Every system's links for one modulation and code rate."""
     for name, entry in LINKS.items():
-        for offer in entry.offers(setup.grid, setup.channel, choices.quick):
+        for offer in entry.offers(setup, choices.quick) if entry.serves(setup.antennas) else ():
             link = setup.link(name, num_bits_per_symbol=bits, coderate=rate, **offer.options)
             setting = f"{2**bits}-QAM, rate {rate:g}{offer.detail}"
             yield Candidate(offer.system or name, setting, link, offer.pdrs_db)

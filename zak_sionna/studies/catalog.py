@@ -3,7 +3,8 @@
 The command's help needs the names without TensorFlow, so the classes load on first use.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -34,22 +35,42 @@ class Entry:
     Attributes:
         build: Makes it of a grid, a channel and keywords.
         options: The keywords that ``simulate`` hands to it, beside those that all links take.
-        offers: What it may choose from, given the grid, the channel and whether time is short.
+        offers: What it may choose from, given the ``Setup`` and whether time is short.
+        antennas: The antenna arguments that it takes.
+        in_downlink: More ``options``, if it has a base station's antennas.
     """
 
     build: Callable[..., Any]
     options: tuple[str, ...] = ()
-    offers: Callable[[Any, Any, bool], Iterable[Offer]] = lambda *_: ()
+    offers: Callable[[Any, bool], Iterable[Offer]] = lambda *_: ()
+    antennas: tuple[str, ...] = ()
+    in_downlink: tuple[str, ...] = ()
+
+    def serves(self, antennas: Mapping[str, int]) -> bool:
+        """Whether it has a use for all these arguments, and as many antennas as it needs."""
+        is_uplink_only = "num_users" not in self.antennas
+        lacks_receivers = is_uplink_only and is_downlink(antennas)
+        return set(antennas) <= set(self.antennas) and not lacks_receivers
 
 
-def _precoded(grid: Any, channel: Any, uplink: dict[str, Any] | None = None, **options: Any) -> Any:
+def is_downlink(antennas: Mapping[str, int]) -> bool:
+    return bool(antennas) and "num_rx_ant" not in antennas
+
+
+def _with_uplink(kind: str, grid: Any, channel: Any, uplink: Any = None, **options: Any) -> Any:
     """``uplink`` holds arguments of :class:`UplinkCSIT`."""
     if uplink:
         from zak_sionna.channel.admission import source_of
-        from zak_sionna.links.precoded import as_csit
+        from zak_sionna.links.knowledge import as_csit
 
         options["csit"] = as_csit(options["csit"], source_of(channel, grid), **uplink)
-    return zs.PrecodedLink(grid, channel, **options)
+    return getattr(zs, kind)(grid, channel, **options)
+
+
+def _rzf(grid: Any, channel: Any, **own: Any) -> Any:
+    antennas = {"num_rx_ant": own.get("num_users"), "num_tx_ant": own.get("num_tx_ant")}
+    precoder = zs.RZFPrecoder(grid, **antennas)
+    return _with_uplink("PrecodedLink", grid, channel, precoder=precoder, **own)
 
 
 def _iterative(grid: Any, channel: Any, pilots: Any = None, iterations: int = 4, **own: Any) -> Any:
@@ -59,30 +80,36 @@ def _iterative(grid: Any, channel: Any, pilots: Any = None, iterations: int = 4,
     return zs.IterativeLink(grid, channel, pilots=pilots, num_iter=iterations, **own)
 
 
-def _precoded_offers(grid: Any, channel: Any, quick: bool) -> Iterator[Offer]:
+def _precoded_offers(setup: Any, quick: bool) -> Iterator[Offer]:
     yield Offer((-10.0,) if quick else (-14.0, -10.0))
 
 
-def _rzf_offers(grid: Any, channel: Any, quick: bool) -> Iterator[Offer]:
-    for offer in _precoded_offers(grid, channel, quick):
+def _rzf_offers(setup: Any, quick: bool) -> Iterator[Offer]:
+    for offer in _precoded_offers(setup, quick):
         yield offer
         yield Offer(offer.pdrs_db, options={"csit": "predicted"}, system="predicted")
 
 
-def _conventional_offers(grid: Any, channel: Any, quick: bool) -> Iterator[Offer]:
+def _conventional_offers(setup: Any, quick: bool) -> Iterator[Offer]:
     """Reading off fewer Doppler bins takes in less noise."""
     pdrs_db = (-5.0, 0.0) if quick else (-10.0, -5.0, 0.0, 5.0)
-    delays = zs.ConventionalLink(grid, channel, coderate=None).support
+    delays = setup.link("conventional", coderate=None).support
     for share in (0.5,) if quick else (0.25, 0.5):
-        window = zs.DDSupport(delays.k_min, delays.k_max, int(share * grid.num_doppler_bins))
+        window = zs.DDSupport(delays.k_min, delays.k_max, int(share * setup.grid.num_doppler_bins))
         yield Offer(pdrs_db, f", l_max {window.l_max}", {"support": window})
 
 
-def _ofdm_offers(grid: Any, channel: Any, quick: bool) -> Iterator[Offer]:
+def _iterative_offers(setup: Any, quick: bool) -> Iterator[Offer]:
+    """Only where no other Zak link separates the streams, and in one pass, as OFDM has."""
+    if setup.antennas.get("num_tx_ant", 1) > 1:
+        yield Offer((-3.0,) if quick else (-6.0, -3.0, 0.0), ", one pass", {"iterations": 1})
+
+
+def _ofdm_offers(setup: Any, quick: bool) -> Iterator[Offer]:
     """The subcarrier spacing in Doppler periods, and the pilots' in symbols and subcarriers."""
     every = (1, 19, 6), (1, 5, 6), (2, 5, 4), (2, 2, 4), (3, 3, 5)
     for factor, symbols, subcarriers in every[1::2] if quick else every:
-        spacing = factor * grid.doppler_period
+        spacing = factor * setup.grid.doppler_period
         yield Offer(
             [None],
             f", {spacing / 1e3:g} kHz, pilots {symbols} × {subcarriers}",
@@ -90,22 +117,26 @@ def _ofdm_offers(grid: Any, channel: Any, quick: bool) -> Iterator[Offer]:
         )
 
 
+_KNOWLEDGE, _DOWNLINK = ("csit", "uplink"), ("num_tx_ant", "num_users")
 LINKS = {
-    "precoded": Entry(_precoded, ("csit", "uplink"), _precoded_offers),
-    "precoded-rzf": Entry(
-        lambda grid, channel, **own: _precoded(grid, channel, precoder=zs.RZFPrecoder(grid), **own),
-        ("csit", "uplink"),
-        _rzf_offers,
+    "precoded": Entry(
+        functools.partial(_with_uplink, "PrecodedLink"), _KNOWLEDGE, _precoded_offers, _DOWNLINK
     ),
+    "precoded-rzf": Entry(_rzf, _KNOWLEDGE, _rzf_offers, _DOWNLINK),
     "conventional": Entry(
         lambda *setup, **own: zs.ConventionalLink(*setup, **own),
         ("guard_width",),
         _conventional_offers,
+        ("num_rx_ant",),
     ),
-    "iterative": Entry(_iterative, ("pilots", "iterations")),
+    "iterative": Entry(
+        _iterative, ("pilots", "iterations"), _iterative_offers, ("num_rx_ant", "num_tx_ant")
+    ),
     "ofdm": Entry(
-        lambda *setup, **own: zs.OFDMLink(*setup, **own),
+        functools.partial(_with_uplink, "OFDMLink"),
         ("subcarrier_spacing", "pilot_spacing", "interpolation"),
         _ofdm_offers,
+        ("num_rx_ant", *_DOWNLINK),
+        in_downlink=_KNOWLEDGE,
     ),
 }

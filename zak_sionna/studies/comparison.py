@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from zak_sionna.studies.candidates import OFDM, Candidate, Choices, candidates
+from zak_sionna.studies.catalog import LINKS
 from zak_sionna.studies.setup import Setup
 from zak_sionna.sweeps.engine import Run, make_point, simulate_points
 from zak_sionna.sweeps.files import write_csv
@@ -20,12 +21,22 @@ from zak_sionna.sweeps.tally import Point, Row, rows_at
 QUICK_FRAMES, FULL_FRAMES = 256, 1024
 _BLER_EBNO_DB = 9.0
 _STEMS = ("spectral_efficiency", "bler")
-NOTE = (
-    "Equal energy per frame; pilots, prefixes, guards and roll-off are charged.\n"
-    "precoded and precoded-rzf assume that the transmitter knows the channel; the others do not.\n"
-    "predicted learns it from four uplink pilot frames, whose air time is not charged.\n"
-    "The iterative link is not among the Zak links compared."
-)
+
+
+def note_on(setup: Setup) -> str:
+    """The terms on which the systems are compared."""
+    lines = ["Equal energy per frame; pilots, prefixes, guards and roll-off are charged."]
+    if LINKS["precoded"].serves(setup.antennas):
+        others = "so does ofdm" if setup.antennas else "the others do not"
+        lines += [
+            f"precoded and precoded-rzf assume that the transmitter knows the channel; {others}.",
+            "predicted learns it from four uplink pilot frames, whose air time is not charged.",
+        ]
+    if not LINKS["iterative"].serves(setup.antennas):
+        return "\n".join(lines)
+    takes_part = any(LINKS["iterative"].offers(setup, True))
+    role = "held to one pass, as OFDM is" if takes_part else "not among the Zak links compared"
+    return "\n".join([*lines, f"The iterative link is {role}."])
 
 
 def compare(
@@ -49,7 +60,7 @@ def compare(
     efficiency, bler = map(field.by_system, field.measure(report, for_efficiency, for_bler))
 
     summary = where_ofdm_wins(efficiency)
-    _write(efficiency, bler, f"Total SNR {total_snr_db:g} dB\n{summary}", out)
+    _write(efficiency, bler, f"Total SNR {total_snr_db:g} dB\n{summary}", note_on(setup), out)
     return efficiency, summary
 
 
@@ -139,13 +150,13 @@ def where_ofdm_wins(rows: Sequence[Row]) -> str:
         return f"at {', '.join(shifts)} kHz" if shifts else "nowhere"
 
     everyone = {row["link"] for row in rows} - {OFDM}
-    return (
-        f"OFDM beats every Zak link {above(everyone)}.\n"
-        f"It beats conventional {above({'conventional'})}."
-    )
+    summary = f"OFDM beats every Zak link {above(everyone)}."
+    if "conventional" not in everyone:
+        return summary
+    return f"{summary}\nIt beats conventional {above({'conventional'})}."
 
 
-def _write(efficiency: list[Row], bler: list[Row], title: str, out: Path) -> None:
+def _write(efficiency: list[Row], bler: list[Row], title: str, note: str, out: Path) -> None:
     figure, (axes,) = new_figure()
     draw_curves(axes, efficiency, "max_doppler", "spectral_efficiency")
     axes.set_title(title, fontsize="medium")
@@ -156,6 +167,6 @@ def _write(efficiency: list[Row], bler: list[Row], title: str, out: Path) -> Non
         draw_curves(axes, rows, "ebno_db", "bler")
         axes.set_title(f"{shift / 1e3:g} kHz, {rows[0]['setting']}")
     for stem, picture, rows in zip(_STEMS, (figure, second), (efficiency, bler), strict=True):
-        picture.supxlabel(NOTE, fontsize="small")
+        picture.supxlabel(note, fontsize="small")
         save_figure(picture, out / f"{stem}.png")
         write_csv(out / f"{stem}.csv", rows)

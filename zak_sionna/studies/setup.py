@@ -1,6 +1,6 @@
 """What the links of one study have in common."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from zak_sionna.channel.admission import source_of
@@ -14,6 +14,7 @@ from zak_sionna.studies.catalog import LINKS
 class Setup:
     grid: DDGrid
     channel: Fading
+    antennas: dict[str, int] = field(default_factory=dict)
 
     @property
     def adjustable_doppler(self) -> bool:
@@ -27,4 +28,4 @@ class Setup:
         return replace(self, channel=replace(channel, max_doppler=0.0))
 
     def link(self, name: str, **options: Any) -> Link:
-        return LINKS[name].build(self.grid, self.channel, **options)
+        return LINKS[name].build(self.grid, self.channel, **self.antennas, **options)

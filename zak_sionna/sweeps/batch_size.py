@@ -1,5 +1,6 @@
 """How many frames a sweep simulates at a time."""
 
+import math
 import warnings
 from collections.abc import Collection
 from typing import Any
@@ -61,4 +62,6 @@ def _bytes_per_frame(link: Link) -> int:
     grid, bits = link.grid, link.num_bits_per_symbol
     delay_taps = link.channel.max_delay * grid.bandwidth + 16
     filters = 24 * grid.num_delay_bins + 600 * delay_taps + 60 * grid.num_doppler_bins
-    return int(grid.num_carriers * (filters + 12 * bits * 2**bits + 500 * bits))
+    parts, code = parts_of(link), 12 * bits * 2**bits + 500 * bits
+    pairs, streams = math.prod(parts.antennas.shape), parts.terminals.num_streams
+    return int(grid.num_carriers * (pairs * filters + streams * code))

@@ -4,12 +4,13 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from zak_sionna.arguments import checks
 from zak_sionna.links.base import Link
+from zak_sionna.links.parts import parts_of
 from zak_sionna.numerics.randomness import borrowed_generators
 from zak_sionna.sweeps import limits
 from zak_sionna.sweeps.batch_size import check_batch_size, check_memory, default_batch_size
@@ -60,7 +61,9 @@ def make_point(
                 "and sweep it over ebno_db alone."
             )
         return Point(name, ebno_db)
-    gap = 10 * math.log10(link.grid.num_carriers / link.num_information_bits)
+    terminals = parts_of(link).terminals
+    num_bits = terminals.num_streams * link.num_information_bits
+    gap = 10 * math.log10(link.grid.num_carriers / num_bits)
     snr_name, snr = ("total_snr_db", total_snr_db) if ebno_db is None else ("ebno_db", ebno_db)
     snr = checks.number(snr_name, snr, -limits.MAX_SNR_DB, limits.MAX_SNR_DB, "dB")
     own_pdr = getattr(link, "pdr_db", None)
@@ -72,8 +75,15 @@ def make_point(
         pdr_db=own_pdr if pdr_db is None or own_pdr is None else pdr_db,
         coded=link.coderate is not None,
         peak_efficiency=float(link.spectral_efficiency(0.0)),
-        uplink_overhead=getattr(getattr(link, "csit", None), "overhead", None),
+        uplink_overhead=_uplink_overhead(link, terminals.num_streams),
+        num_users=max(terminals.stream_axis, default=None),
     )
+
+
+def _uplink_overhead(link: Link, num_users: int) -> float | None:
+    """Each user needs pilot frames of its own."""
+    share = getattr(getattr(link, "csit", None), "overhead", None)
+    return None if share is None else num_users * share / (1 + (num_users - 1) * share)
 
 
 def simulate_points(
@@ -94,7 +104,7 @@ def simulate_points(
         "batch_size": batch_size,
         "description": run.description,
         "snr_axis": snr_axis,
-        "points": [asdict(point) for point in points],
+        "points": [point.stored() for point in points],
     }
     with contextlib.ExitStack() as stack:
         stack.enter_context(borrowed_generators())

@@ -13,7 +13,11 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True)
 class Point:
-    """One link at one setting. What a plain function as a link cannot tell is ``None``."""
+    """One link at one setting. What a plain function as a link cannot tell is ``None``.
+
+    Attributes:
+        num_users: Those whose errors are counted apart. Each stream of an uplink is one.
+    """
 
     link: str
     ebno_db: float
@@ -23,11 +27,16 @@ class Point:
     coded: bool = True
     peak_efficiency: float | None = None
     uplink_overhead: float | None = None
+    num_users: int | None = None
+
+    def stored(self) -> dict[str, Any]:
+        """Without users, a point is stored as it always was, so that its sweep can be resumed."""
+        return {k: v for k, v in asdict(self).items() if k != "num_users" or v is not None}
 
 
 @dataclass(frozen=True)
 class Piece:
-    """The errors of each frame of one seeded batch, and how many items a frame has."""
+    """The errors of each user's frames in one seeded batch, and how many items a frame has."""
 
     bit_errors: np.ndarray
     num_bits: int
@@ -50,7 +59,8 @@ class Tally:
         self.point, self.budget = point, budget
         self.num_pieces = 0
         self._early: dict[int, Piece] = {}
-        self._bits, self._blocks, self._symbols = ErrorCount(0), ErrorCount(1), ErrorCount(0)
+        self._bits, self._blocks, self._symbols = ErrorCount(0), ErrorCount(0), ErrorCount(0)
+        self._users = [ErrorCount(0) for _ in range(point.num_users or 0)]
 
     @property
     def frames(self) -> int:
@@ -68,11 +78,23 @@ class Tally:
         self._early[index] = piece
         while self.num_pieces in self._early and not self.done:
             piece = self._early.pop(self.num_pieces)
-            wanted = slice(self.budget.frames - self.frames)
-            self._bits.size, self._symbols.size = piece.num_bits, piece.num_symbols
-            self._bits.add(piece.bit_errors[wanted])
-            self._blocks.add(piece.bit_errors[wanted] > 0)
-            self._symbols.add(piece.symbol_errors[wanted])
+            bits, symbols = (
+                errors.reshape(-1, self.point.num_users or 1)[: self.budget.frames - self.frames]
+                for errors in (piece.bit_errors, piece.symbol_errors)
+            )
+            blocks = bits > 0
+            # The users of a frame share a channel draw, so together they are one trial.
+            for count, errors, size in (
+                (self._bits, bits, piece.num_bits),
+                (self._blocks, blocks, 1),
+                (self._symbols, symbols, piece.num_symbols),
+            ):
+                count.size = size * errors.shape[1]
+                count.add(errors.sum(1))
+            errors, size = (blocks, 1) if self.point.coded else (symbols, piece.num_symbols)
+            for count, own in zip(self._users, errors.T, strict=False):
+                count.size = size
+                count.add(own)
             self.num_pieces += 1
 
     def row(self) -> Row:
@@ -87,6 +109,8 @@ class Tally:
             row["spectral_efficiency"] = peak * (1 - row["bler"])
             row["spectral_efficiency_low"] = peak * (1 - row["bler_high"])
             row["spectral_efficiency_high"] = peak * (1 - row["bler_low"])
+        for user, count in enumerate(self._users):
+            row |= count.rate().columns(f"{'bler' if coded else 'ser'}_user_{user}")
         return {name: value for name, value in row.items() if value is not None}
 
 

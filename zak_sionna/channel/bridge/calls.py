@@ -10,12 +10,13 @@ from sionna.phy import config
 from sionna.phy.channel import CIRDataset
 
 from zak_sionna.channel.bridge.stated import is_sionnas_own, topology
-from zak_sionna.channel.sampled import single_antenna
+from zak_sionna.channel.cir_axes import checked_cir
+from zak_sionna.numerics.batching import fold
 from zak_sionna.numerics.randomness import borrowed_generators
 from zak_sionna.numerics.tensors import scaled
 
 Draw = tuple[tf.Tensor, tf.Tensor]
-"""Gains ``[batch, P, steps]`` and delays ``[batch, P]``."""
+"""Gains and delays, as from :func:`checked_cir`."""
 
 # Tracing one of Sionna's models takes about as long as this many eager calls.
 _MOST_EAGER_CALLS = 16
@@ -58,13 +59,13 @@ class Caller:
     def frames(
         self, count: Any, num_steps: int, rate: float, dtype: tf.DType, scale: Any = 1.0
     ) -> Draw:
-        """``count`` frames. ``scale`` multiplies the gains: a number, or one value a drop."""
+        """``count`` frames. ``scale`` multiplies the gains: a number, or as in a ``Survey``."""
+        scale = tf.constant(np.asarray(scale)[..., None, None], dtype.real_dtype)
         if not self.num_drops:
             gains, delay = self._once(count, num_steps, rate, dtype)
-            return scaled(gains, tf.constant(scale, dtype.real_dtype)), delay
+            return scaled(gains, scale), delay
         gains, delay = self.rounds(count, num_steps, rate, dtype)
-        gains = scaled(gains, tf.constant(np.reshape(scale, (-1, 1, 1)), dtype.real_dtype))
-        gains, delay = (tf.reshape(x, [-1, *x.shape[2:]]) for x in (gains, delay))
+        gains, delay = fold(scaled(gains, scale)), fold(delay)
         # Taking the first ones would leave some drops out of every batch.
         chosen = tf.math.top_k(config.tf_rng.uniform(tf.shape(delay)[:1]), count).indices
         return tf.gather(gains, chosen), tf.gather(delay, chosen)
@@ -89,14 +90,14 @@ class Caller:
 
     def _once(self, count: Any, num_steps: int, rate: float, dtype: tf.DType) -> Draw:
         def call(count: Any) -> Draw:
-            return single_antenna(self.model(count, num_steps, rate), dtype)
+            return checked_cir(self.model(count, num_steps, rate), dtype)
 
         if tf.executing_eagerly() or isinstance(self.model, CIRDataset):
             gains, delay = call(count)
         elif self.traceable:
             # UMi, UMa and RMa need AutoGraph.
             in_graph = _traced(lambda: self.model(count, num_steps, rate)[:2], autograph=True)
-            gains, delay = single_antenna(in_graph(), dtype)
+            gains, delay = checked_cir(in_graph(), dtype)
         else:
             with tf.init_scope(), borrowed_generators():
                 shapes = [part.shape for part in call(1 if tf.is_tensor(count) else count)]

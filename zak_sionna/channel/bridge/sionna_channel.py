@@ -13,8 +13,10 @@ from zak_sionna.arguments import checks
 from zak_sionna.arguments.casting import complex_dtype, precision_of, require
 from zak_sionna.channel.bridge import stated
 from zak_sionna.channel.bridge.survey import Surveyed
+from zak_sionna.channel.cir_axes import by_pair, checked_cir
 from zak_sionna.channel.fading import ChannelSource, Fading
-from zak_sionna.channel.sampled import SampledRealization, half_span, single_antenna, time_steps
+from zak_sionna.channel.sampled import SampledRealization, half_span, time_steps
+from zak_sionna.dd.antennas import Antennas
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.numerics.tensors import power
 
@@ -26,7 +28,7 @@ _ROUNDED_UP = 1 + 1e-6
 
 @dataclass(frozen=True)
 class SionnaChannel(Fading):
-    """Any single-antenna Sionna ``ChannelModel``, with the bounds that a link sizes itself by.
+    """Any Sionna ``ChannelModel``, with the bounds that a link sizes itself by.
 
     A link wraps a bare model in this. Wrap it yourself to scale it to unit gain, to state the
     bounds, or to give the sampling frequency of a time-varying ``CIRDataset``.
@@ -39,7 +41,8 @@ class SionnaChannel(Fading):
         sampling_frequency: For a ``CIRDataset``, the rate of its time steps in hertz. The last of
             them is the end of the data frame.
         normalize: Scale the model to a mean gain of one, which Eb/N0 presumes. The fading stays.
-            Each drop of UMi, UMa or RMa is scaled on its own, as by slow power control.
+            Each user, and each drop of UMi, UMa or RMa, is scaled on its own, as by slow power
+            control.
 
     Example:
         >>> from sionna.phy.channel.tr38901 import TDL
@@ -78,12 +81,15 @@ class SionnaChannel(Fading):
             self._store(max_doppler=surveyed.max_doppler() * _ROUNDED_UP)
         _warn_if_faster(self)
 
-    def __source__(self, grid: DDGrid) -> ChannelSource:
-        return _Source(self, grid, self._surveyed, self._delay_is_stated)
+    def __source__(self, grid: DDGrid, antennas: Antennas) -> ChannelSource:
+        return _Source(self, grid, antennas, self._surveyed, self._delay_is_stated)
+
+    def __antennas__(self) -> tuple[int, int]:
+        return self._surveyed.survey.antennas
 
     def _check_dataset(self) -> None:
         a, tau = next(stated.dataset_entries(self.model, 1))
-        gains, _ = single_antenna((np.asarray(a)[None], np.asarray(tau)[None]), tf.complex128)
+        gains, _ = checked_cir((np.asarray(a)[None], np.asarray(tau)[None]), tf.complex128)
         if gains.shape[-1] > 1 and None in (self.sampling_frequency, self.max_doppler):
             raise ValueError(
                 f"The CIRDataset has {gains.shape[-1]} time steps but does not say how far apart: "
@@ -97,9 +103,14 @@ class _Source(ChannelSource):
     how_to_normalize = "give channel=SionnaChannel(model, normalize=True)"
 
     def __init__(
-        self, model: SionnaChannel, grid: DDGrid, surveyed: Surveyed, delay_is_stated: bool
+        self,
+        model: SionnaChannel,
+        grid: DDGrid,
+        antennas: Antennas,
+        surveyed: Surveyed,
+        delay_is_stated: bool,
     ) -> None:
-        super().__init__(model, grid)
+        super().__init__(model, grid, antennas)
         self._surveyed, self._delay_is_stated = surveyed, delay_is_stated
         self._is_dataset = isinstance(model.model, CIRDataset)
         self.profile = surveyed.survey.profile
@@ -124,7 +135,8 @@ class _Source(ChannelSource):
             rate, limit = own_rate, min(limit, own_rate / 4)
             num_steps = math.ceil((2 * half_span(grid) - earliest) * rate) + 1
         dtype = complex_dtype(precision_of(max_doppler.dtype))
-        gains, delay = self._surveyed.frames(batch_size, num_steps, rate, dtype)
+        cir = self._surveyed.frames(batch_size, num_steps, rate, dtype)
+        gains, delay = by_pair(*cir, self.antennas.axes)
         if own_rate is not None:
             start = half_span(grid) - (gains.shape[-1] - 1) / rate
         if self._is_dataset:

@@ -1,5 +1,6 @@
 """The delays, the mean gain and the Doppler shift of a Sionna model, from trial draws."""
 
+import math
 import operator
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from sionna.phy.channel import CIRDataset
 
 from zak_sionna.channel.bridge.calls import Caller, Draw
 from zak_sionna.channel.bridge.stated import dataset_entries, stated_doppler, topology
+from zak_sionna.channel.cir_axes import antennas_in
 from zak_sionna.channel.delay_profile import DelayProfile
 from zak_sionna.numerics.randomness import borrowed_generators
 
@@ -32,18 +34,20 @@ class Survey:
         profile: The mean power at each delay, after ``scale``.
         max_delay: A bound on the delays.
         fixed_delays: Whether every frame has the same ones.
-        scale: The factor on the gains: one value, or one a drop.
+        scale: The factor on the gains, ``[drops, num_rx, 1, num_tx, 1]``, or one for all.
+        antennas: The receiving and the transmitting ones, of all devices.
     """
 
     profile: DelayProfile
     max_delay: float
     fixed_delays: bool
     scale: np.ndarray
+    antennas: tuple[int, int]
 
     @classmethod
     def of(cls, caller: Caller, normalize: bool) -> "Survey":
         powers, delays, complete = _trial_paths(caller, normalize)
-        gain = powers.sum(-1).mean(0)
+        gain = powers.sum(-1).mean((0, 3, 5))[:, :, None, :, None]
         if not (np.isfinite(powers).all() and np.isfinite(delays).all()) or (
             normalize and not gain.all()
         ):
@@ -54,8 +58,8 @@ class Survey:
         scale = gain**-0.5 if normalize else np.ones(1)
         fixed = bool(np.all(delays == delays[0, 0]))
         latest = max(float(delays.max()), 0.0) * (1 if fixed or complete else _DELAY_MARGIN)
-        profile = DelayProfile.of(powers * scale[:, None] ** 2, delays, powers[..., 0].size)
-        return cls(profile, latest, fixed, scale)
+        profile = DelayProfile.of(powers * scale[..., None] ** 2, delays, powers[..., 0].size)
+        return cls(profile, latest, fixed, scale, antennas_in(powers.shape[1:]))
 
 
 class Surveyed:
@@ -90,22 +94,29 @@ class Surveyed:
 
 
 def _trial_paths(caller: Caller, normalize: bool) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Powers and delays as ``[draws, drops, P]``, and whether the model has no others."""
+    """Powers and delays as ``[draws, drops, ...]``, and whether the model has no others."""
     if isinstance(caller.model, CIRDataset):
         entries = [
-            (np.mean(np.abs(a) ** 2, -1, float).ravel(), np.ravel(tau))
+            (np.mean(np.abs(a) ** 2, -1, float), tau)
             for a, tau in dataset_entries(caller.model, MAX_ENTRIES + 1)
         ]
         powers, delays = (np.array(part)[:, None] for part in zip(*entries, strict=True))
+        delays = delays if delays.ndim == powers.ndim else delays[:, :, :, None, :, None]
         return powers, np.where(powers > 0, delays, 0), len(entries) <= MAX_ENTRIES
     count = _FRAMES_TO_NORMALIZE if normalize else _FRAMES
     if not (num_drops := caller.num_drops):
+        count = max(count // _num_pairs(caller), _FRAMES // 4)
         gains, delay = (x[:, None] for x in caller.frames(count, 1, _HIGHEST_RATE, tf.complex128))
     else:
         least = _DRAWS_OF_A_DROP if normalize else 1
         count = num_drops * min(max(count // num_drops, least), _FRAMES)
         gains, delay = caller.rounds(count, 1, _HIGHEST_RATE, tf.complex128)
     return np.abs(gains.numpy()[..., 0]) ** 2, delay.numpy(), False
+
+
+def _num_pairs(caller: Caller) -> int:
+    with borrowed_generators():
+        return math.prod(antennas_in(caller.frames(1, 1, _HIGHEST_RATE, tf.complex128)[0].shape))
 
 
 def _measured_doppler(caller: Caller) -> float:
@@ -125,6 +136,7 @@ def _measured_doppler(caller: Caller) -> float:
 
 def _spectrum_edge(caller: Caller, rate: float) -> float:
     gains = caller.frames(_SPECTRUM_FRAMES, _SPECTRUM_STEPS, rate, tf.complex128)[0].numpy()
+    gains = gains.reshape(-1, _SPECTRUM_STEPS)
     if np.all(gains == gains[..., :1]) and rate < _HIGHEST_RATE / 1e4:
         return 0.0
     shifts, spectra = signal.periodogram(
@@ -133,7 +145,7 @@ def _spectrum_edge(caller: Caller, rate: float) -> float:
     order = np.argsort(np.abs(shifts))
     # Each path counts alike, since the fastest one may be the weakest.
     spectra /= np.maximum(spectra.sum(-1, keepdims=True), np.finfo(float).tiny)
-    share = np.cumsum(spectra.sum((0, 1))[order])
+    share = np.cumsum(spectra.sum(0)[order])
     sharp, soft = np.abs(shifts[order])[np.searchsorted(share, share[-1] * (1 - np.r_[1e-6, 1e-3]))]
     # A spectrum such as that of a Gauss-Markov process has no edge, only a tail.
     return float(sharp if sharp < 0.45 * rate else soft)

@@ -5,6 +5,7 @@ import tensorflow as tf
 from sionna.phy.ofdm import BaseChannelInterpolator
 
 from zak_sionna.dd.prior import jakes_shifts, num_jakes_shifts
+from zak_sionna.links.ofdm.layout import OFDMLayout
 from zak_sionna.numerics.tensors import as_complex, epsilon, power, scaled
 from zak_sionna.numerics.trig import sinc
 
@@ -25,6 +26,25 @@ def time_covariance(max_doppler: tf.Tensor, times: np.ndarray, limit: float) -> 
     angles = 2 * np.pi * tf.constant(times[:, None], shifts.dtype) * shifts
     parts = tf.concat([tf.cos(angles), tf.sin(angles)], 1)
     return tf.matmul(parts, parts, transpose_b=True) / shifts.shape[0]
+
+
+def interpolate_streams(
+    layout: OFDMLayout,
+    in_time: tf.Tensor,
+    in_frequency: np.ndarray,
+    h_hat: tf.Tensor,
+    err_var: tf.Tensor,
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Sionna's least-squares estimates at all pilots, to every resource element of each stream."""
+    streams, err_var = layout.num_streams, err_var + tf.zeros_like(h_hat, err_var.dtype)
+    estimates = []
+    for index, subcarriers in enumerate(layout.pilot_subcarriers.T):
+        own = (..., index, slice(index, None, streams))
+        lmmse = JointLMMSEInterpolator(in_time, in_frequency, layout.pilot_symbols, subcarriers)
+        estimates.append(lmmse(h_hat[own], err_var[own]))
+    shape = [-1, 1, h_hat.shape[2], 1, streams, layout.num_symbols, layout.num_subcarriers]
+    h_hat, err_var = (tf.reshape(tf.concat(x, 4), shape) for x in zip(*estimates, strict=True))
+    return h_hat, tf.nn.relu(err_var)
 
 
 class JointLMMSEInterpolator(BaseChannelInterpolator):

@@ -17,7 +17,11 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True)
 class OFDMLayout:
-    """Sizes in samples, symbols and subcarriers; ``spacing`` is in hertz."""
+    """Sizes in samples, symbols and subcarriers; ``spacing`` is in hertz.
+
+    Streams that are sent side by side have their pilots on neighbouring subcarriers, and are silent
+    on those of the others.
+    """
 
     spacing: float
     num_subcarriers: int
@@ -25,9 +29,12 @@ class OFDMLayout:
     prefix: int
     num_symbols: int
     pilot_spacing: tuple[int, int]
+    num_streams: int = 1
 
     @classmethod
-    def of(cls, grid: DDGrid, spacing: float, prefix: float, pilot_spacing: Any) -> "OFDMLayout":
+    def of(
+        cls, grid: DDGrid, spacing: float, prefix: float, pilot_spacing: Any, num_streams: int = 1
+    ) -> "OFDMLayout":
         low, high = 3 / grid.occupied_duration, grid.bandwidth / 2
         if low > high:
             raise ValueError(f"A grid of {grid.shape} has no room for OFDM: use a larger one.")
@@ -43,9 +50,13 @@ class OFDMLayout:
         if np.shape(pilot_spacing) != (2,):
             raise ValueError(f"pilot_spacing={pilot_spacing!r}: give (symbols, subcarriers).")
         in_time, in_frequency = (checks.integer("pilot_spacing", s, 1) for s in pilot_spacing)
-        layout = cls(
-            spacing, num_subcarriers, fft_size, length, num_symbols, (in_time, in_frequency)
-        )
+        if num_subcarriers < num_streams:
+            raise ValueError(
+                f"num_tx_ant={num_streams} pilots do not fit {num_subcarriers} subcarriers: lower "
+                "subcarrier_spacing, or use a larger grid."
+            )
+        sizes = num_subcarriers, fft_size, length, num_symbols
+        layout = cls(spacing, *sizes, (in_time, in_frequency), num_streams)
         if num_symbols < 1 or layout.num_data_symbols < 1:
             raise ValueError(
                 f"pilot_spacing={pilot_spacing} leaves no data on {num_symbols} symbols of "
@@ -71,37 +82,49 @@ class OFDMLayout:
         return np.arange(self.num_subcarriers) - self.num_subcarriers // 2
 
     @property
+    def guard_carriers(self) -> tuple[int, int]:
+        """The unused bins of the FFT, below and above."""
+        below = self.fft_size // 2 - self.num_subcarriers // 2
+        return below, self.fft_size - below - self.num_subcarriers
+
+    @property
     def pilot_symbols(self) -> np.ndarray:
         return _lattice(self.num_symbols, self.pilot_spacing[0])
 
     @property
     def pilot_subcarriers(self) -> np.ndarray:
-        return _lattice(self.num_subcarriers, self.pilot_spacing[1])
+        """As ``[pilots, streams]``. There are fewer than were asked for if no more fit."""
+        size, streams = self.num_subcarriers, self.num_streams
+        first = _lattice(size - streams + 1, self.pilot_spacing[1], size // streams)
+        return first[:, None] + np.arange(streams)
 
     @property
     def num_data_symbols(self) -> int:
-        num_pilots = len(self.pilot_symbols) * len(self.pilot_subcarriers)
+        num_pilots = len(self.pilot_symbols) * self.pilot_subcarriers.size
         return self.num_symbols * self.num_subcarriers - num_pilots
 
     def resource_grid(self, precision: str) -> ofdm.ResourceGrid:
-        mask = np.zeros((self.num_symbols, self.num_subcarriers), bool)
-        mask[np.ix_(self.pilot_symbols, self.pilot_subcarriers)] = True
+        streams = self.num_streams
+        mask = np.zeros((1, streams, self.num_symbols, self.num_subcarriers), bool)
+        mask[..., self.pilot_symbols[:, None], self.pilot_subcarriers.ravel()] = True
         # Fixed pseudo-random 4-QAM: equal pilots would add up coherently in the interference.
-        pilots = np.exp(0.5j * np.pi * (np.random.RandomState(0).randint(4, size=mask.sum()) + 0.5))
-        below = self.fft_size // 2 + self.subcarriers[0]
+        count = mask[0, 0].sum()
+        pilots = np.exp(0.5j * np.pi * (np.random.RandomState(0).randint(4, size=count) + 0.5))
+        # A stream puts the energy that it saves on the others' pilots into its own.
+        pilots = pilots * (np.arange(count) % streams == np.c_[:streams]) * math.sqrt(streams)
         return ofdm.ResourceGrid(
             self.num_symbols,
             self.fft_size,
             self.spacing,
+            num_streams_per_tx=streams,
             cyclic_prefix_length=self.prefix,
-            num_guard_carriers=(below, self.fft_size - below - self.num_subcarriers),
-            pilot_pattern=ofdm.PilotPattern(
-                mask[None, None], pilots[None, None], precision=precision
-            ),
+            num_guard_carriers=self.guard_carriers,
+            pilot_pattern=ofdm.PilotPattern(mask, pilots[None], precision=precision),
             precision=precision,
         )
 
 
-def _lattice(size: int, spacing: int) -> np.ndarray:
+def _lattice(size: int, spacing: int, most: float = math.inf) -> np.ndarray:
     """The fewest evenly spread indices from the first to the last, at most ``spacing`` apart."""
-    return np.linspace(0, size - 1, math.ceil((size - 1) / spacing) + 1).round().astype(int)
+    count = int(min(math.ceil((size - 1) / spacing) + 1, most))
+    return np.linspace(0, size - 1, count).round().astype(int)

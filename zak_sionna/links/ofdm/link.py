@@ -1,32 +1,35 @@
 """Sionna's OFDM on the channel, the bandwidth and the duration of a Zak-OTFS frame."""
 
-import math
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from sionna.phy import channel as sionna_channel
 from sionna.phy import ofdm
 from sionna.phy.mimo import StreamManagement
 
 from zak_sionna.arguments import checks
 from zak_sionna.channel.admission import source_of
 from zak_sionna.channel.realization import ChannelRealization
+from zak_sionna.channel.terminals import Terminals
+from zak_sionna.channel.windows import window_for
+from zak_sionna.dd.filters import resize
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID, Link
+from zak_sionna.links.knowledge import as_csit, known_filters
+from zak_sionna.links.ofdm.downlink import gains_of_filter, precode, precoded_covariances
 from zak_sionna.links.ofdm.estimation import (
-    JointLMMSEInterpolator,
     interference_ratio,
+    interpolate_streams,
     time_covariance,
 )
 from zak_sionna.links.ofdm.layout import OFDMLayout
+from zak_sionna.links.ofdm.propagation import TimeChannel
+from zak_sionna.numerics.batching import fold, repeat_frames, unfold
 from zak_sionna.numerics.error_variance import measured_variance
-from zak_sionna.numerics.tensors import epsilon, phasor, power
+from zak_sionna.numerics.tensors import epsilon, power
 
-# Sionna's discrete-time channel keeps this many samples of each path's sinc on either side.
-_SINC_TAIL = 6
 _LEAST_SNR = 1e-6
 
 
@@ -55,6 +58,11 @@ class OFDMLink(Link):
         interpolation: From the least-squares estimates at the pilots: ``"linear"`` or ``"lmmse"``.
         perfect_csi: Give the receiver the true gain of each resource element. The pilots are
             still sent and charged, and the interference remains.
+        num_rx_ant: Optional. The receiving antennas of an uplink, as in :class:`IterativeLink`.
+        num_tx_ant: Optional. With ``num_rx_ant``, antennas that each send a stream. Without it, a
+            base station's, which precode as in :class:`PrecodedLink`.
+        num_users: Optional. The users of that base station.
+        csit: What that base station knows, as in :class:`PrecodedLink`.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own. They see Sionna's shapes, for
             ``resource_grid``.
@@ -70,6 +78,7 @@ class OFDMLink(Link):
 
     STAGES = (*Link.STAGES, "grid_mapper", "modulator", "demodulator", "estimator", "equalizer")
     _DERIVED = ("resource_grid",)
+    _ADDED = ("num_rx_ant", "num_tx_ant", "num_users", "csit")
 
     def __init__(
         self,
@@ -84,16 +93,22 @@ class OFDMLink(Link):
         guard_band: float = 0.1,
         interpolation: str = "lmmse",
         perfect_csi: bool = False,
+        num_rx_ant: int | None = None,
+        num_tx_ant: int | None = None,
+        num_users: int | None = None,
+        csit: Any = "perfect",
         precision: str | None = None,
         **stages: Any,
     ) -> None:
-        source = source_of(channel, grid)
+        terminals = Terminals(num_rx_ant, num_tx_ant, num_users)
+        source = source_of(channel, grid, terminals)
         powers, delays = profile = source.profile
         layout = OFDMLayout.of(
             grid,
             grid.doppler_period if subcarrier_spacing is None else subcarrier_spacing,
             profile.significant_delay if cyclic_prefix is None else cyclic_prefix,
             pilot_spacing,
+            1 if terminals.is_downlink else terminals.num_streams,
         )
         super().__init__(
             grid,
@@ -111,6 +126,15 @@ class OFDMLink(Link):
         self.guard_band = checks.number("guard_band", guard_band, 0, 0.9)
         self.interpolation = checks.choice("interpolation", interpolation, ("linear", "lmmse"))
         self.perfect_csi = checks.flag("perfect_csi", perfect_csi)
+        self.num_rx_ant, self.num_tx_ant, self.num_users = num_rx_ant, num_tx_ant, num_users
+        self.csit = as_csit(csit, source, precision=self.precision)
+        if self.csit is not None:
+            if not terminals.is_downlink:
+                raise ValueError(
+                    f"csit={csit!r} has no effect, since only a downlink is precoded: give "
+                    "num_tx_ant without num_rx_ant, or leave it out."
+                )
+            self._parts.channel.earliest = min(self.csit.frame_times)
         self.resource_grid = resources = layout.resource_grid(self.precision)
 
         steering = np.exp(-2j * np.pi * np.outer(layout.subcarriers * layout.spacing, delays))
@@ -119,7 +143,7 @@ class OFDMLink(Link):
         def block(block_type: type, *args: Any) -> Any:
             return lambda: SionnaLayer(block_type, *args, precision=self.precision)
 
-        streams = StreamManagement(np.ones((1, 1), int), 1)
+        streams = StreamManagement(np.ones((1, 1), int), layout.num_streams)
         self.add_stages(
             stages,
             grid_mapper=block(ofdm.ResourceGridMapper, resources),
@@ -140,7 +164,7 @@ class OFDMLink(Link):
         return duration * layout.num_subcarriers * layout.spacing / (1 - self.guard_band)
 
     def frame_energy(self) -> tf.Tensor:
-        """The energy of a frame: data, pilots of a data symbol's energy each, and prefixes."""
+        """One stream's energy: data, pilots of a data symbol's energy on average, and prefixes."""
         layout = self._layout
         return tf.constant(
             layout.num_subcarriers * layout.num_samples / layout.fft_size, self.rdtype
@@ -149,43 +173,36 @@ class OFDMLink(Link):
     def transmit(
         self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        no += tf.zeros_like(tf.math.real(symbols[:, 0]))
-        run = self.run_stage
-        s = run(self.modulator, run(self.grid_mapper, symbols[:, None, None]))
-        r, h_time = self._propagate(s, channel, no)
+        run, layout, parts = self.run_stage, self._layout, self._parts
+        no += tf.zeros_like(unfold(symbols, [parts.terminals.num_streams])[:, 0, 0], no.dtype)
+        time_channel = TimeChannel(layout, parts.channel.source, channel)
+        gains = time_channel.gains() if self.perfect_csi or parts.terminals.is_downlink else None
+        x = run(self.grid_mapper, unfold(symbols, [1, layout.num_streams]))
+        if parts.terminals.is_downlink:
+            x, gains = self._precode(x, gains, channel, no)
+        r = time_channel(run(self.modulator, x), no)
+        if parts.terminals.is_downlink:
+            r = fold(r, 2)[:, None, None]
+            no = repeat_frames(no, [parts.antennas.num_rx], r)
         y = run(self.demodulator, r)
-        h_hat, err_var = (
-            (self._true_gains(h_time), 0.0) if self.perfect_csi else self._estimate(y, no)
-        )
+        h_hat, err_var = (gains, 0.0) if self.perfect_csi else self._estimate(y, no)
         return self._equalize(y, h_hat, err_var, no)
 
-    def _propagate(
-        self, s: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
+    def _precode(
+        self, x: tf.Tensor, gains: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        """The received samples and the taps that made each, from the first path's arrival on."""
-        rate, size = self._layout.sampling_frequency, self._layout.num_samples
-        l_min, l_max = -_SINC_TAIL, math.ceil(self.channel.max_delay * rate) + _SINC_TAIL
-        l_tot = l_max - l_min + 1
-        a, tau = channel.impulse_response((np.arange(size + l_tot - 1) + l_min - size / 2) / rate)
-        # Given the gains, Sionna would hold every tap of every path at every time. So it gets each
-        # path as a transmitter of unit gain, and a matrix product sums them.
-        unit = tf.ones_like(a[:, None, None, :, None, None, :1])
-        sincs = sionna_channel.cir_to_time_channel(rate, unit, tau[:, None, :, None], l_min, l_max)
-        h_time = tf.matmul(a, sincs[:, 0, 0, :, 0, 0], transpose_a=True)[:, None, None, None, None]
-        r = sionna_channel.ApplyTimeChannel(size, l_tot, precision=self.precision)(s, h_time, no)
-        # OFDMDemodulator would open its window at l_min, spending the prefix on the sinc's tail.
-        frame = slice(-l_min, size - l_min)
-        return r[..., frame], h_time[..., frame, :]
-
-    def _true_gains(self, h_time: tf.Tensor) -> tf.Tensor:
-        """The frequency response, averaged over each symbol's FFT window."""
-        layout, l_tot = self._layout, h_time.shape[-1]
-        by_symbol = tf.reshape(
-            h_time, [-1, 1, 1, 1, 1, layout.num_symbols, layout.symbol_length, l_tot]
-        )
-        taps = tf.reduce_mean(by_symbol[..., layout.prefix :, :], -2)
-        turns = np.outer(_SINC_TAIL - np.arange(l_tot), layout.subcarriers) / layout.fft_size
-        return tf.tensordot(taps, phasor(turns, self.cdtype), 1)
+        """The antennas' resource grids, and each user's gains as those of a link of its own."""
+        known = true = gains[:, 0, :, 0]
+        if self.csit is not None:
+            # A filter wraps around in time and OFDM's frame is longer, so only the error is taken.
+            source = self._parts.channel.source
+            half_widths = window_for(self.grid, self.channel.max_delay, source.doppler_limit)
+            h_known = known_filters(self._parts, self.csit, channel, half_widths, no)
+            h = channel.filters(half_widths, np.zeros(1))[..., 0, :, :]
+            known += gains_of_filter(self.grid, self._layout, resize(h_known, half_widths) - h)
+        users = unfold(x[:, 0, 0], [self._parts.antennas.num_rx])
+        x, gains = precode(self._layout, users, known, true, no)
+        return x[:, None], fold(gains)[:, None, None, None, None]
 
     def _interference_ratio(self) -> tf.Tensor:
         max_doppler, layout = self._parts.channel.current_doppler(), self._layout
@@ -193,37 +210,38 @@ class OFDMLink(Link):
 
     def _estimate(self, y: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         layout, ratio = self._layout, self._interference_ratio()
-        mean_interference = self._in_frequency[0, 0].real * ratio / (1 + ratio)
+        times = np.arange(layout.num_symbols) * layout.symbol_length / layout.sampling_frequency
+        draw, in_frequency = self._parts.channel, self._in_frequency
+        in_time = time_covariance(draw.current_doppler(), times, draw.source.doppler_limit)
+        if self._parts.terminals.is_downlink:
+            in_time, in_frequency = precoded_covariances(
+                self._parts.antennas, in_time, in_frequency
+            )
+        mean_interference = layout.num_streams * in_frequency[0, 0].real * ratio / (1 + ratio)
         h_hat, err_var = self.run_stage(self.estimator, y, no + mean_interference)
         if not self._interpolates:
             return h_hat, err_var
-        times = np.arange(layout.num_symbols) * layout.symbol_length / layout.sampling_frequency
-        draw = self._parts.channel
-        in_time = time_covariance(draw.current_doppler(), times, draw.source.doppler_limit)
-        interpolate = JointLMMSEInterpolator(
-            in_time, self._in_frequency, layout.pilot_symbols, layout.pilot_subcarriers
-        )
-        h_hat, err_var = interpolate(h_hat, err_var)
-        return h_hat, tf.nn.relu(err_var)
+        return interpolate_streams(layout, in_time, in_frequency, h_hat, err_var)
 
     def _equalize(
         self, y: tf.Tensor, h_hat: tf.Tensor, err_var: Any, no: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        gain = tf.reduce_mean(power(h_hat), [1, 2, 3, 4, 5, 6])
+        gain = self._layout.num_streams * tf.reduce_mean(power(h_hat), [1, 2, 3, 4, 5, 6])
         # Sionna's equalizer divides by the noise and by the gain, so neither may be zero.
         floor = 16 * epsilon(self.cdtype) * gain + np.finfo(np.float32).tiny ** 0.5
         disturbance = no + floor + self._interference_ratio() * gain
         x_hat, no_eff = self.run_stage(self.equalizer, y, h_hat, err_var, disturbance)
-        x_hat, no_eff = tf.cast(x_hat[:, 0, 0], self.cdtype), tf.cast(no_eff[:, 0, 0], self.rdtype)
+        x_hat, no_eff = tf.cast(x_hat[:, 0], self.cdtype), tf.cast(no_eff[:, 0], self.rdtype)
         x_hat, no_eff = _erase_nulls(y, x_hat, no_eff)
         # This frame's paths may interfere less than the average, so its variance may come down.
-        least = tf.maximum(no_eff * ((no + floor) / disturbance)[:, None], epsilon(self.cdtype))
+        least = no_eff * ((no + floor) / disturbance)[:, None, None]
+        x_hat, least = fold(x_hat), fold(tf.maximum(least, epsilon(self.cdtype)))
         return x_hat, measured_variance(x_hat, least, self._parts.mapping.points())
 
 
 def _erase_nulls(y: tf.Tensor, x_hat: tf.Tensor, no_eff: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """A zero gain leaves Sionna's equalizer as NaN. Erase that, but not a NaN that ``y`` had."""
-    received = tf.reduce_sum(power(y), [1, 2, 3, 4])[:, None]
+    received = tf.reduce_sum(power(y), [1, 2, 3, 4])[:, None, None]
     erased = ~(no_eff < 1 / _LEAST_SNR) & tf.math.is_finite(received)
     most = tf.constant(1 / _LEAST_SNR, no_eff.dtype)
     return tf.where(erased, tf.zeros_like(x_hat), x_hat), tf.where(erased, most, no_eff)

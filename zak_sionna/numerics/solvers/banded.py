@@ -51,7 +51,8 @@ class BandedCholesky:
         self._inverse_pivots, self._below = factor[:, 0], factor[:, 1:]
 
     def solve(self, rhs: tf.Tensor) -> tf.Tensor:
-        """``A⁻¹ rhs`` for ``rhs`` of shape ``[n, ...]``."""
+        """``A⁻¹ rhs`` for ``rhs`` of shape ``[n, ...]``, against which the systems broadcast."""
+        zeros = self._zeros + tf.zeros_like(rhs[0])
 
         def forward(pending: tf.Tensor, row: list[tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
             value, below = row
@@ -63,8 +64,8 @@ class BandedCholesky:
             value -= tf.reduce_sum(tf.math.conj(below) * later, 0)
             return tf.concat([value[None], later[:-1]], 0), value
 
-        z = _scan(forward, self._zeros, [rhs, self._below], like=rhs) * self._inverse_pivots
-        return _scan(backward, self._zeros, [z, self._below], like=rhs, reverse=True)
+        z = _scan(forward, zeros, [rhs, self._below], like=rhs) * self._inverse_pivots
+        return _scan(backward, zeros, [z, self._below], like=rhs, reverse=True)
 
     def inverse_diagonal(self) -> tf.Tensor:
         """The diagonal of ``A⁻¹``, without the rest of that dense matrix.

@@ -15,6 +15,7 @@ def conjugate_gradient(
     least_eigenvalue: tf.Tensor,
     tolerance: float,
     max_steps: int,
+    in_energy: bool = False,
 ) -> tf.Tensor:
     """Solve ``A x = rhs`` to a relative error of ``tolerance``, for each system of the batch.
 
@@ -30,6 +31,8 @@ def conjugate_gradient(
         least_eigenvalue: A lower bound on the eigenvalues of ``A``, ``[batch]``.
         tolerance: The largest ``‖error‖ / ‖x‖``, rounding aside.
         max_steps: Reaching this without convergence is an error (NaN under XLA).
+        in_energy: Measure lengths as ``√(xᴴA x)``. The bound is then ``rᴴr / least_eigenvalue``,
+            which holds for any preconditioner.
     """
     axes = list(range(rhs.shape.rank - 1))
     zero = tf.zeros([], rhs.dtype.real_dtype)
@@ -38,7 +41,9 @@ def conjugate_gradient(
         products = tf.math.real(u) * tf.math.real(v) + tf.math.imag(u) * tf.math.imag(v)
         return tf.reduce_sum(products, axes)
 
-    def unfinished(x: tf.Tensor, bound: tf.Tensor) -> tf.Tensor:
+    def unfinished(x: tf.Tensor, r: tf.Tensor, bound: tf.Tensor) -> tf.Tensor:
+        if in_energy:
+            return inner(r, r) > tolerance**2 * least_eigenvalue * inner(target, x)
         return bound > tolerance**2 * least_eigenvalue * tf.reduce_sum(power(x), axes)
 
     def step(
@@ -50,11 +55,11 @@ def conjugate_gradient(
         z = precondition(r)
         new_bound = inner(r, z)
         direction = z + scaled(direction, tf.where(active, new_bound / bound, zero))
-        return [x, r, direction, new_bound, active & unfinished(x, new_bound)]
+        return [x, r, direction, new_bound, active & unfinished(x, r, new_bound)]
 
     # Squares of a tiny right-hand side, such as a gradient, would underflow.
     size = tf.reduce_max(tf.abs(tf.math.real(rhs)) + tf.abs(tf.math.imag(rhs)), axes)
-    r = scaled(rhs, tf.math.reciprocal_no_nan(size))
+    r = target = scaled(rhs, tf.math.reciprocal_no_nan(size))
     z = precondition(r)
     bound = inner(r, z)
     start = [tf.zeros_like(z), r, z, bound, bound > 0]

@@ -1,0 +1,58 @@
+"""An OFDM frame's way through Sionna's time-domain channel."""
+
+import math
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy import channel as sionna_channel
+
+from zak_sionna.arguments.casting import precision_of
+from zak_sionna.channel.fading import ChannelSource
+from zak_sionna.channel.realization import ChannelRealization
+from zak_sionna.links.ofdm.layout import OFDMLayout
+from zak_sionna.numerics.tensors import phasor
+
+# Sionna's discrete-time channel keeps this many samples of each path's sinc on either side.
+_SINC_TAIL = 6
+
+
+class TimeChannel:
+    """The taps of a batch of channels, at each sample of a frame and between all antennas."""
+
+    def __init__(
+        self, layout: OFDMLayout, source: ChannelSource, channel: ChannelRealization
+    ) -> None:
+        rate, size = layout.sampling_frequency, layout.num_samples
+        l_min, l_max = -_SINC_TAIL, math.ceil(source.model.max_delay * rate) + _SINC_TAIL
+        times = (np.arange(size + l_max - l_min) + l_min - size / 2) / rate
+        a, tau = channel.impulse_response(times)
+        # Given the gains, Sionna would hold every tap of every path at every time. So it gets each
+        # path as a transmitter of unit gain, and a matrix product sums them.
+        delays = tf.reshape(tau, [1, 1, -1, 1])
+        unit = tf.ones_like(delays[:, :, None, :, None, :, None], a.dtype)
+        sincs = sionna_channel.cir_to_time_channel(rate, unit, delays, l_min, l_max)
+        sincs = tf.reshape(sincs, tf.concat([tf.shape(tau), [l_max - l_min + 1]], 0))
+        num_rx, num_tx = source.antennas.shape
+        self._axes = -1, 1, num_rx, 1, num_tx
+        taps = tf.matmul(a, sincs, transpose_a=True)
+        self._layout = layout
+        self._taps = tf.reshape(taps, [*self._axes, len(times), l_max - l_min + 1])
+        # OFDMDemodulator would open its window at l_min, spending the prefix on the sinc's tail.
+        self._frame = slice(_SINC_TAIL, _SINC_TAIL + size)
+
+    def __call__(self, s: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
+        """The received samples, from the first path's arrival on."""
+        apply = sionna_channel.ApplyTimeChannel(
+            self._layout.num_samples, self._taps.shape[-1], precision=precision_of(s.dtype)
+        )
+        return apply(s, self._taps, no)[..., self._frame]
+
+    def gains(self) -> tf.Tensor:
+        """The frequency response in Sionna's shape, averaged over each symbol's FFT window."""
+        layout, l_tot = self._layout, self._taps.shape[-1]
+        shape = [-1, layout.num_symbols, layout.symbol_length, l_tot]
+        by_symbol = tf.reshape(self._taps[..., self._frame, :], shape)
+        taps = tf.reduce_mean(by_symbol[..., layout.prefix :, :], -2)
+        turns = np.outer(_SINC_TAIL - np.arange(l_tot), layout.subcarriers) / layout.fft_size
+        gains = tf.tensordot(taps, phasor(turns, taps.dtype), 1)
+        return tf.reshape(gains, [*self._axes, layout.num_symbols, layout.num_subcarriers])
