@@ -15,7 +15,7 @@ from tests.test_cli import invoke, rows_of
 from zak_sionna.links.ofdm.downlink import gains_of_filter
 from zak_sionna.links.ofdm.propagation import TimeChannel
 from zak_sionna.studies.candidates import QUICK, candidates
-from zak_sionna.studies.comparison import note_on
+from zak_sionna.studies.comparison import note_on, throughput
 from zak_sionna.studies.setup import Setup
 from zak_sionna.sweeps.tally import Budget, Piece, Point, Tally
 
@@ -184,6 +184,9 @@ def test_the_draw_is_the_trial_and_each_user_has_a_rate():
     unlike = row_of(np.c_[errors, 0 * errors], 2)
     assert (unlike["bler"], unlike["bler_user_0"], unlike["block_errors"]) == (0.1, 0.2, 20)
     assert unlike["bler_user_1_is_upper_bound"]
+    link = DOWNLINKS["ofdm"]()
+    assert throughput(link, alike) == link.spectral_efficiency(0.2)
+    assert throughput(link, row_of(np.zeros((100, 2), int), 2)) == link.spectral_efficiency(0.0)
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from zak_sionna.links.base import Link
 from zak_sionna.studies.candidates import OFDM, Candidate, Choices, candidates
 from zak_sionna.studies.catalog import LINKS
 from zak_sionna.studies.setup import Setup
@@ -122,15 +123,16 @@ def _select(
         field.trials(robust, choices.bler_dopplers, ebno_db=_BLER_EBNO_DB),
     )
 
-    def throughput(row: Row) -> float:
-        """From the counts, since a row without errors holds a bound in place of its BLER."""
-        link = field.links[row["link"]]
-        return float(link.spectral_efficiency(row["block_errors"] / row["frames"]))
-
     def reliability(row: Row) -> tuple[float, float]:
         return -row["block_errors"], -row["ser"]
 
-    return field.best(efficiency, throughput), field.best(bler, reliability)
+    most_efficient = field.best(efficiency, lambda row: throughput(field.links[row["link"]], row))
+    return most_efficient, field.best(bler, reliability)
+
+
+def throughput(link: Link, row: Row) -> float:
+    """A row without errors holds a bound in place of its BLER, which would count against it."""
+    return float(link.spectral_efficiency(0.0 if row["bler_is_upper_bound"] else row["bler"]))
 
 
 def where_ofdm_wins(rows: Sequence[Row]) -> str:
