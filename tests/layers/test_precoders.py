@@ -145,3 +145,13 @@ def test_the_learned_precoder_starts_as_theorem_1_and_keeps_unit_energy():
     assert_close(learned.filter(h, 0.1), DDPrecoder(grid, support).filter(h, 0.1), 1e-6)
     learned.set_weights([w + 0.2 for w in learned.get_weights()])
     np.testing.assert_allclose(np.sum(np.abs(learned.filter(h, 0.1)) ** 2, (1, 2)), 1, rtol=1e-5)
+
+
+def test_a_subclass_sends_the_filter_that_it_returns():
+    class Own(zs.DDPrecoder):
+        def filter(self, h, no, l_max=None):
+            return h
+
+    grid, x, h = zs.DDGrid(7, 5), gaussian(0, 2, 7, 5), gaussian(1, 2, 3, 3)
+    sent = Own(grid, zs.DDSupport(-1, 1, 1))(x, h, 0.1)
+    assert_close(sent, zs.twisted_convolution(grid, h, x), 1e-5)

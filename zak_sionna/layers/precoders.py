@@ -106,13 +106,10 @@ class DDPrecoder(Precoder):
         With antennas it leads from the users to them, so it is
         ``[..., num_tx_ant, num_rx_ant, 2K+1, 2L+1]``.
         """
-        return self._antennas.shown(self._filters(self._channel(h), no, l_max), count=2)
-
-    def _filters(self, h: tf.Tensor, no: Any, l_max: Any) -> tf.Tensor:
-        no = as_variance("no", no, self.cdtype)
+        h, no = self._channel(h), as_variance("no", no, self.cdtype)
         if h.shape.rank == 4:
             h = with_rank(h, no.shape.rank + 4)
-        return self._design(h, no, self._checked_l_max(l_max))
+        return self._antennas.shown(self._design(h, no, self._checked_l_max(l_max)), count=2)
 
     def _design(self, h: tf.Tensor, no: tf.Tensor, l_max: tf.Tensor | None) -> tf.Tensor:
         return optimal_filter(self.grid, self.support, h, no, l_max)
@@ -129,8 +126,10 @@ class DDPrecoder(Precoder):
         x, h = self._frames(x), self._channel(h)
         rank = max(x.shape.rank + 1, h.shape.rank)
         no = align_leading("no", as_tensor("no", no, self.rdtype), rank - 4)
-        a = self._filters(with_rank(h, rank), no, l_max)
-        return self._antennas.shown(mix_frames(self.grid, a, x))
+        antennas = self._antennas
+        a = self.filter(antennas.shown(with_rank(h, rank), count=2), no, l_max)
+        a = a if antennas.has_axes else a[..., None, None, :, :]
+        return antennas.shown(mix_frames(self.grid, a, x))
 
 
 @serializable

@@ -15,7 +15,7 @@ class Beliefs(NamedTuple):
     """What a pass hands to the next.
 
     Attributes:
-        x_hat: The equalizer's symbols, ``[batch, n]``.
+        x_hat: The equalizer's symbols, ``[frames, n]``, for the frames of all streams.
         no_eff: The variance of their error.
         extrinsic: What the decoder adds to the LLR of each bit.
         done: Whether each frame meets its parity checks.

@@ -100,10 +100,8 @@ def _send(link: "Link") -> float:
     """
     parts = parts_of(link)
     paths = DDPaths(np.eye(*parts.antennas.shape)[..., None], 0.0, 0.0)
-    ideal, frames = (
-        source_of(paths, link.grid, parts.terminals),
-        _FRAMES * parts.terminals.num_streams,
-    )
+    ideal = source_of(paths, link.grid, parts.terminals)
+    frames = _FRAMES * parts.terminals.num_streams
     with parts.channel.replaced_by(ideal), parts.stages.recording() as outputs:
         sent = link.send(_FRAMES, _NOISE)
     if link.coderate is not None and foreign_layers(link.decoder):  # Sionna's are slow eagerly

@@ -88,10 +88,8 @@ def _tr38901(
     """Sionna's model at the reference Doppler shift; the carrier matters only through that."""
     carrier = 3.5e9
     speed = _REFERENCE_DOPPLER * SPEED_OF_LIGHT / carrier
-    common, options = (
-        (name[-1].upper(), delay_spread, carrier),
-        {"min_speed": speed, "precision": precision},
-    )
+    common = (name[-1].upper(), delay_spread, carrier)
+    options = {"min_speed": speed, "precision": precision}
     if name.startswith("tdl"):
         return TDL(*common, num_rx_ant=num_rx, num_tx_ant=num_tx, **options)
     user, station = (
