@@ -105,6 +105,11 @@ ENDS = {
     "downlink": {"num_rx_ant": 2, "num_tx_ant": 4},
     "uplink": {"num_rx_ant": 4, "num_tx_ant": 2},
 }
+QUICKEST = {
+    zs.PrecodedLink: lambda: {"precoder": zs.RZFPrecoder(GRID, **ENDS["downlink"])},
+    zs.IterativeLink: lambda: {"num_iter": 1},
+    zs.OFDMLink: dict,
+}
 FLAT = {"downlink": (2, 1, 4), "uplink": (4, 2, 1)}
 
 
@@ -116,8 +121,7 @@ def test_every_kind_of_channel_drives_zak_otfs_and_ofdm_on_the_same_draws(name, 
     zak = zs.PrecodedLink if direction == "downlink" else zs.IterativeLink
     antennas = ENDS[direction] if direction == "uplink" else {"num_tx_ant": 4, "num_users": 2}
     for make in zak, zs.OFDMLink:
-        passes = {"num_iter": 1} if make is zs.IterativeLink else {}
-        link = make(GRID, channel, coderate=None, **antennas, **passes)
+        link = make(GRID, channel, coderate=None, **antennas, **QUICKEST[make]())
         bits, bits_hat = link(8, 22.0)
         assert bits.shape[:2] == (8, 2)
         assert np.median(np.mean(bits != bits_hat, -1)) < 0.03
