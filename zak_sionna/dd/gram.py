@@ -11,6 +11,8 @@ With several antennas, the unknowns of all inputs at one time stand side by side
 that of a frame with as many times the rows, and its band is as many times as wide.
 """
 
+from functools import partial
+
 import numpy as np
 import tensorflow as tf
 
@@ -18,7 +20,7 @@ from zak_sionna.dd.filter_matrix import pair_taps
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.numerics.solvers.banded import BandedCholesky, multiply_banded
 from zak_sionna.numerics.solvers.cyclic_reduction import CyclicReduction
-from zak_sionna.numerics.solvers.implicit import solve_implicitly
+from zak_sionna.numerics.solvers.implicit import Operator, solve_implicitly
 from zak_sionna.numerics.tensors import (
     as_complex,
     epsilon,
@@ -128,8 +130,15 @@ class GramSystem:
 
     def solve(self, s: tf.Tensor) -> tf.Tensor:
         """Apply the inverse to samples ``[inputs, MN, batch]``; those of other rows become zero."""
+        return self._on_samples(partial(solve_implicitly, self._multiply, self._factor.solve), s)
+
+    def apply_inverse(self, s: tf.Tensor) -> tf.Tensor:
+        """:meth:`solve`, for where no gradient is taken."""
+        return self._on_samples(self._factor.solve, s)
+
+    def _on_samples(self, solve: Operator, s: tf.Tensor) -> tf.Tensor:
         rhs = tf.gather(tf.reshape(swap_axes(s, 0, 1), [self._size, -1]), self._samples)
-        x = self._to_frame(solve_implicitly(self._multiply, self._factor.solve, rhs))
+        x = self._to_frame(solve(rhs))
         return swap_axes(tf.reshape(x, [self._grid.num_carriers, self._inputs, -1]), 0, 1)
 
     def inverse_diagonal(self) -> tf.Tensor:

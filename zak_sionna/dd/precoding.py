@@ -25,9 +25,6 @@ from zak_sionna.numerics.solvers.conjugate_gradient import conjugate_gradient
 from zak_sionna.numerics.solvers.implicit import Operator, solve_implicitly
 from zak_sionna.numerics.tensors import pad_axis, phasor, scaled, scatter, swap_axes, with_energy
 
-_TOLERANCE = {tf.complex64: 3e-4, tf.complex128: 1e-11}
-_MAX_STEPS = 20_000
-
 
 def optimal_filter(
     grid: DDGrid, support: DDSupport, h: tf.Tensor, no: tf.Tensor, l_max: tf.Tensor | None = None
@@ -122,13 +119,7 @@ def _solve(
 ) -> tf.Tensor:
     def solve(target: tf.Tensor) -> tf.Tensor:
         return conjugate_gradient(
-            multiply,
-            precondition,
-            project(target),
-            least_eigenvalue=noise,
-            tolerance=_TOLERANCE[rhs.dtype],
-            max_steps=_MAX_STEPS,
-            in_energy=in_energy,
+            multiply, precondition, project(target), least_eigenvalue=noise, in_energy=in_energy
         )
 
     return solve_implicitly(multiply, solve, rhs)

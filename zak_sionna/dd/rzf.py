@@ -1,14 +1,24 @@
-"""The untruncated regularised precoder."""
+"""The untruncated regularised precoder.
+
+Factorising a Gram matrix costs the square of the filter's delay rows, and most of those hold only
+the pulse's tails. So the strong rows alone are factorised, with the energy of the rest taken for
+noise. Conjugate gradients on all rows then make up the difference in a few steps.
+"""
 
 import numpy as np
 import tensorflow as tf
 
 from zak_sionna.dd import gram
-from zak_sionna.dd.filter_matrix import matched_filters, mix_samples
+from zak_sionna.dd.filter_matrix import HeldTaps, matched_filters
 from zak_sionna.dd.grid import DDGrid
+from zak_sionna.dd.tails import tail_length
 from zak_sionna.dd.zak import inverse_zak, zak
 from zak_sionna.numerics.batching import batch_last
-from zak_sionna.numerics.tensors import pad_axis, scaled, with_energy
+from zak_sionna.numerics.solvers.conjugate_gradient import conjugate_gradient
+from zak_sionna.numerics.solvers.implicit import Operator, solve_implicitly
+from zak_sionna.numerics.tensors import pad_axis, power, scaled, with_energy
+
+_LEAST_SPREAD, _TAIL_ROWS = 2, 5
 
 
 def regularised_inverse(grid: DDGrid, x: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
@@ -17,17 +27,46 @@ def regularised_inverse(grid: DDGrid, x: tf.Tensor, h: tf.Tensor, no: tf.Tensor)
     The result is ``Gᴴ (GGᴴ + no·I)⁻¹ x = (GᴴG + no·I)⁻¹ Gᴴ x``, scaled to the energy of ``x``.
     The first form inverts less where there are more antennas than users.
     """
-    s, matched, spare = inverse_zak(grid, x), matched_filters(grid, h), h.shape[-3] - h.shape[-4]
-    if spare:
-        precoded = mix_samples(grid, matched, _solve(grid, matched, no, s))
-    else:
-        precoded = _solve(grid, h, no, mix_samples(grid, matched, s))
-    return with_energy(zak(grid, precoded), pad_axis(x, 0, spare, -3))
+    spare = h.shape[-3] - h.shape[-4]
+    tall = matched_filters(grid, h) if spare else h
+    (s, tall, no), restore = batch_last(x=(inverse_zak(grid, x), 2), h=(tall, 4), no=(no, 0))
+    tall, noise, _ = gram.normalize(tall, no)
+    taps = HeldTaps(grid, tall)
+    solve = _inverse(grid, tall, taps, noise)
+    s = scaled(s, 1 + noise)  # or the result underflows in huge noise
+    precoded = taps.apply(solve(s)) if spare else solve(taps.adjoint(s))
+    return with_energy(zak(grid, restore(precoded)), pad_axis(x, 0, spare, -3))
 
 
-def _solve(grid: DDGrid, h: tf.Tensor, no: tf.Tensor, s: tf.Tensor) -> tf.Tensor:
-    """``(GᴴG + no·I)⁻¹ s``, times a factor that keeps the precoded frame within range."""
-    (s, h, no), restore = batch_last(x=(s, 2), h=(h, 4), no=(no, 0))
-    h, noise, factor = gram.normalize(h, no)
-    system = gram.GramSystem(grid, h, noise, np.arange(grid.num_delay_bins))
-    return restore(system.solve(scaled(s, factor * (1 + noise))))
+def _inverse(grid: DDGrid, h: tf.Tensor, taps: HeldTaps, noise: tf.Tensor) -> Operator:
+    """``(GᴴG + noise·I)⁻¹``."""
+    num_rows, frame = h.shape[2], np.arange(grid.num_delay_bins)
+    width = max(num_rows // 2 - tail_length(grid.pulse, "delay"), _LEAST_SPREAD) + _TAIL_ROWS
+    if num_rows <= 2 * width:
+        return gram.GramSystem(grid, h, noise, frame).solve
+    strong, rest = _strongest_rows(tf.stop_gradient(h), width)
+    narrow = gram.GramSystem(grid, strong, tf.stop_gradient(noise) + rest, frame)
+
+    def multiply(s: tf.Tensor) -> tf.Tensor:
+        return taps.adjoint(taps.apply(s)) + scaled(s, noise)
+
+    def solve(s: tf.Tensor) -> tf.Tensor:
+        return conjugate_gradient(
+            multiply, narrow.apply_inverse, s, least_eigenvalue=noise, in_energy=True
+        )
+
+    return lambda s: solve_implicitly(multiply, solve, s)
+
+
+def _strongest_rows(h: tf.Tensor, width: int) -> tuple[tf.Tensor, tf.Tensor]:
+    """Each frame's best run of rows, and the mean energy of an input outside it.
+
+    Where the run begins does not matter to ``GᴴG``.
+    """
+    energies, rows = tf.reduce_sum(power(h), [0, 1, 3]), np.arange(h.shape[2])
+    runs = rows[: 1 - width, None] + rows[:width]
+    within = tf.reduce_sum(tf.gather(energies, runs), 1)
+    chosen = tf.gather(runs, tf.argmax(within))
+    strong = tf.gather(tf.transpose(h, [4, 0, 1, 2, 3]), chosen, axis=3, batch_dims=1)
+    rest = tf.nn.relu(tf.reduce_sum(energies, 0) - tf.reduce_max(within, 0))
+    return tf.transpose(strong, [1, 2, 3, 4, 0]), rest / h.shape[1]

@@ -4,7 +4,9 @@ import tensorflow as tf
 
 from zak_sionna.arguments.casting import require
 from zak_sionna.numerics.solvers.implicit import Operator
-from zak_sionna.numerics.tensors import as_complex, power, scaled
+from zak_sionna.numerics.tensors import as_complex, scaled
+
+_TOLERANCE = {tf.complex64: 3e-4, tf.complex128: 1e-11}
 
 
 def conjugate_gradient(
@@ -13,8 +15,8 @@ def conjugate_gradient(
     rhs: tf.Tensor,
     *,
     least_eigenvalue: tf.Tensor,
-    tolerance: float,
-    max_steps: int,
+    tolerance: float | None = None,
+    max_steps: int = 20_000,
     in_energy: bool = False,
 ) -> tf.Tensor:
     """Solve ``A x = rhs`` to a relative error of ``tolerance``, for each system of the batch.
@@ -29,46 +31,46 @@ def conjugate_gradient(
         precondition: Applies an approximate inverse of ``A``.
         rhs: Complex ``[..., batch]``.
         least_eigenvalue: A lower bound on the eigenvalues of ``A``, ``[batch]``.
-        tolerance: The largest ``‖error‖ / ‖x‖``, rounding aside.
+        tolerance: The largest ``‖error‖ / ‖x‖``, rounding aside. By default it suits the type.
         max_steps: Reaching this without convergence is an error (NaN under XLA).
         in_energy: Measure lengths as ``√(xᴴA x)``. The bound is then ``rᴴr / least_eigenvalue``,
             which holds for any preconditioner.
     """
     axes = list(range(rhs.shape.rank - 1))
     zero = tf.zeros([], rhs.dtype.real_dtype)
+    squared_tolerance = (tolerance or _TOLERANCE[rhs.dtype]) ** 2
 
     def inner(u: tf.Tensor, v: tf.Tensor) -> tf.Tensor:
         products = tf.math.real(u) * tf.math.real(v) + tf.math.imag(u) * tf.math.imag(v)
-        return tf.reduce_sum(products, axes)
+        size = products.shape[:-1].num_elements()  # XLA's own sum is three times as slow
+        return (tf.ones([1, size], zero.dtype) @ tf.reshape(products, [size, -1]))[0]
 
     def unfinished(x: tf.Tensor, r: tf.Tensor, bound: tf.Tensor) -> tf.Tensor:
         if in_energy:
-            return inner(r, r) > tolerance**2 * least_eigenvalue * inner(target, x)
-        return bound > tolerance**2 * least_eigenvalue * tf.reduce_sum(power(x), axes)
+            return inner(r, r) > squared_tolerance * least_eigenvalue * inner(target, x)
+        return bound > squared_tolerance * least_eigenvalue * inner(x, x)
 
-    def step(
-        x: tf.Tensor, r: tf.Tensor, direction: tf.Tensor, bound: tf.Tensor, active: tf.Tensor
-    ) -> list[tf.Tensor]:
-        image = multiply(direction)
-        length = tf.where(active, bound / inner(direction, image), zero)
+    # A turn ends with the next direction's image. Passed on as state, XLA computes that only once.
+    def step(*state: tf.Tensor) -> list[tf.Tensor]:
+        x, r, direction, image, bound, active = state
+        length = tf.where(active, tf.math.divide_no_nan(bound, inner(direction, image)), zero)
         x, r = x + scaled(direction, length), r - scaled(image, length)
         z = precondition(r)
         new_bound = inner(r, z)
-        direction = z + scaled(direction, tf.where(active, new_bound / bound, zero))
-        return [x, r, direction, new_bound, active & unfinished(x, r, new_bound)]
+        direction = z + scaled(direction, tf.math.divide_no_nan(new_bound, bound))
+        active &= unfinished(x, r, new_bound)
+        return [x, r, direction, multiply(direction), new_bound, active]
 
     # Squares of a tiny right-hand side, such as a gradient, would underflow.
     size = tf.reduce_max(tf.abs(tf.math.real(rhs)) + tf.abs(tf.math.imag(rhs)), axes)
-    r = target = scaled(rhs, tf.math.reciprocal_no_nan(size))
-    z = precondition(r)
-    bound = inner(r, z)
-    start = [tf.zeros_like(z), r, z, bound, bound > 0]
-    x, _, _, bound, active = tf.while_loop(
+    target, nothing = scaled(rhs, tf.math.reciprocal_no_nan(size)), tf.zeros_like(rhs)
+    start = [nothing, target, nothing, nothing, tf.zeros_like(size), tf.ones_like(size, tf.bool)]
+    x, _, _, _, bound, active = tf.while_loop(
         lambda *state: tf.reduce_any(state[-1]),
         step,
         start,
         shape_invariants=[tf.TensorShape([*part.shape[:-1], None]) for part in start],
-        maximum_iterations=max_steps,
+        maximum_iterations=max_steps + 1,
     )
     message = (
         f"Conjugate gradients did not converge in {max_steps} steps (residual {{}}). The channel "
