@@ -1,3 +1,4 @@
+import contextlib
 import os
 import subprocess
 import sys
@@ -52,6 +53,16 @@ def assert_close(measured, expected, tolerance):
 
 def compiled(function, xla=True):
     return tf.function(function, jit_compile=xla, autograph=False)
+
+
+@contextlib.contextmanager
+def eagerly():
+    """For a sweep of a few frames, which would spend all its time compiling."""
+    tf.config.run_functions_eagerly(True)
+    try:
+        yield
+    finally:
+        tf.config.run_functions_eagerly(False)
 
 
 def run_python(*arguments, **options):

@@ -208,3 +208,27 @@ def least_leakage(h, support, m, n, no):
     filters = [np.linalg.solve(system, user[rows.index((0, 0))].conj()) for user in users]
     filters = [np.split(a / np.linalg.norm(a), len(h[0])) for a in filters]
     return [[dict(zip(columns, a, strict=True)) for a in row] for row in zip(*filters, strict=True)]
+
+
+def tomlinson_harashima(matrix, x, no, period):
+    """The frame sent, and the pivots. Carriers take turns row by row, from the middle one on."""
+    m, n = x.shape
+    order = np.roll(np.arange(m * n).reshape(m, n), (-(m // 2), -(n // 2)), (0, 1)).ravel()
+    matrix, s = matrix[order], x.ravel()[order]
+    gram = matrix @ matrix.conj().T + no * np.eye(m * n)
+    root = np.linalg.cholesky(gram)
+    lower, v = root / np.diag(root), s.astype(complex)
+    for i in range(1, m * n):
+        wanted = s[i] - lower[i, :i] @ v[:i]
+        v[i] = wanted - period * np.round(wanted / period)
+    sent = matrix.conj().T @ np.linalg.solve(gram, lower @ v)
+    return sent * np.linalg.norm(x) / np.linalg.norm(sent), np.abs(np.diag(root)) ** 2
+
+
+def lattice_llrs(x_hat, no, points, period, reach=12):
+    steps = np.arange(-reach, reach + 1) * period
+    images = points[:, None] + (steps[:, None] + 1j * steps).ravel()
+    logits = np.logaddexp.reduce(-(np.abs(x_hat - images) ** 2) / no, 1)
+    num_bits = len(points).bit_length() - 1
+    ones = (np.arange(len(points)) >> np.arange(num_bits)[::-1, None] & 1).astype(bool)
+    return [np.logaddexp.reduce(logits[bit]) - np.logaddexp.reduce(logits[~bit]) for bit in ones]

@@ -37,6 +37,9 @@ from .layers.ep_equalizer import EPEqualizer as EPEqualizer
 from .layers.equalizers import JointEqualizer as JointEqualizer
 from .layers.equalizers import OneTapEqualizer as OneTapEqualizer
 from .layers.estimator import PilotEstimator as PilotEstimator
+from .layers.folding import FoldingDemapper as FoldingDemapper
+from .layers.folding import FoldingEqualizer as FoldingEqualizer
+from .layers.folding import THPrecoder as THPrecoder
 from .layers.grid_mapper import DDGridMapper as DDGridMapper
 from .layers.learned_precoder import LearnedPrecoder as LearnedPrecoder
 from .layers.lmmse_estimator import LMMSEEstimator as LMMSEEstimator

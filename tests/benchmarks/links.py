@@ -57,6 +57,7 @@ def main():
         "precoded": zs.PrecodedLink(),
         "conventional": zs.ConventionalLink(),
         "precoded-rzf": zs.PrecodedLink(**rzf),
+        "precoded-thp": zs.PrecodedLink(precoder=zs.THPrecoder(zs.DDGrid(18, 18))),
         "predicted": zs.PrecodedLink(**rzf, csit="predicted"),
         "ofdm": zs.OFDMLink(),
     }

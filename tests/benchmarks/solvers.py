@@ -9,7 +9,7 @@ import tensorflow as tf
 
 import zak_sionna as zs
 from tests import reference
-from tests.benchmarks.timing import BATCH, NO, job, race, report
+from tests.benchmarks.timing import BATCH, NO, job, race, report, to_llrs
 from tests.helpers import PAPER_GRID, matrix_of, qpsk
 
 DENSE_BATCH = 32
@@ -55,6 +55,9 @@ def main():
         "joint, full frame, 19 × 19 taps": job(zs.JointEqualizer(single), y, h, 0.0, no),
         "DDPrecoder": job(zs.DDPrecoder(grid, zs.DDSupport(*support)), x, h, no),
         "RZFPrecoder, 19 × 19 taps": job(zs.RZFPrecoder(grid), x, h, no),
+        "link with THPrecoder, 64-QAM": to_llrs(
+            zs.PrecodedLink(precoder=zs.THPrecoder(grid), num_bits_per_symbol=6)
+        ),
     }
     ms = race(jobs, rounds=9)
     precoders = {"DDPrecoder": "dense Theorem 1", "RZFPrecoder, 19 × 19 taps": "dense RZF"}

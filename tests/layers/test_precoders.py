@@ -129,6 +129,50 @@ def test_rzf_keeps_the_dense_sinr_on_hard_channels():
             assert frame_sinr_db(matrix, x, precoded, rho) == pytest.approx(expected, abs=0.01)
 
 
+def wide_channels():
+    """With all their tails: two draws, nulls at the band's edge and within, and a far echo."""
+    drawn = zs.effective_channel(PAPER_GRID, zs.VehicularA(5e3)(2), (11, 6), **DOUBLE)
+    delays = np.array([[0.5, 0.5], [0.3, 1.3], [-4.2, 3.6]]) / PAPER_GRID.bandwidth
+    paths = zs.DDPaths([[0.7, 0.3], [0.7, -0.7], [0.7, 0.7j]], delays, [0.0, 900.0])
+    return np.concatenate([drawn, zs.effective_channel(PAPER_GRID, paths, (11, 6), **DOUBLE)])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:half_widths")
+def test_rzf_keeps_the_dense_sinr_where_it_factorises_only_the_strong_rows():
+    channels, x = wide_channels(), gaussian(0, 18, 18)
+    matrices = [matrix_of(PAPER_GRID, h) for h in channels]
+    for rho in 0.1, 10**1.5, 1e4:
+        found = RZFPrecoder(PAPER_GRID)(x, channels, 1 / rho)
+        for matrix, precoded in zip(matrices, found, strict=True):
+            dense = reference.regularised_inverse(matrix, rho) @ x.ravel()
+            dense *= np.linalg.norm(x) / np.linalg.norm(dense)
+            expected = frame_sinr_db(matrix, x, dense, rho)
+            assert frame_sinr_db(matrix, x, precoded, rho) == pytest.approx(expected, abs=0.01)
+    assert np.isfinite(RZFPrecoder(PAPER_GRID)(x, [channels[0], 0 * channels[0]], 0.0)).all()
+
+
+@pytest.mark.parametrize("antennas", [(1, 1), (2, 3)])
+def test_rzf_on_a_wide_filter_has_the_dense_value_and_slope(antennas):
+    grid, (users, senders) = DDGrid(7, 3), antennas
+    h, change = gaussian(0, 2, *antennas, 15, 3) * 0.6 ** np.abs(np.c_[-7:8])
+    x, weights = gaussian(1, users, 7, 3), gaussian(2, senders * 21)
+
+    def dense(step):
+        matrix = reference.block_matrix(h + step * change, 7, 3)
+        sent = reference.regularised_inverse(matrix, 10.0) @ x.ravel()
+        return np.real(weights @ sent) * np.linalg.norm(x) / np.linalg.norm(sent)
+
+    precoder = RZFPrecoder(grid, num_rx_ant=users, num_tx_ant=senders, **DOUBLE)
+    step = tf.zeros([], tf.float64)
+    with tf.GradientTape() as tape:
+        tape.watch(step)
+        sent = precoder(x, h + tf.cast(step, tf.complex128) * change, 0.1)
+        value = tf.math.real(tf.reduce_sum(weights * tf.reshape(sent, [-1])))
+    assert float(value) == pytest.approx(dense(0), rel=1e-9)
+    assert float(tape.gradient(value, step)) == pytest.approx((dense(1e-6) - dense(-1e-6)) / 2e-6)
+
+
 def test_rzf_reference_sinr():
     h, x = zs.effective_channel(PAPER_GRID, THREE_PATHS, (9, 9)), np.eye(324).reshape(324, 18, 18)
     response = (

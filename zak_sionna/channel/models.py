@@ -181,7 +181,7 @@ class PowerDelayProfile(PathModel):
             )
         return values
 
-    def __source__(self, grid: DDGrid, antennas: Antennas) -> ChannelSource:
+    def __source__(self, grid: DDGrid, antennas: Antennas) -> _PathSource:
         profile = DelayProfile.of(self.mean_powers, self.delays)
         return _PathSource(self, grid, antennas, self._draw, profile, self.dopplers is None)
 

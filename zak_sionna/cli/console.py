@@ -26,6 +26,7 @@ _COLUMNS = {
     "ebno_db": "Eb/N0 (dB)",
     "pdr_db": "PDR (dB)",
     "frames": "frames",
+    "weighted": "sampling",
     "ser": "SER (95 %)",
     "bler": "BLER (95 %)",
     "num_users": "each user's",
@@ -123,6 +124,10 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
 def print_rows(rows: Sequence[dict[str, Any]], hidden: Sequence[str] = ()) -> None:
     names = [name for name in _COLUMNS if name not in hidden and any(name in row for row in rows)]
     print_table([_COLUMNS[name] for name in names], [[_cell(r, n) for n in names] for r in rows])
+    if any(row.get(f"{name}_is_rough") for row in rows for name in names):
+        print(
+            "* It rests on a few heavy frames, so its interval may be too narrow: raise --frames."
+        )
 
 
 def _cell(row: dict[str, Any], name: str) -> str:
@@ -130,12 +135,15 @@ def _cell(row: dict[str, Any], name: str) -> str:
     if name == "num_users":
         rate = "bler" if "bler" in row else "ser"
         return "  ".join(_cell(row, f"{rate}_user_{user}") for user in range(value or 0))
+    if name == "weighted":
+        return "weighted" if value else "plain"
     if isinstance(value, str | int):
         return str(value)
     if row.get(f"{name}_is_upper_bound"):
         return f"< {value:.1e}"
     if name in ("ser", "bler"):
-        return f"{value:.2e} ({row[f'{name}_low']:.1e}, {row[f'{name}_high']:.1e})"
+        mark = "*" if row.get(f"{name}_is_rough") else ""
+        return f"{value:.2e} ({row[f'{name}_low']:.1e}, {row[f'{name}_high']:.1e}){mark}"
     if "_user_" in name:
         return f"{value:.2e}"
     if name == "spectral_efficiency":

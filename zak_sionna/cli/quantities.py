@@ -16,6 +16,7 @@ SECONDS: Units = {"": 1, "s": 1, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9
 SPEED: Units = {"": 1, "m/s": 1, "km/h": 1 / 3.6, "kmh": 1 / 3.6}
 DECIBELS: Units = {"": 1, "db": 1}
 PLAIN: Units = {"": 1}
+SHARE: Units = {"": 1, "%": 0.01}
 
 _QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,2})?)\s*(\S*)", re.ASCII)
 

@@ -7,6 +7,7 @@ from typing import Annotated
 from zak_sionna.cli import options, settings
 from zak_sionna.cli.console import plain_errors, print_rows, simulating
 from zak_sionna.cli.options import flag, option, parse_setup
+from zak_sionna.cli.quantities import SHARE, quantity
 from zak_sionna.studies.catalog import LINKS
 from zak_sionna.sweeps.limits import check_budget
 
@@ -159,6 +160,22 @@ def simulate(
     as_json: Annotated[
         bool, flag("Run", "--json", "Print one JSON list, with a row for each point.")
     ] = False,
+    importance_sampling: Annotated[
+        bool,
+        flag(
+            "Rare errors",
+            "--importance-sampling",
+            "Draw mostly deep fades, and weigh each frame so that the rates stay unbiased.",
+        ),
+    ] = False,
+    target_precision: Annotated[
+        str | None,
+        option(
+            "Rare errors",
+            "SHARE",
+            "Stop a point once its error rate is known to within this share, such as 10% or 0.1.",
+        ),
+    ] = None,
 ) -> None:
     """Simulate links at every combination of the points given.
 
@@ -169,7 +186,10 @@ def simulate(
       zak-sionna simulate --link precoded --link ofdm --total-snr-db 0:18:3
     """
     with plain_errors():
-        check_budget(frames, target_errors)
+        share = None
+        if target_precision is not None:
+            share = quantity("--target-precision", target_precision, SHARE)
+        check_budget(frames, target_errors, share, importance_sampling)
         antennas = options.parse_antennas(tx_antennas, rx_antennas, users)
         setup = parse_setup(
             grid, doppler_period, pulse, rolloff, channel, delay_spread, profile, antennas
@@ -201,6 +221,8 @@ def simulate(
                 out=out,
                 scheduler=scheduler,
                 progress=progress,
+                importance_sampling=importance_sampling,
+                target_precision=share,
             )
     if as_json:
         print(json.dumps(results.rows, indent=1))

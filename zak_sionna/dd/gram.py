@@ -75,7 +75,7 @@ def period_taps(grid: DDGrid, h: tf.Tensor, rows: np.ndarray) -> tf.Tensor:
     return tf.transpose(taps, [0, 2, 3, 4, 1, 5])
 
 
-def _cyclic_band(grid: DDGrid, h: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+def cyclic_band(grid: DDGrid, h: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
     """The Gram band of the whole frame."""
     size = grid.num_carriers
     if h.shape[2] > size:  # taps a whole frame apart act on the same sample
@@ -125,7 +125,7 @@ class GramSystem:
         else:
             positions = unknowns.T.ravel()
             self._samples = positions % self._size
-            self._band = _cyclic_band(grid, h, noise)
+            self._band = cyclic_band(grid, h, noise)
             self._factor = CyclicReduction(self._band, positions, tf.stop_gradient(noise))
 
     def solve(self, s: tf.Tensor) -> tf.Tensor:

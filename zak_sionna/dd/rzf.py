@@ -11,14 +11,14 @@ import tensorflow as tf
 from zak_sionna.dd import gram
 from zak_sionna.dd.filter_matrix import HeldTaps, matched_filters
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.dd.tails import tail_length
+from zak_sionna.dd.strong_rows import num_strong_rows, strongest_rows
 from zak_sionna.dd.zak import inverse_zak, zak
 from zak_sionna.numerics.batching import batch_last
 from zak_sionna.numerics.solvers.conjugate_gradient import conjugate_gradient
 from zak_sionna.numerics.solvers.implicit import Operator, solve_implicitly
-from zak_sionna.numerics.tensors import pad_axis, power, scaled, with_energy
+from zak_sionna.numerics.tensors import pad_axis, scaled, with_energy
 
-_LEAST_SPREAD, _TAIL_ROWS = 2, 5
+_TAIL_ROWS = 5
 
 
 def regularised_inverse(grid: DDGrid, x: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
@@ -41,10 +41,10 @@ def regularised_inverse(grid: DDGrid, x: tf.Tensor, h: tf.Tensor, no: tf.Tensor)
 def _inverse(grid: DDGrid, h: tf.Tensor, taps: HeldTaps, noise: tf.Tensor) -> Operator:
     """``(GᴴG + noise·I)⁻¹``."""
     num_rows, frame = h.shape[2], np.arange(grid.num_delay_bins)
-    width = max(num_rows // 2 - tail_length(grid.pulse, "delay"), _LEAST_SPREAD) + _TAIL_ROWS
+    width = num_strong_rows(grid, num_rows, _TAIL_ROWS)
     if num_rows <= 2 * width:
         return gram.GramSystem(grid, h, noise, frame).solve
-    strong, rest = _strongest_rows(tf.stop_gradient(h), width)
+    strong, rest = strongest_rows(tf.stop_gradient(h), width)
     narrow = gram.GramSystem(grid, strong, tf.stop_gradient(noise) + rest, frame)
 
     def multiply(s: tf.Tensor) -> tf.Tensor:
@@ -56,17 +56,3 @@ def _inverse(grid: DDGrid, h: tf.Tensor, taps: HeldTaps, noise: tf.Tensor) -> Op
         )
 
     return lambda s: solve_implicitly(multiply, solve, s)
-
-
-def _strongest_rows(h: tf.Tensor, width: int) -> tuple[tf.Tensor, tf.Tensor]:
-    """Each frame's best run of rows, and the mean energy of an input outside it.
-
-    Where the run begins does not matter to ``GᴴG``.
-    """
-    energies, rows = tf.reduce_sum(power(h), [0, 1, 3]), np.arange(h.shape[2])
-    runs = rows[: 1 - width, None] + rows[:width]
-    within = tf.reduce_sum(tf.gather(energies, runs), 1)
-    chosen = tf.gather(runs, tf.argmax(within))
-    strong = tf.gather(tf.transpose(h, [4, 0, 1, 2, 3]), chosen, axis=3, batch_dims=1)
-    rest = tf.nn.relu(tf.reduce_sum(energies, 0) - tf.reduce_max(within, 0))
-    return tf.transpose(strong, [1, 2, 3, 4, 0]), rest / h.shape[1]

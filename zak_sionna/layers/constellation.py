@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from sionna.phy.mapping import Constellation
+from sionna.phy.mapping import Constellation, qam
 
 from zak_sionna.arguments import checks
+from zak_sionna.arguments.casting import as_tensor
 from zak_sionna.layers.base import Layer
 from zak_sionna.layers.serialization import serializable
 
@@ -71,3 +72,21 @@ def standard_constellation(num_bits_per_symbol: int) -> tuple[str, int]:
 def check_bits_per_symbol(value: Any) -> int:
     name = "num_bits_per_symbol"
     return checks.choice(name, checks.integer(name, value), BITS_PER_SYMBOL)
+
+
+def check_constellation(value: Any) -> Constellation | None:
+    if value is None:
+        return None
+    return checks.instance("constellation", value, Constellation, 'Constellation("qam", 4)')
+
+
+def points_of(layer: Layer, points: Any) -> tf.Tensor:
+    """The ``points`` of a call, or else those of the layer's ``constellation``, or else 4-QAM."""
+    if points is None:
+        if layer.constellation is None:
+            return tf.constant(qam(2, precision=layer.precision))
+        points = layer.constellation()
+    points = as_tensor("points", points, layer.cdtype)
+    if points.shape.rank != 1:
+        raise ValueError(f"points has shape {points.shape}: give a vector, [num_points].")
+    return points

@@ -11,6 +11,7 @@ from zak_sionna.arguments.casting import as_array
 from zak_sionna.dd.expectation_propagation import propagate_expectations
 from zak_sionna.dd.grid import DDSupport, as_support
 from zak_sionna.dd.pilots import Pilots
+from zak_sionna.layers.constellation import points_of
 from zak_sionna.layers.equalizers import Equalizer
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.numerics.batching import batch_first
@@ -99,7 +100,7 @@ class EPEqualizer(Equalizer):
         prior: Any = None,
         previous: Any = None,
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        points, antennas = self._points(points), self._antennas
+        points, antennas = points_of(self, points), self._antennas
         shape = (*antennas.axes[1:], self.pilots.num_data_symbols)
         size = [shape[-1] * (points.shape[0].bit_length() - 1)]
         prior = tf.zeros([*shape[:-1], *size], self.rdtype) if prior is None else prior

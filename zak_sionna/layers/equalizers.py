@@ -3,10 +3,9 @@
 from typing import Any
 
 import tensorflow as tf
-from sionna.phy.mapping import Constellation, qam
+from sionna.phy.mapping import Constellation
 
-from zak_sionna.arguments import checks
-from zak_sionna.arguments.casting import as_tensor, as_variance, without_autograph
+from zak_sionna.arguments.casting import as_variance, without_autograph
 from zak_sionna.dd.antennas import check_separable
 from zak_sionna.dd.equalization import joint_lmmse, one_tap
 from zak_sionna.dd.filter_matrix import mix_frames
@@ -15,6 +14,7 @@ from zak_sionna.dd.grid import DDSupport, as_support
 from zak_sionna.dd.noise import covariance_power
 from zak_sionna.dd.pilots import Pilots, take_data
 from zak_sionna.dd.stream_pilots import share_under_data
+from zak_sionna.layers.constellation import check_constellation, points_of
 from zak_sionna.layers.piloted import PilotedLayer
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.numerics.batching import broadcast_leading, with_rank
@@ -34,25 +34,11 @@ class Equalizer(PilotedLayer):
         **kwargs: Any,
     ) -> None:
         super().__init__(pilots, precision=precision, **kwargs)
-        if constellation is not None:
-            checks.instance(
-                "constellation", constellation, Constellation, 'Constellation("qam", 4)'
-            )
-        self.constellation = constellation
+        self.constellation = check_constellation(constellation)
 
     def _set_antennas(self, num_rx_ant: int | None, num_tx_ant: int | None) -> None:
         super()._set_antennas(num_rx_ant, num_tx_ant)
         check_separable("num_tx_ant", self._antennas.num_tx, "num_rx_ant", self._antennas.num_rx)
-
-    def _points(self, points: Any) -> tf.Tensor:
-        if points is None:
-            if self.constellation is None:
-                return tf.constant(qam(2, precision=self.precision))
-            points = self.constellation()
-        points = as_tensor("points", points, self.cdtype)
-        if points.shape.rank != 1:
-            raise ValueError(f"points has shape {points.shape}: give a vector, [num_points].")
-        return points
 
     def _inputs(self, y: Any, h_hat: Any, err_var: Any, no: Any) -> tuple[tf.Tensor, ...]:
         """Checked tensors with their antenna axes; ``err_var`` has one value a tap."""
@@ -130,7 +116,16 @@ class OneTapEqualizer(Equalizer):
         y, h_hat, err_var, no = self._inputs(y, h_hat, err_var, no)
         data = self._data(y, h_hat, pdr_db)
         x_hat, known = one_tap(data, _centre(h_hat), _centre(err_var), no[..., None])
-        return x_hat, measured_variance(x_hat, known, self._points(points))
+        from_gain = known * tf.math.divide_no_nan(
+            _centre(err_var), _centre(err_var) + no[..., None]
+        )
+        return self._measured(x_hat, known, from_gain, points_of(self, points))
+
+    def _measured(
+        self, x_hat: tf.Tensor, known: tf.Tensor, from_gain: tf.Tensor, points: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """The outputs, given the variance that is known and its part due to the gain's error."""
+        return x_hat, measured_variance(x_hat, known, points)
 
     @without_autograph
     def biased_estimate(self, y: Any, h_hat: Any, no: Any) -> tf.Tensor:
@@ -226,7 +221,7 @@ class JointEqualizer(Equalizer):
         # Whitening spreads the taps beyond the support.
         support = self.support if self.pilots.grid.pulse.orthonormal else None
         x_hat, no_eff = joint_lmmse(self.pilots, y, h_hat, noise, support)
-        points = self._points(points)
+        points = points_of(self, points)
         is_measured = (_error_at_an_antenna(err_var)[..., None, None] > 0) | (points.shape[0] == 2)
         no_eff = tf.where(is_measured, measured_variance(x_hat, no_eff, points), no_eff)
         return self._antennas.shown(x_hat, 1), self._antennas.shown(no_eff, 1)

@@ -17,11 +17,13 @@ from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.dd.grid import DDGrid, check_grid
 from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.constellation import check_bits_per_symbol, standard_constellation
+from zak_sionna.layers.folding import FoldingDemapper
 from zak_sionna.links import accounts
 from zak_sionna.links.channel_draw import ChannelDraw
 from zak_sionna.links.codes.blocks import Segmentation
 from zak_sionna.links.codes.frame_code import BlockCode, FrameCode, NoCode
 from zak_sionna.links.codes.sionna_codes import ldpc_decoder, ldpc_encoder
+from zak_sionna.links.folding import check_folding, folds
 from zak_sionna.links.mapping import Mapping
 from zak_sionna.links.modes import call_scope
 from zak_sionna.links.parts import Parts
@@ -131,13 +133,30 @@ class Link(StoredLink):
             stages,
             constellation=lambda: None,
             mapper=lambda: SionnaLayer(Mapper, *kind, precision=self.precision),
-            demapper=lambda: SionnaLayer(Demapper, "app", *kind, precision=self.precision),
+            demapper=lambda: self._default_demapper(stages),
         )
         for name in "constellation", "mapper", "demapper":
             check_order(name, stages.get(name), self.num_bits_per_symbol)
         standard = Constellation(*kind, precision=self.precision)
         is_given = stages.get("mapper") is not None
-        return Mapping(standard, self.num_data_symbols, self.constellation, self.mapper, is_given)
+        mapping = Mapping(
+            standard,
+            self.num_data_symbols,
+            self.constellation,
+            self.mapper,
+            is_given,
+            folds(stages),
+        )
+        if mapping.folds:
+            given = {name: stages[name] for name in self.STAGES if stages.get(name) is not None}
+            check_folding(given, mapping.points())
+        return mapping
+
+    def _default_demapper(self, stages: dict[str, Any]) -> Any:
+        if folds(stages):
+            return FoldingDemapper(precision=self.precision)
+        kind = standard_constellation(self.num_bits_per_symbol)
+        return SionnaLayer(Demapper, "app", *kind, precision=self.precision)
 
     def _add_code(self, stages: dict[str, Any]) -> FrameCode:
         blocks = Segmentation.of(self.num_data_symbols, self.num_bits_per_symbol, self.coderate)
@@ -291,7 +310,7 @@ class Link(StoredLink):
 
     def _checked(self, x_hat: Any, no_eff: Any) -> tuple[tf.Tensor, tf.Tensor]:
         """Sionna's demapper would lay one variance a frame along the symbols."""
-        x_hat = self._parts.mapping.as_symbols("x_hat", x_hat)
+        x_hat = self._parts.mapping.in_cell(self._parts.mapping.as_symbols("x_hat", x_hat))
         no_eff = align_leading("no_eff", as_tensor("no_eff", no_eff, self.rdtype), x_hat.shape.rank)
         return x_hat, tf.broadcast_to(no_eff, tf.shape(x_hat))
 

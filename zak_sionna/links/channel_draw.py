@@ -7,7 +7,8 @@ import tensorflow as tf
 
 from zak_sionna.arguments import checks
 from zak_sionna.channel.fading import ChannelSource
-from zak_sionna.channel.realization import ChannelRealization
+from zak_sionna.channel.paths import DDPaths
+from zak_sionna.channel.realization import ChannelRealization, PathRealization
 
 
 class ChannelDraw:
@@ -20,10 +21,18 @@ class ChannelDraw:
 
     def __init__(self, source: ChannelSource, dtype: tf.DType) -> None:
         self.source, self.earliest = source, 0.0
+        self._given: list[DDPaths] | None = None
         self.max_doppler = tf.Variable(source.model.max_doppler, trainable=False, dtype=dtype)
 
     def __call__(self, batch_size: int | tf.Tensor) -> ChannelRealization:
-        return self.source.draw(batch_size, self.current_doppler(), self.earliest)
+        if self._given is None:
+            return self.source.draw(batch_size, self.current_doppler(), self.earliest)
+        if not self._given:
+            raise ValueError(
+                "importance_sampling=True weighs one channel a frame, but this link draws several: "
+                "call send once a batch, or count plainly."
+            )
+        return PathRealization(self.source.grid, self._given.pop())
 
     def current_doppler(self) -> tf.Tensor:
         """A constant if it cannot change, which spares a compiled link the other cases."""
@@ -53,3 +62,12 @@ class ChannelDraw:
             yield
         finally:
             self.source = own
+
+    @contextlib.contextmanager
+    def fixed_to(self, paths: DDPaths | None) -> Iterator[None]:
+        """Within, the next draw gives these ``paths``, if there are any."""
+        self._given = None if paths is None else [paths]
+        try:
+            yield
+        finally:
+            self._given = None

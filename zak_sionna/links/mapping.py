@@ -12,6 +12,7 @@ from sionna.phy.mapping import Constellation
 from zak_sionna.arguments.casting import as_array, as_tensor
 from zak_sionna.links.modes import call_scope, probing
 from zak_sionna.links.stages import accepts
+from zak_sionna.numerics.folding import folded, period_of
 from zak_sionna.numerics.tensors import power
 
 _under_way: ContextVar[tuple["Mapping", tf.Tensor] | None] = ContextVar("points", default=None)
@@ -22,6 +23,7 @@ class Mapping:
 
     Attributes:
         standard: The BPSK or QAM that is sent unless a stage says otherwise.
+        folds: Whether the precoder moves symbols by whole periods of the constellation.
     """
 
     def __init__(
@@ -31,10 +33,11 @@ class Mapping:
         constellation: Any,
         mapper: Any,
         is_users_mapper: bool,
+        folds: bool,
     ) -> None:
         self.standard, self._num_symbols = standard, num_symbols
         self._constellation, self._mapper = constellation, mapper
-        self._is_users_mapper = is_users_mapper
+        self._is_users_mapper, self.folds = is_users_mapper, folds
 
     @contextlib.contextmanager
     def sending(self, bits: tf.Tensor) -> Iterator[tf.Tensor]:
@@ -54,9 +57,13 @@ class Mapping:
         with probing():
             return self._points_sent(self._offered_points())
 
+    def in_cell(self, x: tf.Tensor) -> tf.Tensor:
+        """``x`` without any moves of the precoder."""
+        return folded(x, period_of(self.points())) if self.folds else x
+
     def count_errors(self, symbols: tf.Tensor, x_hat: tf.Tensor) -> tf.Tensor:
         points = self.points()[(slice(None), *[None] * symbols.shape.rank)]
-        decided, sent = (tf.argmin(power(x - points), 0) for x in (x_hat, symbols))
+        decided, sent = (tf.argmin(power(x - points), 0) for x in (self.in_cell(x_hat), symbols))
         return tf.math.count_nonzero(tf.not_equal(decided, sent), -1)
 
     def as_symbols(self, name: str, value: Any) -> tf.Tensor:

@@ -14,8 +14,10 @@ from zak_sionna.dd.filters import gain_at_origin
 from zak_sionna.dd.grid import DDGrid, DDSupport, check_support, doppler_reach
 from zak_sionna.dd.pilots import SinglePilot, take_data
 from zak_sionna.dd.precoding import holds_matched_filter
+from zak_sionna.dd.thp import rows_to_factorise
 from zak_sionna.layers.base import layers_within
 from zak_sionna.layers.equalizers import OneTapEqualizer
+from zak_sionna.layers.folding import FoldingEqualizer
 from zak_sionna.layers.precoders import DDPrecoder
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
@@ -23,7 +25,7 @@ from zak_sionna.links.knowledge import as_csit, known_filters
 from zak_sionna.links.modes import probing
 from zak_sionna.links.zak import ZakLink
 from zak_sionna.numerics.batching import repeat_frames
-from zak_sionna.numerics.tensors import as_complex, power, swap_axes
+from zak_sionna.numerics.tensors import as_complex, power, scaled, swap_axes
 
 
 @serializable
@@ -48,6 +50,7 @@ class PrecodedLink(ZakLink):
             once. The bits are then ``[batch, num_users, num_information_bits]``.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own, such as ``precoder=RZFPrecoder(grid)``.
+            With a :class:`THPrecoder`, the link's own equalizer and demapper are those that fold.
 
     Example:
         >>> link = zs.PrecodedLink()
@@ -99,6 +102,9 @@ class PrecodedLink(ZakLink):
         if self._support_follows:
             self._parts.stages.on_offer["l_max"] = self._l_max
         spread = _design_delay(draw.source), self.channel.max_doppler
+        mapping = self._parts.mapping
+        if mapping.folds:
+            rows_to_factorise(grid, 2 * self.half_widths[0] + 1)  # refuses too large a grid
         self.add_stages(
             stages,
             precoder=lambda: DDPrecoder(
@@ -107,8 +113,8 @@ class PrecodedLink(ZakLink):
                 precision=self.precision,
                 **self._parts.antennas.keywords,
             ),
-            equalizer=lambda: OneTapEqualizer(
-                self.pilots, constellation=self._parts.mapping.standard, precision=self.precision
+            equalizer=lambda: (FoldingEqualizer if mapping.folds else OneTapEqualizer)(
+                self.pilots, constellation=mapping.standard, precision=self.precision
             ),
         )
         self._warn_about_doppler(self.channel.max_doppler)
@@ -159,7 +165,13 @@ class PrecodedLink(ZakLink):
             gains = gain_at_origin(self.grid, h, swap_axes(a, 1, 2) if antennas.has_axes else a)
             return tf.reduce_sum(tf.reshape(gains, [-1, antennas.num_tx, 1, 1]), 1)
         with probing():
-            clean = take_data(self.pilots, antennas.each(self._receive(s, h, 0 * no)))
+            frames = antennas.each(self._receive(s, h, 0 * no))
+        clean, mapping = take_data(self.pilots, frames), self._parts.mapping
+        if mapping.folds:  # the pilot's gain is close enough to tell where each symbol was moved
+            amplitude = tf.sqrt(self.frame_energy() - self.num_data_symbols)
+            pilot = frames[(slice(None), *self.pilots.position, None)]
+            rough = tf.math.divide_no_nan(scaled(clean, amplitude), pilot)
+            symbols = rough - mapping.in_cell(rough - symbols)
         energy = as_complex(tf.reduce_sum(power(symbols), -1))
         return (tf.reduce_sum(clean * tf.math.conj(symbols), -1) / energy)[:, None, None]
 

@@ -37,3 +37,32 @@ def replaced_if(
         return tf.constant(False), shaped
 
     return tf.while_loop(lambda go, _: go, turn, (condition, values), maximum_iterations=1)[1]
+
+
+def scan(
+    step: Callable[[Any, Any], tuple[Any, tf.Tensor]],
+    state: Any,
+    rows: Any,
+    like: tf.Tensor,
+    reverse: bool = False,
+) -> tuple[Any, tf.Tensor]:
+    """The last state and all outputs of ``state, output = step(state, row)``, shaped ``like``.
+
+    ``tf.scan`` would keep every state too.
+    """
+    size = like.shape[0]
+
+    def body(count: tf.Tensor, before: Any, outputs: tf.TensorArray) -> tuple[Any, ...]:
+        index = size - 1 - count if reverse else count
+        row = tf.nest.map_structure(lambda array: array.read(index), arrays)
+        after, output = step(before, row)
+        after = tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), after, before)
+        return count + 1, after, outputs.write(index, output)
+
+    def unstacked(x: tf.Tensor) -> tf.TensorArray:
+        return tf.TensorArray(x.dtype, size, clear_after_read=False).unstack(x)
+
+    arrays = tf.nest.map_structure(unstacked, rows)
+    start = (0, state, tf.TensorArray(like.dtype, size, element_shape=like.shape[1:]))
+    _, state, outputs = tf.while_loop(lambda i, *_: i < size, body, start, maximum_iterations=size)
+    return state, tf.ensure_shape(outputs.stack(), like.shape)

@@ -48,7 +48,7 @@ class Entry:
 
     def serves(self, antennas: Mapping[str, int]) -> bool:
         """Whether it has a use for all these arguments, and as many antennas as it needs."""
-        is_uplink_only = "num_users" not in self.antennas
+        is_uplink_only = "num_rx_ant" in self.antennas and "num_users" not in self.antennas
         lacks_receivers = is_uplink_only and is_downlink(antennas)
         return set(antennas) <= set(self.antennas) and not lacks_receivers
 
@@ -67,9 +67,9 @@ def _with_uplink(kind: str, grid: Any, channel: Any, uplink: Any = None, **optio
     return getattr(zs, kind)(grid, channel, **options)
 
 
-def _rzf(grid: Any, channel: Any, **own: Any) -> Any:
+def _precoded_by(kind: str, grid: Any, channel: Any, **own: Any) -> Any:
     antennas = {"num_rx_ant": own.get("num_users"), "num_tx_ant": own.get("num_tx_ant")}
-    precoder = zs.RZFPrecoder(grid, **antennas)
+    precoder = getattr(zs, kind)(grid, **antennas)
     return _with_uplink("PrecodedLink", grid, channel, precoder=precoder, **own)
 
 
@@ -122,7 +122,12 @@ LINKS = {
     "precoded": Entry(
         functools.partial(_with_uplink, "PrecodedLink"), _KNOWLEDGE, _precoded_offers, _DOWNLINK
     ),
-    "precoded-rzf": Entry(_rzf, _KNOWLEDGE, _rzf_offers, _DOWNLINK),
+    "precoded-rzf": Entry(
+        functools.partial(_precoded_by, "RZFPrecoder"), _KNOWLEDGE, _rzf_offers, _DOWNLINK
+    ),
+    "precoded-thp": Entry(
+        functools.partial(_precoded_by, "THPrecoder"), _KNOWLEDGE, antennas=("num_tx_ant",)
+    ),
     "conventional": Entry(
         lambda *setup, **own: zs.ConventionalLink(*setup, **own),
         ("guard_width",),

@@ -14,7 +14,7 @@ from zak_sionna.sweeps.engine import Run, make_point, simulate_points
 from zak_sionna.sweeps.files import write_csv
 from zak_sionna.sweeps.plots import draw_curves, new_figure, save_figure
 from zak_sionna.sweeps.store import claim_folder
-from zak_sionna.sweeps.tally import Point, rows_at
+from zak_sionna.sweeps.tally import Point, Row, rows_at
 
 QUICK_FRAMES, FULL_FRAMES = 1024, 8192
 _DOPPLERS = (0.0, 1e3, 2e3, 3e3, 4e3, 5e3)
@@ -50,8 +50,24 @@ def _charts(links: Mapping[str, Link]) -> list[Chart]:
         Chart("fig3_ser_vs_pdr", "Fig. 3: ρ = 15 dB, 1 kHz", "pdr_db", "ser", fig3),
         Chart("fig4_ser_vs_doppler", "Fig. 4: total SNR 20 dB", "max_doppler", "ser", fig4),
         Chart("fig5_spectral_efficiency", fig5_title, "max_doppler", "spectral_efficiency", fig5),
-        Chart("bler_vs_snr", "1 kHz, 4-QAM, rate 1/2", "total_snr_db", "bler", bler),
+        Chart(
+            "bler_vs_snr",
+            "1 kHz, 4-QAM, rate 1/2; weighted from 21 dB",
+            "total_snr_db",
+            "bler",
+            bler,
+        ),
     ]
+
+
+def _rare_errors(links: Mapping[str, Link], run: Run) -> list[Row]:
+    """The BLER from where plain counting runs out of errors."""
+    coded = {name: links[name] for name in _PDRS_DB}
+    points = [
+        make_point(n, coded[n], total_snr_db=snr) for n in coded for snr in (21.0, 24.0, 27.0)
+    ]
+    run = replace(run, importance_sampling=True, target_precision=0.15)
+    return simulate_points(coded, points, run, plot=False).rows
 
 
 def reproduce(out: Path, run: Run) -> list[Claim]:
@@ -69,6 +85,7 @@ def reproduce(out: Path, run: Run) -> list[Claim]:
     points = [point for chart in charts for point in chart.points]
     results = simulate_points(links, points, replace(run, out=out), plot=False)
     tables = [rows_at(results.rows, chart.points) for chart in charts]
+    tables[-1] += _rare_errors(links, replace(run, out=out / "weighted"))
     for chart, rows in zip(charts, tables, strict=True):
         figure, (axes,) = new_figure()
         draw_curves(axes, rows, chart.x, chart.y)

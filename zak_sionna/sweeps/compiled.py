@@ -5,7 +5,7 @@ a cache of the device, and each graph with a custom gradient, in its table of gr
 has devices of its own, and takes their caches with it.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -19,53 +19,54 @@ _CALLS = ("PartitionedCall", "StatefulPartitionedCall")
 
 
 class Releasable:
-    """A ``tf.function`` of a batch size and a tensor, which is never differentiated."""
+    """A ``tf.function`` of a batch size and tensors, which is never differentiated."""
 
     def __init__(self, function: Callable[..., Any], jit_compile: bool = False) -> None:
         self._function = tf.function(function, jit_compile=jit_compile, autograph=False)
         self._jit_compile = jit_compile
-        self._programs: dict[int, Callable[[tf.Tensor], Any]] = {}
+        self._programs: dict[tuple[int, int], Callable[..., Any]] = {}
 
-    def __call__(self, batch_size: int, value: tf.Tensor) -> Any:
+    def __call__(self, batch_size: int, *values: tf.Tensor) -> Any:
         if tf.config.functions_run_eagerly():
-            return self._function(batch_size, value)
-        if batch_size not in self._programs:
-            traced = self._function.get_concrete_function(batch_size, value)
+            return self._function(batch_size, *values)
+        if (key := (batch_size, len(values))) not in self._programs:
+            traced = self._function.get_concrete_function(batch_size, *values)
             for name in _custom_gradients(traced.graph.as_graph_def()):
                 _gradient_registry._registry.pop(name, None)
             is_in_session = self._jit_compile and _is_portable(traced)
-            self._programs[batch_size] = (
-                _InSession(traced, value) if is_in_session else partial(traced, batch_size)
+            self._programs[key] = (
+                _InSession(traced, values) if is_in_session else partial(traced, batch_size)
             )
-        return self._programs[batch_size](value)
+        return self._programs[key](*values)
 
 
 class _InSession:
     """A traced function on copies of its variables, which follow the originals both ways."""
 
-    def __init__(self, traced: Any, value: tf.Tensor) -> None:
+    def __init__(self, traced: Any, values: Sequence[tf.Tensor]) -> None:
         owners = {id(variable.handle): variable for variable in traced.variables}  # in any order
         self._variables = [owners[id(c)] for c in traced.captured_inputs if id(c) in owners]
         constants = {id(c): c.numpy() for c in traced.captured_inputs if c.dtype != tf.resource}
         with tf.Graph().as_default() as graph:
-            given, *starts = (
-                tf.compat.v1.placeholder(x.dtype, x.shape) for x in (value, *self._variables)
+            given, starts = (
+                [tf.compat.v1.placeholder(x.dtype, x.shape) for x in group]
+                for group in (values, self._variables)
             )
             copies = [tf.Variable(start, trainable=False) for start in starts]
             inside = {id(v.handle): c.handle for v, c in zip(self._variables, copies, strict=True)}
             inside |= {key: tf.constant(array) for key, array in constants.items()}
             captured = [inside[id(outside)] for outside in traced.captured_inputs]
             with tf.control_dependencies([copy.initializer for copy in copies]):
-                outputs = traced._call_flat([given], captured)
+                outputs = traced._call_flat(given, captured)
             with tf.control_dependencies(tf.nest.flatten(outputs)):
                 ends = [copy.read_value() for copy in copies]
-        self._feeds = [tensor.name for tensor in (given, *starts)]
+        self._feeds = [tensor.name for tensor in (*given, *starts)]
         self._fetches = tf.nest.map_structure(lambda tensor: tensor.name, (outputs, ends))
         self._session = Session(graph)
 
-    def __call__(self, value: tf.Tensor) -> Any:
+    def __call__(self, *values: tf.Tensor) -> Any:
         starts = [variable.numpy() for variable in self._variables]
-        feed = dict(zip(self._feeds, (np.asarray(value), *starts), strict=True))
+        feed = dict(zip(self._feeds, (*map(np.asarray, values), *starts), strict=True))
         outputs, ends = self._session.run(self._fetches, feed)
         for variable, start, end in zip(self._variables, starts, ends, strict=True):
             if not np.array_equal(start, end):

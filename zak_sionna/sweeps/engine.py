@@ -4,11 +4,12 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from zak_sionna.arguments import checks
+from zak_sionna.channel.deep_fades import gaussian_profile
 from zak_sionna.links.base import Link
 from zak_sionna.links.parts import parts_of
 from zak_sionna.numerics.randomness import borrowed_generators
@@ -42,6 +43,8 @@ class Run:
     scheduler: str | None = None
     description: str | None = None
     progress: Progress | None = None
+    target_precision: float | None = None
+    importance_sampling: bool = False
 
 
 def make_point(
@@ -94,7 +97,10 @@ def simulate_points(
     plot: bool = True,
 ) -> SweepResults:
     """The engine behind :func:`sweep`, for any list of points."""
-    budget = Budget(*limits.check_budget(run.frames, run.target_errors))
+    targets = run.target_errors, run.target_precision
+    budget = Budget(*limits.check_budget(run.frames, *targets, run.importance_sampling))
+    if run.importance_sampling:
+        points = [_weighted(point, links[point.link]) for point in points]
     order = list(links)
     points = sorted(dict.fromkeys(points), key=lambda point: order.index(point.link))
     batch_size = check_batch_size(run.batch_size)
@@ -142,6 +148,16 @@ def simulate_points(
         if run.out is not None:
             write_results(results, run.out, plot)
     return results
+
+
+def _weighted(point: Point, link: Any) -> Point:
+    if not isinstance(link, Link):
+        raise TypeError(
+            f"importance_sampling=True cannot reach the channel inside links[{point.link!r}]: give "
+            "a Link, or count plainly."
+        )
+    gaussian_profile(link.channel)
+    return replace(point, weighted=True)
 
 
 def _executor(links: Mapping[str, Any], scheduler: str | None) -> contextlib.closing[Executor]:

@@ -14,7 +14,17 @@ def check_num_points(count: int) -> None:
         )
 
 
-def check_budget(frames: int, target_errors: int | None) -> tuple[int, int | None]:
+def check_budget(
+    frames: int, target_errors: int | None, target_precision: float | None, weighted: bool
+) -> tuple[int, int | None, float | None]:
     if target_errors is not None:
         target_errors = checks.integer("target_errors", target_errors, 1)
-    return checks.integer("frames", frames, 1, MAX_FRAMES), target_errors
+    if target_precision is not None:
+        unit = "parts of the rate, such as 0.1 for ±10 %"
+        target_precision = checks.number("target_precision", target_precision, 1e-4, 0.99, unit)
+    if checks.flag("importance_sampling", weighted) and target_errors is not None:
+        raise ValueError(
+            f"target_errors={target_errors} says little with importance sampling, whose frames "
+            "weigh differently: give a target_precision, such as 0.1 for ±10 %."
+        )
+    return checks.integer("frames", frames, 1, MAX_FRAMES), target_errors, target_precision

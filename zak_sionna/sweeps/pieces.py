@@ -13,6 +13,8 @@ import tensorflow as tf
 from sionna.phy import config
 
 import zak_sionna
+from zak_sionna.channel.deep_fades import draw_deep_fades
+from zak_sionna.channel.paths import DDPaths, as_paths
 from zak_sionna.links.base import Link
 from zak_sionna.links.modes import call_scope
 from zak_sionna.links.parts import parts_of
@@ -21,7 +23,7 @@ from zak_sionna.links.zak import ZakLink
 from zak_sionna.numerics.randomness import reseed
 from zak_sionna.sweeps.cache.session import check_cache_is_blameless
 from zak_sionna.sweeps.compiled import Releasable
-from zak_sionna.sweeps.tally import Piece, Point
+from zak_sionna.sweeps.tally import HEAVIEST_FRAME, Piece, Point
 
 # Sionna has one random generator a process, so one piece runs at a time.
 ONE_AT_A_TIME = threading.Lock()
@@ -41,14 +43,15 @@ def piece_seed(seed: int, index: int) -> int:
     )
 
 
-def error_counter(link: Link) -> Callable[[int, tf.Tensor], tuple[tf.Tensor, ...]]:
-    """The errors of a batch. It is compiled once for as long as the link lives."""
+def error_counter(link: Link) -> Callable[..., tuple[tf.Tensor, ...]]:
+    """The errors of a batch, on any paths given. It is compiled once while the link lives."""
     if link not in _counters:
         reference = weakref.ref(link)
 
-        def count(batch_size: int, ebno_db: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        def count(batch_size: int, ebno_db: tf.Tensor, *paths: tf.Tensor) -> tuple[tf.Tensor, ...]:
             link = cast(Link, reference())
-            with call_scope(link, training=False):
+            given = DDPaths(*paths) if paths else None
+            with call_scope(link, training=False), parts_of(link).channel.fixed_to(given):
                 sent = link.send(batch_size, link.ebno_db_to_no(ebno_db))
                 bits_hat = link.decode(sent.llr)
             link._clear_losses()  # they would keep the graph alive
@@ -108,7 +111,8 @@ def run_piece(link: Any, batch_size: int, point: Point, seed: int) -> Piece:
             return _run_function(link, batch_size, point)
         apply_settings(link, point.max_doppler, point.pdr_db)
         ebno_db = tf.constant(point.ebno_db, link.rdtype)
-        bits, symbols, broken, soft = error_counter(link)(batch_size, ebno_db)
+        paths, weights = _deep_fades(link, batch_size, ebno_db) if point.weighted else ((), None)
+        bits, symbols, broken, soft = error_counter(link)(batch_size, ebno_db, *paths)
     if broken:
         raise FloatingPointError(
             f"{point.link!r} gave NaN LLRs at {_describe(point)}. XLA cannot say why: call the "
@@ -116,7 +120,17 @@ def run_piece(link: Any, batch_size: int, point: Point, seed: int) -> Piece:
         )
     if soft:
         raise _not_decisions(point)
-    return Piece(bits.numpy(), link.num_information_bits, symbols.numpy(), link.num_data_symbols)
+    counts = bits.numpy(), link.num_information_bits, symbols.numpy(), link.num_data_symbols
+    return Piece(*counts, weights)
+
+
+def _deep_fades(link: Link, batch_size: int, ebno_db: tf.Tensor) -> tuple[DDPaths, np.ndarray]:
+    """Around the energy at which the capacity of a flat channel would just carry the bits."""
+    least_snr = 2 ** (link.num_information_bits / link.num_data_symbols) - 1
+    energy = least_snr * float(link.ebno_db_to_no(ebno_db))
+    source = parts_of(link).channel.source
+    paths, weights = draw_deep_fades(source, batch_size, link.max_doppler, energy, HEAVIEST_FRAME)
+    return as_paths(paths, link.cdtype), weights
 
 
 def _run_function(function: Callable[..., Any], batch_size: int, point: Point) -> Piece:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from zak_sionna.sweeps.files import replacing
-from zak_sionna.sweeps.styles import styles_of
+from zak_sionna.sweeps.styles import Style, styles_of
 from zak_sionna.sweeps.tally import Row
 
 LABELS = {
@@ -24,6 +24,7 @@ LABELS = {
 }
 _PANEL_WIDTH, _PANEL_HEIGHT, _MARGIN = 5.4, 4.4, 1.0  # in inches
 _BELOW_THE_LABEL = 4.2  # in the legend's font sizes
+_RING: Style = {"marker": "o", "markersize": 13, "markerfacecolor": "none", "linestyle": "none"}
 
 
 def new_figure(columns: int = 1) -> tuple[Figure, list[Axes]]:
@@ -40,7 +41,8 @@ def save_figure(figure: Figure, path: Path) -> None:
 def draw_curves(axes: Axes, rows: Sequence[Row], x: str, y: str, by: Sequence[str] = ()) -> None:
     """One curve for each link and each value of the columns ``by``, with 95 % intervals.
 
-    A point without errors is a hollow triangle at its bound, off the curve.
+    A point without errors is a hollow triangle at its bound, off the curve. One that rests
+    on a few heavy frames has a ring around it.
     """
     curves: dict[str, list[Row]] = {}
     for row in rows:
@@ -61,11 +63,17 @@ def draw_curves(axes: Axes, rows: Sequence[Row], x: str, y: str, by: Sequence[st
         colour = line.get_color()
         axes.vlines(at[~bound], low[~bound], high[~bound], color=colour, alpha=0.6)
         axes.plot(at[bound], value[bound], "v", color=colour, markerfacecolor="none")
+        rough = np.array([row.get(f"{y}_is_rough", False) for row in curve])
+        if rough.any():
+            axes.plot(at[rough], value[rough], color=colour, **_RING)
         lines.append(line)
     labels = list(curves)
     if any(row.get(f"{y}_is_upper_bound") for row in rows):
         lines += axes.plot([], [], "v", color="gray", markerfacecolor="none")
         labels.append("no errors: upper bound")
+    if any(row.get(f"{y}_is_rough") for row in rows):
+        lines += axes.plot([], [], color="gray", **_RING)
+        labels.append("rests on few frames")
     axes.set(xlabel=LABELS.get(x, x), ylabel=LABELS[y], yscale="log" if is_rate else "linear")
     if not is_rate:
         axes.set_ylim(bottom=0)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from zak_sionna.arguments import checks
 from zak_sionna.sweeps.files import write_csv, write_json
 from zak_sionna.sweeps.plots import draw_curves, new_figure, save_figure
-from zak_sionna.sweeps.store import FILE_NAME, FORMAT_VERSION, open_to_read
+from zak_sionna.sweeps.store import FILE_NAME, format_for, open_to_read
 from zak_sionna.sweeps.tally import Row
 
 OUTPUTS = ("results.csv", "results.json", "results.png")
@@ -25,7 +25,8 @@ class SweepResults:
     Attributes:
         rows: A dictionary a point, ready for ``pandas.DataFrame``. Each rate comes with ``_low``
             and ``_high``, its 95 % interval. A rate without errors is never 0: it holds its upper
-            bound, and ``_is_upper_bound`` is true.
+            bound, and ``_is_upper_bound`` is true. After importance sampling ``weighted`` is true,
+            and ``_is_rough`` marks a rate that rests on a few heavy frames.
         settings: The links, the points, the seed and the batch size.
         versions: Those of the libraries that ran it.
     """
@@ -68,7 +69,7 @@ class SweepResults:
 def write_results(results: SweepResults, folder: Path, plot: bool) -> None:
     table, document, picture = (folder / name for name in OUTPUTS)
     write_csv(table, results.rows)
-    write_json(document, {"format_version": FORMAT_VERSION, **vars(results)})
+    write_json(document, {"format_version": format_for(results.settings), **vars(results)})
     if plot:
         save_figure(results.plot(), picture)
 

@@ -4,6 +4,7 @@ The symbols of a frame share one channel, so a deep fade brings hundreds of erro
 interval that counted symbols as trials would be many times too narrow.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -29,38 +30,62 @@ class Estimate(NamedTuple):
 
 @dataclass
 class ErrorCount:
-    """Running sums of the errors in frames of ``size`` items each."""
+    """Running sums of the errors in frames of ``size`` items each.
+
+    Attributes:
+        errors: Their plain number. In ``total`` and ``squares`` each frame has its weight.
+        heaviest: The most that a frame can weigh.
+    """
 
     size: int
+    heaviest: float = 1.0
     frames: int = 0
     errors: int = 0
-    squares: int = 0
+    total: float = 0.0
+    squares: float = 0.0
 
-    def add(self, per_frame: np.ndarray) -> None:
-        counts = per_frame.astype(np.int64)
-        self.frames += len(counts)
-        self.errors += int(counts.sum())
-        self.squares += int(counts @ counts)
+    def add(self, per_frame: np.ndarray, weights: np.ndarray | None = None) -> None:
+        weighted = per_frame * (1.0 if weights is None else weights)
+        self.frames += len(per_frame)
+        self.errors += int(per_frame.sum())
+        self.total += math.fsum(weighted)
+        self.squares += math.fsum(weighted**2)
+
+    @property
+    def effective_errors(self) -> float:
+        """The number of failed frames of one weight and size that would be as sure a measure."""
+        return self.total**2 / self.squares if self.squares else 0.0
 
     def rate(self) -> Estimate:
         """Clopper-Pearson for the number of trials that would scatter as the frames do.
 
-        That is Korn and Graubard's interval; for blocks it is Clopper-Pearson itself.
+        That is Korn and Graubard's interval; for plain blocks it is Clopper-Pearson itself. It is
+        taken for a frame's share of the most that it could add, which lies from 0 to 1.
         """
-        if self.errors == 0:
+        if not self.squares:
             # One more frame might have been wrong throughout, so only frames count here.
-            bound = 1 - (1 - CONFIDENCE) ** (1 / self.frames)
+            bound = min(self.heaviest * (1 - (1 - CONFIDENCE) ** (1 / self.frames)), 1.0)
             return Estimate(bound, 0.0, bound, is_upper_bound=True)
-        items = self.frames * self.size
-        rate = self.errors / items
-        variance = self.squares / (items * self.size) - rate**2
+        most = self.heaviest * self.size
+        share = self.total / (self.frames * most)
+        variance = self.squares / (self.frames * most**2) - share**2
         trials = float(self.frames)
-        if variance > 1e-12 * rate**2:
-            trials = min(self.frames * rate * (1 - rate) / variance, items)
-        hits, misses, tail = trials * rate, trials * (1 - rate), (1 - CONFIDENCE) / 2
-        low = special.betaincinv(hits, misses + 1, tail)
-        high = special.betaincinv(hits + 1, misses, 1 - tail) if misses > 0 else 1.0
-        return Estimate(rate, float(low), float(high))
+        if variance > 1e-12 * share**2:
+            items = self.frames * self.size if self.heaviest == 1 else math.inf
+            trials = min(self.frames * share * (1 - share) / variance, items)
+        hits, misses, tail = trials * share, trials * (1 - share), (1 - CONFIDENCE) / 2
+        low, high = _beta_quantile(hits, misses + 1, tail), 1.0
+        if misses > 0:
+            high = _beta_quantile(hits + 1, misses, 1 - tail)
+        value, low, high = (min(self.heaviest * part, 1.0) for part in (share, low, high))
+        return Estimate(value, low, high)
+
+
+def _beta_quantile(a: float, b: float, share: float) -> float:
+    """SciPy's own loses its digits where ``b`` is huge, and the gamma distribution is as good."""
+    if b > 1e12 * max(a, 1):
+        return float(special.gammaincinv(a, share) / b)
+    return float(special.betaincinv(a, b, share))
 
 
 def mean_interval(values: np.ndarray) -> Estimate:

@@ -20,9 +20,9 @@ import numpy as np
 from zak_sionna.sweeps import locks
 from zak_sionna.sweeps.tally import Budget, Piece, Point, Tally
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "sweep.sqlite"
-_COUNTS = "<i4"
+_COUNTS, _WEIGHTS = "<i4", "<f8"
 _SCHEMA = (
     "CREATE TABLE meta (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
     """CREATE TABLE pieces (
@@ -30,6 +30,7 @@ _SCHEMA = (
         bit_errors BLOB, num_bits INTEGER, symbol_errors BLOB, num_symbols INTEGER,
         PRIMARY KEY (point, piece))""",
 )
+_TO_FORMAT_2 = "ALTER TABLE pieces ADD COLUMN weights BLOB"
 _SAFE = "The finished pieces are safe"
 _PROBLEMS = {
     "BUSY": "is in use by another process: wait for it, or choose another folder",
@@ -45,6 +46,11 @@ _PROBLEMS = {
     "READONLY|CANTOPEN|PERM": "cannot be opened for writing ({}): check its permissions and folder",
     "CORRUPT|NOTADB": "is damaged or no sweep ({}): restore a copy, or choose another folder",
 }
+
+
+def format_for(settings: dict[str, Any]) -> int:
+    """Format 2 adds each frame's weight. Without those, earlier releases can read the sweep."""
+    return 2 if any(point.get("weighted") for point in settings["points"]) else 1
 
 
 class Store:
@@ -85,17 +91,14 @@ class Store:
                 f"out={str(self.path.parent)!r} holds a sweep with other settings ({change}): "
                 "repeat those to resume it, or choose another folder."
             )
-        entries: dict[str, Any] = {"budget": vars(budget)}
+        entries: dict[str, Any] = {"budget": budget.stored()}
         with self._explained(), self._db:
             self._db.execute("BEGIN")
             if self.is_new:
-                for statement in _SCHEMA:
+                version = format_for(settings)
+                for statement in (*_SCHEMA, _TO_FORMAT_2) if version > 1 else _SCHEMA:
                     self._db.execute(statement)
-                entries |= {
-                    "format_version": FORMAT_VERSION,
-                    "settings": settings,
-                    "versions": versions,
-                }
+                entries |= {"format_version": version, "settings": settings, "versions": versions}
             rows = [(name, json.dumps(value)) for name, value in entries.items()]
             self._db.executemany("INSERT OR REPLACE INTO meta VALUES (?, ?)", rows)
         self.is_new = False
@@ -109,11 +112,12 @@ class Store:
         bits, symbols = (
             a.astype(_COUNTS).tobytes() for a in (piece.bit_errors, piece.symbol_errors)
         )
+        values = [point, index, bits, piece.num_bits, symbols, piece.num_symbols]
+        if piece.weights is not None:
+            values.append(piece.weights.astype(_WEIGHTS).tobytes())
         with self._explained():
-            self._db.execute(
-                "INSERT OR IGNORE INTO pieces VALUES (?, ?, ?, ?, ?, ?)",
-                (point, index, bits, piece.num_bits, symbols, piece.num_symbols),
-            )
+            marks = ", ".join("?" * len(values))
+            self._db.execute(f"INSERT OR IGNORE INTO pieces VALUES ({marks})", values)
 
     def tallies(self) -> list[Tally]:
         """The stored counts of each point, within the budget last asked for."""
@@ -129,9 +133,11 @@ class Store:
     def _pieces(self, point: int) -> Iterator[tuple[int, Piece]]:
         query = "SELECT * FROM pieces WHERE point = ? ORDER BY piece"
         with self._explained():
-            for _, index, bits, num_bits, symbols, num_symbols in self._db.execute(query, (point,)):
+            for row in self._db.execute(query, (point,)):
+                _, index, bits, num_bits, symbols, num_symbols, *more = row
                 counts = np.frombuffer(bits, _COUNTS), np.frombuffer(symbols, _COUNTS)
-                yield index, Piece(counts[0], num_bits, counts[1], num_symbols)
+                weights = np.frombuffer(more[0], _WEIGHTS) if more else None
+                yield index, Piece(counts[0], num_bits, counts[1], num_symbols, weights)
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:

@@ -3,7 +3,9 @@
 import itertools
 import math
 import os
+import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ from zak_sionna.arguments import checks
 from zak_sionna.sweeps import limits
 from zak_sionna.sweeps.engine import Progress, Run, make_point, simulate_points
 from zak_sionna.sweeps.results import SweepResults
+from zak_sionna.sweeps.tally import Row
 
 
 def sweep(
@@ -30,12 +33,14 @@ def sweep(
     scheduler: str | None = None,
     description: str | None = None,
     progress: Progress | None = None,
+    importance_sampling: bool = False,
+    target_precision: float | None = None,
 ) -> SweepResults:
     r"""Simulate each link at every combination of the values given.
 
     The same seed and batch size give the same counts on any number of workers, with or without
-    interruptions. Every link and point meets the same channel draws. The links keep their settings,
-    and Sionna's random generators their state.
+    interruptions. Every link and point starts from the same channel draws. The links keep their
+    settings, and Sionna's random generators their state.
 
     Args:
         links: Names and :class:`Link` objects, which are compiled with XLA. Any other callable
@@ -58,6 +63,12 @@ def sweep(
         description: Stored with the settings. With ``out`` it is required for a link that has no
             config, where it stands for the link's settings: change it when they change.
         progress: Called after each piece with a link's name, the frames done and their total.
+        importance_sampling: Draw mostly deep fades, and weigh each frame so that the rates stay
+            unbiased. Rare errors then take far fewer frames. It needs a :class:`Link` on a
+            :class:`PowerDelayProfile` or on Sionna's ``RayleighBlockFading``.
+        target_precision: Stop a point once half its 95 % interval is at most this share of its
+            BLER, or of its SER without a code. With importance sampling it replaces
+            ``target_errors``.
 
     Example:
         >>> links = {"conventional": zs.ConventionalLink(coderate=None)}
@@ -83,7 +94,20 @@ def sweep(
         checks.instance("description", description, str, '"TDL-A, 300 ns"')
     folder = None if out is None else Path(out)
     run = Run(frames, target_errors, seed, batch_size, folder, scheduler, description, progress)
-    return simulate_points(links, points, run, axis)
+    run = replace(run, importance_sampling=importance_sampling, target_precision=target_precision)
+    results = simulate_points(links, points, run, axis)
+    _warn_if_rough(results.rows)
+    return results
+
+
+def _warn_if_rough(rows: list[Row]) -> None:
+    if rough := [row for row in rows if row.get("bler_is_rough", row.get("ser_is_rough"))]:
+        warnings.warn(
+            f"{len(rough)} of {len(rows)} points rest on a few heavy frames, first "
+            f"{rough[0]['link']!r} at a total SNR of {rough[0]['total_snr_db']:.3g} dB. Their "
+            "intervals may be too narrow: raise frames.",
+            stacklevel=3,
+        )
 
 
 def _values(name: str, given: Any) -> list[Any]:

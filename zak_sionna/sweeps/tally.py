@@ -1,7 +1,7 @@
 """The points of a sweep, and the counts that their pieces add up to."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,10 @@ from zak_sionna.sweeps.statistics import ErrorCount
 
 Row = dict[str, Any]
 
+HEAVIEST_FRAME = 4.0
+"""The largest weight of importance sampling. Stored sweeps rely on it."""
+FEWEST_EFFECTIVE_ERRORS = 20
+
 
 @dataclass(frozen=True)
 class Point:
@@ -17,6 +21,7 @@ class Point:
 
     Attributes:
         num_users: Those whose errors are counted apart. Each stream of an uplink is one.
+        weighted: Whether its channels are drawn by importance sampling.
     """
 
     link: str
@@ -28,10 +33,11 @@ class Point:
     peak_efficiency: float | None = None
     uplink_overhead: float | None = None
     num_users: int | None = None
+    weighted: bool = False
 
     def stored(self) -> dict[str, Any]:
-        """Without users, a point is stored as it always was, so that its sweep can be resumed."""
-        return {k: v for k, v in asdict(self).items() if k != "num_users" or v is not None}
+        """What format 1 began without is left out if unused, so that its sweeps can be resumed."""
+        return {k: v for k, v in asdict(self).items() if v or k not in ("num_users", "weighted")}
 
 
 @dataclass(frozen=True)
@@ -42,14 +48,19 @@ class Piece:
     num_bits: int
     symbol_errors: np.ndarray
     num_symbols: int
+    weights: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
 class Budget:
-    """When a point stops: at ``frames``, or after the piece that reaches ``target_errors``."""
+    """When a point stops: at ``frames``, or after the piece that reaches a target."""
 
     frames: int
     target_errors: int | None
+    target_precision: float | None = None
+
+    def stored(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if v or k != "target_precision"}
 
 
 class Tally:
@@ -59,17 +70,25 @@ class Tally:
         self.point, self.budget = point, budget
         self.num_pieces = 0
         self._early: dict[int, Piece] = {}
-        self._bits, self._blocks, self._symbols = ErrorCount(0), ErrorCount(0), ErrorCount(0)
-        self._users = [ErrorCount(0) for _ in range(point.num_users or 0)]
+        heaviest = HEAVIEST_FRAME if point.weighted else 1.0
+        self._bits, self._blocks, self._symbols, *self._users = (
+            ErrorCount(0, heaviest) for _ in range(3 + (point.num_users or 0))
+        )
+        self.done = False
 
     @property
     def frames(self) -> int:
         return self._blocks.frames
 
-    @property
-    def done(self) -> bool:
-        target = self.budget.target_errors
-        return self.frames >= self.budget.frames or bool(target and self._blocks.errors >= target)
+    def _has_enough(self) -> bool:
+        frames, errors, precision = astuple(self.budget)
+        if self.frames >= frames or (errors and self._blocks.errors >= errors):
+            return True
+        count = self._blocks if self.point.coded else self._symbols
+        if precision is None or _is_rough(count):
+            return False
+        value, low, high, _ = count.rate()
+        return high - low <= 2 * precision * value
 
     def has(self, index: int) -> bool:
         return index < self.num_pieces or index in self._early
@@ -83,6 +102,7 @@ class Tally:
                 for errors in (piece.bit_errors, piece.symbol_errors)
             )
             blocks = bits > 0
+            weights = None if piece.weights is None else piece.weights[: len(bits)]
             # The users of a frame share a channel draw, so together they are one trial.
             for count, errors, size in (
                 (self._bits, bits, piece.num_bits),
@@ -90,16 +110,18 @@ class Tally:
                 (self._symbols, symbols, piece.num_symbols),
             ):
                 count.size = size * errors.shape[1]
-                count.add(errors.sum(1))
+                count.add(errors.sum(1), weights)
             errors, size = (blocks, 1) if self.point.coded else (symbols, piece.num_symbols)
             for count, own in zip(self._users, errors.T, strict=False):
                 count.size = size
-                count.add(own)
+                count.add(own, weights)
             self.num_pieces += 1
+            self.done = self._has_enough()
 
     def row(self) -> Row:
         row = asdict(self.point) | {"frames": self.frames}
         peak, coded = row.pop("peak_efficiency"), row.pop("coded")
+        row["weighted"] = row["weighted"] or None
         if self._symbols.size:
             row |= _columns("symbol_errors", "ser", self._symbols)
         row |= _columns("bit_errors", "ber", self._bits)
@@ -110,12 +132,25 @@ class Tally:
             row["spectral_efficiency_low"] = peak * (1 - row["bler_high"])
             row["spectral_efficiency_high"] = peak * (1 - row["bler_low"])
         for user, count in enumerate(self._users):
-            row |= count.rate().columns(f"{'bler' if coded else 'ser'}_user_{user}")
+            row |= _rate_columns(f"{'bler' if coded else 'ser'}_user_{user}", count)
         return {name: value for name, value in row.items() if value is not None}
 
 
 def _columns(count_name: str, name: str, count: ErrorCount) -> Row:
-    return {count_name: count.errors, **count.rate().columns(name)}
+    return {count_name: count.errors, **_rate_columns(name, count)}
+
+
+def _rate_columns(name: str, count: ErrorCount) -> Row:
+    columns = count.rate().columns(name)
+    if count.heaviest > 1:
+        columns[f"{name}_effective_errors"] = count.effective_errors
+        columns[f"{name}_is_rough"] = count.errors > 0 and _is_rough(count)
+    return columns
+
+
+def _is_rough(count: ErrorCount) -> bool:
+    """Whether a few frames carry it, so that their scatter may understate its uncertainty."""
+    return count.effective_errors < FEWEST_EFFECTIVE_ERRORS
 
 
 def rows_at(rows: Sequence[Row], points: Sequence[Point]) -> list[Row]:

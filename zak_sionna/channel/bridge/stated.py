@@ -21,6 +21,10 @@ def is_sionnas_own(model: Any) -> bool:
     return _draws_as(model, TDL, CDL, SystemLevelChannel, RayleighBlockFading, CIRDataset)
 
 
+def is_flat_rayleigh(model: Any) -> bool:
+    return _draws_as(model, RayleighBlockFading)
+
+
 def stated_doppler(model: Any) -> float | None:
     """The largest Doppler shift in hertz, or ``None`` if the model does not tell."""
     if _draws_as(model, RayleighBlockFading, CIRDataset):

@@ -5,11 +5,9 @@ row changes only the next ``b × b`` entries, and the cost is ``O(n b²)``. Each
 of every system in the batch, which keeps the vector operations long.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import tensorflow as tf
 
+from zak_sionna.numerics.loops import scan
 from zak_sionna.numerics.tensors import as_complex, pad_axis, scaled
 
 
@@ -47,7 +45,7 @@ class BandedCholesky:
             pending += below[:, None] * tf.math.conj(column[1:])
             return pending, tf.concat([as_complex(inverse_pivot)[None], below], 0)
 
-        factor = _scan(eliminate, self._zeros[:, None] * self._zeros, band, like=band)
+        factor = scan(eliminate, self._zeros[:, None] * self._zeros, band, like=band)[1]
         self._inverse_pivots, self._below = factor[:, 0], factor[:, 1:]
 
     def solve(self, rhs: tf.Tensor) -> tf.Tensor:
@@ -64,8 +62,8 @@ class BandedCholesky:
             value -= tf.reduce_sum(tf.math.conj(below) * later, 0)
             return tf.concat([value[None], later[:-1]], 0), value
 
-        z = _scan(forward, zeros, [rhs, self._below], like=rhs) * self._inverse_pivots
-        return _scan(backward, zeros, [z, self._below], like=rhs, reverse=True)
+        z = scan(forward, zeros, [rhs, self._below], like=rhs)[1] * self._inverse_pivots
+        return scan(backward, zeros, [z, self._below], like=rhs, reverse=True)[1]
 
     def inverse_diagonal(self) -> tf.Tensor:
         """The diagonal of ``A⁻¹``, without the rest of that dense matrix.
@@ -84,29 +82,4 @@ class BandedCholesky:
 
         rows = [self._inverse_pivots, self._below]
         start = self._zeros[:, None] * self._zeros
-        return tf.math.real(_scan(extend, start, rows, like=rows[0], reverse=True))
-
-
-def _scan(
-    step: Callable[[tf.Tensor, Any], tuple[tf.Tensor, tf.Tensor]],
-    state: tf.Tensor,
-    rows: Any,
-    like: tf.Tensor,
-    reverse: bool = False,
-) -> tf.Tensor:
-    """Stack the outputs of ``state, output = step(state, row)``; ``tf.scan`` keeps states too."""
-    size = like.shape[0]
-
-    def body(count: tf.Tensor, before: tf.Tensor, outputs: tf.TensorArray) -> tuple[Any, ...]:
-        index = size - 1 - count if reverse else count
-        row = tf.nest.map_structure(lambda array: array.read(index), arrays)
-        after, output = step(before, row)
-        return count + 1, tf.ensure_shape(after, before.shape), outputs.write(index, output)
-
-    def unstacked(x: tf.Tensor) -> tf.TensorArray:
-        return tf.TensorArray(x.dtype, size, clear_after_read=False).unstack(x)
-
-    arrays = tf.nest.map_structure(unstacked, rows)
-    start = (0, state, tf.TensorArray(like.dtype, size, element_shape=like.shape[1:]))
-    outputs = tf.while_loop(lambda count, *_: count < size, body, start, maximum_iterations=size)[2]
-    return tf.ensure_shape(outputs.stack(), like.shape)
+        return tf.math.real(scan(extend, start, rows, like=rows[0], reverse=True)[1])

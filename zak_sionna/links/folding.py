@@ -1,0 +1,61 @@
+"""What a link makes sure of when its precoder folds."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy.mapping import Demapper
+
+from zak_sionna.layers.adapter import SionnaLayer
+from zak_sionna.layers.base import layers_within
+from zak_sionna.layers.constellation import points_of
+from zak_sionna.layers.equalizers import Equalizer
+from zak_sionna.layers.folding import FoldingDemapper, FoldingEqualizer, THPrecoder
+from zak_sionna.links.stage_checks import check_layer
+from zak_sionna.links.stages import accepts
+from zak_sionna.numerics.folding import period_of
+
+_FOLDING = (THPrecoder, FoldingEqualizer, FoldingDemapper)
+
+
+def folds(stages: dict[str, Any]) -> bool:
+    """Whether the precoder given is a :class:`THPrecoder`, or holds one."""
+    if (precoder := stages.get("precoder")) is None:
+        return False
+    check_layer("precoder", precoder)
+    return any(isinstance(layer, THPrecoder) for layer in layers_within(precoder))
+
+
+def check_folding(stages: dict[str, Any], points: tf.Tensor) -> None:
+    """All must fold, and by the same period, or the curve would be wrong without a sign."""
+    period_of(points)
+    for name, stage in stages.items():
+        check_layer(name, stage)
+        if name in ("constellation", "mapper") and stage.trainable_weights:
+            raise ValueError(
+                f"{name} is trainable, and would leave the square grid that THPrecoder folds by: "
+                "leave it out, or use RZFPrecoder."
+            )
+        for layer in layers_within(stage):
+            if isinstance(layer, Equalizer) and not isinstance(layer, FoldingEqualizer):
+                raise ValueError(
+                    f"{name} holds a {type(layer).__name__}, which would take the shifts of "
+                    "THPrecoder for errors: use FoldingEqualizer, or leave it out."
+                )
+            is_untold = isinstance(layer, _FOLDING) and not accepts(stage, "points")
+            if is_untold and not _same(points_of(layer, None), points):
+                raise ValueError(
+                    f"{name} holds a {type(layer).__name__} for another constellation than the "
+                    "link's: give its call an argument points, and pass that on."
+                )
+            if isinstance(layer, SionnaLayer) and isinstance(layer.block, Demapper):
+                warnings.warn(
+                    f"{name} holds Sionna's Demapper, whose LLRs are too sure at the edges that "
+                    "THPrecoder folds: use FoldingDemapper, or leave it out.",
+                    stacklevel=4,
+                )
+
+
+def _same(first: tf.Tensor, second: tf.Tensor) -> bool:
+    return first.shape == second.shape and np.allclose(first, second, atol=1e-5)
