@@ -10,7 +10,7 @@ from scipy import stats
 
 import zak_sionna as zs
 
-CASES = {"precoded": (zs.PrecodedLink, 19, 24), "conventional": (zs.ConventionalLink, 20.5, 26.5)}
+CASES = {"precoded": (zs.PrecodedLink, 19, 25), "conventional": (zs.ConventionalLink, 20.5, 26.5)}
 
 
 def timed(link, **options):
@@ -27,11 +27,11 @@ def main():
     for name, (make, *snrs) in CASES.items():
         link = make()
         for weighted in False, True:
-            timed(link, total_snr_db=0, frames=1, importance_sampling=weighted)
+            timed(link, total_snr_db=0, frames=256, importance_sampling=weighted)
         plain, seconds = timed(link, total_snr_db=snrs[0], frames=40_960)
         print(f"{name}, plain at {snrs[0]} dB: {shown(plain)} in {seconds:.0f} s")
         for snr in snrs:
-            options = {"importance_sampling": True, "target_precision": 0.1, "frames": 10**6}
+            options = {"importance_sampling": True, "target_precision": 0.1, "frames": 81_920}
             row, ours = timed(link, total_snr_db=snr, **options)
             deviation = (row["bler_high"] - row["bler_low"]) / 2 / stats.norm.ppf(0.975)
             frames = row["bler"] * (1 - row["bler"]) / deviation**2

@@ -1,3 +1,4 @@
+import keras
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -6,13 +7,16 @@ from sionna.phy import channel as sionna_channel
 from sionna.phy import config, ofdm
 
 import zak_sionna as zs
-from tests.helpers import PAPER_GRID, THREE_PATHS, assert_close, db, error_db, gaussian
+from tests.helpers import PAPER_GRID, THREE_PATHS, assert_close, db, error_db, gaussian, qpsk
 from zak_sionna import OFDMLink
+from zak_sionna.links.ofdm import doppler
 from zak_sionna.links.ofdm.estimation import (
     JointLMMSEInterpolator,
     interference_ratio,
     time_covariance,
 )
+from zak_sionna.links.ofdm.layout import OFDMLayout
+from zak_sionna.links.ofdm.soft_receiver import SoftGrid, estimate_gains
 
 
 def test_prefix_pilots_and_guard_band_are_charged():
@@ -103,3 +107,85 @@ def test_it_meets_the_channel_draws_of_the_zak_links(channel, monkeypatch):
         link_type(PAPER_GRID, channel, coderate=None)(3, 10.0)
     assert np.array_equal(seen[0], seen[1])
     assert np.array_equal(seen[0], seen[2])
+
+
+def test_boosted_pilots_are_sent_and_charged():
+    link = OFDMLink(pilot_spacing=(7, 1), pilot_boost_db=6.0, coderate=None)
+    sent = link.modulator(link.grid_mapper(qpsk(0, 50, 1, 1, link.num_data_symbols)))
+    assert np.sum(np.abs(sent) ** 2) / 50 == pytest.approx(float(link.frame_energy()), rel=0.01)
+    assert float(link.frame_energy()) == pytest.approx((16 + 4 * 10**0.6) * 18 * 138 / 128)
+    assert "pilot_boost_db" not in OFDMLink().get_config()
+
+
+def test_the_leaks_of_slope_and_curvature_are_those_of_a_doppler_shift():
+    layout, shift = OFDMLayout.of(PAPER_GRID, 30e3, 0.0, (2, 6)), 0.15
+    turning = np.exp(2j * np.pi * shift * np.arange(layout.fft_size) / layout.fft_size)
+    lags = np.arange(18) - np.c_[:18]
+    parts = doppler.over_window(layout) @ turning / layout.fft_size
+    found = parts[0] * np.eye(18) + np.tensordot(parts[1:], doppler.leaks(layout), 1)
+    assert error_db(found, np.fft.fft(turning)[lags] / layout.fft_size) < -50
+
+
+def test_the_estimate_from_soft_symbols_is_the_dense_lmmse():
+    layout, no = OFDMLayout.of(zs.DDGrid(6, 5), 30e3, 0.0, (2, 3), 2), 0.05
+    shape, size = (layout.num_symbols, 6), layout.num_symbols * 6
+    in_time = doppler.time_modes(layout, tf.constant(4e3, tf.float64), 15e3)
+    lags = np.subtract.outer(*[np.arange(shape[0])] * 2) / 30e3
+    assert_close(in_time[0] @ tf.transpose(in_time[0]), special.j0(2 * np.pi * 4e3 * lags), 0.05)
+    in_time *= np.eye(3)[0, :, None, None]  # no leaks, which the next test is for
+    in_frequency, y = gaussian(0, 6, 3) / 2, gaussian(1, 1, 2, *shape)
+    mean = gaussian(2, 1, 2, layout.num_data_symbols)
+    sent = SoftGrid.of(layout, tf.constant(mean), tf.constant(np.abs(mean) / 4))
+    gains, errors = estimate_gains(
+        layout, in_time, in_frequency, tf.constant(y), sent, tf.constant([no], tf.float64), 0.0
+    )
+
+    basis = np.kron(in_time[0], in_frequency)
+    prior = np.kron(np.eye(2), basis @ basis.conj().T)
+    seen = np.hstack([np.diag(np.ravel(x)) for x in sent.mean[0]])
+    noise = no + (np.mean(np.abs(y) ** 2) - no) / 2 * np.sum(sent.variance[0], 0).ravel()
+    weights = prior @ seen.conj().T @ np.linalg.inv(seen @ prior @ seen.conj().T + np.diag(noise))
+    assert_close(np.reshape(gains[0, 0], (2, -1)), y.reshape(2, size) @ weights.T, 1e-7)
+    expected = np.diag(prior - weights @ seen @ prior).real.reshape(2, *shape).mean(-1)
+    assert_close(errors[0, 0], expected, 0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options", [{}, {"perfect_csi": True}, {"num_rx_ant": 2, "num_tx_ant": 2}], ids=str
+)
+def test_further_passes_cancel_the_interference_and_know_their_error(options):
+    errors = []
+    for num_iter in 1, 3:
+        link = OFDMLink(
+            zs.DDGrid(12, 8), zs.VehicularA(4e3), pilot_spacing=(2, 4), num_iter=num_iter,
+            coderate=None, **options,
+        )  # fmt: skip
+        config.seed = 1
+        sent = link.send(16, 1e-4)
+        errors.append(np.abs(sent.x_hat - sent.symbols) ** 2)
+    assert db(np.median(errors[0]) / np.median(errors[1])) > 10
+    assert abs(db(np.median(np.mean(errors[1] / sent.no_eff, -1)))) < 1.5
+
+
+@pytest.mark.slow
+def test_the_decoder_aids_the_receiver_under_xla_and_the_link_is_stored(tmp_path):
+    options = {"num_bits_per_symbol": 4, "pilot_spacing": (3, 6), "pilot_boost_db": 2.0}
+    links = {f"{n}": OFDMLink(zs.DDGrid(12, 8), num_iter=n, **options) for n in (1, 3)}
+    links["3"].save(tmp_path / "link.keras")
+    links["3"] = keras.saving.load_model(tmp_path / "link.keras")
+    one, three = zs.sweep(links, total_snr_db=20, max_doppler=5e3, frames=256).rows
+    assert three["bler_high"] < one["bler_low"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"num_tx_ant": 2}, "not supported in a downlink"),
+        ({"interpolation": "linear"}, "by LMMSE in each pass"),
+        ({"pilot_boost_db": 99}, "pilot_boost_db=99"),
+    ],
+)
+def test_what_cannot_iterate_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        OFDMLink(num_iter=2, **options)

@@ -17,8 +17,10 @@ from zak_sionna.channel.paths import DDPaths
 from zak_sionna.dd.antennas import Antennas
 from zak_sionna.numerics.tilting import QuadraticForm, draw_from_mixture
 
-# Mean energies aimed at, over the least that could carry the bits, and their shares of the tilts.
-_TARGETS, _SHARES = np.array([3.5, 7.0, 16.0]), np.array([0.4, 0.4, 0.2])
+# The mean energies aimed at, over the least that could carry the bits, and then one that does not
+# fall with the noise, over the mean: interference too does most harm where the main paths cancel.
+_OVER_THE_LEAST, _OVER_THE_MEAN = np.array([3.5, 7.0, 15.0]), 0.1
+_SHARES = np.array([0.25, 0.3, 0.2, 0.25])
 _MOST_PATHS = 128
 
 
@@ -70,10 +72,9 @@ def draw_deep_fades(
         np.sum(direct @ overlap * direct.conj(), (2, 3)).real,
     )
     standard = np.where(fades, gain / np.sqrt(profile.mean_powers), _normal(gain.shape))
-    shares = _SHARES * (1 - 1 / heaviest)
-    u, weights = draw_from_mixture(
-        form, (standard @ vectors).reshape(flat), least_energy * _TARGETS, shares, config.np_rng
-    )
+    targets = np.append(least_energy * _OVER_THE_LEAST, _OVER_THE_MEAN * gain.shape[2])
+    mixture = targets, _SHARES * (1 - 1 / heaviest), config.np_rng
+    u, weights = draw_from_mixture(form, (standard @ vectors).reshape(flat), *mixture)
     gain = direct + u.reshape(gain.shape) @ vectors.swapaxes(-1, -2) * deviation
     parts = gain.transpose(order), delay, doppler
     return DDPaths(*(x if source.antennas.has_axes else x[:, 0, 0] for x in parts)), weights

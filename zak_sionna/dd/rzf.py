@@ -14,11 +14,13 @@ from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.strong_rows import num_strong_rows, strongest_rows
 from zak_sionna.dd.zak import inverse_zak, zak
 from zak_sionna.numerics.batching import batch_last
-from zak_sionna.numerics.solvers.conjugate_gradient import conjugate_gradient
+from zak_sionna.numerics.solvers.conjugate_gradient import TOLERANCE, conjugate_gradient
 from zak_sionna.numerics.solvers.implicit import Operator, solve_implicitly
 from zak_sionna.numerics.tensors import pad_axis, scaled, with_energy
 
 _TAIL_ROWS = 5
+# In single precision the steps stop once the error that arrives is this far below the noise.
+_SHARE_OF_NOISE = 1e-3
 
 
 def regularised_inverse(grid: DDGrid, x: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
@@ -50,9 +52,12 @@ def _inverse(grid: DDGrid, h: tf.Tensor, taps: HeldTaps, noise: tf.Tensor) -> Op
     def multiply(s: tf.Tensor) -> tf.Tensor:
         return taps.adjoint(taps.apply(s)) + scaled(s, noise)
 
+    tolerance = TOLERANCE[h.dtype]
+    if h.dtype == tf.complex64:
+        tolerance = tf.maximum(tf.sqrt(_SHARE_OF_NOISE * tf.minimum(noise, 1)), tolerance)
+
     def solve(s: tf.Tensor) -> tf.Tensor:
-        return conjugate_gradient(
-            multiply, narrow.apply_inverse, s, least_eigenvalue=noise, in_energy=True
-        )
+        stop = {"least_eigenvalue": noise, "tolerance": tolerance, "in_energy": True}
+        return conjugate_gradient(multiply, narrow.apply_inverse, s, **stop)
 
     return lambda s: solve_implicitly(multiply, solve, s)

@@ -40,6 +40,12 @@ class ChannelDraw:
             return tf.constant(self.source.model.max_doppler, self.max_doppler.dtype)
         return tf.convert_to_tensor(self.max_doppler)
 
+    @property
+    def largest_doppler(self) -> float:
+        """The most that the channel can be run at."""
+        source = self.source
+        return source.doppler_limit if source.adjustable_doppler else source.model.max_doppler
+
     def check_doppler(self, value: float) -> float:
         """``value`` if the channel can be run at it."""
         value = checks.number("max_doppler", value, 0, unit="hertz")

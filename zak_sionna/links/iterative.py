@@ -16,12 +16,10 @@ from zak_sionna.layers.ep_equalizer import MAX_ITERATIONS, EPEqualizer
 from zak_sionna.layers.lmmse_estimator import LMMSEEstimator
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
-from zak_sionna.links.codes.soft_decoding import SoftDecoder
 from zak_sionna.links.default_pilots import pilots_for
-from zak_sionna.links.passes import Beliefs, run_passes
+from zak_sionna.links.passes import Beliefs, Passes
 from zak_sionna.links.stages import accepts
 from zak_sionna.links.zak import ZakLink
-from zak_sionna.numerics.soft_symbols import point_logits, posterior
 
 # Without a decoder a pass is cheap, and only the constellation can sharpen the symbols.
 _UNCODED_STEPS = 3
@@ -100,10 +98,7 @@ class IterativeLink(ZakLink):
         self.num_rx_ant, self.num_tx_ant = num_rx_ant, num_tx_ant
         self.num_iter, self.perfect_csi = num_iter, checks.flag("perfect_csi", perfect_csi)
         self.add_stages(stages, equalizer=self._default_equalizer)
-        decodes = coderate is not None and num_iter > 1
-        self._feed_back: Any = (
-            SoftDecoder(self._parts.code.blocks, self.decoder) if decodes else None
-        )
+        self._passes = Passes(self, num_iter)
 
     def _default_estimator(self) -> LMMSEEstimator:
         source, antennas = self._parts.channel.source, self._receiver.keywords
@@ -135,18 +130,12 @@ class IterativeLink(ZakLink):
             previous = streams(so_far.x_hat), streams(so_far.no_eff)
             prior = streams(so_far.extrinsic)
             if learns:
-                logits = point_logits(prior, points.shape[0])
-                mean, variance = posterior(*previous, points, logits)
+                mean, variance = map(streams, so_far.soft_symbols(points))
                 estimate = run(self.estimator, y, no, data_mean=mean, data_var=variance)
             else:
                 estimate = fixed
             output = run(self.equalizer, y, *estimate, no, prior=prior, previous=previous)
             return self._by_stream(*output)
 
-        def decode(x_hat: tf.Tensor, no_eff: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-            return self._feed_back(tf.cast(run(self.demapper, x_hat, no_eff), self.rdtype))
-
-        start = Beliefs.none(symbols, self.num_bits_per_symbol)
-        stages = [self.equalizer, self.demapper, *([self.estimator] if learns else [])]
-        last = run_passes(self.num_iter, equalize, self._feed_back and decode, start, stages)
-        return last.x_hat, last.no_eff
+        stages = [self.equalizer, *([self.estimator] if learns else [])]
+        return self._passes.run(self, symbols, equalize, stages)

@@ -1,14 +1,17 @@
 """The loop of an iterative receiver."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import tensorflow as tf
 
+from zak_sionna.links.base import Link
+from zak_sionna.links.codes.soft_decoding import SoftDecoder
 from zak_sionna.links.modes import is_training
+from zak_sionna.links.parts import parts_of
 from zak_sionna.links.trial import foreign_layers
 from zak_sionna.numerics.loops import replaced_if
-from zak_sionna.numerics.soft_symbols import UNKNOWN
+from zak_sionna.numerics.soft_symbols import UNKNOWN, point_logits, posterior
 
 
 class Beliefs(NamedTuple):
@@ -33,12 +36,39 @@ class Beliefs(NamedTuple):
         llr = tf.tile(zeros, [1, num_bits_per_symbol])
         return cls(tf.zeros_like(like), zeros + UNKNOWN, llr, zeros[:, 0] > 0)
 
+    def soft_symbols(self, points: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Their means and variances, from all that the equalizer and the decoder have found."""
+        logits = point_logits(self.extrinsic, points.shape[0])
+        return posterior(self.x_hat, self.no_eff, points, logits)
+
 
 Equalize = Callable[[Beliefs], tuple[tf.Tensor, tf.Tensor]]
 Decode = Callable[[tf.Tensor, tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
 
 
-def run_passes(
+class Passes:
+    """How often a link's receiver goes round, and its decoder's part in that."""
+
+    def __init__(self, link: Link, count: int) -> None:
+        self._count = count
+        decodes = link.coderate is not None and count > 1
+        self._decoder = SoftDecoder(parts_of(link).code.blocks, link.decoder) if decodes else None
+
+    def run(
+        self, link: Link, symbols: tf.Tensor, equalize: Equalize, stages: Sequence[Any]
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """The last ``x_hat`` and ``no_eff``. ``stages`` are those that ``equalize`` calls."""
+
+        def decode(x_hat: tf.Tensor, no_eff: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            llr = tf.cast(link.run_stage(link.demapper, x_hat, no_eff), link.rdtype)
+            return cast(SoftDecoder, self._decoder)(llr)
+
+        start = Beliefs.none(symbols, link.num_bits_per_symbol)
+        feedback = None if self._decoder is None else decode
+        return _run(self._count, equalize, feedback, start, [*stages, link.demapper])[:2]
+
+
+def _run(
     count: int, equalize: Equalize, decode: Decode | None, start: Beliefs, stages: Sequence[Any]
 ) -> Beliefs:
     """Equalize ``count`` times, and decode in between. The link decodes the last pass itself.

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 # Where the mean cannot come down to its target, stop at this λ times the target.
-_STRONGEST_TILT = 1e4
-_BISECTIONS = 16
+_STRONGEST_TILT = 1e3
+_BISECTIONS = 10
 
 
 class QuadraticForm(NamedTuple):

@@ -28,8 +28,7 @@ def precode(
         true: The true ones, shaped alike.
         no: ``[batch]``.
     """
-    below, above = layout.guard_carriers
-    x = tf.transpose(x[..., below : layout.fft_size - above], [0, 2, 3, 1])
+    x = tf.transpose(layout.used(x), [0, 2, 3, 1])
     known, true = (tf.transpose(h, [0, 3, 4, 1, 2]) for h in (known, true))
     # Without noise, two users on one channel would leave nothing to invert.
     least = 16 * epsilon(x.dtype) * tf.reduce_sum(power(known), [-2, -1])
@@ -37,7 +36,7 @@ def precode(
     x, matrix = rzf_precoder(x, known, alpha, True, precision_of(x.dtype))
     gains = tf.reduce_sum(true * tf.linalg.matrix_transpose(matrix), -1)
     x, gains = (tf.transpose(part, [0, 3, 1, 2]) for part in (x, gains))
-    return pad_axis(x, below, above, -1), gains
+    return pad_axis(x, *layout.guard_carriers, -1), gains
 
 
 def gains_of_filter(grid: DDGrid, layout: OFDMLayout, h: tf.Tensor) -> tf.Tensor:

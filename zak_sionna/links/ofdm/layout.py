@@ -20,7 +20,7 @@ class OFDMLayout:
     """Sizes in samples, symbols and subcarriers; ``spacing`` is in hertz.
 
     Streams that are sent side by side have their pilots on neighbouring subcarriers, and are silent
-    on those of the others.
+    on those of the others. ``pilot_power`` is over that of the data.
     """
 
     spacing: float
@@ -30,6 +30,7 @@ class OFDMLayout:
     num_symbols: int
     pilot_spacing: tuple[int, int]
     num_streams: int = 1
+    pilot_power: float = 1.0
 
     @classmethod
     def of(
@@ -103,15 +104,35 @@ class OFDMLayout:
         num_pilots = len(self.pilot_symbols) * self.pilot_subcarriers.size
         return self.num_symbols * self.num_subcarriers - num_pilots
 
-    def resource_grid(self, precision: str) -> ofdm.ResourceGrid:
-        streams = self.num_streams
-        mask = np.zeros((1, streams, self.num_symbols, self.num_subcarriers), bool)
-        mask[..., self.pilot_symbols[:, None], self.pilot_subcarriers.ravel()] = True
+    @property
+    def mean_power(self) -> float:
+        """Of a stream's resource elements, pilots included."""
+        return 1 + (self.pilot_power - 1) * float(self.pilot_mask.mean())
+
+    @property
+    def pilot_mask(self) -> np.ndarray:
+        """Where any stream has a pilot, ``[symbols, subcarriers]``."""
+        mask = np.zeros((self.num_symbols, self.num_subcarriers), bool)
+        mask[self.pilot_symbols[:, None], self.pilot_subcarriers.ravel()] = True
+        return mask
+
+    @property
+    def pilots(self) -> np.ndarray:
+        """What each stream sends there, ``[streams, pilots]``."""
+        count, streams = self.pilot_mask.sum(), self.num_streams
         # Fixed pseudo-random 4-QAM: equal pilots would add up coherently in the interference.
-        count = mask[0, 0].sum()
         pilots = np.exp(0.5j * np.pi * (np.random.RandomState(0).randint(4, size=count) + 0.5))
         # A stream puts the energy that it saves on the others' pilots into its own.
-        pilots = pilots * (np.arange(count) % streams == np.c_[:streams]) * math.sqrt(streams)
+        own = np.arange(count) % streams == np.c_[:streams]
+        return pilots * own * math.sqrt(streams * self.pilot_power)
+
+    def used(self, grids: Any) -> Any:
+        """The subcarriers among the FFT's bins, on the last axis."""
+        return grids[..., self.guard_carriers[0] : self.fft_size - self.guard_carriers[1]]
+
+    def resource_grid(self, precision: str) -> ofdm.ResourceGrid:
+        streams = self.num_streams
+        mask = np.tile(self.pilot_mask, (1, streams, 1, 1))
         return ofdm.ResourceGrid(
             self.num_symbols,
             self.fft_size,
@@ -119,7 +140,7 @@ class OFDMLayout:
             num_streams_per_tx=streams,
             cyclic_prefix_length=self.prefix,
             num_guard_carriers=self.guard_carriers,
-            pilot_pattern=ofdm.PilotPattern(mask, pilots[None], precision=precision),
+            pilot_pattern=ofdm.PilotPattern(mask, self.pilots[None], precision=precision),
             precision=precision,
         )
 

@@ -1,5 +1,6 @@
 """Sionna's OFDM on the channel, the bandwidth and the duration of a Zak-OTFS frame."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,11 @@ from zak_sionna.channel.windows import window_for
 from zak_sionna.dd.filters import resize
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.layers.adapter import SionnaLayer
+from zak_sionna.layers.ep_equalizer import MAX_ITERATIONS
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID, Link
 from zak_sionna.links.knowledge import as_csit, known_filters
+from zak_sionna.links.ofdm.doppler import NUM_ORDERS, time_modes
 from zak_sionna.links.ofdm.downlink import gains_of_filter, precode, precoded_covariances
 from zak_sionna.links.ofdm.estimation import (
     interference_ratio,
@@ -26,11 +29,13 @@ from zak_sionna.links.ofdm.estimation import (
 )
 from zak_sionna.links.ofdm.layout import OFDMLayout
 from zak_sionna.links.ofdm.propagation import TimeChannel
+from zak_sionna.links.ofdm.soft_receiver import SoftGrid, cancel, estimate_gains, frequency_modes
+from zak_sionna.links.passes import Beliefs, Passes
 from zak_sionna.numerics.batching import fold, repeat_frames, unfold
 from zak_sionna.numerics.error_variance import measured_variance
-from zak_sionna.numerics.tensors import epsilon, power
+from zak_sionna.numerics.tensors import epsilon, pad_axis, power, safe_sqrt, scaled
 
-_LEAST_SNR = 1e-6
+_LEAST_SNR, _LEAST_VARIANCE = 1e-6, 1e-3
 
 
 @serializable
@@ -63,6 +68,9 @@ class OFDMLink(Link):
             base station's, which precode as in :class:`PrecodedLink`.
         num_users: Optional. The users of that base station.
         csit: What that base station knows, as in :class:`PrecodedLink`.
+        num_iter: The most passes of the receiver, as in :class:`IterativeLink`. From the second
+            on, the decoder's soft symbols aid the estimate, and their interference is cancelled.
+        pilot_boost_db: The power of a pilot over that of a data symbol. It is charged.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own. They see Sionna's shapes, for
             ``resource_grid``.
@@ -78,7 +86,7 @@ class OFDMLink(Link):
 
     STAGES = (*Link.STAGES, "grid_mapper", "modulator", "demodulator", "estimator", "equalizer")
     _DERIVED = ("resource_grid",)
-    _ADDED = ("num_rx_ant", "num_tx_ant", "num_users", "csit")
+    _ADDED = ("num_rx_ant", "num_tx_ant", "num_users", "csit", "num_iter", "pilot_boost_db")
 
     def __init__(
         self,
@@ -97,6 +105,8 @@ class OFDMLink(Link):
         num_tx_ant: int | None = None,
         num_users: int | None = None,
         csit: Any = "perfect",
+        num_iter: int = 1,
+        pilot_boost_db: float = 0.0,
         precision: str | None = None,
         **stages: Any,
     ) -> None:
@@ -110,6 +120,8 @@ class OFDMLink(Link):
             pilot_spacing,
             1 if terminals.is_downlink else terminals.num_streams,
         )
+        pilot_boost_db = checks.number("pilot_boost_db", pilot_boost_db, -30, 30, "dB")
+        layout = replace(layout, pilot_power=10 ** (pilot_boost_db / 10))
         super().__init__(
             grid,
             source,
@@ -155,6 +167,18 @@ class OFDMLink(Link):
             equalizer=block(ofdm.LMMSEEqualizer, resources, streams),
         )
         self._interpolates = interpolation == "lmmse" and stages.get("estimator") is None
+        self.num_iter = checks.integer("num_iter", num_iter, 1, MAX_ITERATIONS)
+        self.pilot_boost_db, self._passes = pilot_boost_db, Passes(self, self.num_iter)
+        if num_iter > 1 and terminals.is_downlink:
+            raise ValueError(
+                f"num_iter={num_iter} is not supported in a downlink, whose users know neither the "
+                "others' symbols nor the channel before precoding: leave it out."
+            )
+        if num_iter > 1 and not self._interpolates:
+            raise ValueError(
+                f"num_iter={num_iter} estimates the channel by LMMSE in each pass: leave out "
+                'interpolation="linear" and estimator, or num_iter.'
+            )
 
     @property
     def time_bandwidth(self) -> float:
@@ -164,11 +188,10 @@ class OFDMLink(Link):
         return duration * layout.num_subcarriers * layout.spacing / (1 - self.guard_band)
 
     def frame_energy(self) -> tf.Tensor:
-        """One stream's energy: data, pilots of a data symbol's energy on average, and prefixes."""
+        """One stream's energy: data, pilots and prefixes."""
         layout = self._layout
-        return tf.constant(
-            layout.num_subcarriers * layout.num_samples / layout.fft_size, self.rdtype
-        )
+        energy = layout.num_subcarriers * layout.num_samples / layout.fft_size
+        return tf.constant(energy * layout.mean_power, self.rdtype)
 
     def transmit(
         self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
@@ -185,6 +208,8 @@ class OFDMLink(Link):
             r = fold(r, 2)[:, None, None]
             no = repeat_frames(no, [parts.antennas.num_rx], r)
         y = run(self.demodulator, r)
+        if self.num_iter > 1:
+            return self._iterate(symbols, layout.used(y[:, 0]), time_channel, no)
         h_hat, err_var = (gains, 0.0) if self.perfect_csi else self._estimate(y, no)
         return self._equalize(y, h_hat, err_var, no)
 
@@ -206,7 +231,36 @@ class OFDMLink(Link):
 
     def _interference_ratio(self) -> tf.Tensor:
         max_doppler, layout = self._parts.channel.current_doppler(), self._layout
-        return interference_ratio(max_doppler, layout.spacing, layout.num_subcarriers)
+        ratio = interference_ratio(max_doppler, layout.spacing, layout.num_subcarriers)
+        return ratio * layout.mean_power
+
+    def _iterate(
+        self, symbols: tf.Tensor, y: tf.Tensor, time_channel: TimeChannel, no: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        layout, draw, points = self._layout, self._parts.channel, self._parts.mapping.points()
+        in_time = time_modes(layout, draw.current_doppler(), draw.largest_doppler)
+        in_frequency, ratio = frequency_modes(self._in_frequency), self._interference_ratio()
+        if self.perfect_csi:
+            true = tf.stack([time_channel.gains(p)[:, 0, :, 0] for p in range(NUM_ORDERS)])
+
+        def equalize(so_far: Beliefs) -> tuple[tf.Tensor, tf.Tensor]:
+            mean, variance = so_far.soft_symbols(points)
+            variance = tf.maximum(variance, _LEAST_VARIANCE)
+            sent = SoftGrid.of(layout, *(unfold(x, [layout.num_streams]) for x in (mean, variance)))
+            if self.perfect_csi:
+                gains, errors = true, tf.zeros([1, 1, 1, 1], self.rdtype)
+            else:
+                gains, errors = estimate_gains(layout, in_time, in_frequency, y, sent, no, ratio)
+            rest, disturbance = cancel(layout, y, gains, errors, sent)
+            # What the means miss is data of that variance, and Sionna's equalizer takes unit ones.
+            h = scaled(gains[0], safe_sqrt(sent.variance)[:, None])[:, None, :, None]
+            err_var = disturbance[:, None, :, None, None] / layout.num_streams
+            rest = pad_axis(rest, *layout.guard_carriers, -1)[:, None]
+            change, relative = self._separate(rest, h, err_var, no + _rounding(gains[0]))
+            x_hat = mean + scaled(fold(change), tf.sqrt(variance))
+            return self._measured(x_hat, fold(relative) * variance)
+
+        return self._passes.run(self, symbols, equalize, [self.equalizer])
 
     def _estimate(self, y: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         layout, ratio = self._layout, self._interference_ratio()
@@ -227,16 +281,29 @@ class OFDMLink(Link):
         self, y: tf.Tensor, h_hat: tf.Tensor, err_var: Any, no: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
         gain = self._layout.num_streams * tf.reduce_mean(power(h_hat), [1, 2, 3, 4, 5, 6])
-        # Sionna's equalizer divides by the noise and by the gain, so neither may be zero.
-        floor = 16 * epsilon(self.cdtype) * gain + np.finfo(np.float32).tiny ** 0.5
+        floor = _rounding(h_hat[:, 0, :, 0])
         disturbance = no + floor + self._interference_ratio() * gain
-        x_hat, no_eff = self.run_stage(self.equalizer, y, h_hat, err_var, disturbance)
-        x_hat, no_eff = tf.cast(x_hat[:, 0], self.cdtype), tf.cast(no_eff[:, 0], self.rdtype)
-        x_hat, no_eff = _erase_nulls(y, x_hat, no_eff)
+        x_hat, no_eff = self._separate(y, h_hat, err_var, disturbance)
         # This frame's paths may interfere less than the average, so its variance may come down.
         least = no_eff * ((no + floor) / disturbance)[:, None, None]
-        x_hat, least = fold(x_hat), fold(tf.maximum(least, epsilon(self.cdtype)))
+        return self._measured(fold(x_hat), fold(least))
+
+    def _separate(
+        self, y: tf.Tensor, h_hat: tf.Tensor, err_var: Any, no: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        x_hat, no_eff = self.run_stage(self.equalizer, y, h_hat, err_var, no)
+        x_hat, no_eff = tf.cast(x_hat[:, 0], self.cdtype), tf.cast(no_eff[:, 0], self.rdtype)
+        return _erase_nulls(y, x_hat, no_eff)
+
+    def _measured(self, x_hat: tf.Tensor, least: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        least = tf.maximum(least, epsilon(self.cdtype))
         return x_hat, measured_variance(x_hat, least, self._parts.mapping.points())
+
+
+def _rounding(gains: tf.Tensor) -> tf.Tensor:
+    """Sionna's equalizer divides by the noise, so each frame gets at least this much."""
+    gain = gains.shape[2] * tf.reduce_mean(power(gains), [1, 2, 3, 4])
+    return 16 * epsilon(gains.dtype) * gain + np.finfo(np.float32).tiny ** 0.5
 
 
 def _erase_nulls(y: tf.Tensor, x_hat: tf.Tensor, no_eff: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

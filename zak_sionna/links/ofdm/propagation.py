@@ -9,6 +9,7 @@ from sionna.phy import channel as sionna_channel
 from zak_sionna.arguments.casting import precision_of
 from zak_sionna.channel.fading import ChannelSource
 from zak_sionna.channel.realization import ChannelRealization
+from zak_sionna.links.ofdm.doppler import over_window
 from zak_sionna.links.ofdm.layout import OFDMLayout
 from zak_sionna.numerics.tensors import phasor
 
@@ -47,12 +48,17 @@ class TimeChannel:
         )
         return apply(s, self._taps, no)[..., self._frame]
 
-    def gains(self) -> tf.Tensor:
-        """The frequency response in Sionna's shape, averaged over each symbol's FFT window."""
+    def gains(self, order: int = 0) -> tf.Tensor:
+        """The frequency response in Sionna's shape, averaged over each symbol's FFT window.
+
+        A higher ``order`` gives its part along that Legendre polynomial.
+        """
         layout, l_tot = self._layout, self._taps.shape[-1]
         shape = [-1, layout.num_symbols, layout.symbol_length, l_tot]
-        by_symbol = tf.reshape(self._taps[..., self._frame, :], shape)
-        taps = tf.reduce_mean(by_symbol[..., layout.prefix :, :], -2)
+        taps = tf.reshape(self._taps[..., self._frame, :], shape)[..., layout.prefix :, :]
+        taps = tf.reduce_mean(
+            taps * tf.constant(over_window(layout)[order, :, None], taps.dtype), -2
+        )
         turns = np.outer(_SINC_TAIL - np.arange(l_tot), layout.subcarriers) / layout.fft_size
         gains = tf.tensordot(taps, phasor(turns, taps.dtype), 1)
         return tf.reshape(gains, [*self._axes, layout.num_symbols, layout.num_subcarriers])

@@ -6,7 +6,7 @@ from zak_sionna.arguments.casting import require
 from zak_sionna.numerics.solvers.implicit import Operator
 from zak_sionna.numerics.tensors import as_complex, scaled
 
-_TOLERANCE = {tf.complex64: 3e-4, tf.complex128: 1e-11}
+TOLERANCE = {tf.complex64: 3e-4, tf.complex128: 1e-11}
 
 
 def conjugate_gradient(
@@ -15,7 +15,7 @@ def conjugate_gradient(
     rhs: tf.Tensor,
     *,
     least_eigenvalue: tf.Tensor,
-    tolerance: float | None = None,
+    tolerance: float | tf.Tensor | None = None,
     max_steps: int = 20_000,
     in_energy: bool = False,
 ) -> tf.Tensor:
@@ -38,7 +38,7 @@ def conjugate_gradient(
     """
     axes = list(range(rhs.shape.rank - 1))
     zero = tf.zeros([], rhs.dtype.real_dtype)
-    squared_tolerance = (tolerance or _TOLERANCE[rhs.dtype]) ** 2
+    squared_tolerance = (TOLERANCE[rhs.dtype] if tolerance is None else tolerance) ** 2
 
     def inner(u: tf.Tensor, v: tf.Tensor) -> tf.Tensor:
         products = tf.math.real(u) * tf.math.real(v) + tf.math.imag(u) * tf.math.imag(v)

@@ -1,0 +1,115 @@
+"""A pass of OFDM's iterative receiver, up to its equalizer.
+
+As in the Zak receiver, the channel is a sum of modes with independent weights, here products of one
+in time and one in frequency. Their LMMSE estimate takes the data's means as further pilots and
+their variances as noise. It also gives the gains' slopes, by which the leaks are subtracted.
+
+Grids are ``[batch, antennas or streams, symbols, subcarriers]``. Gains are ``[orders, batch,
+antennas, streams, symbols, subcarriers]``, with the orders of :mod:`.doppler`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from zak_sionna.dd.tails import TAIL_ENERGY
+from zak_sionna.links.ofdm.doppler import leaks
+from zak_sionna.links.ofdm.layout import OFDMLayout
+from zak_sionna.numerics.loops import repeat
+from zak_sionna.numerics.solvers.inverse_cholesky import inverse_cholesky
+from zak_sionna.numerics.tensors import as_complex, epsilon, power, reshape_last, scaled, scatter
+
+# The estimate and the leaks depend on each other, and settle in so many rounds.
+_ROUNDS = 3
+# The share of the known symbols' leaks that the estimate is prepared to be left with.
+_UNCANCELLED = 0.01
+
+
+class SoftGrid(NamedTuple):
+    """What is known of each resource element that was sent."""
+
+    mean: tf.Tensor
+    variance: tf.Tensor
+
+    @classmethod
+    def of(cls, layout: OFDMLayout, mean: tf.Tensor, variance: tf.Tensor) -> "SoftGrid":
+        """From the data's, ``[batch, streams, n]``, and the pilots."""
+        mask = layout.pilot_mask
+
+        def placed(x: tf.Tensor, where: np.ndarray) -> tf.Tensor:
+            return reshape_last(scatter(x, np.flatnonzero(where), mask.size, -1), 1, mask.shape)
+
+        pilots = placed(tf.constant(layout.pilots, mean.dtype), mask)
+        return cls(placed(mean, ~mask) + pilots, placed(variance, ~mask))
+
+
+def frequency_modes(covariance: np.ndarray) -> np.ndarray:
+    """``[subcarriers, modes]``, with all of the energy but as much as a DD filter leaves out."""
+    values, vectors = np.linalg.eigh(covariance)
+    left_out = np.searchsorted(np.cumsum(values), TAIL_ENERGY * values.sum())
+    first = min(int(left_out), len(values) - 1)
+    return vectors[:, first:] * np.sqrt(np.abs(values[first:]))
+
+
+def estimate_gains(
+    layout: OFDMLayout,
+    in_time: tf.Tensor,
+    in_frequency: np.ndarray,
+    y: tf.Tensor,
+    sent: SoftGrid,
+    no: tf.Tensor,
+    leak_ratio: tf.Tensor,
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """The gains, and the variance of their errors as ``[orders, batch, streams, symbols]``."""
+    streams, x = layout.num_streams, sent.mean
+    no = no[:, None, None]
+    gain = tf.nn.relu(tf.reduce_mean(power(y), [1, 2, 3])[:, None, None] - no) / streams
+    unknown = tf.reduce_sum(sent.variance, 1)
+    leaking = tf.reduce_mean(unknown, [1, 2], keepdims=True) + _UNCANCELLED * streams
+    # Rounding in the sums below would show in a smaller noise.
+    least = epsilon(y.dtype) ** 0.6 * np.sum(np.abs(in_frequency[0]) ** 2) + 1e-30
+    weights = 1 / (no + least + gain * (unknown + leak_ratio * leaking))
+    matched = scaled(tf.math.conj(x), weights[:, None])
+
+    time, frequency = as_complex(in_time), tf.constant(in_frequency, y.dtype)
+    shape = streams, time.shape[-1], frequency.shape[-1]
+    size = int(np.prod(shape))
+    pairs = tf.math.conj(frequency)[:, :, None] * frequency[:, None]
+    gram = tf.einsum("btumk,kde->btumde", matched[:, :, None] * x[:, None], pairs)
+    gram = tf.einsum("btumde,mrs->btrduse", gram, time[0, :, :, None] * time[0, :, None])
+    gram = tf.reshape(gram, [1, -1, size, size]) + tf.eye(size, dtype=y.dtype)
+    root = inverse_cholesky(gram, tf.ones([], no.dtype))[0]
+
+    def refine(index: tf.Tensor, _: tf.Tensor, cleaned: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        seen = cleaned[:, :, None] * matched[:, None] @ tf.math.conj(frequency)
+        seen = reshape_last(tf.einsum("batmd,ms->batsd", seen, time[0]), 3, [size])
+        found = tf.matmul(seen, root, transpose_b=True) @ tf.math.conj(root)
+        return index + 1, found, y - leaked(layout, gains_of(found), x)
+
+    def gains_of(found: tf.Tensor) -> tf.Tensor:
+        by_symbol = tf.einsum("pms,batsd->pbatmd", time, reshape_last(found, 1, shape))
+        return tf.tensordot(by_symbol, tf.transpose(frequency), 1)
+
+    nothing = tf.tile(tf.zeros_like(y[:, :, :1, 0]), [1, 1, size])
+    found, _ = repeat(_ROUNDS, refine, nothing, y)
+    errors = tf.einsum("bjtsd,pms->pbtmjd", reshape_last(root, 1, shape), time)
+    mean_energies = tf.reduce_mean(power(frequency), 0)
+    return gains_of(found), tf.reduce_sum(power(errors) * mean_energies, [-2, -1])
+
+
+def leaked(layout: OFDMLayout, gains: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+    """The interference between the subcarriers of the grids ``x``, at each antenna."""
+    moving = tf.reduce_sum(gains[1:] * x[:, None], 3)
+    return tf.einsum("pbamk,pkq->bamq", moving, tf.constant(leaks(layout), x.dtype))
+
+
+def cancel(
+    layout: OFDMLayout, y: tf.Tensor, gains: tf.Tensor, errors: tf.Tensor, sent: SoftGrid
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """``y`` less all that the means explain, and the variance of the leaks and errors in it."""
+    rest = y - tf.reduce_sum(gains[0] * sent.mean[:, None], 2) - leaked(layout, gains, sent.mean)
+    unknown = tf.reduce_sum(power(gains[1:]) * sent.variance[:, None], 3)
+    shares = tf.constant(np.abs(leaks(layout)) ** 2, unknown.dtype)
+    from_errors = tf.reduce_sum(errors, [0, 2])[:, None, :, None]
+    return rest, tf.einsum("pbamk,pkq->bamq", unknown, shares) + from_errors
