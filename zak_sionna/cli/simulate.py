@@ -51,7 +51,8 @@ def simulate(
         ),
     ] = None,
     iterations: Annotated[
-        int | None, option("Link", "N", "The most passes of the iterative link.", default="4")
+        int | None,
+        option("Link", "N", "The most passes of the receiver.", default="4 iterative, 1 ofdm"),
     ] = None,
     total_snr_db: Annotated[
         str | None,
@@ -135,6 +136,9 @@ def simulate(
         str | None,
         option("OFDM", "NAME", "How to estimate between pilots: linear or lmmse.", default="lmmse"),
     ] = None,
+    pilot_boost_db: Annotated[
+        float | None, option("OFDM", "DB", "A pilot's power over a data symbol's.", default="0")
+    ] = None,
     frames: Annotated[
         int,
         option(
@@ -203,6 +207,7 @@ def simulate(
             antennas,
             **settings.transmitter_knowledge(csit, uplink_frames, uplink_energy_db, lead_time),
             guard_width=guard_width,
+            pilot_boost_db=pilot_boost_db,
             **settings.iterative(pilots, iterations),
             **settings.ofdm(subcarrier_spacing, pilot_spacing, interpolation),
         )

@@ -80,6 +80,10 @@ def _iterative(grid: Any, channel: Any, pilots: Any = None, iterations: int = 4,
     return zs.IterativeLink(grid, channel, pilots=pilots, num_iter=iterations, **own)
 
 
+def _ofdm(grid: Any, channel: Any, iterations: int = 1, **own: Any) -> Any:
+    return _with_uplink("OFDMLink", grid, channel, num_iter=iterations, **own)
+
+
 def _precoded_offers(setup: Any, quick: bool) -> Iterator[Offer]:
     yield Offer((-10.0,) if quick else (-14.0, -10.0))
 
@@ -138,8 +142,8 @@ LINKS = {
         _iterative, ("pilots", "iterations"), _iterative_offers, ("num_rx_ant", "num_tx_ant")
     ),
     "ofdm": Entry(
-        functools.partial(_with_uplink, "OFDMLink"),
-        ("subcarrier_spacing", "pilot_spacing", "interpolation"),
+        _ofdm,
+        ("subcarrier_spacing", "pilot_spacing", "interpolation", "pilot_boost_db", "iterations"),
         _ofdm_offers,
         ("num_rx_ant", *_DOWNLINK),
         in_downlink=_KNOWLEDGE,
