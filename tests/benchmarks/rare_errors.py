@@ -10,7 +10,7 @@ from scipy import stats
 
 import zak_sionna as zs
 
-CASES = {"precoded": (zs.PrecodedLink, 19, 25), "conventional": (zs.ConventionalLink, 20.5, 26.5)}
+CASES = {"precoded": (zs.PrecodedLink, 19, 25), "conventional": (zs.ConventionalLink, 20.7, 26.5)}
 
 
 def timed(link, **options):

@@ -27,9 +27,9 @@ class QuadraticForm(NamedTuple):
         return -tilt[..., None] * self.linear * variance, variance
 
     def mean(self, tilt: np.ndarray) -> np.ndarray:
-        mean, variance = self.tilted(tilt)
-        terms = self.eigenvalues * (variance + np.abs(mean) ** 2)
-        return (terms + 2 * (self.linear.conj() * mean).real).sum(-1) + self.constant
+        variance = 1 / (1 + tilt[..., None] * self.eigenvalues)
+        pull = tilt[..., None] * np.abs(self.linear) ** 2 * (1 + variance)
+        return np.einsum("...n,...n", self.eigenvalues - pull, variance) + self.constant
 
     def tilt_for(self, target: np.ndarray) -> np.ndarray:
         """About the ``λ`` that brings the mean down to ``target``; 0 if it is there already."""

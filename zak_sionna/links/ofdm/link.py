@@ -35,7 +35,7 @@ from zak_sionna.numerics.batching import fold, repeat_frames, unfold
 from zak_sionna.numerics.error_variance import measured_variance
 from zak_sionna.numerics.tensors import epsilon, pad_axis, power, safe_sqrt, scaled
 
-_LEAST_SNR, _LEAST_VARIANCE = 1e-6, 1e-3
+_LEAST_SNR, _LEAST_VARIANCE = 1e-6, 1e-5
 
 
 @serializable
