@@ -1,9 +1,14 @@
 """Shared by the tests and the docstring examples."""
 
+import gc
 import os
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ["ZAK_SIONNA_CACHE"] = "0"  # the tests of the cache turn it on, in folders of their own
+# The tensors are tiny and each core has a worker, so thread pools and oneDNN only cost time.
+for variable in "TF_NUM_INTRAOP_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS":
+    os.environ.setdefault(variable, "1")
+os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
 
 import numpy as np
 import pytest
@@ -14,6 +19,12 @@ import zak_sionna
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Tracing makes millions of objects, and each collection would search all of TensorFlow."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
 
 
 @pytest.fixture(autouse=True)

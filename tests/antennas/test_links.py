@@ -259,7 +259,7 @@ def test_the_comparison_enters_the_systems_that_serve_the_antennas(antennas, sys
     ("line", "message"),
     [
         ("--link conventional --tx-antennas 4", "conventional does not support --tx-antennas 4"),
-        ("--link iterative --tx-antennas 2", "choose precoded or precoded-rzf or ofdm"),
+        ("--link iterative --tx-antennas 2", "precoded-rzf or precoded-thp or ofdm"),
         ("--rx-antennas 2", "choose conventional or iterative or ofdm"),
         ("--rx-antennas 2 --users 2", "a user has one antenna"),
         ("--tx-antennas 2 --users 3", "num_users=3 is more streams than num_tx_ant=2"),

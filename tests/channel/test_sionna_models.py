@@ -95,6 +95,9 @@ def test_each_family_drives_every_link_eagerly_in_sim_ber_and_in_sweep(family):
     links = {make.__name__: make(SMALL, model, coderate=None) for make in (*LINKS, one_pass)}
     for link in links.values():
         assert np.mean(np.not_equal(*link(8, 40.0))) < 0.03
+    # Its estimator is slow to compile, and takes only constants from the model.
+    links["one_pass"] = one_pass(SMALL, model, coderate=None, perfect_csi=family != "TDL")
+    for link in links.values():
         ber, _ = sim_ber(link, [40.0], 8, 2, graph_mode="graph", verbose=False)
         assert ber < 0.03
     for row in zs.sweep(links, ebno_db=[0, 40], frames=16, batch_size=8).rows:
