@@ -1,6 +1,3 @@
-import csv
-import dataclasses
-import itertools
 import json
 import shutil
 import signal
@@ -183,24 +180,6 @@ def test_channels_by_name_and_from_files(tmp_path):
 
 
 @pytest.mark.slow
-def test_compare_keeps_to_the_shifts_that_a_profile_states(tmp_path, monkeypatch):
-    from zak_sionna.studies import comparison
-
-    everything = comparison.candidates
-
-    def one(setup, choices, bits, rate):
-        return itertools.islice(everything(setup, choices, bits, rate), bits == 2)
-
-    monkeypatch.setattr(comparison, "candidates", one)
-    (path := tmp_path / "profile.csv").write_text(SHIFTED.format(0))
-    result = invoke("compare --quick --grid 12x8 --frames 8 --out", tmp_path, "--profile", path)
-    assert result.exit_code == 0, result.output
-    for stem in "spectral_efficiency", "bler":
-        with (tmp_path / f"{stem}.csv").open() as file:
-            assert {float(row["max_doppler"]) for row in csv.DictReader(file)} == {492}
-
-
-@pytest.mark.slow
 def test_the_iterative_link_takes_its_pilots_and_passes(tmp_path):
     line = f"{SMALL} --link iterative --pilots Spread --iterations 2 --max-doppler 0,2kHz"
     rows = rows_of(line, "--frames", 32, "--out", tmp_path)
@@ -224,37 +203,3 @@ def test_a_run_killed_midway_resumes_to_the_same_counts(tmp_path):
     assert "in use by another process" in second.stderr
     assert 0 < load_results(tmp_path).rows[0]["frames"] < 8000
     assert rows_of(line, "--out", tmp_path) == rows_of(line)
-
-
-def test_compare_gives_the_conventional_link_the_strip_that_it_would_choose_itself():
-    from zak_sionna.studies.candidates import QUICK, candidates
-    from zak_sionna.studies.setup import Setup
-
-    # The last path holds too little energy to be worth a guard.
-    grid, channel = zs.DDGrid(18, 18), zs.PowerDelayProfile([0, 1e-6, 9e-6], [0, -3, -40], 0.0)
-    offered = candidates(Setup(grid, channel), QUICK, 2, 0.5)
-    link = next(c.link for c in offered if c.system == "conventional")
-    assert link.guard_width == zs.ConventionalLink(grid, channel).guard_width == 8
-
-
-@pytest.mark.slow
-def test_compare_chooses_on_other_draws_than_it_reports(tmp_path, monkeypatch):
-    from zak_sionna.studies import candidates, comparison
-
-    everything = comparison.candidates
-    cheap = {"conventional", "ofdm"}
-    monkeypatch.setattr(
-        comparison, "candidates", lambda *a: (c for c in everything(*a) if c.system in cheap)
-    )
-    few = {"formats": ((2, 0.5),), "dopplers": (0.0, 10e3), "ebno_db": (9.0,)}
-    monkeypatch.setattr(candidates, "QUICK", dataclasses.replace(candidates.QUICK, **few))
-    result = invoke("compare --quick --grid 12x8 --frames 128 --out", tmp_path)
-    assert result.exit_code == 0, result.output
-    with (tmp_path / "spectral_efficiency.csv").open() as file:
-        chosen = {(r["link"], float(r["max_doppler"])): r["setting"] for r in csv.DictReader(file)}
-    assert "30 kHz" in chosen["ofdm", 0]
-    assert "60 kHz" in chosen["ofdm", 10e3]
-    assert "OFDM beats every Zak link at 0" in result.stdout
-    seeds = {load_results(path.parent).settings["seed"] for path in tmp_path.glob("*/sweep.sqlite")}
-    assert len(seeds) == 2
-    assert {path.name for path in tmp_path.glob("*.png")} == {"bler.png", "spectral_efficiency.png"}

@@ -14,9 +14,6 @@ from tests.loading import outputs_in_a_fresh_process
 from tests.test_cli import invoke, rows_of
 from zak_sionna.links.ofdm.downlink import gains_of_filter
 from zak_sionna.links.ofdm.propagation import TimeChannel
-from zak_sionna.studies.candidates import QUICK, candidates
-from zak_sionna.studies.comparison import note_on, throughput
-from zak_sionna.studies.setup import Setup
 from zak_sionna.sweeps.tally import Budget, Piece, Point, Tally
 
 GRID, CHANNEL = zs.DDGrid(14, 8), zs.VehicularA(1e3)
@@ -184,9 +181,6 @@ def test_the_draw_is_the_trial_and_each_user_has_a_rate():
     unlike = row_of(np.c_[errors, 0 * errors], 2)
     assert (unlike["bler"], unlike["bler_user_0"], unlike["block_errors"]) == (0.1, 0.2, 20)
     assert unlike["bler_user_1_is_upper_bound"]
-    link = DOWNLINKS["ofdm"]()
-    assert throughput(link, alike) == link.spectral_efficiency(0.2)
-    assert throughput(link, row_of(np.zeros((100, 2), int), 2)) == link.spectral_efficiency(0.0)
 
 
 @pytest.mark.slow
@@ -236,23 +230,6 @@ def test_the_command_runs_an_uplink_under_xla():
     rows = rows_of(f"{line} --link iterative --iterations 1 --link ofdm --total-snr-db 25")
     assert [(row["num_users"], row["ser"] < 0.4) for row in rows] == [(2, True)] * 2
     assert all("ser_user_1" in row for row in rows)
-
-
-@pytest.mark.parametrize(
-    ("antennas", "systems"),
-    [
-        (DOWN, {"precoded", "precoded-rzf", "predicted", "ofdm"}),
-        (UP, {"iterative", "ofdm"}),
-        ({"num_rx_ant": 2}, {"conventional", "ofdm"}),
-    ],
-)
-def test_the_comparison_enters_the_systems_that_serve_the_antennas(antennas, systems):
-    setup = Setup(GRID, CHANNEL, antennas)
-    entrants = list(candidates(setup, QUICK, 2, 0.5))
-    assert {entrant.system for entrant in entrants} == systems
-    for entrant in entrants:
-        assert {name: getattr(entrant.link, name) for name in antennas} == antennas
-    assert ("so does ofdm" in note_on(setup)) == (antennas is DOWN)
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import subprocess
@@ -8,6 +9,9 @@ import pytest
 
 import zak_sionna as zs
 from tests.helpers import ROOT, run_python
+from zak_sionna.sweeps.engine import Run, executor_for, make_point
+from zak_sionna.sweeps.growing import GrowingSweep
+from zak_sionna.sweeps.store import Store
 
 
 def dask(*arguments):
@@ -40,6 +44,25 @@ def cluster(tmp_path_factory):
         for process in processes:
             process.kill()
             process.wait()
+
+
+@pytest.mark.slow
+def test_a_sweep_that_grows_counts_the_same_on_workers(cluster, tmp_path):
+    def outcomes(folder, scheduler):
+        links, run = {}, Run(32, batch_size=8)
+        folder.mkdir()
+        with Store(folder) as store, executor_for(links, scheduler) as executor:
+            sweep, links["late"] = GrowingSweep(store, {}, run, lambda: executor), link
+            point = make_point("late", link, total_snr_db=12)
+            point = dataclasses.replace(point, measures_information=True)
+            return [sweep.measure([point], frames)[0] for frames in (12, 32)]
+
+    link = zs.ConventionalLink(zs.DDGrid(12, 4), coderate=None)
+    (few, here), (_, there) = outcomes(tmp_path / "a", None), outcomes(tmp_path / "b", cluster[0])
+    assert here.row == there.row == zs.load_results(tmp_path / "b").rows[0]
+    assert here.information.tolist() == there.information.tolist()
+    assert here.information[:12].tolist() == few.information.tolist()
+    assert here.row["information"] == pytest.approx(here.information.mean())
 
 
 @pytest.mark.slow

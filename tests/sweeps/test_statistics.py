@@ -3,7 +3,6 @@ import pytest
 from scipy import stats
 
 from zak_sionna.studies.claims import verdict
-from zak_sionna.studies.comparison import where_ofdm_wins
 from zak_sionna.sweeps.statistics import ErrorCount, Estimate, mean_interval
 
 
@@ -41,15 +40,3 @@ def test_verdicts_follow_the_interval():
     measured = Estimate(2.0, 1.9, 2.1, False)
     verdicts = [verdict(measured, low=low) for low in (1.8, 2.0, 2.2)]
     assert verdicts == ["agrees", "inconclusive", "differs"]
-
-
-def test_ofdm_wins_only_where_its_interval_is_clear_of_the_others():
-    table = {"ofdm": (1.0, 0.7, 0.1), "precoded": (0.7, 0.7, 0.7), "conventional": (0.3, 0.3, 0.3)}
-    rows = [
-        {"link": link, "max_doppler": shift}
-        | {"spectral_efficiency_low": value - 0.01, "spectral_efficiency_high": value + 0.01}
-        for link, values in table.items()
-        for shift, value in zip((0, 1e3, 5e3), values, strict=True)
-    ]
-    expected = "OFDM beats every Zak link at 0 kHz.\nIt beats conventional at 0, 1 kHz."
-    assert where_ofdm_wins(rows) == expected

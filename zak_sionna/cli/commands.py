@@ -9,6 +9,15 @@ from zak_sionna.cli import options
 from zak_sionna.cli.console import plain_errors, print_rows, print_table, say, simulating
 from zak_sionna.cli.options import option, parse_setup
 from zak_sionna.cli.quantities import DECIBELS, quantity
+from zak_sionna.cli.settings import doppler_shifts
+
+_COSTS = {
+    "link": "link",
+    "papr_db": "median PAPR (dB)",
+    "out_of_band_db": "out of band (dB)",
+    "leakage_db": "between frames (dB)",
+    "receiver_ms": "receiver (ms a frame)",
+}
 
 
 def reproduce(
@@ -41,7 +50,7 @@ def compare(
         option(
             "Run",
             "DB",
-            "The SNR, pilot and data together, at which to compare spectral efficiency.",
+            "The SNR, pilot and data together, on the grid given. All systems get that power.",
         ),
     ] = "15.4",
     frames: options.Frames = None,
@@ -58,27 +67,42 @@ def compare(
     tx_antennas: options.TxAntennas = None,
     rx_antennas: options.RxAntennas = None,
     users: options.Users = None,
+    max_doppler: Annotated[
+        str | None,
+        option(
+            "Channel",
+            "LIST",
+            "The largest Doppler shifts at which to compare, such as 0,1kHz,5kHz.",
+            default="four, up to a third of the Doppler period",
+        ),
+    ] = None,
 ) -> None:
     """Compare the Zak-OTFS links with OFDM, each at its best."""
     with plain_errors():
         snr = quantity("--total-snr-db", total_snr_db, DECIBELS)
+        shifts = doppler_shifts(max_doppler, None, None)
         antennas = options.parse_antennas(tx_antennas, rx_antennas, users)
         setup = parse_setup(
             grid, doppler_period, pulse, rolloff, channel, delay_spread, profile, antennas
         )
         with simulating(no_cache) as progress:
-            from zak_sionna.studies import candidates, comparison
+            from zak_sionna.studies.comparison import plan, study
             from zak_sionna.sweeps.engine import Run
 
             if frames is None:
-                frames = comparison.QUICK_FRAMES if quick else comparison.FULL_FRAMES
+                frames = plan.QUICK_FRAMES if quick else plan.FULL_FRAMES
             run = Run(frames, seed=seed, scheduler=scheduler, progress=progress)
-            choices = candidates.QUICK if quick else candidates.FULL
-            shared = setup([]).at_rest()
-            rows, summary = comparison.compare(shared, choices, snr, out, run)
-    say(f"The plots are in {out}, as PNG and CSV.")
-    print_rows(rows, hidden=("total_snr_db", "ebno_db", "frames", "ser"))
-    print(summary, comparison.note_on(shared), sep="\n")
+            summary = study.compare(plan.Plan.of(setup(shifts), shifts, snr, quick), out, run)
+    say(f"The plots and tables are in {out}, as PNG and CSV.")
+    for title, rows in summary.against_doppler.items():
+        print(title)
+        print_rows(rows, hidden=("total_snr_db", "ebno_db", "frames", "ser"))
+        print()
+    print(f"At {summary.at_centre[0]['max_doppler']:g} Hz and the highest throughput")
+    print_table(
+        [*_COSTS.values()], [[str(row[key]) for key in _COSTS] for row in summary.at_centre]
+    )
+    print(f"\n{summary.words}")
 
 
 def plot(

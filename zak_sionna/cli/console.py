@@ -147,5 +147,7 @@ def _cell(row: dict[str, Any], name: str) -> str:
     if "_user_" in name:
         return f"{value:.2e}"
     if name == "spectral_efficiency":
+        if row.get("meets_target") is False:
+            return "misses the target"
         return f"{'> ' if row['bler_is_upper_bound'] else ''}{value:.3f}"
     return f"{round(value, 2):g}"

@@ -16,13 +16,7 @@ _WHOLE_ROWS_FROM = 3 / 4
 
 def pilots_for(source: ChannelSource) -> Pilots:
     """A guard against the strong paths, or a spread pilot where that would cost too much."""
-    grid, (powers, delays) = source.grid, source.profile
-    delay = delays[np.searchsorted(np.cumsum(powers), _GUARDED_ENERGY * powers.sum())]
-    rows = (2 * _bins(delay * grid.bandwidth) + 1) * source.antennas.num_tx
-    columns = 2 * _bins(source.model.max_doppler * grid.duration) + 3
-    if columns > _WHOLE_ROWS_FROM * grid.num_doppler_bins:
-        columns = grid.num_doppler_bins
-    guard = min(rows, grid.num_delay_bins), columns
+    grid, guard = source.grid, guard_for(source, source.model.max_doppler)
     share = math.prod(guard) / grid.num_carriers
     # The guard's size stands for the number of unknowns. The best ratio of the energies of pilot
     # and data is about the root of the ratio of unknowns to data.
@@ -30,6 +24,16 @@ def pilots_for(source: ChannelSource) -> Pilots:
     return (
         SpreadPilot(grid, pdr_db) if share > _LARGEST_GUARD else GuardedPilot(grid, guard, pdr_db)
     )
+
+
+def guard_for(source: ChannelSource, max_doppler: float) -> tuple[int, int]:
+    grid, (powers, delays) = source.grid, source.profile
+    delay = delays[np.searchsorted(np.cumsum(powers), _GUARDED_ENERGY * powers.sum())]
+    rows = (2 * _bins(delay * grid.bandwidth) + 1) * source.antennas.num_tx
+    columns = 2 * _bins(max_doppler * grid.duration) + 3
+    if columns > _WHOLE_ROWS_FROM * grid.num_doppler_bins:
+        columns = grid.num_doppler_bins
+    return min(rows, grid.num_delay_bins), columns
 
 
 def _bins(spread: float) -> int:

@@ -1,7 +1,7 @@
 """The paper's link: one pilot, a precoder, and one tap."""
 
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import tensorflow as tf
 
@@ -169,7 +169,7 @@ class PrecodedLink(ZakLink):
         clean, mapping = take_data(self.pilots, frames), self._parts.mapping
         if mapping.folds:  # the pilot's gain is close enough to tell where each symbol was moved
             amplitude = tf.sqrt(self.frame_energy() - self.num_data_symbols)
-            pilot = frames[(slice(None), *self.pilots.position, None)]
+            pilot = frames[(slice(None), *cast(SinglePilot, self.pilots).position, None)]
             rough = tf.math.divide_no_nan(scaled(clean, amplitude), pilot)
             symbols = rough - mapping.in_cell(rough - symbols)
         energy = as_complex(tf.reduce_sum(power(symbols), -1))

@@ -19,6 +19,10 @@ def accepts(stage: Any, keyword: str) -> bool:
     return keyword in inspect.signature(stage.call).parameters
 
 
+class _ReachedError(Exception):
+    """Leaves a link at the last stage that is to be recorded."""
+
+
 class StageRunner:
     """Gives each stage what its ``call`` asks for by name.
 
@@ -32,6 +36,7 @@ class StageRunner:
         self.on_offer: dict[str, Callable[[], tf.Tensor]] = {}
         self._dtype = dtype
         self._outputs: dict[int, Any] | None = None
+        self._last: Any = None
 
     def __call__(self, stage: Any, *inputs: Any, **optional: Any) -> Any:
         """``optional`` adds to what is on offer, for this call alone."""
@@ -41,13 +46,16 @@ class StageRunner:
             output = stage(*numbers_as_tensors(inputs, self._dtype), **named)
         if self._outputs is not None:
             self._outputs.setdefault(id(stage), output)
+            if stage is self._last:
+                raise _ReachedError
         return output
 
     @contextlib.contextmanager
-    def recording(self) -> Iterator[dict[int, Any]]:
-        """Keep each stage's first output, by the stage's ``id``."""
-        self._outputs = {}
+    def recording(self, until: Any = None) -> Iterator[dict[int, Any]]:
+        """Keep each stage's first output by its ``id``. The block ends after stage ``until``."""
+        self._outputs, self._last = {}, until
         try:
-            yield self._outputs
+            with contextlib.suppress(_ReachedError):
+                yield self._outputs
         finally:
             self._outputs = None

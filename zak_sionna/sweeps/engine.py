@@ -126,7 +126,7 @@ def simulate_points(
             claim_folder(run.out, OUTPUTS)
             store = stack.enter_context(Store(run.out))
         # Opening a finished sweep needs no cluster.
-        executor = functools.cache(lambda: stack.enter_context(_executor(links, run.scheduler)))
+        executor = functools.cache(lambda: stack.enter_context(executor_for(links, run.scheduler)))
         if store is not None and not store.is_new:
             batch_size = batch_size or store.get("settings")["batch_size"]
         else:
@@ -137,13 +137,9 @@ def simulate_points(
             store.begin(settings, versions, budget)
             tallies, versions = store.tallies(), store.get("versions")
         if not all(tally.done for tally in tallies):
-            if versions != library_versions():
-                raise ValueError(
-                    f"out={str(run.out)!r} was run with {versions}, and this is "
-                    f"{library_versions()}: extend it with those versions, or use another folder."
-                )
+            check_versions(versions, run.out)
             check_memory(links.values(), batch_size, executor().memory())
-            _complete(tallies, batch_size, executor(), store, run)
+            complete(dict(enumerate(tallies)), batch_size, executor(), store, run)
         results = SweepResults([tally.row() for tally in tallies], settings, versions)
         if run.out is not None:
             write_results(results, run.out, plot)
@@ -160,7 +156,7 @@ def _weighted(point: Point, link: Any) -> Point:
     return replace(point, weighted=True)
 
 
-def _executor(links: Mapping[str, Any], scheduler: str | None) -> contextlib.closing[Executor]:
+def executor_for(links: Mapping[str, Any], scheduler: str | None) -> contextlib.closing[Executor]:
     if scheduler is None:
         return contextlib.closing(LocalExecutor(links))
     from zak_sionna.sweeps.cluster.executor import DaskExecutor  # Dask is optional
@@ -168,11 +164,21 @@ def _executor(links: Mapping[str, Any], scheduler: str | None) -> contextlib.clo
     return contextlib.closing(DaskExecutor(scheduler, links))
 
 
-def _complete(
-    tallies: list[Tally], batch_size: int, executor: Executor, store: Store | None, run: Run
+def check_versions(stored: dict[str, str], out: Path | None) -> None:
+    if stored != library_versions():
+        raise ValueError(
+            f"out={str(out)!r} was run with {stored}, and this is {library_versions()}: extend it "
+            "with those versions, or use another folder."
+        )
+
+
+def complete(
+    tallies: dict[int, Tally], batch_size: int, executor: Executor, store: Store | None, run: Run
 ) -> None:
+    """Run what the points lack. ``tallies`` are by their numbers in the store."""
+
     def wanted() -> Iterator[tuple[int, int]]:
-        for number, tally in enumerate(tallies):
+        for number, tally in tallies.items():
             for index in range(tally.num_pieces, math.ceil(run.frames / batch_size)):
                 if tally.done:
                     break
@@ -182,7 +188,8 @@ def _complete(
     def settled(tally: Tally) -> int:
         return run.frames if tally.done else tally.frames
 
-    tickets, done, total = wanted(), sum(map(settled, tallies)), run.frames * len(tallies)
+    tickets, total = wanted(), run.frames * len(tallies)
+    done = sum(map(settled, tallies.values()))
     report = run.progress or (lambda *_: None)
     while done < total:
         while executor.has_room() and (ticket := next(tickets, None)):
@@ -195,7 +202,7 @@ def _complete(
             done -= settled(tallies[number])
             tallies[number].add(index, piece)
             done += settled(tallies[number])
-    report(tallies[-1].point.link, total, total)
+    report(tallies[max(tallies)].point.link, total, total)
 
 
 def _identity(name: str, link: Any, run: Run) -> dict[str, Any] | None:

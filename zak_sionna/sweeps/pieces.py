@@ -1,5 +1,6 @@
 """Running one seeded piece of a sweep."""
 
+import math
 import threading
 import warnings
 import weakref
@@ -15,7 +16,7 @@ from sionna.phy import config
 import zak_sionna
 from zak_sionna.channel.deep_fades import draw_deep_fades
 from zak_sionna.channel.paths import DDPaths, as_paths
-from zak_sionna.links.base import Link
+from zak_sionna.links.base import Link, Transmission
 from zak_sionna.links.modes import call_scope
 from zak_sionna.links.parts import parts_of
 from zak_sionna.links.trial import warn_about_points
@@ -58,7 +59,7 @@ def error_counter(link: Link) -> Callable[..., tuple[tf.Tensor, ...]]:
             bit_errors = tf.math.count_nonzero(tf.not_equal(sent.bits, bits_hat), -1)
             broken = tf.reduce_any(tf.math.is_nan(bits_hat))
             soft = tf.reduce_any(tf.not_equal(bits_hat, 0) & tf.not_equal(bits_hat, 1))
-            return bit_errors, link.symbol_errors(sent), broken, soft
+            return bit_errors, link.symbol_errors(sent), _missing_information(sent), broken, soft
 
         ways: dict[str, Callable[..., Any]]
         ways = {"in a plain graph": Releasable(count), "eagerly": count}
@@ -66,6 +67,13 @@ def error_counter(link: Link) -> Callable[..., tuple[tf.Tensor, ...]]:
             ways = {"under XLA": Releasable(count, jit_compile=True), **ways}
         _counters[link] = _fastest_that_runs(ways, link.name)
     return _counters[link]
+
+
+def _missing_information(sent: Transmission) -> tf.Tensor:
+    """Each frame's coded bits less their mutual information with the LLRs, in whole bits."""
+    llr = tf.cast(sent.llr, tf.float32)
+    missing = tf.math.softplus(tf.where(sent.coded_bits > 0, -llr, llr)) / math.log(2)
+    return tf.round(tf.minimum(tf.reduce_sum(missing, -1), llr.shape[-1]))
 
 
 def forget_stale_counter(link: Any) -> None:
@@ -112,7 +120,7 @@ def run_piece(link: Any, batch_size: int, point: Point, seed: int) -> Piece:
         apply_settings(link, point.max_doppler, point.pdr_db)
         ebno_db = tf.constant(point.ebno_db, link.rdtype)
         paths, weights = _deep_fades(link, batch_size, ebno_db) if point.weighted else ((), None)
-        bits, symbols, broken, soft = error_counter(link)(batch_size, ebno_db, *paths)
+        bits, symbols, missing, broken, soft = error_counter(link)(batch_size, ebno_db, *paths)
     if broken:
         raise FloatingPointError(
             f"{point.link!r} gave NaN LLRs at {_describe(point)}. XLA cannot say why: call the "
@@ -120,8 +128,10 @@ def run_piece(link: Any, batch_size: int, point: Point, seed: int) -> Piece:
         )
     if soft:
         raise _not_decisions(point)
-    counts = bits.numpy(), link.num_information_bits, symbols.numpy(), link.num_data_symbols
-    return Piece(*counts, weights)
+    size = link.num_data_symbols
+    if point.measures_information:
+        symbols, size = tf.cast(missing, tf.int32), size * link.num_bits_per_symbol
+    return Piece(bits.numpy(), link.num_information_bits, symbols.numpy(), size, weights)
 
 
 def _deep_fades(link: Link, batch_size: int, ebno_db: tf.Tensor) -> tuple[DDPaths, np.ndarray]:

@@ -12,6 +12,7 @@ import shutil
 import sqlite3
 import tempfile
 from collections.abc import Iterator, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, Self
 
@@ -31,6 +32,7 @@ _SCHEMA = (
         PRIMARY KEY (point, piece))""",
 )
 _TO_FORMAT_2 = "ALTER TABLE pieces ADD COLUMN weights BLOB"
+_COLUMNS = ("point", "piece", *(field.name for field in fields(Piece)))
 _SAFE = "The finished pieces are safe"
 _PROBLEMS = {
     "BUSY": "is in use by another process: wait for it, or choose another folder",
@@ -49,8 +51,8 @@ _PROBLEMS = {
 
 
 def format_for(settings: dict[str, Any]) -> int:
-    """Format 2 adds each frame's weight. Without those, earlier releases can read the sweep."""
-    return 2 if any(point.get("weighted") for point in settings["points"]) else 1
+    """Format 2 adds weights and sweeps that grow. Earlier releases can read the others."""
+    return 2 if "terms" in settings or any(p.get("weighted") for p in settings["points"]) else 1
 
 
 class Store:
@@ -99,14 +101,18 @@ class Store:
                 for statement in (*_SCHEMA, _TO_FORMAT_2) if version > 1 else _SCHEMA:
                     self._db.execute(statement)
                 entries |= {"format_version": version, "settings": settings, "versions": versions}
-            rows = [(name, json.dumps(value)) for name, value in entries.items()]
-            self._db.executemany("INSERT OR REPLACE INTO meta VALUES (?, ?)", rows)
+            for name, value in entries.items():
+                self.set(name, value)
         self.is_new = False
+
+    def set(self, name: str, value: Any) -> None:
+        with self._explained():
+            self._db.execute("INSERT OR REPLACE INTO meta VALUES (?, ?)", (name, json.dumps(value)))
 
     def get(self, name: str) -> Any:
         with self._explained():
             row = self._db.execute("SELECT value FROM meta WHERE name = ?", (name,)).fetchone()
-        return json.loads(row[0])
+        return row and json.loads(row[0])
 
     def put(self, point: int, index: int, piece: Piece) -> None:
         bits, symbols = (
@@ -115,28 +121,31 @@ class Store:
         values = [point, index, bits, piece.num_bits, symbols, piece.num_symbols]
         if piece.weights is not None:
             values.append(piece.weights.astype(_WEIGHTS).tobytes())
+        names, marks = ", ".join(_COLUMNS[: len(values)]), ", ".join("?" * len(values))
         with self._explained():
-            marks = ", ".join("?" * len(values))
-            self._db.execute(f"INSERT OR IGNORE INTO pieces VALUES ({marks})", values)
+            self._db.execute(f"INSERT OR IGNORE INTO pieces ({names}) VALUES ({marks})", values)
 
     def tallies(self) -> list[Tally]:
         """The stored counts of each point, within the budget last asked for."""
         budget = Budget(**self.get("budget"))
-        tallies = [Tally(Point(**point), budget) for point in self.get("settings")["points"]]
-        for number, tally in enumerate(tallies):
-            for index, piece in self._pieces(number):
-                if tally.done:
-                    break
-                tally.add(index, piece)
-        return tallies
+        points = enumerate(self.get("settings")["points"])
+        return [self.tally(number, Point(**point), budget) for number, point in points]
 
-    def _pieces(self, point: int) -> Iterator[tuple[int, Piece]]:
+    def tally(self, number: int, point: Point, budget: Budget) -> Tally:
+        tally = Tally(point, budget)
+        for index, piece in self.pieces(number):
+            if tally.done:
+                break
+            tally.add(index, piece)
+        return tally
+
+    def pieces(self, point: int) -> Iterator[tuple[int, Piece]]:
         query = "SELECT * FROM pieces WHERE point = ? ORDER BY piece"
         with self._explained():
             for row in self._db.execute(query, (point,)):
                 _, index, bits, num_bits, symbols, num_symbols, *more = row
                 counts = np.frombuffer(bits, _COUNTS), np.frombuffer(symbols, _COUNTS)
-                weights = np.frombuffer(more[0], _WEIGHTS) if more else None
+                weights = np.frombuffer(more[0], _WEIGHTS) if any(more) else None
                 yield index, Piece(counts[0], num_bits, counts[1], num_symbols, weights)
 
     @contextlib.contextmanager

@@ -22,6 +22,8 @@ class Point:
     Attributes:
         num_users: Those whose errors are counted apart. Each stream of an uplink is one.
         weighted: Whether its channels are drawn by importance sampling.
+        measures_information: Whether it counts, in place of wrong symbols, the bits of mutual
+            information that the LLRs lack.
     """
 
     link: str
@@ -34,10 +36,12 @@ class Point:
     uplink_overhead: float | None = None
     num_users: int | None = None
     weighted: bool = False
+    measures_information: bool = False
 
     def stored(self) -> dict[str, Any]:
         """What format 1 began without is left out if unused, so that its sweeps can be resumed."""
-        return {k: v for k, v in asdict(self).items() if v or k not in ("num_users", "weighted")}
+        added = ("num_users", "weighted", "measures_information")
+        return {k: v for k, v in asdict(self).items() if v or k not in added}
 
 
 @dataclass(frozen=True)
@@ -122,7 +126,9 @@ class Tally:
         row = asdict(self.point) | {"frames": self.frames}
         peak, coded = row.pop("peak_efficiency"), row.pop("coded")
         row["weighted"] = row["weighted"] or None
-        if self._symbols.size:
+        if row.pop("measures_information"):
+            row["information"] = 1 - self._symbols.total / (self.frames * self._symbols.size)
+        elif self._symbols.size:
             row |= _columns("symbol_errors", "ser", self._symbols)
         row |= _columns("bit_errors", "ber", self._bits)
         if coded:

@@ -49,6 +49,7 @@ class DaskExecutor:
     """Keeps every worker busy, and runs the pieces of a lost or paused one elsewhere."""
 
     def __init__(self, address: str, links: Mapping[str, Any]) -> None:
+        self._links = links
         self._parcels = {name: pack(name, link) for name, link in links.items()}
         try:
             self._client = distributed.Client(
@@ -73,6 +74,8 @@ class DaskExecutor:
         return len(self._wanted) < _PIECES_PER_WORKER * max(len(self._workers), 1)
 
     def submit(self, ticket: Ticket, point: Point, seed: int, batch_size: int) -> None:
+        if point.link not in self._parcels:  # a sweep that grows has added it
+            self._parcels[point.link] = pack(point.link, self._links[point.link])
         self._wanted[ticket] = worker.Order(self._id, batch_size, config.precision), point, seed
 
     def finished(self) -> Iterator[tuple[Ticket, Piece]]:

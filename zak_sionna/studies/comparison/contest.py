@@ -1,0 +1,102 @@
+"""One system's part in the comparison: it chooses on one set of draws, and is judged on another."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from zak_sionna.links.parts import parts_of
+from zak_sionna.studies.comparison.candidates import Candidate, Links
+from zak_sionna.studies.comparison.climbing import climb_everywhere, first_guess, try_guesses
+from zak_sionna.studies.comparison.costs import costs_of
+from zak_sionna.studies.comparison.mcs import schemes
+from zak_sionna.studies.comparison.picking import (
+    RELIABLE,
+    TARGET_BLER,
+    THROUGHPUT,
+    Goal,
+    Pick,
+    pick,
+)
+from zak_sionna.studies.comparison.plan import Plan
+from zak_sionna.studies.comparison.terms import Condition
+from zak_sionna.studies.comparison.trials import Trials
+from zak_sionna.studies.comparison.waveforms import spill
+from zak_sionna.sweeps.growing import GrowingSweep, Outcome
+from zak_sionna.sweeps.tally import Row
+
+_FRAMES_FOR_DIALS = 128
+
+
+@dataclass
+class Record:
+    """How a system did.
+
+    Attributes:
+        rows: For each goal, with the setting chosen.
+        delivered: For each goal, the bits a second and hertz that each frame brought through.
+        bler_curve: With the modulation and rate that all systems have in common.
+    """
+
+    rows: dict[Goal, Row] = field(default_factory=dict)
+    delivered: dict[Goal, np.ndarray] = field(default_factory=dict)
+    bler_curve: list[Row] = field(default_factory=list)
+
+
+class Contest(NamedTuple):
+    plan: Plan
+    links: Links
+    selection: GrowingSweep
+    report: GrowingSweep
+
+    def enter(self, start: Candidate) -> Record:
+        plan, record, trials = self.plan, Record(), Trials(self.links, self.selection)
+        self._set_dials(trials, start)
+        best = max(trials.at(plan.centre), key=lambda trial: trial.promise).candidate
+        record.bler_curve = [self._judge(best, condition).row for condition in plan.bler_curve]
+        picks = pick(trials, plan.conditions, self.selection.run.frames, plan.most_schemes)
+        # Those that are still compiled go first, and then link by link.
+        live = set(self.links.live)
+        for goal in sorted(picks, key=lambda g: ((n := picks[g].candidate.name) not in live, n)):
+            record.rows[goal], record.delivered[goal] = self._report(goal, picks[goal])
+        self.links.keep(0)
+        return record
+
+    def _set_dials(self, trials: Trials, start: Candidate) -> None:
+        plan = self.plan
+        frames = min(self.selection.run.frames, max(self.report.run.frames // 8, _FRAMES_FOR_DIALS))
+        if plan.quick:
+            slow = first_guess(start.system, start.mcs, plan.shifts[(len(plan.shifts) - 1) // 2])
+            try_guesses(trials, [start, slow], plan.conditions, frames)
+        else:
+            climb_everywhere(trials, start, plan.conditions, frames)
+
+    def _judge(self, candidate: Candidate, condition: Condition) -> Outcome:
+        point, mcs = self.links.point(candidate, condition), candidate.mcs
+        (outcome,) = self.report.measure([point], self.report.run.frames)
+        label = {"link": candidate.system.name, "setting": candidate.setting}
+        terms = {
+            "total_snr_db": condition.total_snr_db,
+            "own_total_snr_db": point.total_snr_db,
+            "mcs_table": mcs.table,
+            "mcs_index": mcs.index,
+            "needs_csit": candidate.system.needs_csit,
+        }
+        return outcome._replace(row=label | outcome.row | label | terms)
+
+    def _report(self, goal: Goal, chosen: Pick) -> tuple[Row, np.ndarray]:
+        candidate, run = chosen.candidate, self.report.run
+        (row, failed, _), link = self._judge(candidate, goal.condition), self.links(candidate)
+        delivered = link.spectral_efficiency(failed.mean(1))
+        if goal.criterion == RELIABLE:
+            row["meets_target"] = row["bler_low"] <= TARGET_BLER
+            delivered *= row["meets_target"]
+        at_end = ["MCS"] if candidate.mcs in (schemes()[0], schemes()[-1]) else []
+        row["at_edge"] = ", ".join(candidate.edges + at_end)
+        row["untried_gain"] = round(chosen.untried, 3)
+        bandwidth = self.plan.setup.grid.occupied_bandwidth
+        row |= spill(link, bandwidth, parts_of(link).channel.source.profile)
+        if goal == (THROUGHPUT, self.plan.centre):
+            point, size = self.links.point(candidate, goal.condition), self.report.batch_size
+            row |= self.report.once(point, lambda: costs_of(link, point, size, run.frames))
+        return row, delivered

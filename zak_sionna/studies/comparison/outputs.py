@@ -1,0 +1,115 @@
+"""The tables and figures of a comparison, and what it has to say about them."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from zak_sionna.studies.comparison.contest import Record
+from zak_sionna.studies.comparison.picking import CRITERIA, RELIABLE, THROUGHPUT, Goal
+from zak_sionna.studies.comparison.plan import Plan
+from zak_sionna.studies.comparison.terms import Condition, in_band_snr_db
+from zak_sionna.studies.comparison.verdict import TITLES, in_words, verdicts
+from zak_sionna.sweeps.files import write_csv
+from zak_sionna.sweeps.plots import draw_curves, new_figure, save_figure
+from zak_sionna.sweeps.tally import Row
+
+_STEMS = {THROUGHPUT: "spectral_efficiency", RELIABLE: "spectral_efficiency_reliable"}
+_PLOTTED = (*_STEMS.values(), *(f"{stem}_vs_snr" for stem in _STEMS.values()), "bler")
+FILES = (*(f"{s}.{x}" for s in _PLOTTED for x in ("png", "csv")), "settings.csv", "verdict.csv")
+_PANELS = {False: "No knowledge at the transmitter", True: "The transmitter knows the channel"}
+_SETTINGS = (
+    *("max_doppler", "total_snr_db", "setting", "mcs_table", "mcs_index", "pdr_db", "bler"),
+    *("spectral_efficiency", "meets_target", "at_edge", "untried_gain", "out_of_band_db"),
+    *("leakage_db", "papr_db", "papr_db_99", "receiver_ms"),
+)
+_NOTABLE_GAIN = 0.05
+
+
+class Summary(NamedTuple):
+    """Each criterion's rows against Doppler, each system's row at the centre, and the verdict."""
+
+    against_doppler: dict[str, list[Row]]
+    at_centre: list[Row]
+    words: str
+
+
+def write_outputs(plan: Plan, records: Mapping[str, Record], out: Path) -> Summary:
+    def rows(criterion: str, conditions: Sequence[Condition]) -> list[Row]:
+        return [r.rows[Goal(criterion, c)] for r in records.values() for c in conditions]
+
+    snr, shift = f"{plan.total_snr_db:g} dB", f"{plan.centre.max_doppler / 1e3:g} kHz"
+    for criterion, stem in _STEMS.items():
+        for name, conditions, x, where in (
+            (stem, plan.against_doppler, "max_doppler", snr),
+            (f"{stem}_vs_snr", plan.against_snr, "total_snr_db", shift),
+        ):
+            title = f"{TITLES[criterion]}, {where}"
+            _plot(out / name, rows(criterion, conditions), x, "spectral_efficiency", title)
+    curves = [row for record in records.values() for row in record.bler_curve]
+    _plot(out / "bler", curves, "ebno_db", "bler", f"{plan.common_scheme}, {shift}")
+
+    conditions = sorted(plan.conditions)
+    settings = [
+        {"link": row["link"], "criterion": criterion} | {key: row.get(key) for key in _SETTINGS}
+        for criterion in CRITERIA
+        for row in rows(criterion, conditions)
+    ]
+    write_csv(out / "settings.csv", settings)
+    _warn_about(settings)
+    goals = [Goal(criterion, condition) for criterion in CRITERIA for condition in conditions]
+    judged = list(verdicts({n: {g: r.delivered[g] for g in goals} for n, r in records.items()}))
+    write_csv(out / "verdict.csv", judged)
+    words = in_words([row for row in judged if row["total_snr_db"] == plan.total_snr_db])
+    return Summary(
+        {TITLES[criterion]: rows(criterion, plan.against_doppler) for criterion in CRITERIA},
+        rows(THROUGHPUT, [plan.centre]),
+        f"{words}\n{_terms(plan, curves)}",
+    )
+
+
+def _plot(stem: Path, rows: Sequence[Row], x: str, y: str, title: str) -> None:
+    write_csv(stem.with_suffix(".csv"), rows)
+    kinds = sorted({row["needs_csit"] for row in rows})
+    figure, panels = new_figure(len(kinds))
+    for axes, kind in zip(panels, kinds, strict=True):
+        shown = [r for r in rows if r["needs_csit"] == kind and r.get("meets_target", True)]
+        draw_curves(axes, shown, x, y)
+        axes.set_title(_PANELS[kind], fontsize="medium")
+    lows, highs = zip(*(axes.get_ylim() for axes in panels), strict=True)
+    for axes in panels:
+        axes.set_ylim(min(lows), max(highs))
+    figure.suptitle(title)
+    save_figure(figure, stem.with_suffix(".png"))
+
+
+def _warn_about(settings: Sequence[Row]) -> None:
+    for name in dict.fromkeys(row["link"] for row in settings):
+        own = [row for row in settings if row["link"] == name]
+        edges = {edge: None for row in own for edge in row["at_edge"].split(", ") if edge}
+        gains = [r for r in own if r["untried_gain"] > _NOTABLE_GAIN * r["spectral_efficiency"]]
+        missed = [row for row in own if row["meets_target"] is False]
+        findings = {
+            f"chose at the edge of what was offered ({', '.join(edges)})": edges,
+            f"might gain over {_NOTABLE_GAIN:.0%} from an untried MCS in {len(gains)} rows": gains,
+            f"misses the target BLER in {len(missed)} rows, which count as nothing": missed,
+        }
+        if found := [words for words, rows in findings.items() if rows]:
+            warnings.warn(f"{name} {'; '.join(found)}: see settings.csv.", stacklevel=2)
+
+
+def _terms(plan: Plan, curves: Sequence[Row]) -> str:
+    grid = plan.setup.grid
+    informed = dict.fromkeys(row["link"] for row in curves if row["needs_csit"])
+    lines = [
+        f"All have {grid.occupied_bandwidth / 1e3:.4g} kHz, about "
+        f"{grid.occupied_duration * 1e3:.3g} ms, and an SNR of "
+        f"{in_band_snr_db(grid, plan.total_snr_db):.1f} dB in that band."
+    ]
+    if informed:
+        lines.append(f"The transmitter knows the channel in {', '.join(informed)}.")
+    if "predicted" in informed:
+        lines.append("predicted learns it from four uplink frames, whose air time is not charged.")
+    if plan.quick:
+        lines.append("A quick run tries few settings: do not publish its verdict.")
+    return "\n".join(lines)

@@ -1,0 +1,169 @@
+"""The systems that are compared, and what each may choose besides its modulation and rate."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from zak_sionna.dd.grid import DDGrid, DDSupport
+from zak_sionna.links.default_pilots import guard_for
+from zak_sionna.links.guard_strip import strip_for
+from zak_sionna.links.ofdm.layout import OFDMLayout
+from zak_sionna.studies.catalog import LINKS, is_downlink
+from zak_sionna.studies.comparison.terms import grids_like
+from zak_sionna.studies.setup import Setup
+
+OFDM, THP, PDR = "ofdm", "precoded-thp", "PDR"
+PASSES = 4
+_PDRS_DB = tuple(range(-26, 10, 2))
+_SPACINGS = (0.5, 0.7, 1, 1.4, 2, 3, 4)  # in Doppler periods
+_PILOT_COUNTS = (2, 3, 4, *(round(2 ** (step / 2)) for step in range(5, 25)))
+_BOOSTS_DB = (-3, 0, 3, 6, 9)
+
+
+@dataclass(frozen=True)
+class Dial:
+    """One thing to choose, from values in their order.
+
+    Attributes:
+        guess: The value to begin near, given the Doppler shift. Without it, the first.
+        is_set_once: Whether one value serves in all conditions, which saves compiling.
+    """
+
+    name: str
+    values: Sequence[Any]
+    guess: Callable[[float], float] | None = None
+    is_set_once: bool = False
+
+    def start(self, max_doppler: float) -> int:
+        if self.guess is None:
+            return 0
+        return int(np.abs(np.subtract(self.values, self.guess(max_doppler))).argmin())
+
+
+class Design(NamedTuple):
+    """A link but for its modulation and rate. The words tell it from the system's others."""
+
+    grid: DDGrid
+    options: dict[str, Any]
+    words: str
+
+
+@dataclass(frozen=True)
+class System:
+    """A curve of the comparison.
+
+    Attributes:
+        link: Its entry in the catalogue.
+        design: Takes the values of the dials, but for the PDR, which needs no new link.
+        needs_csit: Whether its transmitter must know the channel.
+    """
+
+    name: str
+    link: str
+    dials: Sequence[Dial]
+    design: Callable[..., Design]
+    needs_csit: bool
+
+
+def systems_for(setup: Setup) -> Iterator[System]:
+    """Those that have a use for its antennas."""
+    makers: dict[str, Callable[[Setup], System]] = {
+        OFDM: _ofdm,
+        "iterative": _iterative,
+        "conventional": _conventional,
+        "precoded": _precoded,
+        "precoded-rzf": lambda setup: _inverting(setup, "precoded-rzf"),
+        THP: lambda setup: _inverting(setup, THP),
+    }
+    yield from (make(setup) for link, make in makers.items() if LINKS[link].serves(setup.antennas))
+    if LINKS["precoded-rzf"].serves(setup.antennas):
+        yield replace(_inverting(setup, "precoded-rzf", csit="predicted"), name="predicted")
+
+
+def _pdr(guess_db: float) -> Dial:
+    return Dial(PDR, _PDRS_DB, lambda _: guess_db)
+
+
+def _rolloff(setup: Setup) -> Dial:
+    return Dial("roll-off", grids_like(setup.grid), is_set_once=True)
+
+
+def _in_words(grid: DDGrid) -> str:
+    excess = "/".join(f"{grid.pulse.excess(axis):g}" for axis in ("delay", "doppler"))
+    return f"{grid.num_delay_bins} × {grid.num_doppler_bins}, roll-offs {excess}"
+
+
+def _precoded(setup: Setup) -> System:
+    design = Design(setup.grid, {}, _in_words(setup.grid))
+    return System("precoded", "precoded", [_pdr(-12)], lambda: design, True)
+
+
+def _inverting(setup: Setup, link: str, **options: Any) -> System:
+    def design(grid: DDGrid) -> Design:
+        return Design(grid, options, _in_words(grid))
+
+    return System(link, link, [_pdr(-12), _rolloff(setup)], design, True)
+
+
+def _conventional(setup: Setup) -> System:
+    """Reading off fewer Doppler bins takes in less noise."""
+    grid = setup.grid
+    reaches = sorted({max(grid.num_doppler_bins * eighths // 8, 1) for eighths in range(1, 5)})
+
+    def design(l_max: int) -> Design:
+        delays = strip_for(grid, setup.source.profile, 0.0, None, None, None).window
+        support = DDSupport(delays.k_min, delays.k_max, l_max)
+        return Design(grid, {"support": support}, f"{_in_words(grid)}, l_max {l_max}")
+
+    dials = [_pdr(-2), Dial("l_max", reaches, lambda shift: shift * grid.duration + 1.5)]
+    return System("conventional", "conventional", dials, design, False)
+
+
+def _iterative(setup: Setup) -> System:
+    """The guard's width grows up to whole rows, and beyond those the pilot is spread."""
+    tightest = replace(setup, grid=grids_like(setup.grid)[0])
+    whole = tightest.grid.num_doppler_bins
+    widths = [*(w for w in (1, 3, 5, 9, 17, 33, 65) if w < 0.75 * whole), whole, math.inf]
+
+    def design(grid: DDGrid, width: float) -> Design:
+        pilots: Any = "spread"
+        if math.isfinite(width):
+            rows, _ = guard_for(replace(setup, grid=grid).source, 0.0)
+            pilots = rows, min(width, grid.num_doppler_bins)
+        words = "spread pilot" if pilots == "spread" else "guard {} × {}".format(*pilots)
+        return Design(grid, {"pilots": pilots, "iterations": PASSES}, f"{_in_words(grid)}, {words}")
+
+    pilots = Dial("pilots", widths, lambda shift: guard_for(tightest.source, shift)[1])
+    return System("iterative", "iterative", [_pdr(-8), _rolloff(setup), pilots], design, False)
+
+
+def _ofdm(setup: Setup) -> System:
+    """Its guard band is as wide as the smallest roll-off. Pilots are counted over the frame."""
+    grid, delay = grids_like(setup.grid)[0], setup.source.profile.significant_delay
+    precodes = is_downlink(setup.antennas)
+    fixed = {
+        "guard_band": 1 - grid.bandwidth / grid.occupied_bandwidth,
+        "iterations": 1 if precodes else PASSES,
+    }
+
+    def design(factor: float, in_time: int, in_frequency: int, boost_db: float) -> Design:
+        spacing = grid.bandwidth / max(round(grid.num_delay_bins / factor), 1)
+        layout = OFDMLayout.of(grid, spacing, delay, (2, 2))
+        sizes = (layout.num_symbols, in_time), (layout.num_subcarriers, in_frequency)
+        steps = tuple(max(math.ceil((size - 1) / (count - 1)), 1) for size, count in sizes)
+        options = {"subcarrier_spacing": spacing, "pilot_spacing": steps}
+        words = "{:.3g} kHz, pilots every {} × {} at {:+g} dB".format(
+            spacing / 1e3, *steps, boost_db
+        )
+        return Design(grid, fixed | options | {"pilot_boost_db": boost_db}, words)
+
+    dials = [
+        Dial("spacing", _SPACINGS, lambda shift: 0.7 + 4 * shift / grid.doppler_period),
+        Dial("pilot symbols", _PILOT_COUNTS, lambda shift: 2 * shift * grid.duration + 1.5),
+        Dial("pilot subcarriers", _PILOT_COUNTS, lambda _: delay * grid.bandwidth + 2, True),
+        Dial("pilot boost", _BOOSTS_DB, lambda _: 3, True),
+    ]
+    return System(OFDM, OFDM, dials, design, precodes)
