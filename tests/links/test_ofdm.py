@@ -152,7 +152,9 @@ def test_the_estimate_from_soft_symbols_is_the_dense_lmmse():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "options", [{}, {"perfect_csi": True}, {"num_rx_ant": 2, "num_tx_ant": 2}], ids=str
+    "options",
+    [{}, {"perfect_csi": True}, {"num_rx_ant": 2, "num_tx_ant": 2}, {"precision": "double"}],
+    ids=str,
 )
 def test_further_passes_cancel_the_interference_and_know_their_error(options):
     errors = []

@@ -49,17 +49,19 @@ def weighted(link, **options):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*few heavy frames")
-@pytest.mark.parametrize("jammed", [0.0, 0.02], ids=["fades", "a floor"])
-def test_rates_are_unbiased_and_intervals_cover_the_truth_down_to_1e_7(jammed):
+@pytest.mark.parametrize(("jammed", "seeds"), [(0.0, 100), (0.02, 300)], ids=["fades", "a floor"])
+def test_rates_are_unbiased_and_intervals_cover_the_truth_down_to_1e_7(jammed, seeds):
+    """On a floor, the points of one seed fail in the same frames, and count as one trial."""
     link, snrs = Coherent(FLAT, 16, jammed), np.array([4.0, 34.0, 64.0])
-    runs = [weighted(link, ebno_db=snrs, frames=4000, batch_size=4000, seed=s) for s in range(100)]
+    options = {"ebno_db": snrs, "frames": 4000, "batch_size": 4000}
+    runs = [weighted(link, seed=seed, **options) for seed in range(seeds)]
     value, low, high = (
         np.array([[row[name] for row in run.rows] for run in runs])
         for name in ("ber", "ber_low", "ber_high")
     )
     truth = jammed + (1 - jammed) * rayleigh_ber(snrs)
     assert rayleigh_ber(64) < 1e-7
-    assert np.all(np.abs(value.mean(0) - truth) < 3.5 * value.std(0) / 10)
+    assert np.all(np.abs(value.mean(0) - truth) < 3.5 * value.std(0) / seeds**0.5)
     covered = (low < truth) & (truth < high)
     assert 0.92 < covered.mean() < 0.99
     assert np.all(covered.mean(0) > 0.88)

@@ -207,7 +207,7 @@ class OFDMLink(Link):
         if parts.terminals.is_downlink:
             r = fold(r, 2)[:, None, None]
             no = repeat_frames(no, [parts.antennas.num_rx], r)
-        y = run(self.demodulator, r)
+        y = tf.cast(run(self.demodulator, r), self.cdtype)  # Sionna's FFT has config.precision
         if self.num_iter > 1:
             return self._iterate(symbols, layout.used(y[:, 0]), time_channel, no)
         h_hat, err_var = (gains, 0.0) if self.perfect_csi else self._estimate(y, no)
