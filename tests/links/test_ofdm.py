@@ -16,7 +16,7 @@ from zak_sionna.links.ofdm.estimation import (
     time_covariance,
 )
 from zak_sionna.links.ofdm.layout import OFDMLayout
-from zak_sionna.links.ofdm.soft_receiver import SoftGrid, estimate_gains
+from zak_sionna.links.ofdm.soft_receiver import SoftGrid, estimate_gains, frequency_modes
 
 
 def test_prefix_pilots_and_guard_band_are_charged():
@@ -133,21 +133,22 @@ def test_the_estimate_from_soft_symbols_is_the_dense_lmmse():
     lags = np.subtract.outer(*[np.arange(shape[0])] * 2) / 30e3
     assert_close(in_time[0] @ tf.transpose(in_time[0]), special.j0(2 * np.pi * 4e3 * lags), 0.05)
     in_time *= np.eye(3)[0, :, None, None]  # no leaks, which the next test is for
-    in_frequency, y = gaussian(0, 6, 3) / 2, gaussian(1, 1, 2, *shape)
+    factor, y = gaussian(0, 6, 3) / 2, gaussian(1, 1, 2, *shape)
+    in_frequency = frequency_modes(factor @ factor.conj().T)
     mean = gaussian(2, 1, 2, layout.num_data_symbols)
     sent = SoftGrid.of(layout, tf.constant(mean), tf.constant(np.abs(mean) / 4))
     gains, errors = estimate_gains(
         layout, in_time, in_frequency, tf.constant(y), sent, tf.constant([no], tf.float64), 0.0
     )
 
-    basis = np.kron(in_time[0], in_frequency)
+    basis = np.kron(in_time[0], factor)
     prior = np.kron(np.eye(2), basis @ basis.conj().T)
     seen = np.hstack([np.diag(np.ravel(x)) for x in sent.mean[0]])
     noise = no + (np.mean(np.abs(y) ** 2) - no) / 2 * np.sum(sent.variance[0], 0).ravel()
     weights = prior @ seen.conj().T @ np.linalg.inv(seen @ prior @ seen.conj().T + np.diag(noise))
     assert_close(np.reshape(gains[0, 0], (2, -1)), y.reshape(2, size) @ weights.T, 1e-7)
     expected = np.diag(prior - weights @ seen @ prior).real.reshape(2, *shape).mean(-1)
-    assert_close(errors[0, 0], expected, 0.2)
+    assert_close(errors[0, 0], expected, 1e-7)
 
 
 @pytest.mark.slow

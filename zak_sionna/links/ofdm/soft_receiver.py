@@ -61,7 +61,10 @@ def estimate_gains(
     no: tf.Tensor,
     leak_ratio: tf.Tensor,
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """The gains, and the variance of their errors as ``[orders, batch, streams, symbols]``."""
+    """The gains, and the variance of their errors as ``[orders, batch, streams, symbols]``.
+
+    That is a mean over the subcarriers, for which the modes ``in_frequency`` must be orthogonal.
+    """
     streams, x = layout.num_streams, sent.mean
     no = no[:, None, None]
     gain = tf.nn.relu(tf.reduce_mean(power(y), [1, 2, 3])[:, None, None] - no) / streams
