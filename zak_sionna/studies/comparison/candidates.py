@@ -13,7 +13,7 @@ from zak_sionna.studies.setup import Setup
 from zak_sionna.sweeps.engine import make_point
 from zak_sionna.sweeps.tally import Point
 
-_KEPT = 10
+_KEPT = 7
 
 
 @dataclass(frozen=True)
