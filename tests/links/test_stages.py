@@ -81,6 +81,13 @@ def test_the_user_is_told_of_a_wrapped_equalizer_that_presumes_4_qam():
         zs.PrecodedLink(GRID, num_bits_per_symbol=4, equalizer=wrapped)
 
 
+def test_the_user_is_told_of_a_prior_for_the_channel_before_precoding():
+    estimator = zs.LMMSEEstimator(zs.SinglePilot(GRID), zs.VehicularA(300.0))
+    with pytest.warns(UserWarning, match="before precoding.* use PilotEstimator") as caught:
+        zs.PrecodedLink(GRID, zs.VehicularA(1e3), estimator=estimator)
+    assert caught[-1].filename == __file__
+
+
 def decoder_for(*code):
     return zs.SionnaLayer(LDPC5GDecoder, zs.SionnaLayer(LDPC5GEncoder, *code))
 

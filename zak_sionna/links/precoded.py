@@ -23,6 +23,7 @@ from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
 from zak_sionna.links.knowledge import as_csit, known_filters
 from zak_sionna.links.modes import probing
+from zak_sionna.links.stage_checks import warn_if_prior_ignores_precoder
 from zak_sionna.links.zak import ZakLink
 from zak_sionna.numerics.batching import repeat_frames
 from zak_sionna.numerics.tensors import as_complex, power, scaled, swap_axes
@@ -118,6 +119,7 @@ class PrecodedLink(ZakLink):
             ),
         )
         self._warn_about_doppler(self.channel.max_doppler)
+        warn_if_prior_ignores_precoder(self.estimator, self.channel)
 
     def _warn_about_doppler(self, max_doppler: float) -> None:
         super()._warn_about_doppler(max_doppler)

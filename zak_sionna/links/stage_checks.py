@@ -39,6 +39,16 @@ def priors_within(stage: Any) -> list[LMMSEEstimator]:
     return [layer for layer in layers_within(stage) if isinstance(layer, LMMSEEstimator)]
 
 
+def warn_if_prior_ignores_precoder(estimator: Any, channel: Any) -> None:
+    """Only a warning, since the stage may allow for the precoder by itself."""
+    if any(prior.channel.max_delay == channel.max_delay for prior in priors_within(estimator)):
+        warnings.warn(
+            "estimator has a prior for the channel before precoding, but the receiver sees about "
+            "one tap, so its estimate and its LLRs would be poor: use PilotEstimator.",
+            stacklevel=4,
+        )
+
+
 def check_layout(name: str, stage: Any, pilots: Pilots) -> None:
     """With as many data carriers elsewhere, the shapes would fit and the curve be wrong."""
     if not isinstance(stage, keras.layers.Layer):
