@@ -33,6 +33,10 @@ class Candidate:
         return self._values.get(PDR)
 
     @property
+    def has_passes(self) -> bool:
+        return bool(self.design.options.get("iterations", 1) > 1)
+
+    @property
     def _values(self) -> dict[str, Any]:
         pairs = zip(self.system.dials, self.positions, strict=True)
         return {dial.name: dial.values[position] for dial, position in pairs}

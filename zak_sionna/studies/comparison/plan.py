@@ -61,8 +61,8 @@ class Plan:
 
     @property
     def most_schemes(self) -> int:
-        """How many links a system may compile for further modulations and rates."""
-        return 1 if self.quick else 8
+        """How many links a system may compile for further schemes: about one for each choice."""
+        return 1 if self.quick else max(8, 2 * len(self.conditions))
 
     @property
     def common_scheme(self) -> MCS:

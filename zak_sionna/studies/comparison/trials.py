@@ -16,6 +16,11 @@ from zak_sionna.studies.comparison.mcs import (
 from zak_sionna.studies.comparison.terms import Condition
 from zak_sionna.sweeps.growing import GrowingSweep
 
+# A receiver with passes leaves a frame as soon as it is decoded, and gains little on one that it
+# cannot decode. So its LLRs understate what other schemes would do, by this share of the step to
+# them. At 0.5, the forecasts for Veh-A are a little hopeful, which running the decoder corrects.
+_GAIN_OF_PASSES = 0.5
+
 
 @dataclass(frozen=True)
 class Trial:
@@ -39,7 +44,9 @@ class Trial:
         """Measured for its own scheme, and for any other forecast from that."""
         if mcs == self.candidate.mcs:
             return float(self.failed.mean())
-        return forecast(self.snrs_db, mcs.threshold_db + self._correction_db)
+        step_db = abs(mcs.threshold_db - self.candidate.mcs.threshold_db)
+        gain_db = _GAIN_OF_PASSES * step_db if self.candidate.has_passes else 0.0
+        return forecast(self.snrs_db + gain_db, mcs.threshold_db + self._correction_db)
 
     @functools.cached_property
     def promise(self) -> float:
