@@ -10,7 +10,6 @@ import zak_sionna as zs
 from tests.test_cli import SHIFTED, invoke
 from zak_sionna.studies.comparison import contest, mcs, study, systems
 from zak_sionna.studies.comparison.outputs import FILES
-from zak_sionna.studies.comparison.plan import Plan
 from zak_sionna.studies.comparison.terms import in_band_snr_db
 from zak_sionna.sweeps import executors
 from zak_sionna.sweeps.tally import Piece
@@ -56,13 +55,14 @@ def made_up(tmp_path_factory):
         patch.setattr(systems, "PASSES", 1)
         patch.setattr(executors, "run_piece", made_up_piece)
         patch.setattr(contest, "costs_of", lambda *_: {"papr_db": 1.0, "receiver_ms": 2.0})
+        stunted = invoke(f"{LINE} --frames 4096 --mcs-trials 0 --out", out)
         first = invoke(f"{LINE} --frames 4096 --out", out)
         assert first.exit_code == 0, first.output
         patch.setattr(executors, "run_piece", None)
         patch.setattr(contest, "costs_of", None)
         again = invoke(f"{LINE} --frames 4096 --out", out)
         other = invoke(f"{LINE} --total-snr-db 9 --out", out)
-    return out, first, again, other
+    return out, first, again, other, stunted
 
 
 @pytest.mark.slow
@@ -102,18 +102,24 @@ def test_it_reports_on_other_draws_judges_both_ways_and_warns_of_edges(made_up):
 
 @pytest.mark.slow
 def test_a_finished_comparison_runs_nothing_and_refuses_other_terms(made_up):
-    _, first, again, other = made_up
+    first, again, other = made_up[1:4]
     assert again.stdout == first.stdout
     assert "total_snr_db is 15.4 there, 9.0 here" in other.stderr
+
+
+@pytest.mark.slow
+def test_a_search_that_is_cut_short_says_how_to_extend_it(made_up):
+    assert "run again with --mcs-trials above 0" in made_up[4].stderr
+    assert made_up[4].stdout != made_up[1].stdout
 
 
 @pytest.mark.slow
 def test_a_real_run_keeps_to_the_shifts_that_a_profile_states(tmp_path, monkeypatch):
     only(monkeypatch, "ofdm", "conventional")
     monkeypatch.setattr(systems, "PASSES", 1)
-    monkeypatch.setattr(Plan, "most_schemes", 0)
     (path := tmp_path / "profile.csv").write_text(SHIFTED.format(0))
-    result = invoke("compare --quick --grid 12x8 --frames 64 --out", tmp_path, "--profile", path)
+    line = "compare --quick --mcs-trials 0 --grid 12x8 --frames 64 --out"
+    result = invoke(line, tmp_path, "--profile", path)
     assert result.exit_code == 0, result.output
     for stem in "spectral_efficiency", "bler":
         assert {float(row["max_doppler"]) for row in table(tmp_path, stem)} == {492}
@@ -131,6 +137,7 @@ def test_a_real_run_keeps_to_the_shifts_that_a_profile_states(tmp_path, monkeypa
         ("--max-doppler -5", "--max-doppler=-5"),
         ("--frames 0", "frames=0"),
         ("--seed -1", "seed=-1"),
+        ("--mcs-trials -1", "--mcs-trials=-1"),
         ("--total-snr-db 900", "total_snr_db="),
     ],
 )

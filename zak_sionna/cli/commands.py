@@ -1,10 +1,12 @@
 """``reproduce``, ``compare`` and ``plot``."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from zak_sionna.arguments import checks
 from zak_sionna.cli import options
 from zak_sionna.cli.console import plain_errors, print_rows, print_table, say, simulating
 from zak_sionna.cli.options import option, parse_setup
@@ -76,11 +78,22 @@ def compare(
             default="four, up to a third of the Doppler period",
         ),
     ] = None,
+    mcs_trials: Annotated[
+        int | None,
+        option(
+            "Run",
+            "N",
+            "How many further modulations and rates a system may try. Raise it to extend a run.",
+            default="about one for each choice; 1 with --quick",
+        ),
+    ] = None,
 ) -> None:
     """Compare the Zak-OTFS links with OFDM, each at its best."""
     with plain_errors():
         snr = quantity("--total-snr-db", total_snr_db, DECIBELS)
         shifts = doppler_shifts(max_doppler, None, None)
+        if mcs_trials is not None:
+            checks.integer("--mcs-trials", mcs_trials, 0)
         antennas = options.parse_antennas(tx_antennas, rx_antennas, users)
         setup = parse_setup(
             grid, doppler_period, pulse, rolloff, channel, delay_spread, profile, antennas
@@ -92,7 +105,8 @@ def compare(
             if frames is None:
                 frames = plan.QUICK_FRAMES if quick else plan.FULL_FRAMES
             run = Run(frames, seed=seed, scheduler=scheduler, progress=progress)
-            summary = study.compare(plan.Plan.of(setup(shifts), shifts, snr, quick), out, run)
+            planned = plan.Plan.of(setup(shifts), shifts, snr, quick)
+            summary = study.compare(replace(planned, mcs_trials=mcs_trials), out, run)
     say(f"The plots and tables are in {out}, as PNG and CSV.")
     for title, rows in summary.against_doppler.items():
         print(title)

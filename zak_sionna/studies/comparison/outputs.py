@@ -56,7 +56,7 @@ def write_outputs(plan: Plan, records: Mapping[str, Record], out: Path) -> Summa
         for row in rows(criterion, conditions)
     ]
     write_csv(out / "settings.csv", settings)
-    _warn_about(settings)
+    _warn_about(settings, plan.most_schemes)
     goals = [Goal(criterion, condition) for criterion in CRITERIA for condition in conditions]
     judged = list(verdicts({n: {g: r.delivered[g] for g in goals} for n, r in records.items()}))
     write_csv(out / "verdict.csv", judged)
@@ -83,7 +83,7 @@ def _plot(stem: Path, rows: Sequence[Row], x: str, y: str, title: str) -> None:
     save_figure(figure, stem.with_suffix(".png"))
 
 
-def _warn_about(settings: Sequence[Row]) -> None:
+def _warn_about(settings: Sequence[Row], most_schemes: int) -> None:
     for name in dict.fromkeys(row["link"] for row in settings):
         own = [row for row in settings if row["link"] == name]
         edges = {edge: None for row in own for edge in row["at_edge"].split(", ") if edge}
@@ -91,7 +91,8 @@ def _warn_about(settings: Sequence[Row]) -> None:
         missed = [row for row in own if row["meets_target"] is False]
         findings = {
             f"chose at the edge of what was offered ({', '.join(edges)})": edges,
-            f"might gain over {_NOTABLE_GAIN:.0%} from an untried MCS in {len(gains)} rows": gains,
+            f"might gain over {_NOTABLE_GAIN:.0%} from an untried MCS in {len(gains)} rows "
+            f"(run again with --mcs-trials above {most_schemes})": gains,
             f"misses the target BLER in {len(missed)} rows, which count as nothing": missed,
         }
         if found := [words for words, rows in findings.items() if rows]:

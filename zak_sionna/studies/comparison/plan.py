@@ -16,12 +16,16 @@ _FADING_MARGIN_DB = 7.0
 
 @dataclass(frozen=True)
 class Plan:
-    """``setup`` has the fastest of the ``shifts``, so that its links can run at all of them."""
+    """``setup`` has the fastest of the ``shifts``, so that its links can run at all of them.
+
+    ``mcs_trials`` replaces the default of ``most_schemes``.
+    """
 
     setup: Setup
     shifts: Sequence[float]
     total_snr_db: float
     quick: bool
+    mcs_trials: int | None = None
 
     @classmethod
     def of(cls, setup: Setup, shifts: Sequence[float], total_snr_db: float, quick: bool) -> "Plan":
@@ -62,6 +66,8 @@ class Plan:
     @property
     def most_schemes(self) -> int:
         """How many links a system may compile for further schemes: about one for each choice."""
+        if self.mcs_trials is not None:
+            return self.mcs_trials
         return 1 if self.quick else max(8, 2 * len(self.conditions))
 
     @property

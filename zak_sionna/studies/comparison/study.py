@@ -41,7 +41,7 @@ def compare(plan: Plan, out: Path, run: Run) -> Summary:
 
     def progress(link: str, *_: Any) -> None:
         if run.progress is not None:
-            run.progress(link.partition(":")[0], len(records), len(starts))
+            run.progress(link, len(records), len(starts))
 
     with contextlib.ExitStack() as stack:
         # Opening a finished comparison needs no cluster.
