@@ -3,6 +3,7 @@ import pytest
 import tensorflow as tf
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import linalg
 
 from tests.helpers import assert_close, compiled, gaussian, seeds
 from zak_sionna.numerics.solvers.banded import BandedCholesky, multiply_banded
@@ -34,6 +35,18 @@ def test_banded_cholesky(seed, size, reach):
     assert_close(multiply_banded(tf.transpose(band, [1, 0, 2]), rhs), matrix @ rhs, 1e-12)
     assert_close(factor.solve(tf.constant(rhs)), np.linalg.solve(matrix, rhs), 1e-12)
     assert_close(factor.inverse_diagonal()[:, 0], np.diag(np.linalg.inv(matrix)), 1e-12)
+
+
+def test_rounding_does_not_grow_along_a_long_band():
+    size, count, noise = 300, 64, 1e-3
+    taps = gaussian(0, 4, count)
+    taps /= np.linalg.norm(taps, axis=0)
+    matrices = [linalg.convolution_matrix(h, size) for h in taps.T]
+    grams = np.stack([g.conj().T @ g + noise * np.eye(size) for g in matrices])
+    band = np.stack([np.pad(grams.diagonal(-d, 1, 2), ((0, 0), (0, d))) for d in range(4)], 1).T
+    factor = BandedCholesky(tf.constant(band, tf.complex64), tf.constant(noise))
+    exact = np.linalg.inv(grams).diagonal(0, 1, 2).real.T
+    np.testing.assert_allclose(compiled(factor.inverse_diagonal)(), exact, rtol=1e-3)
 
 
 @pytest.mark.slow

@@ -76,6 +76,8 @@ class BandedCholesky:
             inverse_pivot, below = row
             column = -tf.reduce_sum(later * below, 1)
             diagonal = inverse_pivot - tf.reduce_sum(tf.math.conj(below) * column, 0)
+            # An imaginary part left by rounding would grow from row to row without bound.
+            diagonal = as_complex(tf.math.real(diagonal))
             top = tf.concat([diagonal[None], tf.math.conj(column[:-1])], 0)
             rest = tf.concat([column[:-1, None], later[:-1, :-1]], 1)
             return tf.concat([top[None], rest], 0), diagonal
