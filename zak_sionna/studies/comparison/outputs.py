@@ -103,7 +103,7 @@ def _terms(plan: Plan, curves: Sequence[Row]) -> str:
     grid = plan.setup.grid
     informed = dict.fromkeys(row["link"] for row in curves if row["needs_csit"])
     lines = [
-        f"All have {grid.occupied_bandwidth / 1e3:.4g} kHz, about "
+        f"All have {grid.occupied_bandwidth / 1e3:.6g} kHz, about "
         f"{grid.occupied_duration * 1e3:.3g} ms, and an SNR of "
         f"{in_band_snr_db(grid, plan.total_snr_db):.1f} dB in that band."
     ]
