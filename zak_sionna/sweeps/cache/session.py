@@ -61,10 +61,7 @@ def _load(key: str, fetches: Any, feed: dict[str, Any]) -> tuple[Any, Any] | Non
         program = Program.unpack(content)
         with tf.io.gfile.GFile(path := f"{EXCHANGE}/{program.name.decode()}", "wb") as file:
             file.write(program.code)
-        config = tf.compat.v1.ConfigProto()
-        config.CopyFrom(context().config)
-        config.graph_options.rewrite_options.disable_meta_optimizer = True
-        session = _session_of(tf.compat.v1.GraphDef.FromString(program.graph), config)
+        session = _session_of(program.graph)
         repeated = session.run(fetches, dict(zip(feed, program.inputs, strict=True)))
         results = session.run(fetches, feed)
         if digest(repeated) == program.results and _exchanged() == [path]:  # nothing was compiled
@@ -74,20 +71,23 @@ def _load(key: str, fetches: Any, feed: dict[str, Any]) -> tuple[Any, Any] | Non
 
 def _compile(key: str, definition: Any, fetches: Any, feed: dict[str, Any]) -> tuple[Any, Any]:
     _clear_exchange()
-    session = _session_of(definition, context().config)
+    graph = _optimised(definition, [*tf.nest.flatten(fetches), *feed])
+    session = _session_of(graph)
     results = session.run(fetches, feed)
     if len(paths := _exchanged()) == 1:  # else another thread has compiled too
         name = paths[0].removeprefix(f"{EXCHANGE}/").encode()
-        graph = _optimised(definition, [*tf.nest.flatten(fetches), *feed])
         with tf.io.gfile.GFile(paths[0], "rb") as file:
             program = Program(name, file.read(), graph, digest(results), list(feed.values()))
         folder.save(key, program.pack())
     return session, results
 
 
-def _session_of(definition: Any, config: Any) -> Any:
+def _session_of(optimised: bytes) -> Any:
+    config = tf.compat.v1.ConfigProto()
+    config.CopyFrom(context().config)
+    config.graph_options.rewrite_options.disable_meta_optimizer = True
     with tf.Graph().as_default() as graph:
-        tf.graph_util.import_graph_def(definition, name="")
+        tf.graph_util.import_graph_def(tf.compat.v1.GraphDef.FromString(optimised), name="")
     return tf.compat.v1.Session(graph=graph, config=config)
 
 
