@@ -198,6 +198,19 @@ def test_small_batches_reach_every_drop_also_when_their_size_is_a_tensor():
     assert abs(db(energy.mean() / truth)) < 1.5
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_profile_with_a_call_of_its_own_is_told_how_to_have_it_called():
+    class Blocked(zs.VehicularA):
+        def __call__(self, *arguments):
+            a, tau = super().__call__(*arguments)
+            return a * np.array([0, 1, 1, 1, 1, 1], np.complex64)[:, None], tau
+
+    with pytest.warns(UserWarning, match=r"channel=Blocked has a __call__ .*=SionnaChannel"):
+        bare_link(Blocked(1e3))
+    gains = gains_of(bare_link(zs.SionnaChannel(Blocked(1e3), normalize=True)), 8).numpy()
+    assert np.count_nonzero(gains, axis=0).tolist() == [0, 8, 8, 8, 8, 8]
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_normalize_gives_unit_mean_gain_and_keeps_the_fading():

@@ -10,7 +10,7 @@ from sionna.phy.channel import ChannelModel
 from zak_sionna.channel.bridge.sionna_channel import SionnaChannel
 from zak_sionna.channel.each_user import EachUser
 from zak_sionna.channel.fading import ChannelSource, Fading
-from zak_sionna.channel.models import FixedPaths
+from zak_sionna.channel.models import FixedPaths, PathModel
 from zak_sionna.channel.paths import DDPaths
 from zak_sionna.channel.terminals import ONE_TO_ONE, Terminals
 from zak_sionna.channel.windows import MATERIAL_LOSS, warn_about_spread
@@ -67,8 +67,15 @@ def _source_between(channel: Fading, grid: DDGrid, terminals: Terminals) -> Chan
 
 def warn_about_channel(source: ChannelSource) -> None:
     """Tell the user where a channel is not what a link presumes."""
-    grid = source.grid
-    warn_about_spread(grid, source.usual_delay, 2 * source.model.max_doppler)
+    grid, model = source.grid, source.model
+    if isinstance(model, PathModel) and type(model).__call__ is not PathModel.__call__:
+        warnings.warn(
+            f"channel={type(model).__name__} has a __call__ of its own, but a link draws from its "
+            "profile and never calls it: give channel=SionnaChannel(model), and let the call turn "
+            "(batch_size, num_time_steps, sampling_frequency) into Sionna's (a, tau).",
+            stacklevel=4,
+        )
+    warn_about_spread(grid, source.usual_delay, 2 * model.max_doppler)
     if source.is_standard:
         return
     profile = source.profile
