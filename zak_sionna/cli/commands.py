@@ -84,7 +84,7 @@ def compare(
             "Run",
             "N",
             "How many further modulations and rates a system may try. Raise it to extend a run.",
-            default="about one for each choice; 1 with --quick",
+            default="until none promises more; 1 with --quick",
         ),
     ] = None,
 ) -> None:

@@ -83,7 +83,8 @@ def _plot(stem: Path, rows: Sequence[Row], x: str, y: str, title: str) -> None:
     save_figure(figure, stem.with_suffix(".png"))
 
 
-def _warn_about(settings: Sequence[Row], most_schemes: int) -> None:
+def _warn_about(settings: Sequence[Row], most_schemes: int | None) -> None:
+    limited = most_schemes is not None
     for name in dict.fromkeys(row["link"] for row in settings):
         own = [row for row in settings if row["link"] == name]
         edges = {edge: None for row in own for edge in row["at_edge"].split(", ") if edge}
@@ -92,7 +93,7 @@ def _warn_about(settings: Sequence[Row], most_schemes: int) -> None:
         findings = {
             f"chose at the edge of what was offered ({', '.join(edges)})": edges,
             f"might gain over {_NOTABLE_GAIN:.0%} from an untried MCS in {len(gains)} rows "
-            f"(run again with --mcs-trials above {most_schemes})": gains,
+            f"(run again with --mcs-trials above {most_schemes})": limited and gains,
             f"misses the target BLER in {len(missed)} rows, which count as nothing": missed,
         }
         if found := [words for words, rows in findings.items() if rows]:

@@ -4,6 +4,7 @@ Each scheme is a new link to compile. So the one that promises most over all con
 the decoder is run with it, and the forecasts are corrected, until little is left to gain.
 """
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -57,7 +58,7 @@ class _Option(NamedTuple):
 
 
 def pick(
-    trials: Trials, conditions: Sequence[Condition], frames: int, most_links: int
+    trials: Trials, conditions: Sequence[Condition], frames: int, most_links: int | None
 ) -> dict[Goal, Pick]:
     """After the dials are set. Every pick has met the decoder on ``frames`` frames."""
     goals = [Goal(criterion, condition) for condition in conditions for criterion in CRITERIA]
@@ -77,7 +78,7 @@ def pick(
                 return merit, best
             trials.run(best.candidate, goal.condition, frames)
 
-    for left in range(most_links, -1, -1):
+    for added in itertools.count():
         picks, gains = {}, defaultdict[tuple[str, MCS], float](float)
         for goal in goals:
             merit, best = settled(goal)
@@ -87,7 +88,7 @@ def pick(
             for other, option in others:
                 if (gain := (other - max(merit, 0)) / highest) > _WORTH_COMPILING:
                     gains[option.link] += gain
-        if not (gains and left):
+        if not gains or added == most_links:
             break
         compiled.add(max(gains, key=gains.__getitem__))
     return picks

@@ -64,11 +64,11 @@ class Plan:
         return list(dict.fromkeys([self.centre, *self.against_snr, *self.against_doppler]))
 
     @property
-    def most_schemes(self) -> int:
-        """How many links a system may compile for further schemes: about one for each choice."""
+    def most_schemes(self) -> int | None:
+        """How many links a system may compile for further schemes; by default, all it wants."""
         if self.mcs_trials is not None:
             return self.mcs_trials
-        return 1 if self.quick else max(8, 2 * len(self.conditions))
+        return 1 if self.quick else None
 
     @property
     def common_scheme(self) -> MCS:
