@@ -130,6 +130,16 @@ def test_a_real_run_keeps_to_the_shifts_that_a_profile_states(tmp_path, monkeypa
     assert "receiver_ms" in ofdm
 
 
+@pytest.mark.filterwarnings("always::UserWarning")
+@pytest.mark.parametrize(("pulse", "overlaps"), [("gaussian", True), ("sinc", False)])
+def test_it_warns_at_once_if_precoding_loses_power(pulse, overlaps, tmp_path, monkeypatch):
+    only(monkeypatch, "conventional", "precoded")
+    monkeypatch.setattr(study, "Contest", None)
+    result = invoke(f"{LINE} --pulse {pulse} --out", tmp_path)
+    assert (tmp_path / "selection").exists()
+    assert ("overlap, so precoded send less power" in result.stderr) == overlaps
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

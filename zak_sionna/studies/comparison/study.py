@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -31,6 +31,7 @@ def compare(plan: Plan, out: Path, run: Run) -> Summary:
     seed, links = checks.integer("seed", run.seed, 0), Links(plan.setup)
     claim_folder(out, FILES, sweep_folder="selection")
     starts, built = zip(*_entrants(plan, links), strict=True)
+    _warn_about_unequal_power(plan, starts)
     terms = {
         "total_snr_db": plan.total_snr_db,
         "max_doppler": plan.shifts,
@@ -84,3 +85,15 @@ def _entrants(plan: Plan, links: Links) -> Iterator[tuple[Candidate, Link]]:
             warnings.warn(f"{system.name} is left out. {error}", stacklevel=2)
         else:
             yield start, links(start)
+
+
+def _warn_about_unequal_power(plan: Plan, starts: Sequence[Candidate]) -> None:
+    pulse = plan.setup.grid.pulse
+    precoded = [s.system.name for s in starts if s.system.needs_csit and s.system.name != OFDM]
+    if precoded and not pulse.orthonormal:
+        warnings.warn(
+            f"The carriers of {type(pulse).__name__} overlap, so {', '.join(precoded)} send less "
+            "power than they are charged for, by up to several dB. For equal terms, give "
+            "--pulse rrc or sinc.",
+            stacklevel=2,
+        )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zak_sionna.dd.grid import DDGrid, DDSupport
+from zak_sionna.dd.pulses import RRCPulse
 from zak_sionna.links.default_pilots import guard_for
 from zak_sionna.links.guard_strip import strip_for
 from zak_sionna.links.ofdm.layout import OFDMLayout
@@ -92,8 +93,10 @@ def _rolloff(setup: Setup) -> Dial:
 
 
 def _in_words(grid: DDGrid) -> str:
-    excess = "/".join(f"{grid.pulse.excess(axis):g}" for axis in ("delay", "doppler"))
-    return f"{grid.num_delay_bins} × {grid.num_doppler_bins}, roll-offs {excess}"
+    size, pulse = f"{grid.num_delay_bins} × {grid.num_doppler_bins}", grid.pulse
+    if isinstance(pulse, RRCPulse):
+        return f"{size}, roll-offs {pulse.delay_rolloff:g}/{pulse.doppler_rolloff:g}"
+    return f"{size}, {type(pulse).__name__}"
 
 
 def _precoded(setup: Setup) -> System:
