@@ -1,9 +1,13 @@
-"""The figures of docs/thp.md: python -m tests.benchmarks.thp formats knowledge papr large"""
+"""The figures of docs/thp.md: python -m tests.benchmarks.thp formats knowledge papr
+
+Run ``large`` alone, since it prints the peak memory of the whole process.
+"""
 
 import resource
 import sys
 
 import numpy as np
+from sionna.phy import config
 from sionna.phy.mapping import Constellation, QAMSource
 
 import zak_sionna as zs
@@ -33,6 +37,7 @@ def knowledge():
 
 
 def papr():
+    config.seed = 0
     grid, pilots = PAPER_GRID, zs.SinglePilot(PAPER_GRID)
     x = zs.DDGridMapper(pilots)(QAMSource(6)([1024, pilots.num_data_symbols]))
     h = zs.effective_channel(grid, CHANNEL(1024), (11, 12))
