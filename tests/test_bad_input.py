@@ -10,6 +10,7 @@ import zak_sionna as zs
 from tests.helpers import PAPER_GRID, compiled
 
 GRID, H, X = zs.DDGrid(7, 5), np.ones((3, 3)), np.ones((7, 5))
+HUGE, WIDE = zs.DDSupport(-(10**6), 10**6, 10**6), zs.DDSupport(-400, 400, 400)
 MICROSECONDS = zs.DDPaths([1, 1], [0, 0.31], [0, 0])
 
 MISTAKES = {
@@ -24,6 +25,10 @@ MISTAKES = {
     "max_doppler=20000 Hz .* raise doppler_period": lambda: GRID.support(0, 20e3),
     "k_max=5.* wider than the 7 × 5 grid": lambda: zs.DDPrecoder(GRID, zs.DDSupport(-2, 5, 1)),
     "l_max=3.* below 2.5": lambda: zs.DDPrecoder(GRID, zs.DDSupport(0, 1, 3)),
+    "k_max=1000000.* in bins": lambda: zs.EPEqualizer(zs.SpreadPilot(GRID), support=HUGE),
+    "k_min=-1000000.* in bins": lambda: zs.JointEqualizer(zs.SpreadPilot(GRID), support=HUGE),
+    "l_max=1000000.* in bins": lambda: zs.NoisyCSIT(HUGE, -10.0),
+    "csit has support=.* narrow it": lambda: zs.PrecodedLink(csit=zs.NoisyCSIT(WIDE, -10.0)),
     "guard_width=9 .* below 7": lambda: zs.EmbeddedPilot(GRID, 9),
     "wider than the strip": lambda: zs.EmbeddedPilot(GRID, 2, 0.0, zs.DDSupport(-1, 1, 1)),
     r"\(5, 7\) .* transpose": lambda: zs.ZakModulator(GRID)(X.T),
@@ -88,3 +93,9 @@ def test_a_variance_that_an_outer_model_has_rounded_to_half_precision_is_refused
     channel = zs.DDChannel(GRID)
     with pytest.raises(TypeError, match="no arrived as float16"):
         Outer(dtype="mixed_float16")(tf.constant(1e-9))
+
+
+@pytest.mark.parametrize("equalizer", [zs.JointEqualizer, zs.EPEqualizer])
+def test_a_support_beyond_the_filter_is_the_whole_filter(equalizer):
+    wide, whole = (equalizer(zs.SpreadPilot(GRID), support=s)(X, H, 0.0, 0.1) for s in (WIDE, None))
+    assert np.allclose(wide[0], whole[0], atol=1e-4)

@@ -72,9 +72,15 @@ def test_help_and_plot_do_not_load_tensorflow(tmp_path):
         ("--frames 0", "frames=0 is not valid"),
         ("--grid 99999x99999", "num_delay_bins=99999 is not valid"),
         ("--link conventional --guard-width 30", "guard_width=30 leaves no data"),
-        ("--link ofdm --csit stale", "applies to --link precoded alone"),
-        ("--guard-width 5", "applies to --link conventional alone"),
-        ("--pilots spread", "applies to --link iterative alone"),
+        (
+            "--link conventional --csit stale",
+            "--csit stale applies only to --link precoded or precoded-rzf or precoded-thp or ofdm "
+            "with --tx-antennas:",
+        ),
+        ("--link ofdm --csit stale", "ofdm with --tx-antennas"),
+        ("--guard-width 5", "--guard-width 5 applies only to --link conventional:"),
+        ("--pilots spread", "applies only to --link iterative:"),
+        ("--iterations 2", "applies only to --link iterative or ofdm:"),
         ("--link iterative --pilots wide", "such as 3x5, or the word spread"),
         ("--link iterative --pilots 3x30", "guard=(3, 30) does not fit"),
         ("--link iterative --iterations 0", "--iterations=0 is not valid"),
@@ -92,6 +98,13 @@ def test_bad_input_is_one_line_without_a_traceback(line, message):
     assert isinstance(result.exception, SystemExit)
     assert message in result.stderr.splitlines()[-1]
     assert result.stdout == ""
+
+
+@pytest.mark.parametrize(("bug", "kind"), [(len, TypeError), (lambda *_: int("x"), ValueError)])
+def test_a_bug_of_ours_keeps_its_traceback(bug, kind, monkeypatch):
+    monkeypatch.setattr("zak_sionna.cli.settings.coding", bug)
+    result = invoke("simulate")
+    assert (type(result.exception), result.stderr) == (kind, "")
 
 
 def test_an_option_without_effect_is_reported():

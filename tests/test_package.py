@@ -43,7 +43,7 @@ def test_the_manuals_own_stage_and_own_link_are_swept_and_stored(tmp_path):
     names = run_examples("docs/links.md")
     assert np.array_equal(*names["patient"](2, 30.0))
     rows = names["results"].rows
-    assert [row["link"] for row in rows] == ["genie", "genie", "coarse", "coarse"]
+    assert [row["link"] for row in rows] == ["genie"] * 2 + ["fixed point"] * 2
     assert all(low["bler"] > 0.5 > high["bler"] for low, high in (rows[:2], rows[2:]))
     names["genie"].save(tmp_path / "genie.keras")
     outputs = []

@@ -155,3 +155,47 @@ MISTAKES = {
 def test_mistake(message):
     with pytest.raises(ValueError, match=message):
         MISTAKES[message]()
+
+
+@pytest.mark.parametrize("receivers", [2, 3])
+def test_users_get_different_rows_of_explicit_paths(receivers):
+    paths = zs.DDPaths(2 * np.eye(4)[:receivers, None, :, None], 0.0, 0.0)
+    link = zs.PrecodedLink(GRID, paths, num_tx_ant=4, num_users=2, coderate=None)
+    rows = np.abs(gains_of(link, 64)[0][..., 0, 0]).argmax(-1)
+    assert set(map(tuple, rows)) == (
+        {(0, 1)} if receivers == 2 else {(a, b) for a in range(3) for b in range(3) if a != b}
+    )
+    assert np.array_equal(*link(8, 30.0))
+    with pytest.warns(UserWarning, match=f"{receivers} receivers for num_users=4"):
+        zs.OFDMLink(GRID, paths, num_tx_ant=4, num_users=4, coderate=None)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("antennas", "direction"),
+    [({"num_rx_ant": 2, "num_tx_ant": 2}, "uplink"), ({"num_tx_ant": 2}, "downlink")],
+)
+def test_a_named_cdl_has_the_links_direction(antennas, direction):
+    speed, user = 1e3 * 299_792_458 / CARRIER, antennas.get("num_rx_ant", 1)
+    model = CDL("B", 300e-9, CARRIER, array(user), array(2), direction, min_speed=speed)
+    gains = []
+    for channel in zs.TR38901Channel("cdl-b", 300e-9, 1e3), model:
+        link = zs.OFDMLink(GRID, channel, coderate=None, **antennas)
+        config.seed = 1
+        gains.append(gains_of(link, 2)[0])
+    assert_close(*gains, 1e-2)
+
+
+def test_an_impulse_response_is_right_at_any_times_or_refuses_them():
+    def draw(channel):
+        return zs.OFDMLink(GRID, channel, coderate=None)._parts.channel(1)
+
+    times = np.append(np.arange(100) * 1e-6, [3e-4, -1.0])
+    gains = draw(zs.DDPaths([1.0], 0.0, 700.0)).impulse_response(times)[0]
+    assert_close(gains[0, 0], np.exp(2j * np.pi * 700 * times), 1e-3)
+    tdl = draw(zs.TR38901Channel("tdl-a", 1e-7, 1e3))
+    for time in -2e-4, 1e-3:
+        with pytest.raises(ValueError, match=r"times reach .* up to ±0.00012 s"):
+            tdl.impulse_response(np.array([0, time]))
+    with pytest.raises(ValueError, match="the frame lasts"):
+        tdl.filters((2, 2), np.array([1e-3]))

@@ -1,4 +1,4 @@
-"""Beyond the paper: python -m tests.benchmarks.extensions rzf|prediction|pulses"""
+"""Beyond the paper: python -m tests.benchmarks.extensions ceiling|rzf|prediction|pulses"""
 
 import sys
 
@@ -24,6 +24,15 @@ def rzf_link(**options):
 
 def percentiles(values):
     return "{:.2f} dB (median), {:.2f} dB (99 %)".format(*np.quantile(values, [0.5, 0.99]))
+
+
+def ceiling():
+    link = zs.PrecodedLink(coderate=None, perfect_csi=True)
+    send = compiled(lambda: link.send(256, 1e-5))
+    for link.max_doppler in 0.0, 300.0, 1e3, 2e3, 3e3, 5e3:
+        sent = send()
+        sirs_db = -db(np.mean(np.abs(sent.x_hat - sent.symbols) ** 2, -1))
+        print(f"{link.max_doppler:g} Hz:", np.quantile(sirs_db, [0.5, 0.1]).round(1), flush=True)
 
 
 def rzf():
@@ -157,6 +166,6 @@ def pulses():
 
 if __name__ == "__main__":
     config.seed = 1
-    studies = {"rzf": rzf, "prediction": prediction, "pulses": pulses}
+    studies = {"ceiling": ceiling, "rzf": rzf, "prediction": prediction, "pulses": pulses}
     for name in sys.argv[1:] or studies:
         studies[name]()

@@ -8,7 +8,7 @@ import tensorflow as tf
 
 import zak_sionna as zs
 from tests.benchmarks.timing import BATCH, NO, job, race, report, to_bits, to_llrs, yardstick
-from zak_sionna.sweeps.pieces import error_counter
+from zak_sionna.sweeps.counter import error_counter
 
 
 def forward_and_backward():

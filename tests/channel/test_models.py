@@ -154,6 +154,18 @@ for receiving, synthetic in (2, True), (2, False), (1, True):
 paths = convert(traced, normalize=True)
 assert np.allclose(np.sum(np.abs(paths.gain) ** 2, -1).mean((1, 2)), 1)
 assert np.array_equal(*zs.PrecodedLink(grid, paths, num_tx_ant=3)(4, 30.0))
+
+free = rt.load_scene()
+free.tx_array = free.rx_array = scene.rx_array
+for name, distance in ("far", 700.02), ("near", 100.0):
+    free.add(rt.Transmitter(name, position=[distance, 0, 0]))
+free.add(rt.Receiver("user", position=[0, 0, 0]))
+for synthetic in True, False:
+    traced = rt.PathSolver()(free, max_depth=0, synthetic_array=synthetic)
+    gain, delay, _ = map(np.ravel, convert(traced))
+    assert np.allclose(delay, [600.02 / 299792458, 0], rtol=1e-4, atol=0), delay
+    whole = np.ravel(traced.cir(normalize_delays=False, out_type="numpy")[0])
+    assert np.isclose(gain[0] / gain[1], whole[0] / whole[1], rtol=1e-3)
 """
 
 

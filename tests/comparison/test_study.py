@@ -97,6 +97,7 @@ def test_it_reports_on_other_draws_judges_both_ways_and_warns_of_edges(made_up):
     efficiencies = [float(row["spectral_efficiency"]) for row in rows]
     assert pytest.approx(efficiencies[2] - efficiencies[0]) in list(gaps)
     assert result.stdout.count("precoded-rzf beats OFDM at 5 kHz; loses to OFDM at 0 kHz.") == 2
+    assert "Every row is a lower bound" in result.stdout
     assert "precoded-rzf chose at the edge of what was offered (roll-off)" in result.stderr
 
 
@@ -128,6 +129,19 @@ def test_a_real_run_keeps_to_the_shifts_that_a_profile_states(tmp_path, monkeypa
     assert 6 < float(ofdm["papr_db"]) < float(ofdm["papr_db_99"]) < 12
     assert float(conventional["out_of_band_db"]) < -50 < float(ofdm["out_of_band_db"])
     assert "receiver_ms" in ofdm
+
+
+@pytest.mark.slow
+def test_the_uplink_of_predicted_csit_is_charged(tmp_path, monkeypatch):
+    only(monkeypatch, "ofdm", "precoded-rzf", "predicted")
+    monkeypatch.setattr(systems, "PASSES", 1)
+    monkeypatch.setattr(executors, "run_piece", made_up_piece)
+    monkeypatch.setattr(contest, "costs_of", lambda *_: {"papr_db": 1.0, "receiver_ms": 2.0})
+    result = invoke("compare --grid 12x8 --max-doppler 5kHz --quick --no-cache --out", tmp_path)
+    _, free, charged = table(tmp_path, "spectral_efficiency")
+    for column in "spectral_efficiency", "spectral_efficiency_high":
+        assert float(charged[column]) == pytest.approx(0.2 * float(free[column]))
+    assert "predicted loses to OFDM at 5 kHz" in result.stdout
 
 
 @pytest.mark.filterwarnings("always::UserWarning")

@@ -103,3 +103,10 @@ def test_it_goes_on_from_an_earlier_result_and_bears_certain_priors():
     assert errors[2] == pytest.approx(0.1 / 1.81, rel=0.1)
     with pytest.raises(ValueError, match=r"prior has shape \(35,\) but must be \[..., 70\]"):
         equalizer(y, h, 0.0, 0.1, prior=np.zeros(35))
+
+
+def test_with_all_guard_carriers_one_step_is_the_joint_equalizer():
+    grid = zs.DDGrid(7, 5)
+    pilots, inputs = zs.GuardedPilot(grid, (2, 3)), (gaussian(0, 7, 5), gaussian(1, 3, 3), 0.0, 5.0)
+    ours = zs.EPEqualizer(pilots, 1, num_guard_carriers=6, precision="double")(*inputs)
+    assert_close(ours[0], zs.JointEqualizer(pilots, precision="double")(*inputs)[0], 1e-8)

@@ -91,3 +91,30 @@ def test_etu_has_no_floor_from_the_data():
 
     generous = median_error_db(guard_width=24)
     assert median_error_db() < generous + 2 < median_error_db(guard_width=12, guard_start=-3)
+
+
+@pytest.mark.parametrize(
+    ("channel", "message"),
+    [
+        (
+            zs.DDPaths([0.6, 0.8], 0.0, [47.8e3, 48.2e3]),
+            "Doppler shift of 48000 Hz.* spread of 400",
+        ),
+        (
+            zs.PowerDelayProfile([0, 0], [0, 0], None, dopplers=[-47.8e3, -48.2e3]),
+            "common Doppler shift of 48000 Hz",
+        ),
+        (zs.PowerDelayProfile([40e-6, 41e-6], [0, 0], 0.0), "delay of 4e-05 s.* spread of 1e-06"),
+        (zs.DDPaths([0.6, 0.8], 0.0, [-16e3, 17e3]), "Doppler spread of 33000 Hz"),
+    ],
+)
+def test_a_common_shift_or_delay_is_told_from_a_spread(channel, message):
+    with pytest.warns(UserWarning, match=message):
+        zs.IterativeLink(channel=channel, coderate=None)
+
+
+@pytest.mark.parametrize("shape", [(1, 2, 1, 1), (3, 1, 2, 1), (2, 1, 1)])
+def test_paths_with_antennas_on_a_link_without_are_warned_of(shape):
+    with pytest.warns(UserWarning, match=rf"num_rx_ant={shape[-3]} and num_tx_ant={shape[-2]}"):
+        zs.OFDMLink(channel=zs.DDPaths(np.ones(shape), 0.0, 0.0), coderate=None)
+    zs.OFDMLink(channel=zs.DDPaths(np.ones((3, 1, 1, 1)), 0.0, 0.0), coderate=None)

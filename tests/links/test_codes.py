@@ -3,7 +3,9 @@ import pytest
 from sionna.phy.fec.conv import BCJRDecoder, ConvEncoder, ViterbiDecoder
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.fec.linear import LinearEncoder, OSDecoder
+from sionna.phy.fec.polar import Polar5GDecoder, Polar5GEncoder
 from sionna.phy.fec.turbo import TurboDecoder, TurboEncoder
+from sionna.phy.nr import TBDecoder, TBEncoder
 from sionna.phy.utils import sim_ber
 
 import zak_sionna as zs
@@ -93,3 +95,29 @@ def test_an_ldpc_code_that_is_given_and_cannot_decode_is_warned_of():
     encoder = SionnaLayer(LDPC5GEncoder, 188, 198)
     with pytest.warns(UserWarning, match='even without noise: give it bg="bg1"'):
         zs.PrecodedLink(zs.DDGrid(10, 10), coderate=0.95, encoder=encoder)
+
+
+def transport_block():
+    encoder = SionnaLayer(TBEncoder, 48, 96, 0.5, 2)
+    return encoder, SionnaLayer(TBDecoder, encoder)
+
+
+def polar():
+    encoder = SionnaLayer(Polar5GEncoder, 48, 96)
+    return encoder, SionnaLayer(Polar5GDecoder, encoder, return_crc_status=True)
+
+
+def ldpc_with_state():
+    encoder = SionnaLayer(LDPC5GEncoder, 48, 96)
+    return encoder, SionnaLayer(LDPC5GDecoder, encoder, return_state=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("make", "num_iter"), [(transport_block, 1), (polar, 1), (ldpc_with_state, 2)]
+)
+def test_a_decoder_may_return_more_than_its_bits(make, num_iter):
+    encoder, decoder = make()
+    options = {"pilot_spacing": (8, 13), "cyclic_prefix": 0.0, "num_iter": num_iter}
+    link = zs.OFDMLink(zs.DDGrid(13, 4), IDENTITY, encoder=encoder, decoder=decoder, **options)
+    assert np.array_equal(*link(2, 30.0))

@@ -13,7 +13,7 @@ from tests.sweeps import cached_script
 from zak_sionna import _cache_switch
 from zak_sionna.cli import app
 from zak_sionna.sweeps.cache import folder, keys, session
-from zak_sionna.sweeps.pieces import _fastest_that_runs
+from zak_sionna.sweeps.counter import fastest_that_runs
 
 CONTENT = bytes(range(32)) * 40
 needs_cache = pytest.mark.skipif(
@@ -80,7 +80,7 @@ def test_too_late_a_switch_is_told_and_harmless(cache):
 )
 def test_commands_cache_unless_told_not_to(monkeypatch, command, value, flags, is_on):
     def stop():
-        raise ValueError("far enough")
+        raise OSError("far enough")
 
     monkeypatch.setattr("zak_sionna.cli.console._load_tensorflow", stop)
     monkeypatch.setenv("ZAK_SIONNA_CACHE", value)
@@ -96,7 +96,7 @@ def test_a_link_that_cannot_be_stored_does_not_go_on_without_xla():
 
     _cache_switch.switch(True)
     with pytest.raises(OSError, match="run with --no-cache"):
-        _fastest_that_runs({"under XLA": compile_and_store, "eagerly": int}, "link")()
+        fastest_that_runs({"under XLA": compile_and_store, "eagerly": int}, "link")()
 
 
 def test_an_older_tensorflow_gets_no_cache(monkeypatch):
@@ -109,7 +109,7 @@ def test_an_unknown_value_is_refused(monkeypatch):
     monkeypatch.setenv("ZAK_SIONNA_CACHE", "maybe")
     assert "ZAK_SIONNA_CACHE='maybe' is unknown" in CliRunner().invoke(app, ["simulate"]).output
     with pytest.raises(ValueError, match="'maybe' is unknown"):
-        _fastest_that_runs({"under XLA": cached_script.power, "eagerly": int}, "link")()
+        fastest_that_runs({"under XLA": cached_script.power, "eagerly": int}, "link")()
 
 
 @needs_cache

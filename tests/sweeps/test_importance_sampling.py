@@ -146,7 +146,7 @@ def test_a_run_stops_at_its_precision_and_resumes_and_extends_like_one_run(tmp_p
         for row in rows:
             assert 0.7 * share < (row["ser_high"] - row["ser_low"]) / 2 / row["ser"] <= share
     assert zs.load_results(tmp_path).rows == rows
-    assert json.loads((tmp_path / "results.json").read_text())["format_version"] == 2
+    assert json.loads((tmp_path / "results.json").read_text())["format_version"] == 3
     with pytest.raises(ValueError, match=r"other settings .*weighted"):
         zs.sweep({"a": link}, out=tmp_path, **options)
     with pytest.warns(UserWarning, match="2 of 2 points rest on a few heavy frames"):

@@ -117,7 +117,7 @@ def test_an_interrupted_run_resumes_and_extends_without_repeating_a_piece(tmp_pa
     assert link.calls == 20 - 9
     stored = json.loads((tmp_path / "results.json").read_text())
     assert stored["rows"] == load_results(tmp_path).rows
-    assert stored["format_version"] == 1
+    assert stored["format_version"] == 3
     assert stored["versions"]["tensorflow"] == tf.__version__
 
 
@@ -254,8 +254,9 @@ def test_a_batch_beyond_the_machines_memory_is_refused_before_it_is_allocated():
         sweep({"large": link}, ebno_db=10, batch_size=65_536)
 
 
-def test_a_sweep_stored_in_format_1_opens_whole(tmp_path):
-    shutil.copytree(FIXTURES / "sweep_format_1", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("version", [1, 3])
+def test_a_stored_sweep_opens_whole(version, tmp_path):
+    shutil.copytree(FIXTURES / f"sweep_format_{version}", tmp_path, dirs_exist_ok=True)
     results, expected = load_results(tmp_path), json.loads((tmp_path / "results.json").read_text())
     assert results.rows == [pytest.approx(row) for row in expected["rows"]]
     assert (results.settings, results.versions) == (expected["settings"], expected["versions"])

@@ -8,6 +8,10 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
+class ErrorFloorWarning(UserWarning):
+    """A link's settings do not suit its channel. A search that measures them may ignore this."""
+
+
 def _plain(value: Any) -> Any:
     """The Python number inside a NumPy or eager TensorFlow scalar."""
     if getattr(value, "shape", None) == () and hasattr(value, "__array__"):

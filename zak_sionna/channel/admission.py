@@ -5,12 +5,14 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from sionna.phy.channel import ChannelModel
 
 from zak_sionna.channel.bridge.sionna_channel import SionnaChannel
 from zak_sionna.channel.each_user import EachUser
 from zak_sionna.channel.fading import ChannelSource, Fading
-from zak_sionna.channel.models import FixedPaths, PathModel
+from zak_sionna.channel.fixed_paths import FixedPaths
+from zak_sionna.channel.models import PathModel
 from zak_sionna.channel.paths import DDPaths
 from zak_sionna.channel.terminals import ONE_TO_ONE, Terminals
 from zak_sionna.channel.windows import MATERIAL_LOSS, warn_about_spread
@@ -27,7 +29,7 @@ def source_of(
     if isinstance(channel, ChannelSource):
         return channel
     if isinstance(channel, DDPaths):
-        channel = FixedPaths.of(channel, terminals is not None and terminals.antennas.has_axes)
+        channel = FixedPaths.of(channel, terminals)
     elif isinstance(channel, ChannelModel) and not isinstance(channel, Fading):
         channel = SionnaChannel(channel)
     if not isinstance(channel, Fading):
@@ -65,6 +67,25 @@ def _source_between(channel: Fading, grid: DDGrid, terminals: Terminals) -> Chan
     )
 
 
+def _warn_about_periods(source: ChannelSource) -> None:
+    """Tell a spread that the grid cannot hold from an offset that all paths share."""
+    grid, (powers, delays), last = source.grid, source.profile, source.usual_delay
+    first = float(np.clip(delays[powers > 0].min(initial=last), 0, last))
+    spread, reach = source.doppler_spread, source.model.max_doppler
+    warn_about_spread(grid, last - first, spread)
+    for name, offset, own, extent, period, unit in (
+        ("delay", first, last - first, last, grid.delay_period, "s"),
+        ("Doppler shift", reach - spread / 2, spread, 2 * reach, grid.doppler_period, "Hz"),
+    ):
+        if own < period <= extent:
+            warnings.warn(
+                f"The paths have a common {name} of {offset:g} {unit}, and a spread of {own:g} "
+                f"{unit} about it. A link presumes that synchronisation has removed the common "
+                "part: subtract it from the paths.",
+                stacklevel=5,
+            )
+
+
 def warn_about_channel(source: ChannelSource) -> None:
     """Tell the user where a channel is not what a link presumes."""
     grid, model = source.grid, source.model
@@ -75,7 +96,16 @@ def warn_about_channel(source: ChannelSource) -> None:
             "(batch_size, num_time_steps, sampling_frequency) into Sionna's (a, tau).",
             stacklevel=4,
         )
-    warn_about_spread(grid, source.usual_delay, 2 * model.max_doppler)
+    if (
+        isinstance(model, FixedPaths)
+        and len(model.rows) * model.antennas[0] < source.antennas.num_rx
+    ):
+        warnings.warn(
+            f"The paths hold {len(model.rows)} receivers for num_users={source.antennas.num_rx}, "
+            "so users share a channel and cannot be separated: give a row of paths for each.",
+            stacklevel=4,
+        )
+    _warn_about_periods(source)
     if source.is_standard:
         return
     profile = source.profile

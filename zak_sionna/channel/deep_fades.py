@@ -12,7 +12,8 @@ from sionna.phy import config
 from zak_sionna.channel.bridge import stated
 from zak_sionna.channel.bridge.sionna_channel import SionnaChannel
 from zak_sionna.channel.fading import ChannelSource, Fading
-from zak_sionna.channel.models import FixedPaths, PowerDelayProfile
+from zak_sionna.channel.fixed_paths import FixedPaths
+from zak_sionna.channel.models import PowerDelayProfile
 from zak_sionna.channel.paths import DDPaths
 from zak_sionna.dd.antennas import Antennas
 from zak_sionna.numerics.tilting import QuadraticForm, draw_from_mixture

@@ -27,11 +27,15 @@ class EachUser(ChannelSource):
     def usual_delay(self) -> float:
         return self._one.usual_delay
 
+    @property
+    def doppler_spread(self) -> float:
+        return self._one.doppler_spread
+
     def draw(
         self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, earliest: float = 0.0
     ) -> ChannelRealization:
         count = self.antennas.num_rx
-        return _ByUser(self._one.draw(batch_size * count, max_doppler, earliest), count)
+        return _ByUser(self._one.draw_users(batch_size, count, max_doppler, earliest), count)
 
 
 @dataclass

@@ -68,6 +68,12 @@ class ChannelSource(abc.ABC):
     ) -> ChannelRealization:
         """Channels for frames centred from ``earliest`` to 0, in ``max_doppler``'s precision."""
 
+    def draw_users(
+        self, batch_size: int | tf.Tensor, count: int, max_doppler: tf.Tensor, earliest: float
+    ) -> ChannelRealization:
+        """Channels for ``count`` users in each frame, one frame's after the other's."""
+        return self.draw(batch_size * count, max_doppler, earliest)
+
     @functools.cached_property
     def profile(self) -> DelayProfile:
         """The mean power at each delay."""
@@ -81,6 +87,11 @@ class ChannelSource(abc.ABC):
     def usual_delay(self) -> float:
         """The delay that a precoder is designed for: the largest, unless the delays are random."""
         return self.model.max_delay
+
+    @property
+    def doppler_spread(self) -> float:
+        """The most by which the shifts of one frame's paths differ."""
+        return 2 * self.model.max_doppler
 
     @property
     def doppler_limit(self) -> float:

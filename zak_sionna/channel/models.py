@@ -3,7 +3,7 @@
 import abc
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -18,7 +18,7 @@ from zak_sionna.arguments.casting import precision_of, resolve_precision, withou
 from zak_sionna.arguments.value import OMIT_DEFAULT
 from zak_sionna.channel.delay_profile import DelayProfile
 from zak_sionna.channel.fading import ChannelSource, Fading
-from zak_sionna.channel.paths import MAX_PATHS, DDPaths, as_paths, gains_at
+from zak_sionna.channel.paths import MAX_PATHS, DDPaths, gains_at
 from zak_sionna.channel.realization import PathRealization
 from zak_sionna.dd.antennas import Antennas
 from zak_sionna.dd.grid import DDGrid
@@ -75,26 +75,23 @@ class PathModel(Fading, ChannelModel):
         return a[:, None, :, None], paths.delay
 
 
-class _PathSource(ChannelSource):
-    """Draws from a :class:`PathModel`, whose ``profile`` is known exactly."""
+class _ProfileSource(ChannelSource):
+    model: "PowerDelayProfile"
 
-    def __init__(
-        self,
-        model: PathModel,
-        grid: DDGrid,
-        antennas: Antennas,
-        draw_paths: Callable[[int | tf.Tensor, tf.Tensor, tuple[int, ...]], DDPaths],
-        profile: DelayProfile,
-        adjustable_doppler: bool = False,
-    ) -> None:
+    def __init__(self, model: "PowerDelayProfile", grid: DDGrid, antennas: Antennas) -> None:
         super().__init__(model, grid, antennas)
-        self._draw_paths, self.profile = draw_paths, profile
-        self.adjustable_doppler = adjustable_doppler
+        self.profile = DelayProfile.of(model.mean_powers, model.delays)
+        self.adjustable_doppler = model.dopplers is None
+
+    @property
+    def doppler_spread(self) -> float:
+        shifts: Any = self.model.dopplers or [None]
+        return super().doppler_spread if None in shifts else float(np.ptp(shifts))
 
     def draw(
         self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, earliest: float = 0.0
     ) -> PathRealization:
-        paths = self._draw_paths(batch_size, max_doppler, self.antennas.axes)
+        paths = self.model._draw(batch_size, max_doppler, self.antennas.axes)  # noqa: SLF001
         return PathRealization(self.grid, paths)
 
 
@@ -181,9 +178,8 @@ class PowerDelayProfile(PathModel):
             )
         return values
 
-    def __source__(self, grid: DDGrid, antennas: Antennas) -> _PathSource:
-        profile = DelayProfile.of(self.mean_powers, self.delays)
-        return _PathSource(self, grid, antennas, self._draw, profile, self.dopplers is None)
+    def __source__(self, grid: DDGrid, antennas: Antennas) -> _ProfileSource:
+        return _ProfileSource(self, grid, antennas)
 
     @property
     def mean_powers(self) -> np.ndarray:
@@ -236,60 +232,3 @@ def _doppler_bound(given: float | None, shifts: Sequence[float | None]) -> float
             f"max_doppler={given:g} Hz is below the stated shift of {largest:g} Hz: raise it."
         )
     return given
-
-
-@dataclass(frozen=True)
-class FixedPaths(PathModel):
-    """Explicit paths as a model: each frame gets one of ``rows`` at random.
-
-    A row lists ``(real part of the gain, imaginary part, delay, Doppler shift)`` for each path,
-    one pair of ``antennas`` after the other.
-    """
-
-    rows: tuple[tuple[tuple[float, ...], ...], ...] = field(repr=False)
-    antennas: tuple[int, int] = field(default=(1, 1), metadata=OMIT_DEFAULT)
-
-    def __post_init__(self) -> None:
-        self._store(precision=resolve_precision(self.precision))
-
-    @classmethod
-    def of(cls, paths: DDPaths, has_antennas: bool = False) -> "FixedPaths":
-        gain, delay, doppler = np.broadcast_arrays(*as_paths(paths, tf.complex128))
-        if has_antennas and gain.ndim < 3:
-            raise ValueError(
-                f"The paths have shape {gain.shape}, but the link has antennas: give [..., "
-                "num_rx_ant, num_tx_ant, num_paths]."
-            )
-        num_rx, num_tx = gain.shape[-3:-1] if has_antennas else (1, 1)
-        table = np.stack([gain.real, gain.imag, delay, doppler], -1)
-        table = table.reshape(-1, num_rx * num_tx * gain.shape[-1], 4)
-        table[np.all(table[..., :2] == 0, -1)] = 0
-        if not np.isfinite(table).all():
-            raise ValueError(
-                "The paths hold NaN or infinity: give finite gains, delays and shifts."
-            )
-        return cls(tuple(tuple(map(tuple, row)) for row in table.tolist()), (num_rx, num_tx))
-
-    @property
-    def max_delay(self) -> float:
-        return float(np.abs(self.rows)[..., 2].max())
-
-    @property
-    def max_doppler(self) -> float:
-        return float(np.abs(self.rows)[..., 3].max())
-
-    def _draw(
-        self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, axes: tuple[int, ...]
-    ) -> DDPaths:
-        choice = config.tf_rng.uniform([batch_size], 0, len(self.rows), tf.int32)
-        table = np.reshape(self.rows, (len(self.rows), *axes, -1, 4))
-        table = tf.gather(tf.constant(table, max_doppler.dtype), choice)
-        return DDPaths(tf.complex(table[..., 0], table[..., 1]), table[..., 2], table[..., 3])
-
-    def __antennas__(self) -> tuple[int, int]:
-        return self.antennas
-
-    def __source__(self, grid: DDGrid, antennas: Antennas) -> ChannelSource:
-        real, imag, delays, _ = np.array(self.rows).transpose(2, 0, 1)
-        profile = DelayProfile.of(real**2 + imag**2, delays, len(delays) * math.prod(self.antennas))
-        return _PathSource(self, grid, antennas, self._draw, profile)

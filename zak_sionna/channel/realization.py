@@ -1,12 +1,13 @@
 """One batch of channels, as a link sees it."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import tensorflow as tf
 
 from zak_sionna.channel.paths import DDPaths, gains_at
+from zak_sionna.channel.windows import check_half_widths
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.path_sum import sum_paths
 from zak_sionna.numerics.tensors import as_complex, phasor, reshape_last
@@ -26,8 +27,15 @@ class ChannelRealization(Protocol):
     def impulse_response(self, times: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
         """Gains ``[batch, P, times]`` and delays ``[batch, P]``.
 
-        The times must be evenly spaced, and lie within the data frame.
+        A model of sampled gains, such as TDL or CDL, refuses times outside the data frame.
         """
+
+
+def as_times(times: Any) -> np.ndarray:
+    seconds = np.asarray(times, float)
+    if seconds.ndim != 1 or not seconds.size or not np.isfinite(seconds).all():
+        raise ValueError(f"times={times!r} is not valid: give a vector of finite seconds.")
+    return seconds
 
 
 @dataclass
@@ -38,15 +46,19 @@ class PathRealization:
     paths: DDPaths
 
     def filters(self, half_widths: tuple[int, int], times: np.ndarray) -> tf.Tensor:
+        half_widths, times = check_half_widths(self.grid, half_widths), as_times(times)
         gain, delay, doppler = (part[..., None, :] for part in self.paths)
         if np.any(times):
             gain *= phasor(doppler * tf.constant(times[:, None], doppler.dtype), gain.dtype)
         return sum_paths(self.grid, gain[..., None], delay[..., None], doppler, half_widths)
 
     def impulse_response(self, times: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
+        times = as_times(times)
         # Under XLA a gain is computed afresh for every tap that it enters, unless it comes out of a
         # matrix product. So turn the gain at every 64th time on by a table of the steps between.
         gain, delay, doppler = self.paths
+        if not np.allclose(np.diff(times), np.diff(times[:2]), rtol=1e-9, atol=0):
+            return gains_at(self.paths, tf.constant(times)), delay
         coarse = gains_at(self.paths, tf.constant(times[::_STRIDE]))
         steps = tf.constant(times[:_STRIDE] - times[0], doppler.dtype)
         fine = phasor(doppler[..., None] * steps, gain.dtype)

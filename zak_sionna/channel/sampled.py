@@ -10,7 +10,8 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna.channel.paths import DDPaths, checked_paths
-from zak_sionna.channel.windows import MATERIAL_LOSS, warn_about_paths
+from zak_sionna.channel.realization import as_times
+from zak_sionna.channel.windows import MATERIAL_LOSS, check_half_widths, warn_about_paths
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.path_sum import sum_paths
 from zak_sionna.numerics.tensors import phasor, power
@@ -19,6 +20,7 @@ from zak_sionna.numerics.tensors import phasor, power
 _WINDOW_END = 1e-4
 # Singular values below this share are left out of the fit, which is then exact to about as much.
 _FIT_CUTOFF = 1e-6
+_ROUNDED_UP = 1.001
 
 
 def half_span(grid: DDGrid) -> float:
@@ -85,6 +87,7 @@ class SampledRealization:
         return _shift_fit(self.gains.shape[-1], self.rate, self.start - centre, span, self.limit)
 
     def filters(self, half_widths: tuple[int, int], times: np.ndarray) -> tf.Tensor:
+        half_widths, times = check_half_widths(self.grid, half_widths), as_times(times)
         shifts = tf.constant(self._fit().shifts, self.delay.dtype)
         delay = self.delay[..., None, None, :]
         gain = tf.linalg.matrix_transpose(tf.stack([self._weights(time) for time in times], -3))
@@ -92,8 +95,17 @@ class SampledRealization:
         return sum_paths(self.grid, gain, delay, shifts, half_widths)
 
     def impulse_response(self, times: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
+        times, end = as_times(times), max(half_span(self.grid), self.grid.occupied_duration / 2)
+        if self.gains.shape[-1] > 1 and (farthest := np.abs(times).max()) > _ROUNDED_UP * end:
+            raise ValueError(
+                f"times reach {farthest:g} s from the frame's centre, and this model's gains are "
+                f"drawn up to ±{end:g} s: stay within the frame, or use a longer one."
+            )
+        return self._fitted(times), self.delay
+
+    def _fitted(self, times: np.ndarray) -> tf.Tensor:
         turns = np.outer(self._fit().shifts, times)
-        return tf.tensordot(self._weights(0.0), phasor(turns, self.gains.dtype), 1), self.delay
+        return tf.tensordot(self._weights(0.0), phasor(turns, self.gains.dtype), 1)
 
     def warn(self, half_widths: tuple[int, int]) -> None:
         """Warn of a wide spread or a narrow window, if the values are known."""
@@ -102,7 +114,7 @@ class SampledRealization:
             return
         steps = self._fit().steps
         samples = gains[..., steps]
-        fitted = self.impulse_response(self.start + steps / self.rate)[0].numpy()
+        fitted = self._fitted(self.start + steps / self.rate).numpy()
         energy = np.sum(np.abs(samples) ** 2, (-2, -1))
         if np.any(np.sum(np.abs(fitted - samples) ** 2, (-2, -1)) > MATERIAL_LOSS**2 * energy):
             warnings.warn(

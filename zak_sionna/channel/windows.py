@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna.arguments import checks
+from zak_sionna.arguments.checks import ErrorFloorWarning
 from zak_sionna.channel.paths import DDPaths
 from zak_sionna.dd.grid import MAX_BINS, DDGrid
 from zak_sionna.dd.tails import MAX_TAIL, share_outside, tail_length
@@ -43,6 +44,32 @@ def warn_about_spread(grid: DDGrid, delay_spread: float, doppler_spread: float) 
                 f"The {axis} spread of {spread:g} {unit} exceeds the {axis} period of {period:g} "
                 f"{unit}, so one pilot cannot predict the channel: {remedy} doppler_period.",
                 stacklevel=4,
+            )
+
+
+def warn_about_crystallization(grid: DDGrid, max_delay: float, max_doppler: float) -> None:
+    """The primer's rule, which counts the pulse's tails. A path at 0 has none."""
+    delays, shifts = (
+        math.ceil(round(bins, 4))
+        for bins in (max_delay * grid.bandwidth, max_doppler * grid.duration)
+    )
+    for axis, bins, size, is_within_a_period in (
+        ("delay", delays and delays + 5, grid.num_delay_bins, max_delay < grid.delay_period),
+        (
+            "Doppler",
+            shifts and 2 * shifts + 3,
+            grid.num_doppler_bins,
+            2 * max_doppler < grid.doppler_period,
+        ),
+    ):
+        if bins > size and is_within_a_period:  # beyond that, warn_about_spread has spoken
+            warnings.warn(
+                f"The channel does not crystallize: with delays up to {max_delay:.3g} s, shifts up "
+                f"to {max_doppler:.4g} Hz and the pulse's tails it fills {bins} {axis} bins, and "
+                f"the grid has {size}. Expect an error floor: use more {axis} bins for the same "
+                "bandwidth and duration, or a larger frame.",
+                ErrorFloorWarning,
+                stacklevel=5,
             )
 
 

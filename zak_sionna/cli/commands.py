@@ -88,7 +88,7 @@ def compare(
         ),
     ] = None,
 ) -> None:
-    """Compare the Zak-OTFS links with OFDM, each at its best."""
+    """Compare the Zak-OTFS links with OFDM, each with the best settings that a search finds."""
     with plain_errors():
         snr = quantity("--total-snr-db", total_snr_db, DECIBELS)
         shifts = doppler_shifts(max_doppler, None, None)
@@ -109,8 +109,8 @@ def compare(
             summary = study.compare(replace(planned, mcs_trials=mcs_trials), out, run)
     say(f"The plots and tables are in {out}, as PNG and CSV.")
     for title, rows in summary.against_doppler.items():
-        print(title)
-        print_rows(rows, hidden=("total_snr_db", "ebno_db", "frames", "ser"))
+        print(f"{title}, as a lower bound")
+        print_rows(rows, hidden=("total_snr_db", "ebno_db", "frames", "ser", "ser_at_stop"))
         print()
     print(f"At {summary.at_centre[0]['max_doppler']:g} Hz and the highest throughput")
     print_table(
@@ -138,7 +138,7 @@ def plot(
         option(
             "Plot",
             "COLUMN",
-            "The vertical axis: ser, ber, bler or spectral_efficiency.",
+            "The vertical axis: ser, ber, bler, sinr_db or spectral_efficiency.",
             "--y",
             default="bler, or ser without a code",
         ),

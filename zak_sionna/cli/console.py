@@ -6,8 +6,10 @@ import os
 import sys
 import tempfile
 import time
+import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import typer
@@ -27,7 +29,9 @@ _COLUMNS = {
     "pdr_db": "PDR (dB)",
     "frames": "frames",
     "weighted": "sampling",
+    "sinr_db": "SINR (dB)",
     "ser": "SER (95 %)",
+    "ser_at_stop": "SER at turbo stop",
     "bler": "BLER (95 %)",
     "num_users": "each user's",
     "spectral_efficiency": "bit/s/Hz",
@@ -41,7 +45,7 @@ def say(message: str) -> None:
 
 @contextlib.contextmanager
 def plain_errors() -> Iterator[None]:
-    """Report bad input and failed files in a line, without a traceback."""
+    """Report bad input and failed files in a line. A bug keeps its traceback."""
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
         try:
@@ -49,9 +53,19 @@ def plain_errors() -> Iterator[None]:
         except KeyboardInterrupt:
             say("Interrupted. With --out, the same command resumes from the finished pieces.")
             raise typer.Exit(130) from None
-        except (ValueError, TypeError, OSError, ImportError, FloatingPointError) as error:
+        except (ValueError, OSError, ImportError, FloatingPointError) as error:
+            if isinstance(error, ValueError) and not _is_a_refusal(error):
+                raise
             say(f"Error: {error}")
             raise typer.Exit(1) from None
+
+
+def _is_a_refusal(error: Exception) -> bool:
+    """Whether one of our checks raised it. One from NumPy or TensorFlow is a bug of ours."""
+    origin = traceback.extract_tb(error.__traceback__)[-1]
+    return "zak_sionna" in Path(origin.filename).parts[-4:] and (origin.line or "").startswith(
+        "raise"
+    )
 
 
 def _load_tensorflow() -> None:
@@ -144,7 +158,7 @@ def _cell(row: dict[str, Any], name: str) -> str:
     if name in ("ser", "bler"):
         mark = "*" if row.get(f"{name}_is_rough") else ""
         return f"{value:.2e} ({row[f'{name}_low']:.1e}, {row[f'{name}_high']:.1e}){mark}"
-    if "_user_" in name:
+    if "_user_" in name or name == "ser_at_stop":
         return f"{value:.2e}"
     if name == "spectral_efficiency":
         if row.get("meets_target") is False:

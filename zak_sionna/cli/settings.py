@@ -108,7 +108,15 @@ def for_each_link(
     for key, value in given.items():
         takers = [name for name in LINKS if key in taken[name]]
         if not set(takers) & set(names):
-            raise ValueError(f"{key}={value!r} applies to --link {takers[0]} alone: add that link.")
+            takers += [
+                f"{name} with --tx-antennas"
+                for name, entry in LINKS.items()
+                if key in entry.in_downlink and name not in takers
+            ]
+            raise ValueError(
+                f"--{key.replace('_', '-')} {value} applies only to --link {' or '.join(takers)}: "
+                "add such a link, or leave it out."
+            )
     return {name: {k: v for k, v in given.items() if k in taken[name]} for name in names}
 
 

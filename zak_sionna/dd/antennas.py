@@ -14,6 +14,7 @@ from zak_sionna.arguments import checks
 from zak_sionna.numerics.batching import fold, unfold
 
 MAX_ANTENNAS, MAX_STREAMS = 64, 8
+_BLOCKED_BELOW_STRONGEST, _BLOCKED_BELOW_NOISE = 1e-4, 1e-2
 
 
 @dataclass(frozen=True)
@@ -99,3 +100,16 @@ def check_separable(name: str, streams: int, by: str, antennas: int) -> None:
             f"{name}={streams} is more streams than {by}={antennas} can separate: raise {by} to at "
             f"least {streams}, or lower {name}."
         )
+
+
+def user_amplitudes(gains: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
+    """1 for each of ``[batch, users]``, unless some are blocked: the rest then get their power.
+
+    A blocked user could decode nothing, and its signal would only jam the others.
+    """
+    strongest = tf.reduce_max(gains, -1, keepdims=True)
+    is_blocked = (gains < _BLOCKED_BELOW_STRONGEST * strongest) & (
+        gains <= _BLOCKED_BELOW_NOISE * no[:, None]
+    )
+    served = 1 - tf.cast(is_blocked, gains.dtype)
+    return served * tf.math.rsqrt(tf.reduce_mean(served, -1, keepdims=True))

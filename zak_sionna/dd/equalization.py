@@ -36,15 +36,16 @@ def joint_lmmse(
     h: tf.Tensor,
     no: tf.Tensor,
     support: DDSupport | None = None,
-    most_known: int = MAX_KNOWN_CARRIERS,
+    num_known: int | None = None,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """The unbiased LMMSE estimates of each stream's data, and the variances of their errors.
 
     ``y`` has had the pilot removed, and its noise is white. The guards and the pilot are known,
     so they are no unknowns of the system. ``h`` is zero outside ``support``, if that is given.
 
-    Empty rows cost nothing, but each empty carrier in a row with data costs one more solve. If
-    there are over ``most_known`` they are taken for data, and the variances are upper bounds.
+    Empty rows cost nothing, but each empty carrier in a row with data costs one more solve. Only
+    ``num_known`` of those are used, by default all or, if they are too many, none. The others are
+    taken for data, and the variances are then upper bounds.
     """
     grid = pilots.grid
     reach_k, reach_l = half_widths_of(h)
@@ -62,8 +63,11 @@ def joint_lmmse(
     x, inverse = _frames(grid, x), tf.transpose(system.inverse_diagonal(), [3, 0, 1, 2])
     in_rows = np.isin(np.arange(grid.num_delay_bins), rows % grid.num_delay_bins)
     known = np.flatnonzero(np.tile(in_rows[:, None] & ~pilots.data_mask, (h.shape[-3], 1)))
-    if 0 < len(known) <= most_known:
-        x, inverse = _given_zeros(grid, system, known, x, inverse)
+    if num_known is None:
+        num_known = len(known) if len(known) <= MAX_KNOWN_CARRIERS else 0
+    if count := min(num_known, len(known)):
+        chosen = known[np.linspace(0, len(known) - 1, count).round().astype(int)]
+        x, inverse = _given_zeros(grid, system, chosen, x, inverse)
     x, inverse = (restore(tf.transpose(take_data(pilots, v), [1, 2, 0])) for v in (x, inverse))
 
     least = epsilon(y.dtype)

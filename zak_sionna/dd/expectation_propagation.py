@@ -31,6 +31,7 @@ def propagate_expectations(
     previous: tuple[tf.Tensor, tf.Tensor],
     num_iter: int,
     support: DDSupport | None,
+    num_known: int,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """The last step's unbiased symbols and variances, without their own priors.
 
@@ -45,6 +46,7 @@ def propagate_expectations(
         num_iter: The number of linear steps.
         support: The taps that the linear step inverts. The echoes through the others are
             subtracted as far as the symbols are known, and what is left of them is noise.
+        num_known: How many empty carriers the linear step takes for zeros.
     """
     grid = pilots.grid
     core = h if support is None else restrict(h, support)
@@ -64,7 +66,7 @@ def propagate_expectations(
         residual = y - mix_frames(grid, h, place_data(pilots, mean))
         noise, deviation = no + tf.reduce_sum(tails * variance, -1), tf.sqrt(variance)[..., None]
         seen = scaled(core, deviation[:, None, :, None])
-        change, relative = joint_lmmse(pilots, residual, seen, noise, support, most_known=0)
+        change, relative = joint_lmmse(pilots, residual, seen, noise, support, num_known)
         x_hat = mean + scaled(change, deviation)
         return index + 1, x_hat, relative * variance[..., None], mean, variance
 

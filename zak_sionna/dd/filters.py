@@ -51,6 +51,12 @@ def restrict(h: tf.Tensor, support: DDSupport) -> tf.Tensor:
     return centred(delay_rows(h, support), support)
 
 
+def overlap(support: DDSupport, h: tf.Tensor) -> DDSupport:
+    """The part of ``support`` in which ``h`` has taps."""
+    k, l = half_widths_of(h)
+    return DDSupport(max(support.k_min, -k), min(support.k_max, k), min(support.l_max, l))
+
+
 def delay_rows(h: tf.Tensor, support: DDSupport) -> tf.Tensor:
     """The taps in ``support`` alone: rows ``k_min … k_max``, no longer centred in delay."""
     first = support.half_widths[0] + support.k_min

@@ -15,6 +15,7 @@ from zak_sionna.dd.pulses import Pulse, RRCPulse
 MAX_BINS = 4096
 MAX_DOPPLER_BINS = 1024
 MAX_CARRIERS = 2**18
+_MAX_TAPS = 4 * MAX_CARRIERS
 _DELAY_MARGIN = 2
 _DOPPLER_MARGIN = 1
 # A spread this close above a whole number of bins is that number: 5 kHz × 0.6 ms is 3 bins.
@@ -201,7 +202,13 @@ def check_grid(grid: Any) -> DDGrid:
 
 
 def as_support(support: Any) -> DDSupport:
-    return checks.instance("support", support, DDSupport, "DDSupport(-2, 4, 2)")
+    checks.instance("support", support, DDSupport, "DDSupport(-2, 4, 2)")
+    if (taps := math.prod(2 * half + 1 for half in support.half_widths)) > _MAX_TAPS:
+        raise ValueError(
+            f"support={support} spans {taps} taps, more than any grid has: give it in bins, as "
+            "DDGrid.support does."
+        )
+    return support
 
 
 def check_support(grid: DDGrid, support: Any) -> DDSupport:

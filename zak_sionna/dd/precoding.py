@@ -10,26 +10,36 @@ demanding that the highest Doppler bins be zero. Solving without that demand is 
 right, so it serves as the preconditioner of conjugate gradients, which then need few steps.
 
 With several antennas, ``a`` holds the filters of all of them, and ``H`` reaches every user. So a
-user's filter also weighs what it leaks to the others.
+user's filter also weighs what it leaks to the others. Spare antennas null the taps in ``S_h`` at
+the price of amplifying those outside it, so the energy of those is added to ``no``.
 """
 
 import numpy as np
 import tensorflow as tf
 
 from zak_sionna.dd import gram
+from zak_sionna.dd.antennas import user_amplitudes
 from zak_sionna.dd.filters import delay_rows, tap_indices
 from zak_sionna.dd.grid import DDGrid, DDSupport, centred_period
 from zak_sionna.numerics.batching import batch_last
 from zak_sionna.numerics.solvers.banded import BandedCholesky, multiply_banded
 from zak_sionna.numerics.solvers.conjugate_gradient import conjugate_gradient
 from zak_sionna.numerics.solvers.implicit import Operator, solve_implicitly
-from zak_sionna.numerics.tensors import pad_axis, phasor, scaled, scatter, swap_axes, with_energy
+from zak_sionna.numerics.tensors import (
+    pad_axis,
+    phasor,
+    power,
+    scaled,
+    scatter,
+    swap_axes,
+    with_energy,
+)
 
 
 def optimal_filter(
     grid: DDGrid, support: DDSupport, h: tf.Tensor, no: tf.Tensor, l_max: tf.Tensor | None = None
 ) -> tf.Tensor:
-    """The filters ``[..., antennas, users, 2K+1, 2L+1]``, of unit energy for each user.
+    """The filters ``[..., antennas, users, 2K+1, 2L+1]``, of unit energy for each user served.
 
     An ``l_max`` known only at run time may replace the support's.
     """
@@ -45,13 +55,19 @@ def optimal_filter(
         return tf.cast(l_max <= np.minimum(l - periods[0], periods[-1] - l), h.dtype)
 
     in_s_h = tf.cast(l_max >= np.abs(tap_indices(support.half_widths)[1]), h.dtype)
-    (h, no), restore = batch_last(h=(delay_rows(h, support) * in_s_h, 4), no=(no, 0))
+    users, antennas = h.shape[-4:-2]
+    energies = tf.reduce_sum(power(h), [-3, -2, -1])
+    seen = delay_rows(h, support) * in_s_h
+    (h, no, energies), restore = batch_last(h=(seen, 4), no=(no, 0), energies=(energies, 1))
+    amplitudes = restore(tf.transpose(user_amplitudes(tf.transpose(energies), no)))
+    if antennas > 1:
+        unseen = tf.reduce_sum(energies, 0) - tf.reduce_sum(power(h), [0, 1, 2, 3])
+        no += tf.nn.relu(unseen) / antennas
     h, noise, _ = gram.normalize(h, no + 0 * l_max)  # under XLA, a refused l_max is NaN
 
     to_time = phasor(np.outer(np.arange(n), periods) / n, h.dtype)
     onto_s_a = tf.matmul(to_time * in_s_a(periods), to_time, adjoint_b=True) / n
     channel = gram.period_taps(grid, h, rows)
-    users, antennas = h.shape[:2]
     design = _design_by_users if antennas > users else _design_by_antennas
     taps = design(channel, noise, lambda x: tf.tensordot(onto_s_a, x, 1))
 
@@ -63,7 +79,10 @@ def optimal_filter(
     a = restore(scatter(a, rows + half_widths[0], len(k), axis=2))
     # A zero channel favours no filter: send the frame as it is.
     identity = np.eye(users, antennas)[..., None, None] * ((k == 0) & (l == 0))
-    return swap_axes(with_energy(a, tf.constant(identity, a.dtype)), -4, -3)
+    a = with_energy(a, tf.constant(identity, a.dtype))
+    if users > 1:
+        a = scaled(a, amplitudes[..., None, None, None])
+    return swap_axes(a, -4, -3)
 
 
 def holds_matched_filter(grid: DDGrid, support: DDSupport, delay: float, doppler: float) -> bool:

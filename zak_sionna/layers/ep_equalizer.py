@@ -8,9 +8,12 @@ from sionna.phy.mapping import Constellation
 
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.casting import as_array
+from zak_sionna.dd.equalization import MAX_KNOWN_CARRIERS
 from zak_sionna.dd.expectation_propagation import propagate_expectations
+from zak_sionna.dd.filters import overlap
 from zak_sionna.dd.grid import DDSupport, as_support
 from zak_sionna.dd.pilots import Pilots
+from zak_sionna.layers.base import ANTENNA_ARGUMENTS
 from zak_sionna.layers.constellation import points_of
 from zak_sionna.layers.equalizers import Equalizer
 from zak_sionna.layers.serialization import serializable
@@ -42,6 +45,8 @@ class EPEqualizer(Equalizer):
         num_iter: The number of steps. Each costs about one :class:`JointEqualizer`.
         support: Optional. The taps that each step inverts, at a cost that grows as the square of
             their delays. The echoes through the other taps are cancelled with :math:`\mu`.
+        num_guard_carriers: How many of a guard's empty carriers each step takes for zeros, at one
+            more solve each; the rest count as data. A few resolve a nearly singular channel.
         constellation: Sionna's ``Constellation`` of the data, 4-QAM by default.
         num_rx_ant: Optional. As for :class:`JointEqualizer`.
         num_tx_ant: Optional. As for :class:`JointEqualizer`; ``prior`` and ``previous`` have its
@@ -72,12 +77,15 @@ class EPEqualizer(Equalizer):
         True
     """
 
+    _ADDED = (*ANTENNA_ARGUMENTS, "num_guard_carriers")
+
     def __init__(
         self,
         pilots: Pilots,
         num_iter: int = 6,
         *,
         support: DDSupport | None = None,
+        num_guard_carriers: int = 0,
         constellation: Constellation | None = None,
         num_rx_ant: int | None = None,
         num_tx_ant: int | None = None,
@@ -88,6 +96,9 @@ class EPEqualizer(Equalizer):
         self._set_antennas(num_rx_ant, num_tx_ant)
         self.num_iter = checks.integer("num_iter", num_iter, 1, MAX_ITERATIONS)
         self.support = None if support is None else as_support(support)
+        self.num_guard_carriers = checks.integer(
+            "num_guard_carriers", num_guard_carriers, 0, MAX_KNOWN_CARRIERS
+        )
 
     def call(
         self,
@@ -129,7 +140,8 @@ class EPEqualizer(Equalizer):
             logits,
             (x_hat, no_eff),
             self.num_iter,
-            self.support,
+            self.support and overlap(self.support, h_hat),
+            self.num_guard_carriers,
         )
         no_eff = measured_variance(x_hat, no_eff, points)
         return antennas.shown(restore(x_hat), 1), antennas.shown(restore(no_eff), 1)

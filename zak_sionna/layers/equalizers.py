@@ -9,7 +9,14 @@ from zak_sionna.arguments.casting import as_variance, without_autograph
 from zak_sionna.dd.antennas import check_separable
 from zak_sionna.dd.equalization import joint_lmmse, one_tap
 from zak_sionna.dd.filter_matrix import mix_frames
-from zak_sionna.dd.filters import as_filter, compose_filters, filter_frame, resize, restrict
+from zak_sionna.dd.filters import (
+    as_filter,
+    compose_filters,
+    filter_frame,
+    overlap,
+    resize,
+    restrict,
+)
 from zak_sionna.dd.grid import DDSupport, as_support
 from zak_sionna.dd.noise import covariance_power
 from zak_sionna.dd.pilots import Pilots, take_data
@@ -207,19 +214,17 @@ class JointEqualizer(Equalizer):
     ) -> None:
         super().__init__(pilots, constellation=constellation, precision=precision, **kwargs)
         self._set_antennas(num_rx_ant, num_tx_ant)
-        if support is not None:
-            as_support(support)
-        self.support = support
+        self.support = None if support is None else as_support(support)
 
     def call(
         self, y: Any, h_hat: Any, err_var: Any, no: Any, pdr_db: Any = None, points: Any = None
     ) -> tuple[tf.Tensor, tf.Tensor]:
         y, h_hat, err_var, no = self._inputs(y, h_hat, err_var, no)
-        if self.support is not None:
-            h_hat = restrict(h_hat, self.support)
+        if support := self.support and overlap(self.support, h_hat):
+            h_hat = restrict(h_hat, support)
         y, h_hat, noise = self._for_all_carriers(y, h_hat, err_var, no, pdr_db)
         # Whitening spreads the taps beyond the support.
-        support = self.support if self.pilots.grid.pulse.orthonormal else None
+        support = support if self.pilots.grid.pulse.orthonormal else None
         x_hat, no_eff = joint_lmmse(self.pilots, y, h_hat, noise, support)
         points = points_of(self, points)
         is_measured = (_error_at_an_antenna(err_var)[..., None, None] > 0) | (points.shape[0] == 2)

@@ -34,7 +34,11 @@ class SampledLayer(Layer):
 
     @property
     def sample_times(self) -> np.ndarray:
-        """The time of each sample in seconds. The waveform is centred on zero."""
+        """The time of each sample in seconds. The oversampled waveform is centred on zero.
+
+        Without oversampling these are times modulo :math:`T`: sample :math:`n` stands for the
+        instants :math:`n/B` and :math:`n/B - T` together, as the pulse's window weighs them.
+        """
         if self._waveform is None:
             return np.arange(self.grid.num_carriers) / self.sampling_frequency
         return self._waveform.sample_times
@@ -58,6 +62,10 @@ class ZakModulator(SampledLayer):
 
     With ``oversampling`` above 1 it goes on to the pulse-shaped waveform :math:`x(t)`. Its samples
     are scaled to have the waveform's energy, so ``no`` is the same per sample and per carrier.
+
+    The :math:`MN` samples are not that waveform but one period of it, with its ends overlapped.
+    Only a :class:`DDChannel`, a fixed gain and white noise act on them as they would on the air.
+    An amplifier, an ADC, a frequency offset or phase noise must act on the oversampled waveform.
 
     Args:
         grid: The delay-Doppler grid, with its pulse.

@@ -53,8 +53,8 @@ class DDPrecoder(Precoder):
     Here :math:`H` maps the taps of :math:`a` to those of :math:`h \ast_\sigma a`, and :math:`h_0`
     is the channel's matched filter. :math:`a` has its taps in :math:`S_a`, the rectangle that keeps
     :math:`h \ast_\sigma a` within one period, and among such filters it gives the highest SINR on
-    one carrier. The design sees only the taps of ``h`` within ``support``. A zero channel leaves
-    the frame as it is.
+    one carrier. The design sees only the taps of ``h`` within ``support``. That limits the SINR:
+    see :doc:`/extensions`. A zero channel leaves the frame as it is.
 
     Args:
         grid: The delay-Doppler grid, with its pulse.
@@ -62,8 +62,10 @@ class DDPrecoder(Precoder):
             :meth:`DDGrid.support` for example.
         num_rx_ant: Optional. The users, an axis before the frames given. Each gets a filter of unit
             energy over all antennas, for which :math:`H` also holds the channels to the others.
+            A blocked user gets none: see :doc:`/antennas`.
         num_tx_ant: Optional. The transmitting antennas, at least as many, and an axis before the
-            frames sent. With either, ``h`` is ``[..., num_rx_ant, num_tx_ant, 2K+1, 2L+1]``.
+            frames sent. With either, ``h`` is ``[..., num_rx_ant, num_tx_ant, 2K+1, 2L+1]``. With
+            several, the energy of an antenna's taps outside ``support`` is added to :math:`N_0`.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:

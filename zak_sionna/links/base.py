@@ -95,6 +95,7 @@ class Link(StoredLink):
         def construct_and_try(self: Link, /, *args: Any, **kwargs: Any) -> None:
             construct(self, *args, **kwargs)
             if type(self) is cls:
+                self._warn_about_doppler(self.channel.max_doppler)
                 try_out(self)
 
         vars(construct_and_try)["__signature__"] = inspect.signature(construct)  # Keras reads it

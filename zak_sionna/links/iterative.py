@@ -12,10 +12,12 @@ from zak_sionna.channel.terminals import Terminals
 from zak_sionna.dd.grid import DDGrid, DDSupport
 from zak_sionna.dd.pilots import Pilots, check_pilots
 from zak_sionna.layers.base import ANTENNA_ARGUMENTS
+from zak_sionna.layers.constellation import check_bits_per_symbol
 from zak_sionna.layers.ep_equalizer import MAX_ITERATIONS, EPEqualizer
 from zak_sionna.layers.lmmse_estimator import LMMSEEstimator
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
+from zak_sionna.links.codes.blocks import MAX_RATE, MIN_RATE
 from zak_sionna.links.default_pilots import pilots_for
 from zak_sionna.links.passes import Beliefs, Passes
 from zak_sionna.links.stages import accepts
@@ -23,7 +25,9 @@ from zak_sionna.links.zak import ZakLink
 
 # Without a decoder a pass is cheap, and only the constellation can sharpen the symbols.
 _UNCODED_STEPS = 3
-_TAIL_BINS = 2
+# The pulse's tails are cancelled, not inverted. But without a code, the first decisions on a dense
+# constellation may be too poor for that, above all where the channel is nearly singular.
+_TAIL_BINS, _UNCODED_TAIL_BINS, _UNCODED_GUARD_CARRIERS = 2, 9, 12
 
 
 @serializable
@@ -39,8 +43,8 @@ class IterativeLink(ZakLink):
         grid: The grid and its pulse.
         channel: As for :class:`Link`.
         pilots: Any layout on ``grid``, with the starting value of :attr:`pdr_db`. By default a
-            :class:`GuardedPilot` whose guard and power suit the channel, or a :class:`SpreadPilot`
-            if that guard would take over a quarter of the frame.
+            :class:`GuardedPilot` whose guard and power suit the channel and the MCS, or a
+            :class:`SpreadPilot` if that guard would take too much of the frame.
         num_iter: The most passes. Each ends in one run of the decoder.
         num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for 4- to 256-QAM.
         coderate: From 1/5 to 0.95, or ``None`` for passes without a code.
@@ -82,7 +86,9 @@ class IterativeLink(ZakLink):
         num_iter = checks.integer("num_iter", num_iter, 1, MAX_ITERATIONS)
         receiving = 1 if num_rx_ant is None and num_tx_ant is not None else num_rx_ant
         source = source_of(channel, grid, Terminals(receiving, num_tx_ant))
-        pilots = pilots_for(source) if pilots is None else check_pilots(pilots)
+        rate = 1 if coderate is None else checks.number("coderate", coderate, MIN_RATE, MAX_RATE)
+        bits = check_bits_per_symbol(num_bits_per_symbol) * rate
+        pilots = pilots_for(source, bits) if pilots is None else check_pilots(pilots)
         if pilots.grid != grid:
             raise ValueError(f"pilots are for {pilots.grid}: make them for the link's {grid}.")
         super().__init__(
@@ -106,11 +112,14 @@ class IterativeLink(ZakLink):
 
     def _default_equalizer(self) -> EPEqualizer:
         delay = self._parts.channel.source.profile.significant_delay
-        last = math.ceil(delay * self.grid.bandwidth) + _TAIL_BINS
+        is_dense = self.coderate is None and self.num_bits_per_symbol > 4
+        tail = _UNCODED_TAIL_BINS if is_dense else _TAIL_BINS
+        last = math.ceil(delay * self.grid.bandwidth) + tail
         return EPEqualizer(
             self.pilots,
             _UNCODED_STEPS if self.coderate is None else 1,
-            support=DDSupport(-_TAIL_BINS, last, self.grid.num_doppler_bins // 2 + _TAIL_BINS),
+            support=DDSupport(-tail, last, self.grid.num_doppler_bins // 2 + tail),
+            num_guard_carriers=_UNCODED_GUARD_CARRIERS * is_dense,
             constellation=self._parts.mapping.standard,
             precision=self.precision,
             **self._receiver.keywords,

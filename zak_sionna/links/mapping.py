@@ -66,6 +66,15 @@ class Mapping:
         decided, sent = (tf.argmin(power(x - points), 0) for x in (self.in_cell(x_hat), symbols))
         return tf.math.count_nonzero(tf.not_equal(decided, sent), -1)
 
+    def squared_errors(self, symbols: tf.Tensor, x_hat: tf.Tensor) -> tf.Tensor:
+        """What ``no_eff`` should be the mean of. Two points differ only along their line."""
+        points, error = self.points(), self.in_cell(x_hat - symbols)
+        if points.shape[0] > 2:
+            return power(error)
+        line = points[0] - points[1]
+        along = tf.math.real(error * tf.math.conj(line))
+        return 2 * tf.math.divide_no_nan(tf.square(along), power(line))
+
     def as_symbols(self, name: str, value: Any) -> tf.Tensor:
         return as_array(name, value, [self._num_symbols], "num_data_symbols", self.standard.cdtype)
 

@@ -12,6 +12,9 @@ from zak_sionna.links.parts import parts_of
 from zak_sionna.links.trial import foreign_layers
 from zak_sionna.numerics.loops import replaced_if
 from zak_sionna.numerics.soft_symbols import UNKNOWN, point_logits, posterior
+from zak_sionna.numerics.tensors import scaled
+
+_MOST_RETAINED = 0.99
 
 
 class Beliefs(NamedTuple):
@@ -41,6 +44,20 @@ class Beliefs(NamedTuple):
         logits = point_logits(self.extrinsic, points.shape[0])
         return posterior(self.x_hat, self.no_eff, points, logits)
 
+    def extrinsic_symbols(self, points: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """What the decoder and the constellation add to the equalizer's own output.
+
+        This is the posterior divided by the equalizer's Gaussian, as in expectation propagation.
+        Where that says less than the decoder alone, the decoder's is taken.
+        """
+        mean, variance = self.soft_symbols(points)
+        retained = tf.minimum(variance / self.no_eff, _MOST_RETAINED)
+        mean = scaled(mean - scaled(self.x_hat, retained), 1 / (1 - retained))
+        variance /= 1 - retained
+        decoded = self._replace(no_eff=tf.zeros_like(variance) + UNKNOWN).soft_symbols(points)
+        is_surer = variance < decoded[1]
+        return tf.where(is_surer, mean, decoded[0]), tf.where(is_surer, variance, decoded[1])
+
 
 Equalize = Callable[[Beliefs], tuple[tf.Tensor, tf.Tensor]]
 Decode = Callable[[tf.Tensor, tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
@@ -52,7 +69,9 @@ class Passes:
     def __init__(self, link: Link, count: int) -> None:
         self._count = count
         decodes = link.coderate is not None and count > 1
-        self._decoder = SoftDecoder(parts_of(link).code.blocks, link.decoder) if decodes else None
+        code = parts_of(link).code
+        self._decoder = SoftDecoder(code.blocks, link.decoder) if decodes else None
+        code.stops_turbo_iterations = decodes
 
     def run(
         self, link: Link, symbols: tf.Tensor, equalize: Equalize, stages: Sequence[Any]

@@ -21,6 +21,7 @@ from zak_sionna.layers.folding import FoldingEqualizer
 from zak_sionna.layers.precoders import DDPrecoder
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
+from zak_sionna.links.ceiling import warn_about_ceiling
 from zak_sionna.links.knowledge import as_csit, known_filters
 from zak_sionna.links.modes import probing
 from zak_sionna.links.stage_checks import warn_if_prior_ignores_precoder
@@ -118,7 +119,6 @@ class PrecodedLink(ZakLink):
                 self.pilots, constellation=mapping.standard, precision=self.precision
             ),
         )
-        self._warn_about_doppler(self.channel.max_doppler)
         warn_if_prior_ignores_precoder(self.estimator, self.channel)
 
     def _warn_about_doppler(self, max_doppler: float) -> None:
@@ -138,6 +138,8 @@ class PrecodedLink(ZakLink):
                     "the outer paths: give precoder=RZFPrecoder(grid), or --link precoded-rzf.",
                     stacklevel=4,
                 )
+            elif type(layer) is DDPrecoder:
+                warn_about_ceiling(self, support, max_doppler)
 
     def transmit(
         self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor

@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from zak_sionna.arguments import checks
 from zak_sionna.channel.realization import ChannelRealization
-from zak_sionna.channel.windows import window_for
+from zak_sionna.channel.windows import warn_about_crystallization, window_for
 from zak_sionna.dd.antennas import Antennas
 from zak_sionna.dd.pilots import Pilots, check_pdr_db, check_pilots, pilot_energy
 from zak_sionna.layers.channels import DDChannel
@@ -105,6 +105,7 @@ class ZakLink(Link):
         return PilotEstimator(self.pilots, precision=self.precision, **self._receiver.keywords)
 
     def _warn_about_doppler(self, max_doppler: float) -> None:
+        warn_about_crystallization(self.grid, self._parts.channel.source.usual_delay, max_doppler)
         is_untold = priors_within(self.estimator) and not accepts(self.estimator, "max_doppler")
         if is_untold and self._prior_follows and max_doppler != self.channel.max_doppler:
             warnings.warn(

@@ -13,47 +13,64 @@ import numpy as np
 import tensorflow as tf
 from tensorflow.python.framework.ops import _gradient_registry
 
+from zak_sionna.numerics.randomness import borrowed_generators
 from zak_sionna.sweeps.cache.session import Session
+from zak_sionna.sweeps.fingerprint import Fingerprint, is_self_contained
 
 _CALLS = ("PartitionedCall", "StatefulPartitionedCall")
+_Key = tuple[int, int]  # the batch size and the number of tensors
 
 
 class Releasable:
     """A ``tf.function`` of a batch size and tensors, which is never differentiated."""
 
     def __init__(self, function: Callable[..., Any], jit_compile: bool = False) -> None:
-        self._function = tf.function(function, jit_compile=jit_compile, autograph=False)
-        self._jit_compile = jit_compile
-        self._programs: dict[tuple[int, int], Callable[..., Any]] = {}
+        self._function, self._jit_compile = function, jit_compile
+        self._traces: dict[_Key, tuple[Fingerprint, Callable[..., Any]]] = {}
+        self._compiled: dict[_Key, tuple[str | None, _InSession]] = {}
 
     def __call__(self, batch_size: int, *values: tf.Tensor) -> Any:
         if tf.config.functions_run_eagerly():
             return self._function(batch_size, *values)
-        if (key := (batch_size, len(values))) not in self._programs:
-            traced = self._function.get_concrete_function(batch_size, *values)
+        return self._trace(batch_size, *values)[1](*values)
+
+    def fingerprint(self, batch_size: int, *values: tf.Tensor) -> Fingerprint:
+        return self._trace(batch_size, *values)[0]
+
+    def forget_traces(self) -> None:
+        """Read the Python values anew. XLA compiles again only if the graph has changed."""
+        self._traces.clear()
+
+    def _trace(self, batch_size: int, *values: tf.Tensor) -> tuple[Fingerprint, Callable[..., Any]]:
+        if (key := (batch_size, len(values))) not in self._traces:
+            function = partial(self._function, batch_size)
+            traceable = tf.function(function, jit_compile=self._jit_compile, autograph=False)
+            with borrowed_generators():
+                traced = traceable.get_concrete_function(*values)
             for name in _custom_gradients(traced.graph.as_graph_def()):
                 _gradient_registry._registry.pop(name, None)
-            is_in_session = self._jit_compile and _is_portable(traced)
-            self._programs[key] = (
-                _InSession(traced, values) if is_in_session else partial(traced, batch_size)
-            )
-        return self._programs[key](*values)
+            fingerprint, program = Fingerprint.of(traced), traced
+            if self._jit_compile and is_self_contained(traced):
+                if key not in self._compiled or self._compiled[key][0] != fingerprint.graph:
+                    self._compiled[key] = fingerprint.graph, _InSession(traced, values)
+                program = partial(self._compiled[key][1], _variables(traced))
+            self._traces[key] = fingerprint, program
+        return self._traces[key]
 
 
 class _InSession:
     """A traced function on copies of its variables, which follow the originals both ways."""
 
     def __init__(self, traced: Any, values: Sequence[tf.Tensor]) -> None:
-        owners = {id(variable.handle): variable for variable in traced.variables}  # in any order
-        self._variables = [owners[id(c)] for c in traced.captured_inputs if id(c) in owners]
+        variables = _variables(traced)
         constants = {id(c): c.numpy() for c in traced.captured_inputs if c.dtype != tf.resource}
         with tf.Graph().as_default() as graph:
             given, starts = (
                 [tf.compat.v1.placeholder(x.dtype, x.shape) for x in group]
-                for group in (values, self._variables)
+                for group in (values, variables)
             )
             copies = [tf.Variable(start, trainable=False) for start in starts]
-            inside = {id(v.handle): c.handle for v, c in zip(self._variables, copies, strict=True)}
+            inside = {id(v.handle): c.handle for v, c in zip(variables, copies, strict=True)}
             inside |= {key: tf.constant(array) for key, array in constants.items()}
             captured = [inside[id(outside)] for outside in traced.captured_inputs]
             with tf.control_dependencies([copy.initializer for copy in copies]):
@@ -64,21 +81,20 @@ class _InSession:
         self._fetches = tf.nest.map_structure(lambda tensor: tensor.name, (outputs, ends))
         self._session = Session(graph)
 
-    def __call__(self, *values: tf.Tensor) -> Any:
-        starts = [variable.numpy() for variable in self._variables]
+    def __call__(self, variables: Sequence[tf.Variable], *values: tf.Tensor) -> Any:
+        starts = [variable.numpy() for variable in variables]
         feed = dict(zip(self._feeds, (*map(np.asarray, values), *starts), strict=True))
         outputs, ends = self._session.run(self._fetches, feed)
-        for variable, start, end in zip(self._variables, starts, ends, strict=True):
+        for variable, start, end in zip(variables, starts, ends, strict=True):
             if not np.array_equal(start, end):
                 variable.assign(end)
         return tf.nest.map_structure(tf.constant, outputs)
 
 
-def _is_portable(traced: Any) -> bool:
-    """Whether it holds only constants and variables, and no dataset or lookup table."""
-    handles = {id(variable.handle) for variable in traced.variables}
-    others = [captured for captured in traced.captured_inputs if id(captured) not in handles]
-    return all(captured.dtype not in (tf.resource, tf.variant) for captured in others)
+def _variables(traced: Any) -> list[tf.Variable]:
+    """In the order of its inputs, which ``traced.variables`` does not keep."""
+    owners = {id(variable.handle): variable for variable in traced.variables}
+    return [owners[id(captured)] for captured in traced.captured_inputs if id(captured) in owners]
 
 
 def _custom_gradients(graph: Any) -> Iterator[str]:

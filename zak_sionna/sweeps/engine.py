@@ -15,14 +15,12 @@ from zak_sionna.links.parts import parts_of
 from zak_sionna.numerics.randomness import borrowed_generators
 from zak_sionna.sweeps import limits
 from zak_sionna.sweeps.batch_size import check_batch_size, check_memory, default_batch_size
+from zak_sionna.sweeps.counter import error_counter
+from zak_sionna.sweeps.diagnostics import warn_about_receivers
 from zak_sionna.sweeps.executors import Executor, LocalExecutor
 from zak_sionna.sweeps.identity import identity_of
-from zak_sionna.sweeps.pieces import (
-    apply_settings,
-    forget_stale_counter,
-    library_versions,
-    piece_seed,
-)
+from zak_sionna.sweeps.pieces import apply_settings, library_versions, piece_seed
+from zak_sionna.sweeps.replay import check_behaviour
 from zak_sionna.sweeps.results import OUTPUTS, SweepResults, write_results
 from zak_sionna.sweeps.store import Store, claim_folder
 from zak_sionna.sweeps.tally import Budget, Point, Tally
@@ -80,6 +78,7 @@ def make_point(
         peak_efficiency=float(link.spectral_efficiency(0.0)),
         uplink_overhead=_uplink_overhead(link, terminals.num_streams),
         num_users=max(terminals.stream_axis, default=None),
+        stops_early=parts_of(link).code.stops_turbo_iterations,
     )
 
 
@@ -116,7 +115,8 @@ def simulate_points(
         stack.enter_context(borrowed_generators())
         stack.enter_context(_restoring(links))
         for link in links.values():
-            forget_stale_counter(link)
+            if isinstance(link, Link):
+                error_counter(link).refresh()
         for point in points:  # so that a value which a link refuses fails now, not hours in
             if isinstance(links[point.link], Link):
                 apply_settings(links[point.link], point.max_doppler, point.pdr_db)
@@ -139,10 +139,14 @@ def simulate_points(
         if not all(tally.done for tally in tallies):
             check_versions(versions, run.out)
             check_memory(links.values(), batch_size, executor().memory())
+        if store is not None:
+            check_behaviour(links, store, executor)
+        if not all(tally.done for tally in tallies):
             complete(dict(enumerate(tallies)), batch_size, executor(), store, run)
         results = SweepResults([tally.row() for tally in tallies], settings, versions)
         if run.out is not None:
             write_results(results, run.out, plot)
+    warn_about_receivers(results.rows)
     return results
 
 

@@ -18,10 +18,13 @@ LABELS = {
     "ebno_db": "Eb/N0 (dB)",
     "pdr_db": "Pilot-to-data ratio (dB)",
     "ser": "Symbol error rate",
+    "ser_at_stop": "Symbol error rate where the turbo iterations stop",
+    "sinr_db": "Measured SINR (dB)",
     "ber": "Bit error rate",
     "bler": "Block error rate",
     "spectral_efficiency": "Spectral efficiency (bit/s/Hz)",
 }
+_LINEAR = ("spectral_efficiency", "sinr_db")
 _PANEL_WIDTH, _PANEL_HEIGHT, _MARGIN = 5.4, 4.4, 1.0  # in inches
 _BELOW_THE_LABEL = 4.2  # in the legend's font sizes
 _RING: Style = {"marker": "o", "markersize": 13, "markerfacecolor": "none", "linestyle": "none"}
@@ -49,13 +52,13 @@ def draw_curves(axes: Axes, rows: Sequence[Row], x: str, y: str, by: Sequence[st
         if x in row and y in row:
             details = [f"{name} {row[name]:g}" for name in by if name in row]
             curves.setdefault(", ".join([row["link"], *details]), []).append(row)
-    scale, is_rate = 1e-3 if x == "max_doppler" else 1, y != "spectral_efficiency"
+    scale, is_rate = 1e-3 if x == "max_doppler" else 1, y not in _LINEAR
     lines = []
     styles = styles_of([curve[0]["link"] for curve in curves.values()])
     for curve, style in zip(curves.values(), styles, strict=True):
         curve.sort(key=lambda row: row[x])
         at, value, low, high = np.array(
-            [[r[c] for c in (x, y, f"{y}_low", f"{y}_high")] for r in curve]
+            [[r.get(c, r[y]) for c in (x, y, f"{y}_low", f"{y}_high")] for r in curve]
         ).T
         bound = np.array([row.get(f"{y}_is_upper_bound", False) for row in curve])
         at, measured = at * scale, np.where(bound, np.nan, value)
@@ -75,7 +78,7 @@ def draw_curves(axes: Axes, rows: Sequence[Row], x: str, y: str, by: Sequence[st
         lines += axes.plot([], [], color="gray", **_RING)
         labels.append("rests on few frames")
     axes.set(xlabel=LABELS.get(x, x), ylabel=LABELS[y], yscale="log" if is_rate else "linear")
-    if not is_rate:
+    if y == "spectral_efficiency":
         axes.set_ylim(bottom=0)
     axes.grid(True, which="both", alpha=0.3)
     add_legend(axes, lines, labels)

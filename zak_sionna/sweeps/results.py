@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 from zak_sionna.arguments import checks
 from zak_sionna.sweeps.files import write_csv, write_json
 from zak_sionna.sweeps.plots import draw_curves, new_figure, save_figure
-from zak_sionna.sweeps.store import FILE_NAME, format_for, open_to_read
-from zak_sionna.sweeps.tally import Row
+from zak_sionna.sweeps.store import FILE_NAME, FORMAT_VERSION, open_to_read
+from zak_sionna.sweeps.tally import SER_AT_STOP, Row
 
 OUTPUTS = ("results.csv", "results.json", "results.png")
 _SETTINGS = ("total_snr_db", "ebno_db", "max_doppler", "pdr_db")
-_MEASURES = ("bler", "ser", "ber", "spectral_efficiency")
+_MEASURES = ("bler", "ser", "ber", "spectral_efficiency", "sinr_db", SER_AT_STOP)
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,8 @@ class SweepResults:
         rows: A dictionary a point, ready for ``pandas.DataFrame``. Each rate comes with ``_low``
             and ``_high``, its 95 % interval. A rate without errors is never 0: it holds its upper
             bound, and ``_is_upper_bound`` is true. After importance sampling ``weighted`` is true,
-            and ``_is_rough`` marks a rate that rests on a few heavy frames.
+            and ``_is_rough`` marks a rate that rests on a few heavy frames. ``sinr_db`` is
+            measured on the equalized symbols. :doc:`/sweeps` lists all columns.
         settings: The links, the points, the seed and the batch size.
         versions: Those of the libraries that ran it.
     """
@@ -49,6 +50,8 @@ class SweepResults:
         measured = self._among(_MEASURES)
         x = x or (swept or [snr])[0]
         checks.choice("x", x, self._among(_SETTINGS))
+        if y == "ser" and y not in measured and SER_AT_STOP in measured:
+            y = SER_AT_STOP
         y = checks.choice("y", y or measured[0], measured)
         shown = snr if x in ("total_snr_db", "ebno_db") else x
         others = [name for name in swept if name != shown]
@@ -69,7 +72,7 @@ class SweepResults:
 def write_results(results: SweepResults, folder: Path, plot: bool) -> None:
     table, document, picture = (folder / name for name in OUTPUTS)
     write_csv(table, results.rows)
-    write_json(document, {"format_version": format_for(results.settings), **vars(results)})
+    write_json(document, {"format_version": FORMAT_VERSION, **vars(results)})
     if plot:
         save_figure(results.plot(), picture)
 

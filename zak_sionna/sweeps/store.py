@@ -12,7 +12,6 @@ import shutil
 import sqlite3
 import tempfile
 from collections.abc import Iterator, Sequence
-from dataclasses import fields
 from pathlib import Path
 from typing import Any, Self
 
@@ -21,18 +20,18 @@ import numpy as np
 from zak_sionna.sweeps import locks
 from zak_sionna.sweeps.tally import Budget, Piece, Point, Tally
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "sweep.sqlite"
-_COUNTS, _WEIGHTS = "<i4", "<f8"
 _SCHEMA = (
     "CREATE TABLE meta (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
+    # Format 1 ends with num_symbols, and format 2 with weights.
     """CREATE TABLE pieces (
         point INTEGER, piece INTEGER,
         bit_errors BLOB, num_bits INTEGER, symbol_errors BLOB, num_symbols INTEGER,
+        weights BLOB, mse BLOB, mse_over_no_eff BLOB,
         PRIMARY KEY (point, piece))""",
 )
-_TO_FORMAT_2 = "ALTER TABLE pieces ADD COLUMN weights BLOB"
-_COLUMNS = ("point", "piece", *(field.name for field in fields(Piece)))
+_TYPES = ("<i4", None, "<i4", None, "<f8", "<f4", "<f4")  # of a piece's arrays
 _SAFE = "The finished pieces are safe"
 _PROBLEMS = {
     "BUSY": "is in use by another process: wait for it, or choose another folder",
@@ -48,11 +47,6 @@ _PROBLEMS = {
     "READONLY|CANTOPEN|PERM": "cannot be opened for writing ({}): check its permissions and folder",
     "CORRUPT|NOTADB": "is damaged or no sweep ({}): restore a copy, or choose another folder",
 }
-
-
-def format_for(settings: dict[str, Any]) -> int:
-    """Format 2 adds weights and sweeps that grow. Earlier releases can read the others."""
-    return 2 if "terms" in settings or any(p.get("weighted") for p in settings["points"]) else 1
 
 
 class Store:
@@ -88,6 +82,9 @@ class Store:
     def begin(self, settings: dict[str, Any], versions: dict[str, str], budget: Budget) -> None:
         """Record what is run, or make sure that it is what the folder already holds."""
         settings = json.loads(json.dumps(settings))
+        if not self.is_new and self.get("format_version") < 3:
+            for point in settings["points"]:
+                point.pop("stops_early", None)
         if not self.is_new and (change := _difference(self.get("settings"), settings)):
             raise ValueError(
                 f"out={str(self.path.parent)!r} holds a sweep with other settings ({change}): "
@@ -97,10 +94,10 @@ class Store:
         with self._explained(), self._db:
             self._db.execute("BEGIN")
             if self.is_new:
-                version = format_for(settings)
-                for statement in (*_SCHEMA, _TO_FORMAT_2) if version > 1 else _SCHEMA:
+                for statement in _SCHEMA:
                     self._db.execute(statement)
-                entries |= {"format_version": version, "settings": settings, "versions": versions}
+                entries |= {"settings": settings, "versions": versions}
+                entries["format_version"] = FORMAT_VERSION
             for name, value in entries.items():
                 self.set(name, value)
         self.is_new = False
@@ -115,15 +112,15 @@ class Store:
         return row and json.loads(row[0])
 
     def put(self, point: int, index: int, piece: Piece) -> None:
-        bits, symbols = (
-            a.astype(_COUNTS).tobytes() for a in (piece.bit_errors, piece.symbol_errors)
-        )
-        values = [point, index, bits, piece.num_bits, symbols, piece.num_symbols]
-        if piece.weights is not None:
-            values.append(piece.weights.astype(_WEIGHTS).tobytes())
-        names, marks = ", ".join(_COLUMNS[: len(values)]), ", ".join("?" * len(values))
+        values = {"point": point, "piece": index} | {
+            name: value if kind is None else value.astype(kind).tobytes()
+            for (name, value), kind in zip(vars(piece).items(), _TYPES, strict=True)
+            if value is not None
+        }
+        names, marks = ", ".join(values), ", ".join("?" * len(values))
         with self._explained():
-            self._db.execute(f"INSERT OR IGNORE INTO pieces ({names}) VALUES ({marks})", values)
+            query = f"INSERT OR IGNORE INTO pieces ({names}) VALUES ({marks})"
+            self._db.execute(query, [*values.values()])
 
     def tallies(self) -> list[Tally]:
         """The stored counts of each point, within the budget last asked for."""
@@ -142,11 +139,12 @@ class Store:
     def pieces(self, point: int) -> Iterator[tuple[int, Piece]]:
         query = "SELECT * FROM pieces WHERE point = ? ORDER BY piece"
         with self._explained():
-            for row in self._db.execute(query, (point,)):
-                _, index, bits, num_bits, symbols, num_symbols, *more = row
-                counts = np.frombuffer(bits, _COUNTS), np.frombuffer(symbols, _COUNTS)
-                weights = np.frombuffer(more[0], _WEIGHTS) if any(more) else None
-                yield index, Piece(counts[0], num_bits, counts[1], num_symbols, weights)
+            for _, index, *values in self._db.execute(query, (point,)):
+                parts: list[Any] = [
+                    np.frombuffer(value, kind) if kind and value is not None else value
+                    for value, kind in zip(values, _TYPES, strict=False)
+                ]
+                yield index, Piece(*parts)
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:

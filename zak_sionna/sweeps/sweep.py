@@ -3,7 +3,6 @@
 import itertools
 import math
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -13,9 +12,9 @@ import numpy as np
 
 from zak_sionna.arguments import checks
 from zak_sionna.sweeps import limits
+from zak_sionna.sweeps.diagnostics import warn_if_rough
 from zak_sionna.sweeps.engine import Progress, Run, make_point, simulate_points
 from zak_sionna.sweeps.results import SweepResults
-from zak_sionna.sweeps.tally import Row
 
 
 def sweep(
@@ -40,7 +39,8 @@ def sweep(
 
     The same seed and batch size give the same counts on any number of workers, with or without
     interruptions. Every link and point starts from the same channel draws. The links keep their
-    settings, and Sionna's random generators their state.
+    settings, and Sionna's random generators their state. It warns if a link's ``no_eff`` is over
+    2 dB too small, or if its errors rise with the SNR.
 
     Args:
         links: Names and :class:`Link` objects, which are compiled with XLA. Any other callable
@@ -58,7 +58,8 @@ def sweep(
         batch_size: The frames of one piece. By default that of the sweep in ``out``, or what fits
             in about 1 GiB, at most 256; fewer, with a warning, if a process may not use that much.
         out: A folder for the pieces and the results. The same call resumes from it, and one with
-            more ``frames`` extends it. Other settings are refused.
+            more ``frames`` extends it. Other settings are refused, and so is a link that no longer
+            does what it did.
         scheduler: The address of a Dask scheduler whose workers run the pieces.
         description: Stored with the settings. With ``out`` it is required for a link that has no
             config, where it stands for the link's settings: change it when they change.
@@ -96,18 +97,8 @@ def sweep(
     run = Run(frames, target_errors, seed, batch_size, folder, scheduler, description, progress)
     run = replace(run, importance_sampling=importance_sampling, target_precision=target_precision)
     results = simulate_points(links, points, run, axis)
-    _warn_if_rough(results.rows)
+    warn_if_rough(results.rows)
     return results
-
-
-def _warn_if_rough(rows: list[Row]) -> None:
-    if rough := [row for row in rows if row.get("bler_is_rough", row.get("ser_is_rough"))]:
-        warnings.warn(
-            f"{len(rough)} of {len(rows)} points rest on a few heavy frames, first "
-            f"{rough[0]['link']!r} at a total SNR of {rough[0]['total_snr_db']:.3g} dB. Their "
-            "intervals may be too narrow: raise frames.",
-            stacklevel=3,
-        )
 
 
 def _values(name: str, given: Any) -> list[Any]:

@@ -1,5 +1,7 @@
 """The points of a sweep, and the counts that their pieces add up to."""
 
+import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, astuple, dataclass
 from typing import Any
@@ -13,6 +15,7 @@ Row = dict[str, Any]
 HEAVIEST_FRAME = 4.0
 """The largest weight of importance sampling. Stored sweeps rely on it."""
 FEWEST_EFFECTIVE_ERRORS = 20
+SER_AT_STOP = "ser_at_stop"
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,8 @@ class Point:
         weighted: Whether its channels are drawn by importance sampling.
         measures_information: Whether it counts, in place of wrong symbols, the bits of mutual
             information that the LLRs lack.
+        stops_early: Whether its symbols are those of the turbo iteration at which each frame met
+            its parity checks. Their errors do not vanish at a high SNR.
     """
 
     link: str
@@ -37,22 +42,35 @@ class Point:
     num_users: int | None = None
     weighted: bool = False
     measures_information: bool = False
+    stops_early: bool = False
+
+    @property
+    def where(self) -> str:
+        values = {name: getattr(self, name) for name in ("ebno_db", "max_doppler", "pdr_db")}
+        return ", ".join(f"{name}={x:g}" for name, x in values.items() if x is not None)
 
     def stored(self) -> dict[str, Any]:
         """What format 1 began without is left out if unused, so that its sweeps can be resumed."""
-        added = ("num_users", "weighted", "measures_information")
+        added = ("num_users", "weighted", "measures_information", "stops_early")
         return {k: v for k, v in asdict(self).items() if v or k not in added}
 
 
 @dataclass(frozen=True)
 class Piece:
-    """The errors of each user's frames in one seeded batch, and how many items a frame has."""
+    """The errors of each user's frames in one seeded batch, and how many items a frame has.
+
+    Attributes:
+        mse: The mean squared error of each frame's equalized symbols, if they are known.
+        mse_over_no_eff: The same, with each error over the variance that the receiver claims.
+    """
 
     bit_errors: np.ndarray
     num_bits: int
     symbol_errors: np.ndarray
     num_symbols: int
     weights: np.ndarray | None = None
+    mse: np.ndarray | None = None
+    mse_over_no_eff: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -78,6 +96,7 @@ class Tally:
         self._bits, self._blocks, self._symbols, *self._users = (
             ErrorCount(0, heaviest) for _ in range(3 + (point.num_users or 0))
         )
+        self._weight = self._sinr_db = self._mse_over_no_eff = 0.0
         self.done = False
 
     @property
@@ -119,17 +138,35 @@ class Tally:
             for count, own in zip(self._users, errors.T, strict=False):
                 count.size = size
                 count.add(own, weights)
+            if piece.mse is not None and piece.mse_over_no_eff is not None:
+                self._add_errors(piece.mse, piece.mse_over_no_eff, len(bits), weights)
             self.num_pieces += 1
             self.done = self._has_enough()
 
+    def _add_errors(
+        self, mse: np.ndarray, ratio: np.ndarray, frames: int, weights: np.ndarray | None
+    ) -> None:
+        shares = np.ones(frames) if weights is None else weights
+        shape = -1, self.point.num_users or 1
+        mse, ratio = (
+            np.maximum(x.reshape(shape)[:frames], 1e-30, dtype=float) for x in (mse, ratio)
+        )
+        self._weight += math.fsum(shares)
+        self._sinr_db -= 10 * math.fsum(shares * np.log10(mse).mean(1))
+        self._mse_over_no_eff += math.fsum(shares * ratio.mean(1))
+
     def row(self) -> Row:
         row = asdict(self.point) | {"frames": self.frames}
-        peak, coded = row.pop("peak_efficiency"), row.pop("coded")
+        peak, coded, stops_early = map(row.pop, ("peak_efficiency", "coded", "stops_early"))
         row["weighted"] = row["weighted"] or None
         if row.pop("measures_information"):
             row["information"] = 1 - self._symbols.total / (self.frames * self._symbols.size)
         elif self._symbols.size:
-            row |= _columns("symbol_errors", "ser", self._symbols)
+            row |= _columns("symbol_errors", SER_AT_STOP if stops_early else "ser", self._symbols)
+        if self._weight:  # the last digits would depend on the processor
+            row["sinr_db"] = round(self._sinr_db / self._weight, 2)
+            ratio = self._mse_over_no_eff / self._weight
+            row["mse_over_no_eff_db"] = round(10 * math.log10(ratio), 2)
         row |= _columns("bit_errors", "ber", self._bits)
         if coded:
             row |= _columns("block_errors", "bler", self._blocks)
@@ -139,7 +176,23 @@ class Tally:
             row["spectral_efficiency_high"] = peak * (1 - row["bler_low"])
         for user, count in enumerate(self._users):
             row |= _rate_columns(f"{'bler' if coded else 'ser'}_user_{user}", count)
-        return {name: value for name, value in row.items() if value is not None}
+        kind = _TurboRow if stops_early else dict
+        return kind((name, value) for name, value in row.items() if value is not None)
+
+
+class _TurboRow(dict[str, Any]):
+    """Keeps a program running that reads ``ser``."""
+
+    def __missing__(self, name: str) -> Any:
+        renamed = f"{SER_AT_STOP}{str(name).removeprefix('ser')}"
+        if renamed not in self or not name.startswith("ser"):
+            raise KeyError(name)
+        warnings.warn(
+            f"A turbo receiver leaves each frame once it is decoded, so its {name} is no error "
+            f"floor: read {renamed}, or bler.",
+            stacklevel=2,
+        )
+        return self[renamed]
 
 
 def _columns(count_name: str, name: str, count: ErrorCount) -> Row:

@@ -27,7 +27,8 @@ class TR38901Channel(Fading):
 
     A link takes Sionna's own ``TDL`` and ``CDL`` objects too, but cannot save them or change
     their Doppler shift. This one takes its antennas from the link: uncorrelated for TDL, and for
-    CDL in rows half a wavelength apart, with the base station at the end that has more.
+    CDL in rows half a wavelength apart, with the base station at the receiving end if the link
+    has ``num_rx_ant``.
 
     Args:
         model: ``"tdl-a"`` to ``"tdl-e"``, or ``"cdl-a"`` to ``"cdl-e"`` (vertically polarised
@@ -76,14 +77,22 @@ class _Source(ChannelSource):
         scaled_rate = rate * _REFERENCE_DOPPLER / tf.maximum(max_doppler, 1e-12)
         precision, antennas = precision_of(max_doppler.dtype), self.antennas
         with tf.init_scope():
-            model = _tr38901(settings.model, settings.delay_spread, precision, *antennas.shape)
+            is_uplink = self.terminals.num_rx_ant is not None
+            model = _tr38901(
+                settings.model, settings.delay_spread, precision, *antennas.shape, is_uplink
+            )
         cir = checked_cir(model(batch_size, num_steps, scaled_rate), model.cdtype)
         return SampledRealization(grid, *by_pair(*cir, antennas.axes), rate, start, limit)
 
 
 @functools.lru_cache(maxsize=32)
 def _tr38901(
-    name: str, delay_spread: float, precision: str, num_rx: int, num_tx: int
+    name: str,
+    delay_spread: float,
+    precision: str,
+    num_rx: int,
+    num_tx: int,
+    is_uplink: bool = False,
 ) -> ChannelModel:
     """Sionna's model at the reference Doppler shift; the carrier matters only through that."""
     carrier = 3.5e9
@@ -94,6 +103,6 @@ def _tr38901(
         return TDL(*common, num_rx_ant=num_rx, num_tx_ant=num_tx, **options)
     user, station = (
         AntennaArray(1, count, "single", "V", "omni", carrier, precision=precision)
-        for count in sorted((num_rx, num_tx))
+        for count in ((num_tx, num_rx) if is_uplink else (num_rx, num_tx))
     )
-    return CDL(*common, user, station, "uplink" if num_rx > num_tx else "downlink", **options)
+    return CDL(*common, user, station, "uplink" if is_uplink else "downlink", **options)

@@ -15,7 +15,13 @@ BitSource = Callable[[Any], tf.Tensor]
 
 
 class FrameCode(abc.ABC):
-    """Takes a frame's information bits to the bits of its symbols, and their LLRs back."""
+    """Takes a frame's information bits to the bits of its symbols, and their LLRs back.
+
+    Attributes:
+        stops_turbo_iterations: Whether the receiver leaves a frame once it meets the parity checks.
+    """
+
+    stops_turbo_iterations = False
 
     def __init__(self, blocks: Segmentation) -> None:
         self.blocks = blocks
@@ -64,4 +70,5 @@ class BlockCode(FrameCode):
     def _decode_blocks(self, llr: tf.Tensor) -> tf.Tensor:
         with call_scope(self._decoder):
             bits = self._decoder(within_range_of(self._decoder, llr))
+        bits = tf.nest.flatten(bits)[0]  # a CRC's verdict or the decoder's state may follow
         return bits if self._reader is None else bits @ tf.constant(self._reader, bits.dtype) % 2

@@ -25,7 +25,7 @@ class SoftDecoder:
                 f"decoder={decoder!r} gives no soft bits and parity checks to iterate with: use "
                 "SionnaLayer(LDPC5GDecoder, ...), or num_iter=1."
             )
-        self._code, self._block = code, new_block(decoder, hard_out=False)
+        self._code, self._block = code, new_block(decoder, hard_out=False, return_state=False)
         encoder, size = self._block.encoder, self._block.num_vns
         self._sent = sent_positions(encoder)
         if encoder.num_bits_per_symbol is not None:

@@ -9,11 +9,11 @@ from scipy import special
 from sionna.phy.mimo import rzf_precoder
 
 from zak_sionna.arguments.casting import precision_of
-from zak_sionna.dd.antennas import Antennas
+from zak_sionna.dd.antennas import Antennas, user_amplitudes
 from zak_sionna.dd.filters import half_widths_of, tap_indices
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.links.ofdm.layout import OFDMLayout
-from zak_sionna.numerics.tensors import epsilon, pad_axis, phasor, power
+from zak_sionna.numerics.tensors import epsilon, pad_axis, phasor, power, scaled
 
 
 def precode(
@@ -28,13 +28,16 @@ def precode(
         true: The true ones, shaped alike.
         no: ``[batch]``.
     """
+    amplitudes = user_amplitudes(tf.reduce_sum(tf.reduce_mean(power(known), [3, 4]), 2), no)
     x = tf.transpose(layout.used(x), [0, 2, 3, 1])
+    x = scaled(x, amplitudes[:, None, None])
     known, true = (tf.transpose(h, [0, 3, 4, 1, 2]) for h in (known, true))
     # Without noise, two users on one channel would leave nothing to invert.
     least = 16 * epsilon(x.dtype) * tf.reduce_sum(power(known), [-2, -1])
     alpha = tf.maximum(no[:, None, None], least + np.finfo(np.float32).tiny ** 0.5)
     x, matrix = rzf_precoder(x, known, alpha, True, precision_of(x.dtype))
     gains = tf.reduce_sum(true * tf.linalg.matrix_transpose(matrix), -1)
+    gains = scaled(gains, amplitudes[:, None, None])
     x, gains = (tf.transpose(part, [0, 3, 1, 2]) for part in (x, gains))
     return pad_axis(x, *layout.guard_carriers, -1), gains
 

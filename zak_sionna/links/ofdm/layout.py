@@ -1,6 +1,7 @@
 """An OFDM frame that fills the bandwidth and the duration of a delay-Doppler grid."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -125,6 +126,34 @@ class OFDMLayout:
         # A stream puts the energy that it saves on the others' pilots into its own.
         own = np.arange(count) % streams == np.c_[:streams]
         return pilots * own * math.sqrt(streams * self.pilot_power)
+
+    @property
+    def pilot_interval(self) -> float:
+        """The longest time from one pilot to the next, in seconds."""
+        gap = np.diff(self.pilot_symbols).max(initial=0)
+        return float(gap * self.symbol_length / self.sampling_frequency)
+
+    def warn_about_aliasing(self, max_delay: float, max_doppler: float) -> None:
+        """The sampling theorem, for the pilots in time and in frequency."""
+        in_frequency = np.diff(self.pilot_subcarriers[:, 0]).max(initial=0) * self.spacing
+        for gap, unit, spread, cause, remedy in (
+            (
+                self.pilot_interval,
+                "s",
+                2 * max_doppler,
+                f"shifts up to {max_doppler:.4g} Hz",
+                "raise",
+            ),
+            (in_frequency, "Hz", max_delay, f"delays up to {max_delay:.3g} s", "lower"),
+        ):
+            if gap * spread > 1:
+                warnings.warn(
+                    f"The pilots lie {gap:.3g} {unit} apart, and {cause} need one every "
+                    f"{1 / spread:.3g} {unit}. Expect an error floor: lower pilot_spacing, or "
+                    f"{remedy} subcarrier_spacing.",
+                    checks.ErrorFloorWarning,
+                    stacklevel=5,
+                )
 
     def used(self, grids: Any) -> Any:
         """The subcarriers among the FFT's bins, on the last axis."""

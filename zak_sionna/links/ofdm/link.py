@@ -36,6 +36,8 @@ from zak_sionna.numerics.error_variance import measured_variance
 from zak_sionna.numerics.tensors import epsilon, pad_axis, power, safe_sqrt, scaled
 
 _LEAST_SNR, _LEAST_VARIANCE = 1e-6, 1e-5
+# Between pilots that alias, a whole OFDM symbol is wrong together, so its decisions count for less.
+_DOUBT_IF_ALIASED = 0.5
 
 
 @serializable
@@ -180,6 +182,11 @@ class OFDMLink(Link):
                 'interpolation="linear" and estimator, or num_iter.'
             )
 
+    def _warn_about_doppler(self, max_doppler: float) -> None:
+        if not self.perfect_csi and "estimator" not in self._parts.stages.given:
+            delay = self._parts.channel.source.profile.significant_delay
+            self._layout.warn_about_aliasing(delay, max_doppler)
+
     @property
     def time_bandwidth(self) -> float:
         """The time times the bandwidth that a frame occupies, with prefixes and guard band."""
@@ -240,11 +247,17 @@ class OFDMLink(Link):
         layout, draw, points = self._layout, self._parts.channel, self._parts.mapping.points()
         in_time = time_modes(layout, draw.current_doppler(), draw.largest_doppler)
         in_frequency, ratio = frequency_modes(self._in_frequency), self._interference_ratio()
+        is_aliased = (2 * draw.current_doppler() * layout.pilot_interval > 1) & (
+            not self.perfect_csi
+        )
+        doubt = 1 + _DOUBT_IF_ALIASED * tf.cast(is_aliased, self.rdtype)
         if self.perfect_csi:
             true = tf.stack([time_channel.gains(p)[:, 0, :, 0] for p in range(NUM_ORDERS)])
 
         def equalize(so_far: Beliefs) -> tuple[tf.Tensor, tf.Tensor]:
-            mean, variance = so_far.soft_symbols(points)
+            # An estimate that is fitted to the equalizer's own decisions would confirm them.
+            doubted = so_far._replace(no_eff=so_far.no_eff * doubt)
+            mean, variance = doubted.extrinsic_symbols(points)
             variance = tf.maximum(variance, _LEAST_VARIANCE)
             sent = SoftGrid.of(layout, *(unfold(x, [layout.num_streams]) for x in (mean, variance)))
             if self.perfect_csi:

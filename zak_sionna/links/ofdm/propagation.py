@@ -11,7 +11,7 @@ from zak_sionna.channel.fading import ChannelSource
 from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.links.ofdm.doppler import over_window
 from zak_sionna.links.ofdm.layout import OFDMLayout
-from zak_sionna.numerics.tensors import phasor
+from zak_sionna.numerics.tensors import pad_axis, phasor
 
 # Sionna's discrete-time channel keeps this many samples of each path's sinc on either side.
 _SINC_TAIL = 6
@@ -25,8 +25,8 @@ class TimeChannel:
     ) -> None:
         rate, size = layout.sampling_frequency, layout.num_samples
         l_min, l_max = -_SINC_TAIL, math.ceil(source.model.max_delay * rate) + _SINC_TAIL
-        times = (np.arange(size + l_max - l_min) + l_min - size / 2) / rate
-        a, tau = channel.impulse_response(times)
+        a, tau = channel.impulse_response((np.arange(size) - size / 2) / rate)
+        a = pad_axis(a, -l_min, l_max, -1)  # the receiver drops the samples outside the frame
         # Given the gains, Sionna would hold every tap of every path at every time. So it gets each
         # path as a transmitter of unit gain, and a matrix product sums them.
         delays = tf.reshape(tau, [1, 1, -1, 1])
@@ -37,7 +37,7 @@ class TimeChannel:
         self._axes = -1, 1, num_rx, 1, num_tx
         taps = tf.matmul(a, sincs, transpose_a=True)
         self._layout = layout
-        self._taps = tf.reshape(taps, [*self._axes, len(times), l_max - l_min + 1])
+        self._taps = tf.reshape(taps, [*self._axes, a.shape[-1], l_max - l_min + 1])
         # OFDMDemodulator would open its window at l_min, spending the prefix on the sinc's tail.
         self._frame = slice(_SINC_TAIL, _SINC_TAIL + size)
 

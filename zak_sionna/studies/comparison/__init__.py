@@ -1,1 +1,1 @@
-"""``compare``: Zak-OTFS and OFDM on equal terms, each system at its best."""
+"""``compare``: Zak-OTFS and OFDM on equal terms, each with the best settings found."""

@@ -82,12 +82,17 @@ class Contest(NamedTuple):
             "mcs_index": mcs.index,
             "needs_csit": candidate.system.needs_csit,
         }
-        return outcome._replace(row=label | outcome.row | label | terms)
+        charged = {
+            name: value * (1 - (point.uplink_overhead or 0))
+            for name, value in outcome.row.items()
+            if name.startswith("spectral_efficiency")
+        }
+        return outcome._replace(row=label | outcome.row | charged | label | terms)
 
     def _report(self, goal: Goal, chosen: Pick) -> tuple[Row, np.ndarray]:
         candidate, run = chosen.candidate, self.report.run
         (row, failed, _), link = self._judge(candidate, goal.condition), self.links(candidate)
-        delivered = link.spectral_efficiency(failed.mean(1))
+        delivered = link.spectral_efficiency(failed.mean(1)) * (1 - row.get("uplink_overhead", 0))
         if goal.criterion == RELIABLE:
             row["meets_target"] = row["bler_low"] <= TARGET_BLER
             delivered *= row["meets_target"]

@@ -12,7 +12,8 @@ from zak_sionna.links.parts import parts_of
 from zak_sionna.numerics.randomness import borrowed_generators, reseed
 from zak_sionna.studies.comparison.waveforms import papr_db
 from zak_sionna.sweeps.compiled import Releasable
-from zak_sionna.sweeps.pieces import apply_settings, error_counter
+from zak_sionna.sweeps.counter import error_counter
+from zak_sionna.sweeps.pieces import apply_settings
 from zak_sionna.sweeps.tally import Point
 
 _TURNS, _MOST_FRAMES = 4, 1024

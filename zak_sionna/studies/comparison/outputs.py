@@ -10,6 +10,7 @@ from zak_sionna.studies.comparison.picking import CRITERIA, RELIABLE, THROUGHPUT
 from zak_sionna.studies.comparison.plan import Plan
 from zak_sionna.studies.comparison.terms import Condition, in_band_snr_db
 from zak_sionna.studies.comparison.verdict import TITLES, in_words, verdicts
+from zak_sionna.sweeps.diagnostics import is_overconfident
 from zak_sionna.sweeps.files import write_csv
 from zak_sionna.sweeps.plots import draw_curves, new_figure, save_figure
 from zak_sionna.sweeps.tally import Row
@@ -21,7 +22,7 @@ _PANELS = {False: "No knowledge at the transmitter", True: "The transmitter know
 _SETTINGS = (
     *("max_doppler", "total_snr_db", "setting", "mcs_table", "mcs_index", "pdr_db", "bler"),
     *("spectral_efficiency", "meets_target", "at_edge", "untried_gain", "out_of_band_db"),
-    *("leakage_db", "papr_db", "papr_db_99", "receiver_ms"),
+    *("leakage_db", "papr_db", "papr_db_99", "receiver_ms", "mse_over_no_eff_db"),
 )
 _NOTABLE_GAIN = 0.05
 
@@ -44,7 +45,7 @@ def write_outputs(plan: Plan, records: Mapping[str, Record], out: Path) -> Summa
             (stem, plan.against_doppler, "max_doppler", snr),
             (f"{stem}_vs_snr", plan.against_snr, "total_snr_db", shift),
         ):
-            title = f"{TITLES[criterion]}, {where}"
+            title = f"{TITLES[criterion]}, {where}: lower bounds"
             _plot(out / name, rows(criterion, conditions), x, "spectral_efficiency", title)
     curves = [row for record in records.values() for row in record.bler_curve]
     _plot(out / "bler", curves, "ebno_db", "bler", f"{plan.common_scheme}, {shift}")
@@ -95,6 +96,7 @@ def _warn_about(settings: Sequence[Row], most_schemes: int | None) -> None:
             f"might gain over {_NOTABLE_GAIN:.0%} from an untried MCS in {len(gains)} rows "
             f"(run again with --mcs-trials above {most_schemes})": limited and gains,
             f"misses the target BLER in {len(missed)} rows, which count as nothing": missed,
+            "has a no_eff that is over 2 dB too small": any(map(is_overconfident, own)),
         }
         if found := [words for words, rows in findings.items() if rows]:
             warnings.warn(f"{name} {'; '.join(found)}: see settings.csv.", stacklevel=2)
@@ -111,7 +113,12 @@ def _terms(plan: Plan, curves: Sequence[Row]) -> str:
     if informed:
         lines.append(f"The transmitter knows the channel in {', '.join(informed)}.")
     if "predicted" in informed:
-        lines.append("predicted learns it from four uplink frames, whose air time is not charged.")
+        lines.append("predicted learns it from four uplink frames, whose air time is charged.")
+    lines.append(
+        "Every row is a lower bound: the search is local, and OFDM cannot shorten its cyclic "
+        "prefix. OFDM set by hand has carried a fifth more, which the intervals do not cover. Try "
+        "the loser's settings by hand before you publish a win."
+    )
     if plan.quick:
-        lines.append("A quick run tries few settings: do not publish its verdict.")
+        lines.append("A quick run tries few settings, and may find half: do not publish it.")
     return "\n".join(lines)

@@ -27,6 +27,12 @@ _FEWEST_TO_CHOOSE_ON = 256
 
 
 def compare(plan: Plan, out: Path, run: Run) -> Summary:
+    # The search tries settings that do not suit the channel, and finds that out by itself.
+    with warnings.catch_warnings(action="ignore", category=checks.ErrorFloorWarning):
+        return _compare(plan, out, run)
+
+
+def _compare(plan: Plan, out: Path, run: Run) -> Summary:
     limits.check_budget(run.frames, None, None, False)
     seed, links = checks.integer("seed", run.seed, 0), Links(plan.setup)
     claim_folder(out, FILES, sweep_folder="selection")

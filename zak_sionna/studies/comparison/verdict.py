@@ -41,7 +41,7 @@ def in_words(rows: Sequence[Row]) -> str:
     """For verdicts at one SNR."""
     lines = []
     for criterion, title in TITLES.items():
-        lines.append(f"{title}, by paired 95 % intervals:")
+        lines.append(f"{title}, with the settings found and by paired 95 % intervals:")
         chosen = (row for row in rows if row["criterion"] == criterion)
         for name, group in groupby(chosen, lambda row: row["link"]):
             results = sorted((row["max_doppler"], row["winner"]) for row in group)

@@ -1,0 +1,121 @@
+"""Explicit paths, such as ray-traced ones, as a channel model."""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy import config
+
+from zak_sionna.arguments.casting import resolve_precision
+from zak_sionna.arguments.value import OMIT_DEFAULT
+from zak_sionna.channel.delay_profile import DelayProfile
+from zak_sionna.channel.fading import ChannelSource
+from zak_sionna.channel.models import PathModel
+from zak_sionna.channel.paths import DDPaths, as_paths
+from zak_sionna.channel.realization import PathRealization
+from zak_sionna.channel.terminals import ONE_TO_ONE, Terminals
+from zak_sionna.dd.antennas import Antennas
+from zak_sionna.dd.grid import DDGrid
+
+
+@dataclass(frozen=True)
+class FixedPaths(PathModel):
+    """Explicit paths as a model: each frame gets one of ``rows`` at random.
+
+    A row lists ``(real part of the gain, imaginary part, delay, Doppler shift)`` for each path,
+    one pair of ``antennas`` after the other.
+    """
+
+    rows: tuple[tuple[tuple[float, ...], ...], ...] = field(repr=False)
+    antennas: tuple[int, int] = field(default=(1, 1), metadata=OMIT_DEFAULT)
+
+    def __post_init__(self) -> None:
+        self._store(precision=resolve_precision(self.precision))
+
+    @classmethod
+    def of(cls, paths: DDPaths, terminals: Terminals | None) -> "FixedPaths":
+        """Without ``terminals`` only its statistics matter, so any axes will do."""
+        gain, delay, doppler = np.broadcast_arrays(*as_paths(paths, tf.complex128))
+        has_antennas = terminals is not None and terminals.antennas.has_axes
+        if terminals == ONE_TO_ONE and gain.ndim > 2 and gain.shape[-3:-1] != (1, 1):
+            warnings.warn(
+                f"The paths have shape {gain.shape}, as for num_rx_ant={gain.shape[-3]} and "
+                f"num_tx_ant={gain.shape[-2]}, but the link has one antenna at each end, so each "
+                "frame gets one pair at random: give the link its antennas, or reshape the paths "
+                "to [channels, num_paths].",
+                stacklevel=5,
+            )
+        if has_antennas and gain.ndim < 3:
+            raise ValueError(
+                f"The paths have shape {gain.shape}, but the link has antennas: give [..., "
+                "num_rx_ant, num_tx_ant, num_paths]."
+            )
+        num_rx, num_tx = gain.shape[-3:-1] if has_antennas else (1, 1)
+        table = np.stack([gain.real, gain.imag, delay, doppler], -1)
+        table = table.reshape(-1, num_rx * num_tx * gain.shape[-1], 4)
+        table[np.all(table[..., :2] == 0, -1)] = 0
+        if not np.isfinite(table).all():
+            raise ValueError(
+                "The paths hold NaN or infinity: give finite gains, delays and shifts."
+            )
+        return cls(tuple(tuple(map(tuple, row)) for row in table.tolist()), (num_rx, num_tx))
+
+    @property
+    def max_delay(self) -> float:
+        return float(np.abs(self.rows)[..., 2].max())
+
+    @property
+    def max_doppler(self) -> float:
+        return float(np.abs(self.rows)[..., 3].max())
+
+    def _draw(
+        self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, axes: tuple[int, ...]
+    ) -> DDPaths:
+        choice = config.tf_rng.uniform([batch_size], 0, len(self.rows), tf.int32)
+        return self.paths_in(choice, max_doppler.dtype, axes)
+
+    def paths_in(self, rows: tf.Tensor, dtype: tf.DType, axes: tuple[int, ...]) -> DDPaths:
+        table = np.reshape(self.rows, (len(self.rows), *axes, -1, 4))
+        table = tf.gather(tf.constant(table, dtype), rows)
+        return DDPaths(tf.complex(table[..., 0], table[..., 1]), table[..., 2], table[..., 3])
+
+    def __antennas__(self) -> tuple[int, int]:
+        return self.antennas
+
+    def __source__(self, grid: DDGrid, antennas: Antennas) -> ChannelSource:
+        return _Source(self, grid, antennas)
+
+
+class _Source(ChannelSource):
+    model: FixedPaths
+
+    def __init__(self, model: FixedPaths, grid: DDGrid, antennas: Antennas) -> None:
+        super().__init__(model, grid, antennas)
+        real, imag, delays, shifts = np.array(model.rows).transpose(2, 0, 1)
+        powers = real**2 + imag**2
+        self.profile = DelayProfile.of(powers, delays, len(delays) * math.prod(model.antennas))
+        self._shifts = np.ma.masked_where(powers == 0, shifts)
+
+    @property
+    def doppler_spread(self) -> float:
+        return float(np.ma.filled(np.ma.ptp(self._shifts, -1), 0).max())
+
+    def draw(
+        self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, earliest: float = 0.0
+    ) -> PathRealization:
+        paths = self.model._draw(batch_size, max_doppler, self.antennas.axes)  # noqa: SLF001
+        return PathRealization(self.grid, paths)
+
+    def draw_users(
+        self, batch_size: int | tf.Tensor, count: int, max_doppler: tf.Tensor, earliest: float
+    ) -> PathRealization:
+        """No two users get one row, if there are enough. With just enough, user u has row u."""
+        num_rows = len(self.model.rows)
+        if num_rows > count:
+            rows = tf.math.top_k(config.tf_rng.uniform([batch_size, num_rows]), count).indices
+        else:
+            rows = tf.tile(tf.range(count)[None] % num_rows, [batch_size, 1])
+        paths = self.model.paths_in(tf.reshape(rows, [-1]), max_doppler.dtype, self.antennas.axes)
+        return PathRealization(self.grid, paths)
