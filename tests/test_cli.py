@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 import zak_sionna as zs
 from tests.helpers import FIXTURES, run_python
 from zak_sionna import load_results
+from zak_sionna.arguments.antennas import SISO
 from zak_sionna.cli import app
 from zak_sionna.cli.options import parse_setup
 from zak_sionna.cli.quantities import DECIBELS, HERTZ, SECONDS, SPEED, quantities
@@ -179,7 +180,7 @@ def test_options_that_do_not_suit_the_profile(text, line, message, tmp_path):
 def test_channels_by_name_and_from_files(tmp_path):
     def channel(name=None, spread=None, text=None, shifts=()):
         (path := tmp_path / "profile.csv").write_text(text or "")
-        return parse_setup("12x6", "30kHz", "rrc", None, name, spread, text and path, {})(
+        return parse_setup("12x6", "30kHz", "rrc", None, name, spread, text and path, SISO)(
             shifts
         ).channel
 

@@ -29,6 +29,7 @@ from .dd.pulses import RRCPulse as RRCPulse
 from .dd.pulses import SincPulse as SincPulse
 from .layers.adapter import SionnaLayer as SionnaLayer
 from .layers.channels import DDChannel as DDChannel
+from .layers.channels import GenerateDDChannel as GenerateDDChannel
 from .layers.channels import WaveformChannel as WaveformChannel
 from .layers.constellation import TrainableConstellation as TrainableConstellation
 from .layers.csit import NoisyCSIT as NoisyCSIT

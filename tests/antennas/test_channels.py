@@ -40,7 +40,7 @@ def dataset(receivers, rx_ant, tx_ant):
 
 
 def gains_of(link, frames):
-    gains, delays = link._parts.channel(frames).impulse_response(np.array([0, 1e-5]))
+    gains, delays = link.draw_channel(frames).impulse_response(np.array([0, 1e-5]))
     return gains.numpy(), delays.numpy()
 
 
@@ -188,7 +188,7 @@ def test_a_named_cdl_has_the_links_direction(antennas, direction):
 
 def test_an_impulse_response_is_right_at_any_times_or_refuses_them():
     def draw(channel):
-        return zs.OFDMLink(GRID, channel, coderate=None)._parts.channel(1)
+        return zs.OFDMLink(GRID, channel, coderate=None).draw_channel(1)
 
     times = np.append(np.arange(100) * 1e-6, [3e-4, -1.0])
     gains = draw(zs.DDPaths([1.0], 0.0, 700.0)).impulse_response(times)[0]

@@ -11,7 +11,7 @@ from sionna.phy import config
 import zak_sionna as zs
 from tests.benchmarks.timing import BATCH, job, race
 from tests.helpers import db
-from zak_sionna.channel.admission import source_of
+from zak_sionna.channel.source import source_of
 from zak_sionna.dd.filters import half_widths_of
 from zak_sionna.numerics.tensors import power
 

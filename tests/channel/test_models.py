@@ -7,8 +7,8 @@ from sionna.phy.channel.tr38901 import TDL
 
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID, THREE_PATHS, assert_close, error_db, gaussian, run_python
-from zak_sionna.channel.admission import source_of
 from zak_sionna.channel.bridge.tr38901 import TR38901_MODELS
+from zak_sionna.channel.source import source_of
 
 GRID = PAPER_GRID
 

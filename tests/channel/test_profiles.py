@@ -50,7 +50,7 @@ def test_a_link_may_change_max_doppler_unless_a_shift_is_stated():
 
     direct = link("line_of_sight")
     direct.max_doppler = 100.0
-    np.testing.assert_allclose(direct._parts.channel(2).paths.doppler[:, :2], 70.7107, rtol=1e-5)
+    np.testing.assert_allclose(direct.draw_channel(2).tensors.doppler[:, :2], 70.7107, rtol=1e-5)
     with pytest.raises(ValueError, match="max_doppler=100 cannot be imposed"):
         link("dopplers").max_doppler = 100.0
 

@@ -59,7 +59,7 @@ def dataset(delays, batch_size=8):
 
 def gains_of(link, frames):
     """The gains at the frame's centre, ``[frames, P]``, as a link of the user's would see them."""
-    return link._parts.channel(frames).impulse_response(np.zeros(1))[0][..., 0]
+    return link.draw_channel(frames).impulse_response(np.zeros(1))[0][..., 0]
 
 
 def bare_link(channel):
@@ -182,7 +182,7 @@ def test_a_topology_of_any_size_gives_independent_frames_of_the_true_energy(drop
     truth = np.mean([np.sum(np.abs(model(1, 1, 1e3)[0]) ** 2) / drops for _ in range(64 // drops)])
     with warnings.catch_warnings(action="ignore"):
         link = zs.OFDMLink(SMALL, model, coderate=None)
-    assert abs(db(link._in_frequency[0, 0].real / truth)) < 0.5
+    assert abs(db(link._parts.estimator.prior.in_frequency[0, 0].real / truth)) < 0.5
     gains = gains_of(link, frames).numpy()
     assert len(np.unique(gains[:, 0])) == len(gains) == frames
 

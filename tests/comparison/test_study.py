@@ -36,14 +36,16 @@ def fades_db(seed, frames):
 def made_up_piece(link, frames, point, seed):
     """Zak-OTFS is best at a PDR of −6 dB. OFDM wants boosted pilots, and fails when fast."""
     if isinstance(link, zs.OFDMLink):
-        loss_db = abs(link.pilot_boost_db - 6) / 3 + (6 if point.max_doppler else -3)
+        loss_db = abs(link.pilot_boost_db - 6) / 3 + (
+            6 if dict(point.parameters)["max_doppler"] else -3
+        )
     else:
-        loss_db = abs(point.pdr_db + 6) / 4
+        loss_db = abs(dict(point.parameters)["pdr_db"] + 6) / 4
     snr_db = point.total_snr_db - 10 * np.log10(link.time_bandwidth / link.grid.num_carriers)
     snrs_db, bits = snr_db - loss_db + fades_db(seed, frames), link.num_bits_per_symbol
     failed = snrs_db < mcs.MCS(1, 0, bits, link.coderate).threshold_db + DECODER_LOSS_DB
-    missing = 1000 * (1 - np.interp(snrs_db, mcs._SNRS_DB, mcs._information(bits)))
-    return Piece(1 * failed, link.num_information_bits, missing.round(), 1000)
+    metrics = {"information": np.interp(snrs_db, mcs._SNRS_DB, mcs._information(bits))}
+    return Piece(1 * failed, link.num_information_bits, 0 * failed, 0, None, metrics)
 
 
 @pytest.fixture(scope="module")

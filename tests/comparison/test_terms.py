@@ -9,7 +9,7 @@ from sionna.phy.nr.utils import decode_mcs_index
 
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID, db, eagerly, gaussian
-from zak_sionna.channel.delay_profile import DelayProfile
+from zak_sionna.channel.model import DelayProfile
 from zak_sionna.studies.comparison import mcs
 from zak_sionna.studies.comparison.candidates import Links
 from zak_sionna.studies.comparison.climbing import first_guess
@@ -109,10 +109,10 @@ def test_a_piece_measures_the_information_and_a_threshold_is_the_decoders():
     coding = {"num_bits_per_symbol": 4, "coderate": scheme.coderate, "perfect_csi": True}
     link, blers = zs.OFDMLink(PAPER_GRID, zs.DDPaths([1.0], 0.0, 0.0), **coding), []
     for snr_db in scheme.threshold_db + np.array([-0.7, 0.7]):
-        point = Point("a", snr_db + db(float(link.ebno_db_to_no(0.0))), measures_information=True)
+        point = Point("a", snr_db + db(float(link.ebno_db_to_no(0.0))))
         with eagerly():
             piece = run_piece(link, 32, point, 0)
-        information = 1 - piece.symbol_errors.mean() / piece.num_symbols
+        information = piece.metrics["information"].mean()
         assert mcs.effective_snr_db(4, information) == pytest.approx(snr_db, abs=0.25)
         blers.append(np.mean(piece.bit_errors > 0))
     assert blers[0] > 0.5 > blers[1]

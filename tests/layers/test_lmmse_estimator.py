@@ -8,7 +8,7 @@ import zak_sionna as zs
 from tests import reference
 from tests.channel.test_sionna_models import FAMILIES, dataset, drop, system_level
 from tests.helpers import THREE_PATHS, assert_close, compiled, db, error_db, gaussian, qpsk
-from zak_sionna.channel.admission import source_of
+from zak_sionna.channel.source import source_of
 from zak_sionna.dd.filters import half_widths_of
 
 NARROW = zs.DDGrid(18, 18, pulse=zs.RRCPulse(0.1, 0.05))

@@ -37,7 +37,7 @@ def test_the_soft_decoder_is_sionnas_and_passes_only_what_it_has_decoded(symbols
     snr = np.geomspace(0.03, 30, 12)[:, None, None]
     llr = 2 * snr * (2 * encoder(sent).numpy() - 1)
     llr = (llr + 2 * np.sqrt(snr) * rng.normal(size=llr.shape)).astype("float32").clip(-20, 20)
-    frames = np.pad(llr.reshape(12, -1), [(0, 0), (0, blocks.num_filler)], constant_values=1)
+    frames = np.pad(llr.reshape(12, -1), [(0, 0), (0, blocks.num_padding)], constant_values=1)
     extrinsic, passed = SoftDecoder(blocks, decoder)(tf.constant(frames))
     full = ldpc_decoder(encoder, hard_out=False, return_infobits=False)(llr).numpy()
     assert np.allclose(extrinsic[:, : llr[0].size], (full - llr).reshape(12, -1), atol=1e-4)
@@ -202,7 +202,7 @@ def test_a_decoder_that_is_given_is_the_one_in_the_loop():
     encoder = zs.SionnaLayer(LDPC5GEncoder, 80, 160)
     decoder = zs.SionnaLayer(LDPC5GDecoder, encoder, num_iter=5, cn_update="minsum")
     link = link_with(encoder=encoder, decoder=decoder, pilots=zs.SpreadPilot(GRID, 10.0))
-    assert link._passes._decoder._block.num_iter == 5
+    assert link._parts.receiver.loop._decoder._block.num_iter == 5
     assert np.array_equal(*link(4, 30.0))
 
 

@@ -157,7 +157,7 @@ def test_every_segmentation_is_one_that_sionna_supports():
                 code = Segmentation.of(count, bits, rate)
                 assert 12 <= code.k <= (8448 if code.k / code.n >= 1 / 3 else 3824)
                 assert 0.2 <= code.k / code.n <= 0.95
-                assert code.num_blocks * code.n + code.num_filler == count * bits
+                assert code.num_blocks * code.n + code.num_padding == count * bits
 
 
 @pytest.mark.slow

@@ -12,9 +12,9 @@ from sionna.phy.utils import complex_normal
 
 import zak_sionna as zs
 from tests.helpers import FIXTURES, PAPER_GRID, eagerly
-from zak_sionna.channel.admission import source_of
+from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.channel.deep_fades import draw_deep_fades
-from zak_sionna.channel.terminals import Terminals
+from zak_sionna.channel.source import source_of
 from zak_sionna.cli.console import print_rows
 from zak_sionna.sweeps.tally import HEAVIEST_FRAME, Budget, Piece, Point, Tally
 
@@ -76,12 +76,12 @@ SIGHT = zs.PowerDelayProfile([0, 0, 0], [0, -3, -6], 0.0, line_of_sight=[True, F
 @pytest.mark.parametrize(
     ("channel", "terminals", "truth"),
     [
-        (zs.PowerDelayProfile([0, 0], [0, -5], 0.0), Terminals(), stats.expon()),
-        (FLAT, Terminals(num_rx_ant=4), stats.gamma(4)),
-        (FLAT, Terminals(num_rx_ant=3, num_tx_ant=2), stats.gamma(3)),
-        (FLAT, Terminals(num_tx_ant=4, num_users=3), stats.gamma(4)),
-        (RayleighBlockFading(1, 1, 1, 2), Terminals(num_tx_ant=2), stats.gamma(2)),
-        (SIGHT, Terminals(), stats.ncx2(2, 2 / 0.7524, scale=0.7524 / 1.7524 / 2)),
+        (zs.PowerDelayProfile([0, 0], [0, -5], 0.0), Antennas(), stats.expon()),
+        (FLAT, Antennas(num_rx_ant=4), stats.gamma(4)),
+        (FLAT, Antennas(num_rx_ant=3, num_tx_ant=2), stats.gamma(3)),
+        (FLAT, Antennas(num_tx_ant=4, num_users=3), stats.gamma(4)),
+        (RayleighBlockFading(1, 1, 1, 2), Antennas(num_tx_ant=2), stats.gamma(2)),
+        (SIGHT, Antennas(), stats.ncx2(2, 2 / 0.7524, scale=0.7524 / 1.7524 / 2)),
     ],
 )
 def test_each_streams_deep_fades_have_their_true_probability(channel, terminals, truth):
@@ -96,7 +96,7 @@ def test_each_streams_deep_fades_have_their_true_probability(channel, terminals,
 
 
 def test_weighted_paths_keep_the_profiles_powers_and_shifts():
-    source = source_of(zs.VehicularA(1e3), PAPER_GRID, Terminals(num_tx_ant=2, num_users=2))
+    source = source_of(zs.VehicularA(1e3), PAPER_GRID, Antennas(num_tx_ant=2, num_users=2))
     paths, weights = draw_deep_fades(source, 10_000, 5e3, 0.05, HEAVIEST_FRAME)
     powers = np.mean(weights[:, None, None, None] * np.abs(paths.gain) ** 2, (0, 1, 2))
     np.testing.assert_allclose(powers, source.model.mean_powers, rtol=0.08)

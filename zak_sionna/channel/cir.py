@@ -60,6 +60,6 @@ def cir_to_dd_channel(
         start_time = -(gains.shape[-1] - 1) / (2 * rate)
     start_time = checks.number("start_time", start_time, unit="seconds")
     limit = min(grid.doppler_period / 2, rate / 4)
-    channel = SampledRealization(grid, gains, delay, rate, start_time, limit)
+    channel = SampledRealization.of(grid, gains, delay, rate, start_time, limit)
     channel.warn(half_widths)
     return channel.filters(half_widths, np.zeros(1))[..., 0, :, :]

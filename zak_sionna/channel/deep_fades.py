@@ -9,13 +9,14 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import config
 
+from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.channel.bridge import stated
 from zak_sionna.channel.bridge.sionna_channel import SionnaChannel
-from zak_sionna.channel.fading import ChannelSource, Fading
 from zak_sionna.channel.fixed_paths import FixedPaths
+from zak_sionna.channel.model import FadingModel
 from zak_sionna.channel.models import PowerDelayProfile
 from zak_sionna.channel.paths import DDPaths
-from zak_sionna.dd.antennas import Antennas
+from zak_sionna.channel.source import ChannelSource, source_of
 from zak_sionna.numerics.tilting import QuadraticForm, draw_from_mixture
 
 # The mean energies aimed at, over the least that could carry the bits, and then one that does not
@@ -25,7 +26,7 @@ _SHARES = np.array([0.25, 0.3, 0.2, 0.25])
 _MOST_PATHS = 128
 
 
-def gaussian_profile(model: Fading) -> PowerDelayProfile:
+def gaussian_profile(model: FadingModel) -> PowerDelayProfile:
     """The profile that draws as ``model`` does. If none can be tilted, the error says why."""
     if isinstance(model, SionnaChannel) and stated.is_flat_rayleigh(model.model):
         return PowerDelayProfile([0.0], [0.0], 0.0)
@@ -53,14 +54,14 @@ def draw_deep_fades(
     One user or stream of a frame is tilted, over all its antennas. So many frames stay plain that
     none weighs more than ``heaviest``.
     """
-    profile, terminals = gaussian_profile(source.model), source.terminals
+    profile, antennas = gaussian_profile(source.model), source.antennas
     num_rx, num_tx = source.antennas.shape
-    users = terminals.num_users or 1  # each has shifts of its own
-    one = profile.__source__(source.grid, Antennas(num_rx // users, num_tx, has_axes=True))
-    drawn = one.draw(batch_size * users, tf.constant(max_doppler, tf.float64)).paths
+    users = antennas.num_users or 1  # each has shifts of its own
+    one = source_of(profile, source.grid, Antennas(num_rx // users, num_tx))
+    drawn = one.draw(batch_size * users, tf.constant(max_doppler, tf.float64)).tensors
     gain, delay, doppler = (np.reshape(x, (batch_size, -1, *x.shape[2:])) for x in drawn)
 
-    order = (0, 1, 2, 3) if terminals.is_downlink else (0, 2, 1, 3)
+    order = (0, 1, 2, 3) if antennas.is_downlink else (0, 2, 1, 3)
     gain = gain.transpose(order)  # [batch, streams, antennas, paths]
     grid, fades = source.grid, ~np.array(profile.line_of_sight or [False] * gain.shape[-1])
     overlap = _overlap(grid.bandwidth * delay) * _overlap(grid.duration * doppler)

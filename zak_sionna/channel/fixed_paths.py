@@ -8,15 +8,13 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import config
 
+from zak_sionna.arguments.antennas import SISO, Antennas
 from zak_sionna.arguments.casting import resolve_precision
 from zak_sionna.arguments.value import OMIT_DEFAULT
-from zak_sionna.channel.delay_profile import DelayProfile
-from zak_sionna.channel.fading import ChannelSource
+from zak_sionna.channel.model import DelayProfile, Request, Traits
 from zak_sionna.channel.models import PathModel
 from zak_sionna.channel.paths import DDPaths, as_paths
 from zak_sionna.channel.realization import PathRealization
-from zak_sionna.channel.terminals import ONE_TO_ONE, Terminals
-from zak_sionna.dd.antennas import Antennas
 from zak_sionna.dd.grid import DDGrid
 
 
@@ -35,11 +33,11 @@ class FixedPaths(PathModel):
         self._store(precision=resolve_precision(self.precision))
 
     @classmethod
-    def of(cls, paths: DDPaths, terminals: Terminals | None) -> "FixedPaths":
-        """Without ``terminals`` only its statistics matter, so any axes will do."""
+    def of(cls, paths: DDPaths, antennas: Antennas | None) -> "FixedPaths":
+        """Without ``antennas`` only its statistics matter, so any axes will do."""
         gain, delay, doppler = np.broadcast_arrays(*as_paths(paths, tf.complex128))
-        has_antennas = terminals is not None and terminals.antennas.has_axes
-        if terminals == ONE_TO_ONE and gain.ndim > 2 and gain.shape[-3:-1] != (1, 1):
+        has_antennas = antennas is not None and antennas.has_axes
+        if antennas == SISO and gain.ndim > 2 and gain.shape[-3:-1] != (1, 1):
             warnings.warn(
                 f"The paths have shape {gain.shape}, as for num_rx_ant={gain.shape[-3]} and "
                 f"num_tx_ant={gain.shape[-2]}, but the link has one antenna at each end, so each "
@@ -74,48 +72,30 @@ class FixedPaths(PathModel):
         self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, axes: tuple[int, ...]
     ) -> DDPaths:
         choice = config.tf_rng.uniform([batch_size], 0, len(self.rows), tf.int32)
-        return self.paths_in(choice, max_doppler.dtype, axes)
+        return self._paths_in(choice, max_doppler.dtype, axes)
 
-    def paths_in(self, rows: tf.Tensor, dtype: tf.DType, axes: tuple[int, ...]) -> DDPaths:
+    def _paths_in(self, rows: tf.Tensor, dtype: tf.DType, axes: tuple[int, ...]) -> DDPaths:
         table = np.reshape(self.rows, (len(self.rows), *axes, -1, 4))
         table = tf.gather(tf.constant(table, dtype), rows)
         return DDPaths(tf.complex(table[..., 0], table[..., 1]), table[..., 2], table[..., 3])
 
-    def __antennas__(self) -> tuple[int, int]:
-        return self.antennas
-
-    def __source__(self, grid: DDGrid, antennas: Antennas) -> ChannelSource:
-        return _Source(self, grid, antennas)
-
-
-class _Source(ChannelSource):
-    model: FixedPaths
-
-    def __init__(self, model: FixedPaths, grid: DDGrid, antennas: Antennas) -> None:
-        super().__init__(model, grid, antennas)
-        real, imag, delays, shifts = np.array(model.rows).transpose(2, 0, 1)
+    def _traits(self, grid: DDGrid) -> Traits:
+        real, imag, delays, shifts = np.array(self.rows).transpose(2, 0, 1)
         powers = real**2 + imag**2
-        self.profile = DelayProfile.of(powers, delays, len(delays) * math.prod(model.antennas))
-        self._shifts = np.ma.masked_where(powers == 0, shifts)
+        profile = DelayProfile.of(powers, delays, len(delays) * math.prod(self.antennas))
+        spreads = np.ma.ptp(np.ma.masked_where(powers == 0, shifts), -1)
+        return Traits(profile, self.max_delay, float(np.ma.filled(spreads, 0).max()), self.antennas)
 
-    @property
-    def doppler_spread(self) -> float:
-        return float(np.ma.filled(np.ma.ptp(self._shifts, -1), 0).max())
-
-    def draw(
-        self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, earliest: float = 0.0
-    ) -> PathRealization:
-        paths = self.model._draw(batch_size, max_doppler, self.antennas.axes)  # noqa: SLF001
-        return PathRealization(self.grid, paths)
-
-    def draw_users(
-        self, batch_size: int | tf.Tensor, count: int, max_doppler: tf.Tensor, earliest: float
-    ) -> PathRealization:
+    def _realize(self, request: Request) -> PathRealization:
         """No two users get one row, if there are enough. With just enough, user u has row u."""
-        num_rows = len(self.model.rows)
-        if num_rows > count:
-            rows = tf.math.top_k(config.tf_rng.uniform([batch_size, num_rows]), count).indices
+        batch_size, users, num_rows = request.batch_size, request.num_users, len(self.rows)
+        if users == 1:
+            return super()._realize(request)
+        if num_rows > users:
+            rows = tf.math.top_k(config.tf_rng.uniform([batch_size, num_rows]), users).indices
         else:
-            rows = tf.tile(tf.range(count)[None] % num_rows, [batch_size, 1])
-        paths = self.model.paths_in(tf.reshape(rows, [-1]), max_doppler.dtype, self.antennas.axes)
-        return PathRealization(self.grid, paths)
+            rows = tf.tile(tf.range(users)[None] % num_rows, [batch_size, 1])
+        paths = self._paths_in(
+            tf.reshape(rows, [-1]), request.max_doppler.dtype, request.antennas.axes
+        )
+        return PathRealization(request.grid, paths)

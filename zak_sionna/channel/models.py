@@ -14,13 +14,12 @@ from sionna.phy.channel import ChannelModel
 from sionna.phy.utils import complex_normal
 
 from zak_sionna.arguments import checks
+from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.arguments.casting import precision_of, resolve_precision, without_autograph
 from zak_sionna.arguments.value import OMIT_DEFAULT
-from zak_sionna.channel.delay_profile import DelayProfile
-from zak_sionna.channel.fading import ChannelSource, Fading
+from zak_sionna.channel.model import DelayProfile, FadingModel, Request, Traits
 from zak_sionna.channel.paths import MAX_PATHS, DDPaths, gains_at
 from zak_sionna.channel.realization import PathRealization
-from zak_sionna.dd.antennas import Antennas
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.numerics.tensors import power, scaled
 
@@ -29,7 +28,7 @@ _LINE_OF_SIGHT_ANGLE = math.pi / 4
 
 
 @dataclass(frozen=True)
-class PathModel(Fading, ChannelModel):
+class PathModel(FadingModel, ChannelModel):
     """Base of the models that give each path one Doppler shift."""
 
     precision: str | None = field(default=None, kw_only=True)
@@ -39,6 +38,10 @@ class PathModel(Fading, ChannelModel):
         self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, axes: tuple[int, ...]
     ) -> DDPaths:
         """Paths that broadcast to ``[batch_size, *axes, P]``, in ``max_doppler``'s precision."""
+
+    def _realize(self, request: Request) -> PathRealization:
+        paths = self._draw(request.size, request.max_doppler, request.antennas.axes)
+        return PathRealization(request.grid, paths)
 
     @without_autograph
     def __call__(
@@ -65,7 +68,7 @@ class PathModel(Fading, ChannelModel):
                 f"num_time_steps={num_time_steps} and sampling_frequency={sampling_frequency}: "
                 "give both for Sionna's (a, tau), or neither for DDPaths."
             )
-        antennas = Antennas.of(num_rx_ant, num_tx_ant)
+        antennas = Antennas(num_rx_ant, num_tx_ant)
         axes = antennas.axes if num_time_steps is None else antennas.shape
         paths = self._draw(batch_size, tf.constant(self.max_doppler, self.rdtype), axes)
         if num_time_steps is None:
@@ -73,26 +76,6 @@ class PathModel(Fading, ChannelModel):
         steps = tf.cast(tf.range(num_time_steps), self.rdtype)
         a = gains_at(paths, steps / tf.cast(sampling_frequency, self.rdtype))
         return a[:, None, :, None], paths.delay
-
-
-class _ProfileSource(ChannelSource):
-    model: "PowerDelayProfile"
-
-    def __init__(self, model: "PowerDelayProfile", grid: DDGrid, antennas: Antennas) -> None:
-        super().__init__(model, grid, antennas)
-        self.profile = DelayProfile.of(model.mean_powers, model.delays)
-        self.adjustable_doppler = model.dopplers is None
-
-    @property
-    def doppler_spread(self) -> float:
-        shifts: Any = self.model.dopplers or [None]
-        return super().doppler_spread if None in shifts else float(np.ptp(shifts))
-
-    def draw(
-        self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, earliest: float = 0.0
-    ) -> PathRealization:
-        paths = self.model._draw(batch_size, max_doppler, self.antennas.axes)  # noqa: SLF001
-        return PathRealization(self.grid, paths)
 
 
 def _column(name: str, values: Any, low: float, high: float, unit: str) -> tuple[float, ...]:
@@ -178,8 +161,11 @@ class PowerDelayProfile(PathModel):
             )
         return values
 
-    def __source__(self, grid: DDGrid, antennas: Antennas) -> _ProfileSource:
-        return _ProfileSource(self, grid, antennas)
+    def _traits(self, grid: DDGrid) -> Traits:
+        shifts: Any = self.dopplers or [None]
+        spread = 2 * self.max_doppler if None in shifts else float(np.ptp(shifts))
+        profile = DelayProfile.of(self.mean_powers, self.delays)
+        return Traits(profile, self.max_delay, spread, adjustable_doppler=self.dopplers is None)
 
     @property
     def mean_powers(self) -> np.ndarray:

@@ -1,12 +1,13 @@
 """One batch of channels, as a link sees it."""
 
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol, Self
 
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna.channel.paths import DDPaths, gains_at
+from zak_sionna.channel.paths import gains_at
 from zak_sionna.channel.windows import check_half_widths
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.path_sum import sum_paths
@@ -16,9 +17,10 @@ _STRIDE = 64
 
 
 class ChannelRealization(Protocol):
-    """The batch of channels that a link has drawn, as :meth:`Link.transmit` is given it.
+    """A batch of channels, as :meth:`Link.draw_channel` gives it and :meth:`Link.send` takes it.
 
-    Times are a NumPy vector, in seconds from the centre of the data frame.
+    It can be an argument or a result of a ``tf.function``. With antennas, their two axes follow the
+    batch. Times are a NumPy vector, in seconds from the centre of the data frame.
     """
 
     def filters(self, half_widths: tuple[int, int], times: np.ndarray) -> tf.Tensor:
@@ -38,16 +40,41 @@ def as_times(times: Any) -> np.ndarray:
     return seconds
 
 
-@dataclass
-class PathRealization:
-    """Paths that persist, their gains turning at their Doppler shifts."""
+@dataclass(frozen=True)
+class Realization:
+    """Base of our own. ``tensors`` begins with the gains, and ``bounds`` are the model's."""
 
     grid: DDGrid
-    paths: DDPaths
+    tensors: Any
+    bounds: tuple[float, float] = field(default=(0.0, 0.0), kw_only=True)
+
+    @property
+    def shape(self) -> tf.TensorShape:
+        """The batch and any antenna axes."""
+        return self.tensors[0].shape[: self.tensors[1].shape.rank - 1]
+
+    def map(self, function: Callable[[tf.Tensor], tf.Tensor]) -> Self:
+        return replace(self, tensors=tf.nest.map_structure(function, self.tensors))
+
+    def on(self, grid: DDGrid, dtype: tf.DType, earliest: float) -> Any:
+        """The same channels for another link, which needs frames from ``earliest`` on."""
+        cast = self.map(lambda x: tf.cast(x, dtype if x.dtype.is_complex else dtype.real_dtype))
+        return replace(cast, grid=grid)
+
+    def __tf_flatten__(self) -> tuple[Any, tuple[Any, ...]]:
+        return replace(self, tensors=None), (self.tensors,)
+
+    @classmethod
+    def __tf_unflatten__(cls, settings: Any, parts: tuple[Any, ...]) -> Self:
+        return replace(settings, tensors=parts[0])
+
+
+class PathRealization(Realization):
+    """:class:`DDPaths` that persist, their gains turning at their Doppler shifts."""
 
     def filters(self, half_widths: tuple[int, int], times: np.ndarray) -> tf.Tensor:
         half_widths, times = check_half_widths(self.grid, half_widths), as_times(times)
-        gain, delay, doppler = (part[..., None, :] for part in self.paths)
+        gain, delay, doppler = (part[..., None, :] for part in self.tensors)
         if np.any(times):
             gain *= phasor(doppler * tf.constant(times[:, None], doppler.dtype), gain.dtype)
         return sum_paths(self.grid, gain[..., None], delay[..., None], doppler, half_widths)
@@ -56,10 +83,10 @@ class PathRealization:
         times = as_times(times)
         # Under XLA a gain is computed afresh for every tap that it enters, unless it comes out of a
         # matrix product. So turn the gain at every 64th time on by a table of the steps between.
-        gain, delay, doppler = self.paths
+        gain, delay, doppler = self.tensors
         if not np.allclose(np.diff(times), np.diff(times[:2]), rtol=1e-9, atol=0):
-            return gains_at(self.paths, tf.constant(times)), delay
-        coarse = gains_at(self.paths, tf.constant(times[::_STRIDE]))
+            return gains_at(self.tensors, tf.constant(times)), delay
+        coarse = gains_at(self.tensors, tf.constant(times[::_STRIDE]))
         steps = tf.constant(times[:_STRIDE] - times[0], doppler.dtype)
         fine = phasor(doppler[..., None] * steps, gain.dtype)
         parts = tf.stack([tf.math.real(fine), tf.math.imag(fine)], -2)

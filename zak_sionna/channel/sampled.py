@@ -4,13 +4,13 @@ import functools
 import math
 import warnings
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import tensorflow as tf
 
 from zak_sionna.channel.paths import DDPaths, checked_paths
-from zak_sionna.channel.realization import as_times
+from zak_sionna.channel.realization import Realization, as_times
 from zak_sionna.channel.windows import MATERIAL_LOSS, check_half_widths, warn_about_paths
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.path_sum import sum_paths
@@ -60,20 +60,39 @@ def _shift_fit(num_steps: int, rate: float, start: float, span: float, limit: fl
     return _Fit(steps, shifts, np.linalg.pinv(tones, _FIT_CUTOFF))
 
 
-@dataclass
-class SampledRealization:
-    """Gains ``[..., P, steps]`` from ``start`` on at ``rate``, with shifts up to ``limit``."""
+@dataclass(frozen=True)
+class SampledRealization(Realization):
+    """Gains ``[..., P, steps]`` and delays, from ``start`` at ``rate``, with shifts to ``limit``."""
 
-    grid: DDGrid
-    gains: tf.Tensor
-    delay: tf.Tensor
     rate: float
     start: float
     limit: float
 
-    def __post_init__(self) -> None:
-        strength = tf.reduce_max(power(self.gains), -1)
-        self.delay = checked_paths(self.grid, (strength, self.delay, 0.0), self.gains.dtype).delay
+    @classmethod
+    def of(cls, grid: DDGrid, gains: tf.Tensor, delay: tf.Tensor, *timing: float) -> Self:
+        strength = tf.reduce_max(power(gains), -1)
+        return cls(
+            grid, (gains, checked_paths(grid, (strength, delay, 0.0), gains.dtype).delay), *timing
+        )
+
+    @property
+    def gains(self) -> tf.Tensor:
+        return self.tensors[0]
+
+    @property
+    def delay(self) -> tf.Tensor:
+        return self.tensors[1]
+
+    def on(self, grid: DDGrid, dtype: tf.DType, earliest: float) -> Any:
+        steps, span = self.gains.shape[-1], half_span(grid) - 1 / self.rate
+        end = self.start + (steps - 1) / self.rate
+        if steps > 1 and (self.start > earliest - span or end < span):
+            raise ValueError(
+                f"channel was drawn from {self.start:g} to {end:g} s, but this link needs it from "
+                f"{earliest - half_span(grid):g} to {half_span(grid):g} s: draw it from the link "
+                "with the longest frame and the earliest csit."
+            )
+        return super().on(grid, dtype, earliest)
 
     def _weights(self, centre: float) -> tf.Tensor:
         """The weight of each shift in each gain, about ``centre``, as ``[..., P, J]``."""

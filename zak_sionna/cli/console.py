@@ -18,6 +18,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
 from zak_sionna import _cache_switch
+from zak_sionna.sweeps.tally import main_rate
 
 _SECONDS_BETWEEN_LINES = 15
 _COLUMNS = {
@@ -147,8 +148,7 @@ def print_rows(rows: Sequence[dict[str, Any]], hidden: Sequence[str] = ()) -> No
 def _cell(row: dict[str, Any], name: str) -> str:
     value = row.get(name, "")
     if name == "num_users":
-        rate = "bler" if "bler" in row else "ser"
-        return "  ".join(_cell(row, f"{rate}_user_{user}") for user in range(value or 0))
+        return "  ".join(_cell(row, f"{main_rate(row)}_user_{user}") for user in range(value or 0))
     if name == "weighted":
         return "weighted" if value else "plain"
     if isinstance(value, str | int):

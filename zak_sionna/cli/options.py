@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from zak_sionna.arguments import checks
+from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.cli.quantities import HERTZ, PLAIN, SECONDS, pair, quantities, quantity
 
 if TYPE_CHECKING:
@@ -105,8 +106,8 @@ NoCache = Annotated[
 ]
 
 
-def parse_antennas(tx: int | None, rx: int | None, users: int | None) -> dict[str, int]:
-    """As arguments of a link. One antenna at each end is no array, whether stated or not."""
+def parse_antennas(tx: int | None, rx: int | None, users: int | None) -> Antennas:
+    """One antenna at each end is no array, whether stated or not."""
     if rx is not None and users is not None:
         raise ValueError(
             f"--users {users} with --rx-antennas {rx} is not supported, since a user has one "
@@ -120,7 +121,7 @@ def parse_antennas(tx: int | None, rx: int | None, users: int | None) -> dict[st
     }
     # A single receiving antenna that is stated still makes it an uplink.
     is_uplink = rx is not None and (tx or 1) > 1
-    return counts if is_uplink else {key: count for key, count in counts.items() if count > 1}
+    return Antennas(**{key: count for key, count in counts.items() if is_uplink or count > 1})
 
 
 def parse_setup(
@@ -131,7 +132,7 @@ def parse_setup(
     channel: str | None,
     delay_spread: str | None,
     profile: Path | None,
-    antennas: dict[str, int],
+    antennas: Antennas,
 ) -> Callable[[Sequence[float]], "Setup"]:
     """Read the text now; the function returned needs TensorFlow, and takes the shifts asked for."""
     shape = pair("--grid", grid, "18x18")

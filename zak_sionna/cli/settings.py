@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 from zak_sionna.arguments import checks
+from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.cli.options import ANTENNA_FLAGS
 from zak_sionna.cli.quantities import (
     DECIBELS,
@@ -17,7 +18,7 @@ from zak_sionna.cli.quantities import (
     quantities,
     quantity,
 )
-from zak_sionna.studies.catalog import LINKS, is_downlink
+from zak_sionna.studies.catalog import LINKS
 
 Settings = dict[str, Any]
 
@@ -92,17 +93,17 @@ def ofdm(spacing: str | None, pilots: str | None, interpolation: str | None) -> 
     }
 
 
-def for_each_link(
-    names: list[str], antennas: dict[str, int], **options: Any
-) -> dict[str, Settings]:
+def for_each_link(names: list[str], antennas: Antennas, **options: Any) -> dict[str, Settings]:
     """Each link's own settings: those given that its entry in the catalogue names."""
     able = [name for name, entry in LINKS.items() if entry.serves(antennas)]
     for name in set(names) - set(able):
-        flags = " ".join(f"{ANTENNA_FLAGS[key]} {count}" for key, count in antennas.items())
+        flags = " ".join(
+            f"{ANTENNA_FLAGS[key]} {count}" for key, count in antennas.arguments.items()
+        )
         raise ValueError(f"--link {name} does not support {flags}: choose {' or '.join(able)}.")
     given = _given(**options)
     taken = {
-        name: entry.options + (entry.in_downlink if is_downlink(antennas) else ())
+        name: entry.options + (entry.in_downlink if antennas.is_downlink else ())
         for name, entry in LINKS.items()
     }
     for key, value in given.items():

@@ -18,7 +18,6 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna.dd import gram
-from zak_sionna.dd.antennas import user_amplitudes
 from zak_sionna.dd.filters import delay_rows, tap_indices
 from zak_sionna.dd.grid import DDGrid, DDSupport, centred_period
 from zak_sionna.numerics.batching import batch_last
@@ -34,6 +33,8 @@ from zak_sionna.numerics.tensors import (
     swap_axes,
     with_energy,
 )
+
+_BLOCKED_BELOW_STRONGEST, _BLOCKED_BELOW_NOISE = 1e-4, 1e-2
 
 
 def optimal_filter(
@@ -83,6 +84,19 @@ def optimal_filter(
     if users > 1:
         a = scaled(a, amplitudes[..., None, None, None])
     return swap_axes(a, -4, -3)
+
+
+def user_amplitudes(gains: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
+    """1 for each of ``[batch, users]``, unless some are blocked: the rest then get their power.
+
+    A blocked user could decode nothing, and its signal would only jam the others.
+    """
+    strongest = tf.reduce_max(gains, -1, keepdims=True)
+    is_blocked = (gains < _BLOCKED_BELOW_STRONGEST * strongest) & (
+        gains <= _BLOCKED_BELOW_NOISE * no[:, None]
+    )
+    served = 1 - tf.cast(is_blocked, gains.dtype)
+    return served * tf.math.rsqrt(tf.reduce_mean(served, -1, keepdims=True))
 
 
 def holds_matched_filter(grid: DDGrid, support: DDSupport, delay: float, doppler: float) -> bool:

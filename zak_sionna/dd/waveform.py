@@ -13,7 +13,7 @@ from zak_sionna.numerics.tensors import pad_axis, phasor, reshape_last
 
 
 @dataclass(frozen=True)
-class Waveform:
+class PulseShaper:
     """``x(t) = Σₙ s[n mod MN] P₂(n/MN) √B p₁(Bt − n)``, sampled at ``oversampling · B``.
 
     The samples are ``x(t)`` over the root of the sampling frequency, so their energy is that of

@@ -14,8 +14,8 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import Constellation, Demapper, Mapper
 
 from zak_sionna.arguments.casting import as_tensor, numbers_as_tensors
-from zak_sionna.layers.autograph import with_autograph
 from zak_sionna.layers.base import Layer
+from zak_sionna.layers.internals import with_autograph
 from zak_sionna.layers.serialization import DETAILS, decode, encode, serializable
 from zak_sionna.numerics.randomness import borrowed_generators
 

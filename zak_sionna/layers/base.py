@@ -8,9 +8,9 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import config
 
+from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.arguments.casting import complex_dtype, resolve_precision, without_autograph
 from zak_sionna.channel.paths import DDPaths
-from zak_sionna.dd.antennas import Antennas
 from zak_sionna.layers.serialization import FORMAT_VERSION, decode, encode
 
 _KERAS_KEYWORDS = ("name", "trainable")
@@ -141,17 +141,12 @@ class Layer(Configured, keras.layers.Layer):
     _antennas = Antennas()
 
     def _set_antennas(self, num_rx_ant: int | None, num_tx_ant: int | None) -> None:
-        self._antennas = Antennas.of(num_rx_ant, num_tx_ant)
+        self._antennas = Antennas(num_rx_ant, num_tx_ant)
         self.num_rx_ant, self.num_tx_ant = num_rx_ant, num_tx_ant
 
 
 def antennas_of(layer: Layer) -> Antennas:
     return layer._antennas  # noqa: SLF001
-
-
-def layers_within(layer: keras.layers.Layer) -> list[keras.layers.Layer]:
-    """``layer`` and all that it holds, at any depth. Keras has no public way to list them."""
-    return layer._flatten_layers()
 
 
 def _lists_to_arrays(value: Any) -> Any:

@@ -2,17 +2,21 @@
 
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 from sionna.phy.utils import complex_normal
 
 from zak_sionna.arguments import checks
+from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.arguments.casting import as_array, as_variance, require
+from zak_sionna.channel.fit import warn_about_channel
 from zak_sionna.channel.paths import checked_paths
+from zak_sionna.channel.source import source_of
 from zak_sionna.dd.filter_matrix import mix_samples
 from zak_sionna.dd.filters import as_filter, filter_samples
 from zak_sionna.dd.grid import DDGrid, as_frame, check_grid
 from zak_sionna.dd.noise import covariance_power
-from zak_sionna.dd.waveform import Waveform
+from zak_sionna.dd.waveform import PulseShaper
 from zak_sionna.dd.zak import inverse_zak, zak
 from zak_sionna.layers.base import Layer
 from zak_sionna.layers.modulation import MAX_OVERSAMPLING, SampledLayer
@@ -26,6 +30,65 @@ def _white_noise(layer: Layer, like: tf.Tensor, no: Any) -> tf.Tensor:
     (like, no), restore = batch_last(x=(like, 1), no=(as_variance("no", no, layer.cdtype), 0))
     unit = complex_normal(tf.shape(like), precision=layer.precision)
     return restore(scaled(tf.ensure_shape(unit, like.shape), safe_sqrt(no)))
+
+
+@serializable
+class GenerateDDChannel(Layer):
+    """Draw a channel for each frame, as a delay-Doppler filter, like ``GenerateOFDMChannel``.
+
+    As a layer it draws anew in every call of the model that holds it, so a functional
+    ``keras.Model`` trains on new channels in every step. The draws are those of a link.
+
+    Args:
+        grid: The delay-Doppler grid, with its pulse.
+        channel: Any channel model that a :class:`Link` takes.
+        num_rx_ant: Optional. The receiving antennas of an uplink.
+        num_tx_ant: Optional. The transmitting antennas.
+        num_users: Optional. The users of a downlink, in place of ``num_rx_ant``.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+
+    Inputs:
+        like: Any tensor ``[batch, ...]``, such as the bits. Only its batch size is used.
+
+    Outputs:
+        h: The filters, complex ``[batch, 2K+1, 2L+1]``, or with both antenna axes after the batch.
+
+    Example:
+        >>> import keras
+        >>> bits = keras.Input((323,))
+        >>> zs.GenerateDDChannel(zs.DDGrid(18, 18), zs.VehicularA(1e3))(bits).shape
+        (None, 23, 37)
+    """
+
+    _ADDED = ()
+
+    def __init__(
+        self,
+        grid: DDGrid,
+        channel: Any,
+        *,
+        num_rx_ant: int | None = None,
+        num_tx_ant: int | None = None,
+        num_users: int | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(precision, **kwargs)
+        self.num_rx_ant, self.num_tx_ant, self.num_users = num_rx_ant, num_tx_ant, num_users
+        antennas = Antennas(num_rx_ant, num_tx_ant, num_users)
+        self._source = source_of(channel, grid, antennas, self.precision)
+        self.grid, self.channel = grid, self._source.model
+        self._pin("channel")
+        warn_about_channel(self._source)
+
+    def call(self, like: Any) -> tf.Tensor:
+        if (like := tf.convert_to_tensor(like)).shape.rank == 0:
+            raise ValueError(
+                f"like has shape {like.shape}: give a tensor with a row for each frame, such as "
+                "the bits, and not a batch size."
+            )
+        drawn = self._source.draw(like.shape[0] or tf.shape(like)[0])
+        return drawn.filters(self._source.half_widths, np.zeros(1))[..., 0, :, :]
 
 
 @serializable
@@ -143,7 +206,7 @@ class WaveformChannel(SampledLayer):
 
     def call(self, x: Any, paths: Any, no: Any = None) -> tf.Tensor:
         gain, delay, doppler = checked_paths(self.grid, paths, self.cdtype)
-        waveform = Waveform(self.grid, self.oversampling)
+        waveform = PulseShaper(self.grid, self.oversampling)
         message = (
             f"delay={{}} s would push the frame out of its samples, which leave room for "
             f"{waveform.room:g} s: lower doppler_period, or use DDChannel."

@@ -1,8 +1,4 @@
-"""Models of what the transmitter knows of the channel.
-
-Each has ``frame_times``, and maps the true filters at those times, ``[..., frames, 2K+1, 2L+1]``,
-to the transmitter's estimate for the frame at time 0.
-"""
+"""Models of the channel state information at the transmitter (CSIT)."""
 
 from typing import Any
 
@@ -13,7 +9,7 @@ from sionna.phy.utils import complex_normal
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.casting import as_variance
 from zak_sionna.dd.estimation import read_off
-from zak_sionna.dd.filters import as_filter, restrict
+from zak_sionna.dd.filters import restrict
 from zak_sionna.dd.grid import (
     DDGrid,
     DDSupport,
@@ -24,26 +20,16 @@ from zak_sionna.dd.grid import (
 )
 from zak_sionna.dd.pilots import SinglePilot
 from zak_sionna.dd.stream_pilots import pilot_frames
-from zak_sionna.layers.base import Layer
 from zak_sionna.layers.channels import DDChannel
+from zak_sionna.layers.interfaces import CSIT
 from zak_sionna.layers.predictor import MAX_UPLINK_FRAMES, ChannelPredictor
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.numerics.batching import align_leading
 from zak_sionna.numerics.tensors import power, safe_sqrt, scaled
 
 
-def _true_filters(csit: Any, h: Any) -> tf.Tensor:
-    h = as_filter("h", h, csit.cdtype)
-    if h.shape.rank < 3 or h.shape[-3] != len(csit.frame_times):
-        raise ValueError(
-            f"h has shape {h.shape} but must be [..., {len(csit.frame_times)}, 2K+1, 2L+1]: give "
-            "one filter for each of frame_times."
-        )
-    return h
-
-
 @serializable
-class NoisyCSIT(Layer):
+class NoisyCSIT(CSIT):
     r"""Give the transmitter a noisy copy of the channel as its channel state information (CSIT).
 
     Each tap in the support :math:`S` gets an independent Gaussian error of the same variance:
@@ -84,7 +70,7 @@ class NoisyCSIT(Layer):
         self.nmse_db = checks.number("nmse_db", nmse_db, -300, 100, "dB")
 
     def call(self, h: Any, no: Any = None) -> tf.Tensor:
-        h = restrict(_true_filters(self, h)[..., 0, :, :], self.support)
+        h = restrict(self._true_filters(h)[..., 0, :, :], self.support)
         num_taps = len(self.support.delays) * (2 * self.support.l_max + 1)
         energy = tf.reduce_sum(power(h), [-2, -1], keepdims=True)
         unit = tf.ensure_shape(complex_normal(tf.shape(h), precision=self.precision), h.shape)
@@ -93,7 +79,7 @@ class NoisyCSIT(Layer):
 
 
 @serializable
-class UplinkCSIT(Layer):
+class UplinkCSIT(CSIT):
     """Time-division duplex: the base station learns the channel from noisy uplink pilot frames.
 
     The uplink has the downlink's channel and noise variance. Only the received frames reach the
@@ -168,7 +154,7 @@ class UplinkCSIT(Layer):
         """Nothing to build, but without this Keras warns of the inner layers on loading."""
 
     def call(self, h: Any, no: Any) -> tf.Tensor:
-        h = _true_filters(self, h)
+        h = self._true_filters(h)
         no = align_leading("no", as_variance("no", no, self.cdtype), h.shape.rank - 3)
         pilots, energy = SinglePilot(self.grid), tf.constant(self._energy, self.rdtype)
         y = self._channel(pilot_frames(pilots, 1, energy), h, no)

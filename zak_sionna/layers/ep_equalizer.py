@@ -15,7 +15,7 @@ from zak_sionna.dd.grid import DDSupport, as_support
 from zak_sionna.dd.pilots import Pilots
 from zak_sionna.layers.base import ANTENNA_ARGUMENTS
 from zak_sionna.layers.constellation import points_of
-from zak_sionna.layers.equalizers import Equalizer
+from zak_sionna.layers.equalizers import AllCarrierEqualizer
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.numerics.batching import batch_first
 from zak_sionna.numerics.error_variance import measured_variance
@@ -25,7 +25,7 @@ MAX_ITERATIONS = 100
 
 
 @serializable
-class EPEqualizer(Equalizer):
+class EPEqualizer(AllCarrierEqualizer):
     r"""Expectation propagation: joint LMMSE and the constellation take turns on all carriers.
 
     Each step equalizes around the current means :math:`\mu` and variance :math:`v` of the symbols,

@@ -5,12 +5,10 @@ from typing import Any
 import tensorflow as tf
 from sionna.phy.mapping import Constellation
 
-from zak_sionna.arguments.casting import as_variance, without_autograph
-from zak_sionna.dd.antennas import check_separable
+from zak_sionna.arguments.casting import without_autograph
 from zak_sionna.dd.equalization import joint_lmmse, one_tap
 from zak_sionna.dd.filter_matrix import mix_frames
 from zak_sionna.dd.filters import (
-    as_filter,
     compose_filters,
     filter_frame,
     overlap,
@@ -21,62 +19,11 @@ from zak_sionna.dd.grid import DDSupport, as_support
 from zak_sionna.dd.noise import covariance_power
 from zak_sionna.dd.pilots import Pilots, take_data
 from zak_sionna.dd.stream_pilots import share_under_data
-from zak_sionna.layers.constellation import check_constellation, points_of
-from zak_sionna.layers.piloted import PilotedLayer
+from zak_sionna.layers.constellation import points_of
+from zak_sionna.layers.interfaces import Equalizer
 from zak_sionna.layers.serialization import serializable
-from zak_sionna.numerics.batching import broadcast_leading, with_rank
 from zak_sionna.numerics.error_variance import measured_variance
 from zak_sionna.numerics.tensors import as_complex, power
-
-
-class Equalizer(PilotedLayer):
-    """Base of the equalizers: their inputs, and the constellation that they measure errors by."""
-
-    def __init__(
-        self,
-        pilots: Pilots,
-        *,
-        constellation: Constellation | None = None,
-        precision: str | None = None,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(pilots, precision=precision, **kwargs)
-        self.constellation = check_constellation(constellation)
-
-    def _set_antennas(self, num_rx_ant: int | None, num_tx_ant: int | None) -> None:
-        super()._set_antennas(num_rx_ant, num_tx_ant)
-        check_separable("num_tx_ant", self._antennas.num_tx, "num_rx_ant", self._antennas.num_rx)
-
-    def _inputs(self, y: Any, h_hat: Any, err_var: Any, no: Any) -> tuple[tf.Tensor, ...]:
-        """Checked tensors with their antenna axes; ``err_var`` has one value a tap."""
-        y, given = self._received(y), as_filter("h_hat", h_hat, self.cdtype)
-        h_hat = self._antennas.pairs("h_hat", given)
-        err_var = as_variance("err_var", err_var, self.cdtype)
-        rank, taps = max(y.shape.rank + 1, h_hat.shape.rank), h_hat.shape[-2:]
-        y = with_rank(y, rank - 1)
-        if err_var.shape.rank == given.shape.rank and err_var.shape[-2:] in (taps, (1, 1)):
-            err_var = self._antennas.pairs("err_var", err_var)
-        else:
-            err_var = self._per_frame("err_var", err_var, y)[..., None, None, None, None]
-        h_hat, err_var = with_rank(h_hat, rank), with_rank(err_var, rank)
-        err_var += tf.zeros(h_hat.shape[-4:], self.rdtype)
-        no = self._per_frame("no", no, y)
-        broadcast_leading(y=(y, 3), h_hat=(h_hat, 4), err_var=(err_var, 4), no=(no, 0))
-        return y, h_hat, err_var, no
-
-    def _for_all_carriers(
-        self, y: tf.Tensor, h_hat: tf.Tensor, err_var: tf.Tensor, no: tf.Tensor, pdr_db: Any
-    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """``y`` without the pilot and ``h_hat``, both whitened, and the noise with its errors."""
-        pilots, grid = self.pilots, self.pilots.grid
-        energy = self._pilot_energy(pdr_db, y.shape.rank - 3)
-        y -= mix_frames(grid, h_hat, self._pilot_frames(energy))
-        if not grid.pulse.orthonormal:
-            whiten = tf.constant(covariance_power(grid, -0.5), self.cdtype)
-            y = filter_frame(grid, whiten, y)
-            h_hat = compose_filters(grid, whiten, h_hat, precision=self.precision)
-        among_data = pilots.num_data_symbols + energy * share_under_data(pilots, h_hat.shape[-3])
-        return y, h_hat, no + _error_at_an_antenna(err_var) * (among_data / grid.num_carriers)
 
 
 @serializable
@@ -153,8 +100,26 @@ class OneTapEqualizer(Equalizer):
         return take_data(self.pilots, y[..., 0, :, :])
 
 
+class AllCarrierEqualizer(Equalizer):
+    """Base of those that equalize all carriers of a frame together."""
+
+    def _for_all_carriers(
+        self, y: tf.Tensor, h_hat: tf.Tensor, err_var: tf.Tensor, no: tf.Tensor, pdr_db: Any
+    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """``y`` without the pilot and ``h_hat``, both whitened, and the noise with its errors."""
+        pilots, grid = self.pilots, self.pilots.grid
+        energy = self._pilot_energy(pdr_db, y.shape.rank - 3)
+        y -= mix_frames(grid, h_hat, self._pilot_frames(energy))
+        if not grid.pulse.orthonormal:
+            whiten = tf.constant(covariance_power(grid, -0.5), self.cdtype)
+            y = filter_frame(grid, whiten, y)
+            h_hat = compose_filters(grid, whiten, h_hat, precision=self.precision)
+        among_data = pilots.num_data_symbols + energy * share_under_data(pilots, h_hat.shape[-3])
+        return y, h_hat, no + _error_at_an_antenna(err_var) * (among_data / grid.num_carriers)
+
+
 @serializable
-class JointEqualizer(Equalizer):
+class JointEqualizer(AllCarrierEqualizer):
     r"""Equalize all data carriers at once, by LMMSE with its bias removed.
 
     .. math::

@@ -7,12 +7,12 @@ import tensorflow as tf
 from zak_sionna.dd.cross_ambiguity import correlate_with_pilot
 from zak_sionna.dd.estimation import estimate_filter, estimate_gain
 from zak_sionna.dd.pilots import EmbeddedPilot, Pilots, SinglePilot
-from zak_sionna.layers.piloted import PilotedLayer
+from zak_sionna.layers.interfaces import Estimator
 from zak_sionna.layers.serialization import serializable
 
 
 @serializable
-class PilotEstimator(PilotedLayer):
+class PilotEstimator(Estimator):
     r"""Estimate the channel from the pilot alone, without knowing its statistics.
 
     The taps in ``pilots.window`` are read off by correlating the frame with shifted copies of the
@@ -60,8 +60,8 @@ class PilotEstimator(PilotedLayer):
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(pilots, precision=precision, **kwargs)
-        self._set_antennas(num_rx_ant, num_tx_ant)
+        antennas = {"num_rx_ant": num_rx_ant, "num_tx_ant": num_tx_ant}
+        super().__init__(pilots, precision=precision, **antennas, **kwargs)
         if self._antennas.num_tx > 1:
             raise ValueError(
                 f"num_tx_ant={num_tx_ant} is not supported, since reading off would take one "

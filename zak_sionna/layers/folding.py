@@ -8,10 +8,9 @@ from sionna.phy.mapping import Constellation, SymbolLogits2LLRs
 from zak_sionna.arguments.casting import as_tensor, as_variance
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.thp import tomlinson_harashima
-from zak_sionna.layers.base import Layer
 from zak_sionna.layers.constellation import check_constellation, points_of
 from zak_sionna.layers.equalizers import OneTapEqualizer
-from zak_sionna.layers.precoders import Precoder
+from zak_sionna.layers.interfaces import Demapper, Precoder
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.numerics.batching import align_leading
 from zak_sionna.numerics.folding import folded, folded_logits, folded_variance, period_of
@@ -114,7 +113,7 @@ class FoldingEqualizer(OneTapEqualizer):
 
 
 @serializable
-class FoldingDemapper(Layer):
+class FoldingDemapper(Demapper):
     r"""The LLRs of folded symbols, for which a point at one edge is close to one at the other.
 
     With the lattice :math:`\Lambda` by which the constellation repeats,
@@ -149,8 +148,7 @@ class FoldingDemapper(Layer):
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(precision, **kwargs)
-        self.constellation = check_constellation(constellation)
+        super().__init__(constellation, precision=precision, **kwargs)
         period_of(points_of(self, None))
 
     def call(self, x_hat: Any, no_eff: Any, points: Any = None) -> tf.Tensor:

@@ -5,7 +5,7 @@ from typing import Any
 import tensorflow as tf
 
 from zak_sionna.dd.pilots import Pilots, place_data
-from zak_sionna.layers.piloted import PilotedLayer
+from zak_sionna.layers.interfaces import PilotedLayer
 from zak_sionna.layers.serialization import serializable
 
 

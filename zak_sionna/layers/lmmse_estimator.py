@@ -5,20 +5,19 @@ from typing import Any
 import tensorflow as tf
 
 from zak_sionna.arguments.casting import as_tensor, as_variance, require
-from zak_sionna.channel.admission import source_of
-from zak_sionna.channel.windows import window_for
+from zak_sionna.channel.source import source_of
 from zak_sionna.dd.filters import compose_filters, filter_frame
 from zak_sionna.dd.lmmse_estimation import as_taps, lmmse_filter
 from zak_sionna.dd.noise import covariance_power
 from zak_sionna.dd.pilots import Pilots, place_data
 from zak_sionna.dd.prior import Prior
-from zak_sionna.layers.piloted import PilotedLayer
+from zak_sionna.layers.interfaces import Estimator
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.numerics.loops import replaced_if
 
 
 @serializable
-class LMMSEEstimator(PilotedLayer):
+class LMMSEEstimator(Estimator):
     r"""The linear Bayesian estimate of the channel, from any pilot and from soft data.
 
     It knows what the estimator of :class:`OFDMLink` knows: the power-delay profile, and the largest
@@ -74,14 +73,13 @@ class LMMSEEstimator(PilotedLayer):
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(pilots, precision=precision, **kwargs)
-        self._set_antennas(num_rx_ant, num_tx_ant)
+        antennas = {"num_rx_ant": num_rx_ant, "num_tx_ant": num_tx_ant}
+        super().__init__(pilots, precision=precision, **antennas, **kwargs)
         grid = self.pilots.grid
-        source = source_of(channel, grid, terminals=None)
+        source = source_of(channel, grid, antennas=None)
         self.channel, self._limit = source.model, source.doppler_limit
         self._pin("channel")
-        half_widths = window_for(grid, self.channel.max_delay, self._limit)
-        self._prior = Prior(grid, *source.profile, self._limit, half_widths)
+        self._prior = Prior(grid, *source.profile, self._limit, source.half_widths)
         self._own_count = self._prior.count_modes(self.channel.max_doppler)
 
     def call(

@@ -8,7 +8,7 @@ import tensorflow as tf
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.casting import as_array
 from zak_sionna.dd.grid import DDGrid, as_frame, check_grid
-from zak_sionna.dd.waveform import Waveform
+from zak_sionna.dd.waveform import PulseShaper
 from zak_sionna.dd.zak import inverse_zak, zak
 from zak_sionna.layers.base import Layer
 from zak_sionna.layers.serialization import serializable
@@ -25,7 +25,7 @@ class SampledLayer(Layer):
         super().__init__(precision, **kwargs)
         self.grid = check_grid(grid)
         self.oversampling = checks.integer("oversampling", oversampling, 1, MAX_OVERSAMPLING)
-        self._waveform = Waveform(grid, self.oversampling) if self.oversampling > 1 else None
+        self._waveform = PulseShaper(grid, self.oversampling) if self.oversampling > 1 else None
 
     @property
     def sampling_frequency(self) -> float:

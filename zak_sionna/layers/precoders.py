@@ -5,39 +5,13 @@ from typing import Any
 import tensorflow as tf
 
 from zak_sionna.arguments.casting import as_tensor, as_variance, require, without_autograph
-from zak_sionna.dd.antennas import check_separable
 from zak_sionna.dd.filter_matrix import mix_frames
-from zak_sionna.dd.filters import as_filter
-from zak_sionna.dd.grid import DDGrid, DDSupport, as_frame, check_grid, check_support
+from zak_sionna.dd.grid import DDGrid, DDSupport, check_support
 from zak_sionna.dd.precoding import optimal_filter
 from zak_sionna.dd.rzf import regularised_inverse
-from zak_sionna.layers.base import Layer
+from zak_sionna.layers.interfaces import Precoder
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.numerics.batching import align_leading, with_rank
-
-
-class Precoder(Layer):
-    """Base of the precoders: their grid, their antennas and their inputs."""
-
-    def __init__(
-        self,
-        grid: DDGrid,
-        *,
-        num_rx_ant: int | None = None,
-        num_tx_ant: int | None = None,
-        precision: str | None = None,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(precision, **kwargs)
-        self._set_antennas(num_rx_ant, num_tx_ant)
-        check_separable("num_rx_ant", self._antennas.num_rx, "num_tx_ant", self._antennas.num_tx)
-        self.grid = check_grid(grid)
-
-    def _frames(self, x: Any) -> tf.Tensor:
-        return self._antennas.received("x", as_frame(self.grid, "x", x, self.cdtype))
-
-    def _channel(self, h: Any) -> tf.Tensor:
-        return self._antennas.pairs("h", as_filter("h", h, self.cdtype))
 
 
 @serializable

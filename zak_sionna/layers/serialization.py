@@ -5,15 +5,14 @@ from typing import Any
 import keras
 import numpy as np
 import tensorflow as tf
-from keras.src.backend.common import global_state
 from sionna.phy.mapping import Constellation
 
 from zak_sionna.arguments.value import from_plain, to_plain
+from zak_sionna.layers.internals import built_layer
 
 FORMAT_VERSION = 1
 DETAILS = "stored_details"
 """The key of what restores an argument's type. Its values are stored beside it, and identify it."""
-_DEFERRED_BUILDS = "serialization_deferred_build_state"
 serializable = keras.saving.register_keras_serializable(package="zak_sionna")
 
 
@@ -38,20 +37,10 @@ def encode(value: Any) -> Any:
 def decode(plain: Any, precision: str | None) -> Any:
     """The inverse of :func:`encode`, for a layer of this precision."""
     if isinstance(plain, dict) and "layer" in plain:
-        return _built_layer(plain["layer"])
+        return built_layer(plain["layer"])
     if isinstance(plain, dict) and "constellation" in plain:
         return _constellation(plain["constellation"], precision, plain.get(DETAILS, {}))
     return from_plain(plain)
-
-
-def _built_layer(config: dict[str, Any]) -> keras.layers.Layer:
-    """Newer Keras would build it only after its holder is made, whose constructor may call it."""
-    deferred = global_state.get_global_attribute(_DEFERRED_BUILDS)
-    global_state.set_global_attribute(_DEFERRED_BUILDS, None)
-    try:
-        return keras.saving.deserialize_keras_object(config)
-    finally:
-        global_state.set_global_attribute(_DEFERRED_BUILDS, deferred)
 
 
 def _pairs(points: Any) -> list[list[float]]:

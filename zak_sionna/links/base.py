@@ -10,28 +10,31 @@ import tensorflow as tf
 from sionna.phy.mapping import BinarySource, Constellation, Demapper, Mapper
 
 from zak_sionna.arguments import checks
-from zak_sionna.arguments.casting import as_tensor, as_variance, without_autograph
-from zak_sionna.channel.admission import source_of, warn_about_channel
+from zak_sionna.arguments.casting import (
+    as_array,
+    as_tensor,
+    as_variance,
+    require,
+    without_autograph,
+)
+from zak_sionna.channel.fit import warn_about_channel
 from zak_sionna.channel.named_profiles import VehicularA
 from zak_sionna.channel.realization import ChannelRealization
+from zak_sionna.channel.source import source_of
 from zak_sionna.dd.grid import DDGrid, check_grid
 from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.constellation import check_bits_per_symbol, standard_constellation
-from zak_sionna.layers.folding import FoldingDemapper
-from zak_sionna.links import accounts
-from zak_sionna.links.channel_draw import ChannelDraw
+from zak_sionna.layers.internals import call_scope
 from zak_sionna.links.codes.blocks import Segmentation
 from zak_sionna.links.codes.frame_code import BlockCode, FrameCode, NoCode
 from zak_sionna.links.codes.sionna_codes import ldpc_decoder, ldpc_encoder
-from zak_sionna.links.folding import check_folding, folds
 from zak_sionna.links.mapping import Mapping
-from zak_sionna.links.modes import call_scope
-from zak_sionna.links.parts import Parts
+from zak_sionna.links.parts import Parts, PerfectCSI, TrueCSI
 from zak_sionna.links.stage_checks import check_layer, check_order, warn_if_4_qam_is_presumed
 from zak_sionna.links.stages import StageRunner
 from zak_sionna.links.storage import StoredLink
 from zak_sionna.links.trial import try_out
-from zak_sionna.numerics.batching import align_leading, fold, unfold
+from zak_sionna.numerics.batching import align_leading, merge_batch, repeat_frames, split_batch
 
 PAPER_GRID = DDGrid(18, 18, doppler_period=30e3)
 PAPER_CHANNEL = VehicularA(max_doppler=1e3, precision="single")
@@ -46,8 +49,8 @@ class Transmission(NamedTuple):
         bits: The information bits, ``[batch, num_information_bits]``.
         coded_bits: The encoder's output, ``[batch, num_data_symbols · num_bits_per_symbol]``.
         symbols: The data symbols sent, complex ``[batch, num_data_symbols]``.
-        x_hat: The equalized symbols, shaped alike.
-        no_eff: The variance of their error, shaped alike.
+        x_hat: The equalized symbols, shaped alike; ``None`` if the link has a ``receiver`` stage.
+        no_eff: The variance of their error, shaped alike, or ``None`` likewise.
         llr: The log-likelihood ratios :math:`\log(p(1) / p(0))` of the coded bits.
     """
 
@@ -85,6 +88,7 @@ class Link(StoredLink):
 
     STAGES: tuple[str, ...] = ("encoder", "constellation", "mapper", "demapper", "decoder")
     _DERIVED: tuple[str, ...] = ("grid", "channel", "num_data_symbols")
+    _has_receiver_stage = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         """A link is whole, and can be tried out, only when its last constructor has returned."""
@@ -117,47 +121,35 @@ class Link(StoredLink):
         self.num_data_symbols = checks.integer("num_data_symbols", num_data_symbols, 1)
         self.num_bits_per_symbol = check_bits_per_symbol(num_bits_per_symbol)
         self.coderate = coderate
-        source = source_of(channel, grid)
+        source = source_of(channel, grid, precision=self.precision)
         self.channel = source.model
         self._pin("channel")
         warn_about_channel(source)
-        draw, mapping = ChannelDraw(source, self.rdtype), self._add_mapping(stages)
-        runner = StageRunner(stages, self.rdtype)
-        runner.on_offer["points"] = mapping.points
-        settings = {"max_doppler": draw.max_doppler}
-        self._parts = Parts(runner, self._add_code(stages), mapping, draw, settings)
+        mapping, runner = self._add_mapping(stages), StageRunner(stages, self.rdtype)
+        runner.state["points"] = mapping.points
+        parameters = {"max_doppler": source.max_doppler}
+        self._parts = Parts(runner, self._add_code(stages), mapping, source, parameters)
         self.built = True
 
-    def _add_mapping(self, stages: dict[str, Any]) -> Mapping:
+    def _add_mapping(
+        self, stages: dict[str, Any], mapping_type: type = Mapping, demapper: Any = None
+    ) -> Mapping:
         kind = standard_constellation(self.num_bits_per_symbol)
         self.add_stages(
             stages,
             constellation=lambda: None,
             mapper=lambda: SionnaLayer(Mapper, *kind, precision=self.precision),
-            demapper=lambda: self._default_demapper(stages),
+            demapper=lambda: (
+                demapper or SionnaLayer(Demapper, "app", *kind, precision=self.precision)
+            ),
         )
         for name in "constellation", "mapper", "demapper":
             check_order(name, stages.get(name), self.num_bits_per_symbol)
         standard = Constellation(*kind, precision=self.precision)
         is_given = stages.get("mapper") is not None
-        mapping = Mapping(
-            standard,
-            self.num_data_symbols,
-            self.constellation,
-            self.mapper,
-            is_given,
-            folds(stages),
+        return mapping_type(
+            standard, self.num_data_symbols, self.constellation, self.mapper, is_given
         )
-        if mapping.folds:
-            given = {name: stages[name] for name in self.STAGES if stages.get(name) is not None}
-            check_folding(given, mapping.points())
-        return mapping
-
-    def _default_demapper(self, stages: dict[str, Any]) -> Any:
-        if folds(stages):
-            return FoldingDemapper(precision=self.precision)
-        kind = standard_constellation(self.num_bits_per_symbol)
-        return SionnaLayer(Demapper, "app", *kind, precision=self.precision)
 
     def _add_code(self, stages: dict[str, Any]) -> FrameCode:
         blocks = Segmentation.of(self.num_data_symbols, self.num_bits_per_symbol, self.coderate)
@@ -187,16 +179,33 @@ class Link(StoredLink):
         Returns:
             The unbiased symbols ``x_hat`` and their error's variance ``no_eff``, shaped alike.
         """
-        raise NotImplementedError(f"{type(self).__name__} must implement transmit.")
+        parts = self._parts
+        if parts.receiver is None:
+            raise NotImplementedError(f"{type(self).__name__} must implement transmit.")
+        y, no, true_csi = self._frames_received(symbols, channel, no)
+        return parts.receiver(y, no, parts.estimator.for_batch(true_csi))
+
+    def _frames_received(
+        self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor, TrueCSI]:
+        parts, antennas = self._parts, self._parts.antennas
+        propagation = parts.waveform.propagation(channel)
+        samples, true_csi = parts.transmitter(symbols, propagation, no)
+        y = parts.waveform.demodulate(propagation(samples, no))
+        return y, repeat_frames(no, antennas.axes[: antennas.is_downlink], y), true_csi
 
     def frame_energy(self) -> tf.Tensor:
         """The mean energy of one stream's frame with its overhead, in units of a symbol's."""
-        raise NotImplementedError(f"{type(self).__name__} must implement frame_energy.")
+        if self._parts.waveform is None:
+            raise NotImplementedError(f"{type(self).__name__} must implement frame_energy.")
+        return self._parts.waveform.frame_energy()
 
     @property
     def time_bandwidth(self) -> float:
         """The time times the bandwidth that a frame occupies, with all its overhead."""
-        return self.grid.occupied_duration * self.grid.occupied_bandwidth
+        if self._parts.waveform is None:
+            return self.grid.occupied_duration * self.grid.occupied_bandwidth
+        return self._parts.waveform.time_bandwidth
 
     @property
     def num_information_bits(self) -> int:
@@ -223,14 +232,16 @@ class Link(StoredLink):
         That is :math:`(1 - \mathrm{BLER}) N_I` over :attr:`time_bandwidth`, for :math:`N_I`
         information bits a frame, summed over the users or streams.
         """
-        num_bits = self._parts.terminals.num_streams * self.num_information_bits
-        return accounts.delivered(bler, num_bits) / self.time_bandwidth
+        if not np.all((np.asarray(bler) >= 0) & (np.asarray(bler) <= 1)):
+            raise ValueError(f"bler={bler!r} is not a rate: give values from 0 to 1.")
+        num_bits = self._parts.antennas.num_streams * self.num_information_bits
+        return (1 - np.asarray(bler)) * num_bits / self.time_bandwidth
 
     @without_autograph
     def ebno_db_to_no(self, ebno_db: Any) -> tf.Tensor:
         """The noise variance at an Eb/N0 in dB, which charges the whole frame, pilots too."""
         per_bit = self.frame_energy() / self.num_information_bits
-        return accounts.noise_for("ebno_db", ebno_db, per_bit, self.rdtype)
+        return _noise_for("ebno_db", ebno_db, per_bit, self.rdtype)
 
     @without_autograph
     def total_snr_db_to_no(self, total_snr_db: Any) -> tf.Tensor:
@@ -238,51 +249,118 @@ class Link(StoredLink):
 
         That SNR is the energy of pilots and data, from all antennas, over :math:`MN \cdot N_0`.
         """
-        energy = self._parts.terminals.num_streams * self.frame_energy()
+        energy = self._parts.antennas.num_streams * self.frame_energy()
         per_carrier = energy / self.grid.num_carriers
-        return accounts.noise_for("total_snr_db", total_snr_db, per_carrier, self.rdtype)
+        return _noise_for("total_snr_db", total_snr_db, per_carrier, self.rdtype)
+
+    @without_autograph
+    def draw_channel(self, batch_size: int | tf.Tensor) -> ChannelRealization:
+        """A channel for each frame, as :meth:`send` would draw it, to give to any link's."""
+        return self._parts.channel.draw(_checked_batch_size(batch_size))
 
     @without_autograph
     def send(
-        self, batch_size: int | tf.Tensor, no: Any, training: bool | None = None
+        self,
+        batch_size: int | tf.Tensor,
+        no: Any,
+        training: bool | None = None,
+        *,
+        bits: Any = None,
+        channel: Any = None,
     ) -> Transmission:
-        """Random frames from bits to LLRs, at a noise variance or one for each frame.
+        """Send frames from bits to LLRs.
 
-        The stages run in the mode that ``training`` gives, by default that of the calling model.
+        Args:
+            batch_size: The number of frames.
+            no: The noise variance per carrier; a number or one value a frame.
+            training: The mode of the stages, by default that of the calling model.
+            bits: The information bits, 0 or 1, shaped as in :class:`Transmission`. By default they
+                are random.
+            channel: What :meth:`draw_channel` of any link has returned, or :class:`DDPaths` with a
+                row for each frame or one for all. It must fit the delays that the link was built
+                for. By default the link draws its own.
+
+        Example:
+            >>> zak, ofdm = zs.ConventionalLink(coderate=None), zs.OFDMLink(coderate=None)
+            >>> channel, bits = ofdm.draw_channel(4), np.ones((4, zak.num_information_bits))
+            >>> sent = zak.send(4, 1e-3, bits=bits, channel=channel)
+            >>> bool(np.mean(zak.decode(sent.llr)) > 0.99)
+            True
         """
-        if not tf.is_tensor(batch_size):
-            batch_size = checks.integer("batch_size", batch_size, 1)
+        batch_size, parts = _checked_batch_size(batch_size), self._parts
         no = align_leading("no", as_variance("no", no, self.cdtype), 1)
         if isinstance(batch_size, int) and no.shape[0] not in (None, 1, batch_size):
             raise ValueError(
                 f"The SNR has {no.shape[0]} values for batch_size={batch_size}: give one, or one a "
                 "frame. For several points, use sweep or sim_ber."
             )
-        parts, source = self._parts, BinarySource(self.precision)
         # The channel comes first, so that under one seed every link meets the same channels.
-        channel = parts.channel(batch_size)
+        if channel is None:
+            channel = self.draw_channel(batch_size)
+        else:
+            channel = parts.channel.admit(channel, batch_size)
+        source, streams = BinarySource(self.precision), parts.antennas.stream_axis
         with call_scope(self, training):
-            # The streams are folded into the batch, so a stage serves any number of them.
-            bits = source([batch_size * parts.terminals.num_streams, self.num_information_bits])
+            # The streams are merged into the batch, so a stage serves any number of them.
+            if bits is None:
+                bits = source([batch_size * parts.antennas.num_streams, self.num_information_bits])
+            else:
+                bits = merge_batch(self._checked_bits(bits, batch_size), len(streams))
             coded_bits = parts.code.encode(bits, source)
             with parts.mapping.sending(coded_bits) as symbols:
-                with call_scope(self):
-                    x_hat, no_eff = self._checked(*self.transmit(symbols, channel, no))
-                llr = self.run_stage(self.demapper, x_hat, no_eff)
-        steps = bits, coded_bits, symbols, x_hat, no_eff, llr
-        return Transmission(*(unfold(step, parts.terminals.stream_axis) for step in steps))
+                steps = bits, coded_bits, symbols, *self._detect(symbols, channel, no)
+        return Transmission(*(None if x is None else split_batch(x, streams) for x in steps))
+
+    def _detect(
+        self, symbols: tf.Tensor, channel: Any, no: tf.Tensor
+    ) -> tuple[Any, Any, tf.Tensor]:
+        if not self._has_receiver_stage:
+            with call_scope(self):
+                x_hat, no_eff = self._parts.mapping.checked(*self.transmit(symbols, channel, no))
+            return x_hat, no_eff, self.run_stage(self.demapper, x_hat, no_eff)
+        y, no, _ = self._frames_received(symbols, channel, no)
+        llr = self.run_stage(self.receiver, y, tf.broadcast_to(no, tf.shape(y)[:1]))
+        streams, size = (
+            self._parts.antennas.at_receiver.stream_axis,
+            self.num_bits_per_symbol * self.num_data_symbols,
+        )
+        axes = "a stream's coded bits" if streams else "the frame's coded bits"
+        llr = as_array("The receiver's output", llr, [*streams, size], axes, self.rdtype)
+        return None, None, tf.reshape(llr, [tf.shape(symbols)[0], size])
+
+    def _checked_bits(self, bits: Any, batch_size: int | tf.Tensor) -> tf.Tensor:
+        if (bits.dtype == tf.bool) if tf.is_tensor(bits) else np.asarray(bits).dtype == bool:
+            bits = tf.cast(bits, self.rdtype)
+        bits, frames = as_tensor("bits", bits, self.rdtype), tf.get_static_value(batch_size)
+        shape = [
+            frames and int(frames),
+            *self._parts.antennas.stream_axis,
+            self.num_information_bits,
+        ]
+        if not bits.shape.is_compatible_with(shape):
+            raise ValueError(
+                f"bits has shape {bits.shape} but must be {shape}: give num_information_bits for "
+                "each frame, and for each user or stream."
+            )
+        is_bit = tf.equal(bits, 0) | tf.equal(bits, 1)
+        return require(is_bit, tf.ensure_shape(bits, shape), "bits holds {}: give only 0 and 1.")
 
     @without_autograph
     def decode(self, llr: tf.Tensor) -> tf.Tensor:
         """The information bits. Those of a frame with a NaN LLR are NaN, never a guess."""
-        streams = self._parts.terminals.stream_axis
-        bits = unfold(self._parts.code.decode(fold(llr, len(streams))), streams)
+        streams = self._parts.antennas.stream_axis
+        bits = split_batch(self._parts.code.decode(merge_batch(llr, len(streams))), streams)
         broken = tf.reduce_any(tf.math.is_nan(llr), -1, keepdims=True)
         return tf.where(broken, tf.constant(np.nan, bits.dtype), bits)
 
     @without_autograph
     def symbol_errors(self, sent: Transmission) -> tf.Tensor:
         """How many symbols of each frame lie nearer to another point than the one sent."""
+        if sent.x_hat is None:
+            raise ValueError(
+                "This link's receiver stage gives LLRs and no symbols: count the bits that differ "
+                "between sent.coded_bits and sent.llr > 0."
+            )
         return self._parts.mapping.count_errors(sent.symbols, sent.x_hat)
 
     def call(
@@ -309,14 +387,52 @@ class Link(StoredLink):
         """Call ``stage``, with the current ``points`` and ``pdr_db`` if its ``call`` names them."""
         return self._parts.stages(stage, *inputs)
 
-    def _checked(self, x_hat: Any, no_eff: Any) -> tuple[tf.Tensor, tf.Tensor]:
-        """Sionna's demapper would lay one variance a frame along the symbols."""
-        x_hat = self._parts.mapping.in_cell(self._parts.mapping.as_symbols("x_hat", x_hat))
-        no_eff = align_leading("no_eff", as_tensor("no_eff", no_eff, self.rdtype), x_hat.shape.rank)
-        return x_hat, tf.broadcast_to(no_eff, tf.shape(x_hat))
+    def _bound(self, stage: Any) -> Callable[..., Any]:
+        return functools.partial(self.run_stage, stage)
+
+    def _assemble(
+        self, stages: dict[str, Any], transmitter: Any, estimator: Any, receiver: Callable[[], Any]
+    ) -> None:
+        """The last step of our links' constructors. They have set ``perfect_csi``."""
+        parts = self._parts
+        parts.transmitter = transmitter
+        parts.estimator = PerfectCSI() if self.perfect_csi else estimator
+        if stages.get("receiver") is None:
+            parts.receiver = receiver()
+            return
+        self.add_stages(stages, receiver=lambda: None)
+        self._has_receiver_stage = True
+        unused = [
+            name for name in ("estimator", "equalizer", "demapper") if name in parts.stages.given
+        ]
+        unused += [name for name in ("perfect_csi", "interpolation") if self._was_given(name)]
+        if self._was_given("num_iter") and self.num_iter > 1:
+            unused.append("num_iter")
+        if type(self).transmit is not Link.transmit:
+            unused.append(f"{type(self).__name__}.transmit")
+        if unused:
+            raise ValueError(
+                f"receiver does all from the received frame to the LLRs, so {' and '.join(unused)} "
+                "would have no effect: leave out the one or the other."
+            )
+
+    def _was_given(self, name: str) -> bool:
+        parameter = self._arguments.signature.parameters.get(name)
+        return parameter is not None and self._arguments.arguments[name] != parameter.default
 
     def _other_keywords(self) -> tuple[str, ...]:
         return (*self.STAGES, *super()._other_keywords())
 
     def _settings(self) -> set[str]:
         return super()._settings() | {*self.STAGES}
+
+
+def _checked_batch_size(batch_size: Any) -> int | tf.Tensor:
+    return batch_size if tf.is_tensor(batch_size) else checks.integer("batch_size", batch_size, 1)
+
+
+def _noise_for(name: str, ratio_db: Any, energy: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
+    """The noise variance that lies ``ratio_db`` below ``energy``."""
+    ratio_db = as_tensor(name, ratio_db, dtype)
+    ratio_db = require(ratio_db > -300, ratio_db, f"{name}={{}} is not valid: give decibels.")
+    return energy * 10 ** (-ratio_db / 10)

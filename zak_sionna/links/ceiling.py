@@ -11,11 +11,10 @@ import warnings
 import numpy as np
 import tensorflow as tf
 
+from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.arguments.checks import ErrorFloorWarning
-from zak_sionna.channel.admission import source_of
-from zak_sionna.channel.fading import ChannelSource
 from zak_sionna.channel.models import PathModel, PowerDelayProfile
-from zak_sionna.channel.terminals import Terminals
+from zak_sionna.channel.source import ChannelSource, source_of
 from zak_sionna.channel.windows import window_for
 from zak_sionna.dd.filter_matrix import mix_frames
 from zak_sionna.dd.grid import DDGrid, DDSupport
@@ -35,8 +34,8 @@ def warn_about_ceiling(link: Link, support: DDSupport, max_doppler: float) -> No
     if bits <= (1 if link.coderate else 2):  # the paper's own, which need no trial
         return
     needed_db = 10 * math.log10(2**bits - 1) + (_CODED_GAP_DB if link.coderate else _UNCODED_GAP_DB)
-    source = parts_of(link).channel.source
-    found_db = ceilings_db(link.grid, _as_paths(source), source.terminals, support, max_doppler)
+    source = parts_of(link).channel
+    found_db = ceilings_db(link.grid, _as_paths(source), source.antennas, support, max_doppler)
     if (lost := np.sum(found_db < needed_db) / max(found_db.size, 1)) > _TOLERATED_LOSS:
         warnings.warn(
             f"With shifts up to {max_doppler:.4g} Hz, the SINR of Theorem 1 stops at about "
@@ -50,10 +49,10 @@ def warn_about_ceiling(link: Link, support: DDSupport, max_doppler: float) -> No
 
 @functools.lru_cache(maxsize=256)
 def ceilings_db(
-    grid: DDGrid, model: PathModel, terminals: Terminals, support: DDSupport, max_doppler: float
+    grid: DDGrid, model: PathModel, arrays: Antennas, support: DDSupport, max_doppler: float
 ) -> np.ndarray:
     """The signal-to-interference ratio of each user on each of a few channels."""
-    source = source_of(model, grid, terminals)
+    source = source_of(model, grid, arrays, "single")
     users, antennas = source.antennas.shape
     count = int(np.clip(_MOST_CARRIERS // (grid.num_carriers * users * antennas), 1, _MOST_FRAMES))
     x = np.exp(2j * np.pi * np.random.default_rng(0).random((count, users, *grid.shape)))

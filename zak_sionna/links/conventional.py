@@ -2,12 +2,9 @@
 
 from typing import Any
 
-import tensorflow as tf
-
 from zak_sionna.arguments import checks
-from zak_sionna.channel.admission import source_of
-from zak_sionna.channel.realization import ChannelRealization
-from zak_sionna.channel.terminals import Terminals
+from zak_sionna.arguments.antennas import Antennas
+from zak_sionna.channel.source import source_of
 from zak_sionna.dd.grid import DDGrid, DDSupport
 from zak_sionna.layers.equalizers import JointEqualizer
 from zak_sionna.layers.serialization import serializable
@@ -49,6 +46,8 @@ class ConventionalLink(ZakLink):
         (9, 162)
     """
 
+    STAGES = (*ZakLink.STAGES, "receiver")
+    receiver = None
     _ADDED = ("guard_start", "num_rx_ant")
 
     def __init__(
@@ -68,7 +67,7 @@ class ConventionalLink(ZakLink):
         precision: str | None = None,
         **stages: Any,
     ) -> None:
-        source = source_of(channel, grid, Terminals(num_rx_ant))
+        source = source_of(channel, grid, Antennas(num_rx_ant), precision)
         pilots = strip_for(grid, source.profile, pdr_db, guard_width, guard_start, support)
         super().__init__(
             pilots,
@@ -90,17 +89,7 @@ class ConventionalLink(ZakLink):
                 pilots,
                 support=pilots.window if reads_off else None,
                 constellation=self._parts.mapping.standard,
-                precision=self.precision,
-                **self._receiver.keywords,
+                **self._at_receiver,
             ),
         )
-
-    def transmit(
-        self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        run, antennas, h = self.run_stage, self._parts.antennas, self.dd_filter(channel)
-        s = self._modulate(run(self.grid_mapper, antennas.by_transmitter(symbols)))
-        y = self._receive(s, h, no)
-        h_hat, err_var = (h, 0.0) if self.perfect_csi else run(self.estimator, y, no)
-        x_hat, no_eff = run(self.equalizer, y, h_hat, err_var, no)
-        return self._by_stream(x_hat, no_eff)
+        self._assemble_zak(stages)

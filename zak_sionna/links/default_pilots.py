@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from zak_sionna.channel.fading import ChannelSource
+from zak_sionna.channel.source import ChannelSource
 from zak_sionna.dd.pilot_patterns import GuardedPilot, SpreadPilot
 from zak_sionna.dd.pilots import Pilots
 

@@ -1,4 +1,4 @@
-"""What a link makes sure of when its precoder folds."""
+"""What THP asks of a link: a constellation that repeats, and stages that know it."""
 
 import warnings
 from typing import Any
@@ -8,18 +8,24 @@ import tensorflow as tf
 from sionna.phy.mapping import Demapper
 
 from zak_sionna.layers.adapter import SionnaLayer
-from zak_sionna.layers.base import layers_within
 from zak_sionna.layers.constellation import points_of
-from zak_sionna.layers.equalizers import Equalizer
 from zak_sionna.layers.folding import FoldingDemapper, FoldingEqualizer, THPrecoder
+from zak_sionna.layers.interfaces import Equalizer
+from zak_sionna.layers.internals import layers_within
+from zak_sionna.links.mapping import Mapping
 from zak_sionna.links.stage_checks import check_layer
 from zak_sionna.links.stages import accepts
-from zak_sionna.numerics.folding import period_of
+from zak_sionna.numerics.folding import folded, period_of
 
 _FOLDING = (THPrecoder, FoldingEqualizer, FoldingDemapper)
 
 
-def folds(stages: dict[str, Any]) -> bool:
+class ModuloMapping(Mapping):
+    def wrapped(self, x: tf.Tensor) -> tf.Tensor:
+        return folded(x, period_of(self.points()))
+
+
+def uses_modulo(stages: dict[str, Any]) -> bool:
     """Whether the precoder given is a :class:`THPrecoder`, or holds one."""
     if (precoder := stages.get("precoder")) is None:
         return False
@@ -27,7 +33,7 @@ def folds(stages: dict[str, Any]) -> bool:
     return any(isinstance(layer, THPrecoder) for layer in layers_within(precoder))
 
 
-def check_folding(stages: dict[str, Any], points: tf.Tensor) -> None:
+def check_modulo_stages(stages: dict[str, Any], points: tf.Tensor) -> None:
     """All must fold, and by the same period, or the curve would be wrong without a sign."""
     period_of(points)
     for name, stage in stages.items():

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from zak_sionna.arguments import checks
-from zak_sionna.channel.delay_profile import DelayProfile
+from zak_sionna.channel.model import DelayProfile
 from zak_sionna.dd.grid import DDGrid, DDSupport, as_support, over_doppler_period
 from zak_sionna.dd.pilots import EmbeddedPilot
 

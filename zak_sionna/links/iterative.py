@@ -3,12 +3,9 @@
 import math
 from typing import Any
 
-import tensorflow as tf
-
 from zak_sionna.arguments import checks
-from zak_sionna.channel.admission import source_of
-from zak_sionna.channel.realization import ChannelRealization
-from zak_sionna.channel.terminals import Terminals
+from zak_sionna.arguments.antennas import Antennas
+from zak_sionna.channel.source import source_of
 from zak_sionna.dd.grid import DDGrid, DDSupport
 from zak_sionna.dd.pilots import Pilots, check_pilots
 from zak_sionna.layers.base import ANTENNA_ARGUMENTS
@@ -19,8 +16,6 @@ from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
 from zak_sionna.links.codes.blocks import MAX_RATE, MIN_RATE
 from zak_sionna.links.default_pilots import pilots_for
-from zak_sionna.links.passes import Beliefs, Passes
-from zak_sionna.links.stages import accepts
 from zak_sionna.links.zak import ZakLink
 
 # Without a decoder a pass is cheap, and only the constellation can sharpen the symbols.
@@ -65,6 +60,8 @@ class IterativeLink(ZakLink):
         ((3, 5), -7.0, 309)
     """
 
+    STAGES = (*ZakLink.STAGES, "receiver")
+    receiver = None
     _ADDED = ANTENNA_ARGUMENTS
 
     def __init__(
@@ -85,7 +82,7 @@ class IterativeLink(ZakLink):
     ) -> None:
         num_iter = checks.integer("num_iter", num_iter, 1, MAX_ITERATIONS)
         receiving = 1 if num_rx_ant is None and num_tx_ant is not None else num_rx_ant
-        source = source_of(channel, grid, Terminals(receiving, num_tx_ant))
+        source = source_of(channel, grid, Antennas(receiving, num_tx_ant).separable(), precision)
         rate = 1 if coderate is None else checks.number("coderate", coderate, MIN_RATE, MAX_RATE)
         bits = check_bits_per_symbol(num_bits_per_symbol) * rate
         pilots = pilots_for(source, bits) if pilots is None else check_pilots(pilots)
@@ -104,14 +101,13 @@ class IterativeLink(ZakLink):
         self.num_rx_ant, self.num_tx_ant = num_rx_ant, num_tx_ant
         self.num_iter, self.perfect_csi = num_iter, checks.flag("perfect_csi", perfect_csi)
         self.add_stages(stages, equalizer=self._default_equalizer)
-        self._passes = Passes(self, num_iter)
+        self._assemble_zak(stages, num_iter=num_iter)
 
     def _default_estimator(self) -> LMMSEEstimator:
-        source, antennas = self._parts.channel.source, self._receiver.keywords
-        return LMMSEEstimator(self.pilots, source, precision=self.precision, **antennas)
+        return LMMSEEstimator(self.pilots, self._parts.channel, **self._at_receiver)
 
     def _default_equalizer(self) -> EPEqualizer:
-        delay = self._parts.channel.source.profile.significant_delay
+        delay = self._parts.channel.profile.significant_delay
         is_dense = self.coderate is None and self.num_bits_per_symbol > 4
         tail = _UNCODED_TAIL_BINS if is_dense else _TAIL_BINS
         last = math.ceil(delay * self.grid.bandwidth) + tail
@@ -121,30 +117,5 @@ class IterativeLink(ZakLink):
             support=DDSupport(-tail, last, self.grid.num_doppler_bins // 2 + tail),
             num_guard_carriers=_UNCODED_GUARD_CARRIERS * is_dense,
             constellation=self._parts.mapping.standard,
-            precision=self.precision,
-            **self._receiver.keywords,
+            **self._at_receiver,
         )
-
-    def transmit(
-        self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        run, h, points = self._parts.stages, self.dd_filter(channel), self._parts.mapping.points()
-        streams = self._parts.antennas.by_transmitter
-        y = self._receive(self._modulate(run(self.grid_mapper, streams(symbols))), h, no)
-        learns = accepts(self.estimator, "data_mean") and not self.perfect_csi
-        if not learns:
-            fixed = (h, 0.0) if self.perfect_csi else run(self.estimator, y, no)
-
-        def equalize(so_far: Beliefs) -> tuple[tf.Tensor, tf.Tensor]:
-            previous = streams(so_far.x_hat), streams(so_far.no_eff)
-            prior = streams(so_far.extrinsic)
-            if learns:
-                mean, variance = map(streams, so_far.soft_symbols(points))
-                estimate = run(self.estimator, y, no, data_mean=mean, data_var=variance)
-            else:
-                estimate = fixed
-            output = run(self.equalizer, y, *estimate, no, prior=prior, previous=previous)
-            return self._by_stream(*output)
-
-        stages = [self.equalizer, *([self.estimator] if learns else [])]
-        return self._passes.run(self, symbols, equalize, stages)

@@ -7,15 +7,15 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna.arguments import checks
-from zak_sionna.channel.fading import ChannelSource
 from zak_sionna.channel.realization import ChannelRealization
+from zak_sionna.channel.source import ChannelSource
 from zak_sionna.channel.windows import window_for
 from zak_sionna.dd.grid import DDSupport
 from zak_sionna.dd.tails import MAX_TAIL
 from zak_sionna.layers.csit import NoisyCSIT, UplinkCSIT
 from zak_sionna.links.parts import Parts
 from zak_sionna.links.stage_checks import check_same_grid
-from zak_sionna.numerics.batching import fold, repeat_frames, unfold
+from zak_sionna.numerics.batching import merge_batch, repeat_frames, split_batch
 
 
 def as_csit(csit: Any, source: ChannelSource, **uplink: Any) -> Any:
@@ -32,7 +32,7 @@ def as_csit(csit: Any, source: ChannelSource, **uplink: Any) -> Any:
         return csit
     if checks.choice("csit", csit, ("perfect", "stale", "predicted")) == "perfect":
         return None
-    support = source.grid.support(source.usual_delay, 0)
+    support = source.grid.support(source.traits.usual_delay, 0)
     return UplinkCSIT(source.grid, support, predict=csit == "predicted", **uplink)
 
 
@@ -46,14 +46,23 @@ def _check_reach(support: DDSupport, source: ChannelSource) -> None:
         )
 
 
-def known_filters(
-    parts: Parts,
-    csit: Any,
-    channel: ChannelRealization,
-    half_widths: tuple[int, int],
-    no: tf.Tensor,
-) -> tf.Tensor:
-    """The data frame's filters as ``csit`` finds them. It meets each pair of antennas alone."""
-    axes = parts.antennas.axes
-    seen = fold(channel.filters(half_widths, np.array(csit.frame_times)), len(axes))
-    return unfold(parts.stages(csit, seen, repeat_frames(no, axes, seen)), axes)
+class TransmitterCSI:
+    """The channel as a precoding transmitter has it. It makes the source draw the frames it needs.
+
+    Attributes:
+        layer: The link's ``csit``, or ``None`` for perfect CSIT.
+    """
+
+    def __init__(self, csit: Any, parts: Parts, precision: str) -> None:
+        self.layer = as_csit(csit, parts.channel, precision=precision)
+        self._run, self._source = parts.stages, parts.channel
+        if self.layer is not None:
+            self._source.earliest = min(self.layer.frame_times)
+
+    def __call__(self, channel: ChannelRealization, h: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
+        """What it takes the data frame's filters ``h`` for. It meets each pair of antennas alone."""
+        if self.layer is None:
+            return h
+        axes, times = self._source.antennas.axes, np.array(self.layer.frame_times)
+        seen = merge_batch(channel.filters(self._source.half_widths, times), len(axes))
+        return split_batch(self._run(self.layer, seen, repeat_frames(no, axes, seen)), axes)

@@ -10,9 +10,9 @@ import tensorflow as tf
 from sionna.phy.mapping import Constellation
 
 from zak_sionna.arguments.casting import as_array, as_tensor
-from zak_sionna.links.modes import call_scope, probing
+from zak_sionna.layers.internals import call_scope, probing
 from zak_sionna.links.stages import accepts
-from zak_sionna.numerics.folding import folded, period_of
+from zak_sionna.numerics.batching import align_leading
 from zak_sionna.numerics.tensors import power
 
 _under_way: ContextVar[tuple["Mapping", tf.Tensor] | None] = ContextVar("points", default=None)
@@ -23,7 +23,6 @@ class Mapping:
 
     Attributes:
         standard: The BPSK or QAM that is sent unless a stage says otherwise.
-        folds: Whether the precoder moves symbols by whole periods of the constellation.
     """
 
     def __init__(
@@ -33,11 +32,10 @@ class Mapping:
         constellation: Any,
         mapper: Any,
         is_users_mapper: bool,
-        folds: bool,
     ) -> None:
         self.standard, self._num_symbols = standard, num_symbols
         self._constellation, self._mapper = constellation, mapper
-        self._is_users_mapper, self.folds = is_users_mapper, folds
+        self._is_users_mapper = is_users_mapper
 
     @contextlib.contextmanager
     def sending(self, bits: tf.Tensor) -> Iterator[tf.Tensor]:
@@ -57,23 +55,31 @@ class Mapping:
         with probing():
             return self._points_sent(self._offered_points())
 
-    def in_cell(self, x: tf.Tensor) -> tf.Tensor:
-        """``x`` without any moves of the precoder."""
-        return folded(x, period_of(self.points())) if self.folds else x
+    def wrapped(self, x: tf.Tensor) -> tf.Tensor:
+        """``x`` as the constellation sees it, which may repeat."""
+        return x
 
     def count_errors(self, symbols: tf.Tensor, x_hat: tf.Tensor) -> tf.Tensor:
         points = self.points()[(slice(None), *[None] * symbols.shape.rank)]
-        decided, sent = (tf.argmin(power(x - points), 0) for x in (self.in_cell(x_hat), symbols))
+        decided, sent = (tf.argmin(power(x - points), 0) for x in (self.wrapped(x_hat), symbols))
         return tf.math.count_nonzero(tf.not_equal(decided, sent), -1)
 
     def squared_errors(self, symbols: tf.Tensor, x_hat: tf.Tensor) -> tf.Tensor:
         """What ``no_eff`` should be the mean of. Two points differ only along their line."""
-        points, error = self.points(), self.in_cell(x_hat - symbols)
+        points, error = self.points(), self.wrapped(x_hat - symbols)
         if points.shape[0] > 2:
             return power(error)
         line = points[0] - points[1]
         along = tf.math.real(error * tf.math.conj(line))
         return 2 * tf.math.divide_no_nan(tf.square(along), power(line))
+
+    def checked(self, x_hat: Any, no_eff: Any) -> tuple[tf.Tensor, tf.Tensor]:
+        """An equalizer's outputs. Sionna's demapper would lay one variance a frame along them."""
+        x_hat = self.wrapped(self.as_symbols("x_hat", x_hat))
+        no_eff = as_tensor("no_eff", no_eff, self.standard.rdtype)
+        return x_hat, tf.broadcast_to(
+            align_leading("no_eff", no_eff, x_hat.shape.rank), tf.shape(x_hat)
+        )
 
     def as_symbols(self, name: str, value: Any) -> tf.Tensor:
         return as_array(name, value, [self._num_symbols], "num_data_symbols", self.standard.cdtype)

@@ -1,38 +1,143 @@
-"""The parts of a link, for its subclasses and for the code that trains, sweeps or stores it."""
+"""The parts of a link. Each can be called, compiled and tested without the others.
 
+    bits → code → mapping → transmitter → propagation → demodulation → receiver → demapper → code
+
+They are plain objects, so that Keras finds each stage only under its own name in the link.
+"""
+
+import abc
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from zak_sionna.channel.terminals import Terminals
-from zak_sionna.dd.antennas import Antennas
-from zak_sionna.links.channel_draw import ChannelDraw
+import numpy as np
+import tensorflow as tf
+
+from zak_sionna.arguments.antennas import Antennas
+from zak_sionna.channel.realization import ChannelRealization
+from zak_sionna.channel.source import ChannelSource
 from zak_sionna.links.codes.frame_code import FrameCode
 from zak_sionna.links.mapping import Mapping
 from zak_sionna.links.stages import StageRunner
 
+Pair = tuple[tf.Tensor, Any]
+TrueCSI = Callable[[], tf.Tensor]
+"""Works out the channel from the symbols to the received frame. Only perfect CSI calls it."""
 
-@dataclass(frozen=True)
-class Parts:
-    """Plain objects, so that Keras finds each stage only under its own name.
+
+class Shaping(NamedTuple):
+    """A waveform at four or more samples to one of its bandwidth.
 
     Attributes:
-        settings: Those that can be assigned, by name: a ``tf.Variable``, which Keras does not see,
-            or a weight if it is trained.
+        rate: The sampling frequency.
+        period: The samples from one frame's start to the next's.
+        centre: The middle of the band, in hertz.
+        shape: From the modulator's output to the waveform.
+        match: From the waveform to the carriers received.
+        white: The modulator's output for white symbols, given a function of their shape.
+    """
+
+    rate: float
+    period: int
+    centre: float
+    shape: Callable[[Any], Any]
+    match: Callable[[Any], Any]
+    white: Callable[[Callable[..., np.ndarray]], Any]
+
+
+class Propagation(abc.ABC):
+    """A batch of channels, in the form in which they act on one waveform's samples."""
+
+    channel: ChannelRealization
+
+    @abc.abstractmethod
+    def __call__(self, samples: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
+        """The samples received, with noise."""
+
+
+class Waveform(abc.ABC):
+    """A modulation, with the energy, the bandwidth and the time that its frames take."""
+
+    @property
+    @abc.abstractmethod
+    def time_bandwidth(self) -> float: ...
+
+    @abc.abstractmethod
+    def frame_energy(self) -> tf.Tensor: ...
+
+    @abc.abstractmethod
+    def modulate(self, frames: tf.Tensor) -> tf.Tensor: ...
+
+    @abc.abstractmethod
+    def propagation(self, channel: ChannelRealization) -> Propagation: ...
+
+    @abc.abstractmethod
+    def demodulate(self, samples: tf.Tensor) -> tf.Tensor:
+        """The frames received. The users of a downlink are merged into the batch."""
+
+    @abc.abstractmethod
+    def shaping(self) -> Shaping: ...
+
+
+class Transmitter(abc.ABC):
+    @abc.abstractmethod
+    def __call__(
+        self, symbols: tf.Tensor, propagation: Any, no: tf.Tensor
+    ) -> tuple[tf.Tensor, TrueCSI]:
+        """The samples of symbols ``[batch · streams, n]``. Its CSIT comes from ``propagation``."""
+
+
+class ChannelEstimator(abc.ABC):
+    uses_data = False
+    """Whether soft symbols improve its estimate, so that it runs in each turbo iteration."""
+
+    def for_batch(self, true_csi: TrueCSI) -> "ChannelEstimator":
+        return self
+
+    @abc.abstractmethod
+    def __call__(self, y: tf.Tensor, no: tf.Tensor, data: Any = None) -> Pair:
+        """The estimate and its error variance. ``data`` are the symbols' means and variances."""
+
+
+@dataclass
+class PerfectCSI(ChannelEstimator):
+    true_csi: Any = None
+
+    def for_batch(self, true_csi: TrueCSI) -> ChannelEstimator:
+        return PerfectCSI(true_csi)
+
+    def __call__(self, y: tf.Tensor, no: tf.Tensor, data: Any = None) -> Pair:
+        return self.true_csi(), 0.0
+
+
+class Receiver(abc.ABC):
+    @abc.abstractmethod
+    def __call__(self, y: tf.Tensor, no: tf.Tensor, estimator: ChannelEstimator) -> Pair:
+        """The unbiased symbols ``[batch · streams, n]``, and the variance of their error."""
+
+
+@dataclass
+class Parts:
+    """Those from ``waveform`` on are ``None`` in a link that writes its own ``transmit``.
+
+    Attributes:
+        parameters: What can be assigned and swept, by name: a ``tf.Variable``, which Keras does not
+            see, or a weight if it is trained.
     """
 
     stages: StageRunner
     code: FrameCode
     mapping: Mapping
-    channel: ChannelDraw
-    settings: dict[str, Any]
-
-    @property
-    def terminals(self) -> Terminals:
-        return self.channel.source.terminals
+    channel: ChannelSource
+    parameters: dict[str, Any]
+    waveform: Any = None
+    transmitter: Any = None
+    estimator: Any = None
+    receiver: Any = None
 
     @property
     def antennas(self) -> Antennas:
-        return self.channel.source.antennas
+        return self.channel.antennas
 
 
 def parts_of(link: Any) -> Parts:

@@ -1,15 +1,14 @@
-"""The loop of an iterative receiver."""
+"""The loop of a turbo receiver."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import tensorflow as tf
 
-from zak_sionna.links.base import Link
+from zak_sionna.layers.internals import clear_losses, foreign_layers, is_training
 from zak_sionna.links.codes.soft_decoding import SoftDecoder
-from zak_sionna.links.modes import is_training
 from zak_sionna.links.parts import parts_of
-from zak_sionna.links.trial import foreign_layers
 from zak_sionna.numerics.loops import replaced_if
 from zak_sionna.numerics.soft_symbols import UNKNOWN, point_logits, posterior
 from zak_sionna.numerics.tensors import scaled
@@ -60,65 +59,61 @@ class Beliefs(NamedTuple):
 
 
 Equalize = Callable[[Beliefs], tuple[tf.Tensor, tf.Tensor]]
-Decode = Callable[[tf.Tensor, tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
 
 
-class Passes:
-    """How often a link's receiver goes round, and its decoder's part in that."""
-
-    def __init__(self, link: Link, count: int) -> None:
-        self._count = count
-        decodes = link.coderate is not None and count > 1
-        code = parts_of(link).code
-        self._decoder = SoftDecoder(code.blocks, link.decoder) if decodes else None
-        code.stops_turbo_iterations = decodes
-
-    def run(
-        self, link: Link, symbols: tf.Tensor, equalize: Equalize, stages: Sequence[Any]
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        """The last ``x_hat`` and ``no_eff``. ``stages`` are those that ``equalize`` calls."""
-
-        def decode(x_hat: tf.Tensor, no_eff: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-            llr = tf.cast(link.run_stage(link.demapper, x_hat, no_eff), link.rdtype)
-            return cast(SoftDecoder, self._decoder)(llr)
-
-        start = Beliefs.none(symbols, link.num_bits_per_symbol)
-        feedback = None if self._decoder is None else decode
-        return _run(self._count, equalize, feedback, start, [*stages, link.demapper])[:2]
-
-
-def _run(
-    count: int, equalize: Equalize, decode: Decode | None, start: Beliefs, stages: Sequence[Any]
-) -> Beliefs:
-    """Equalize ``count`` times, and decode in between. The link decodes the last pass itself.
+class TurboLoop:
+    """Equalizes ``num_iter`` times, and decodes in between. The link decodes the last time itself.
 
     A frame that is done keeps its symbols, so that this last decoding repeats its success.
     Gradients pass through all the equalizing, and take what the decoder adds for a constant.
+
+    Args:
+        stages: Those that run in each iteration, beside the demapper.
     """
 
-    def one_pass(index: Any, before: Beliefs) -> tuple[Any, Beliefs]:
+    def __init__(self, link: Any, num_iter: int, stages: Sequence[Any]) -> None:
+        code, self._num_iter = parts_of(link).code, num_iter
+        code.stops_turbo_iterations = link.coderate is not None and num_iter > 1
+        self._decoder = (
+            SoftDecoder(code.blocks, link.decoder) if code.stops_turbo_iterations else None
+        )
+        self._stages, self._dtype = [*stages, link.demapper], link.cdtype
+        self._demap = functools.partial(link.run_stage, link.demapper)
+        self._sizes = link.num_data_symbols, link.num_bits_per_symbol
+        self._streams = parts_of(link).antennas.at_receiver.num_streams
+
+    def __call__(self, y: tf.Tensor, equalize: Equalize) -> tuple[tf.Tensor, tf.Tensor]:
+        """The last ``x_hat`` and ``no_eff``. Of the frames ``y``, only their number is used."""
+        size, num_bits = self._sizes
+        frames = (y.shape[0] or tf.shape(y)[0]) * self._streams
+        beliefs = Beliefs.none(tf.zeros([frames, size], self._dtype), num_bits)
+        iterate = functools.partial(self._iterate, equalize)
+        # A loop compiles an iteration once, but the losses that a user's layer adds cannot leave it.
+        if self._num_iter == 1 or (is_training() and any(map(foreign_layers, self._stages))):
+            for index in range(self._num_iter):
+                beliefs = iterate(index, beliefs)[1]
+            return beliefs[:2]
+        beliefs = tf.while_loop(
+            lambda _, beliefs: ~tf.reduce_all(beliefs.done),
+            iterate,
+            (tf.constant(0), beliefs),
+            maximum_iterations=self._num_iter,
+        )[1]
+        for stage in self._stages:
+            clear_losses(stage)
+        return beliefs[:2]
+
+    def _iterate(self, equalize: Equalize, index: Any, before: Beliefs) -> tuple[Any, Beliefs]:
         kept = before.done[:, None]
         x_hat, no_eff = map(tf.where, (kept, kept), before[:2], equalize(before))
-        now = before._replace(x_hat=x_hat, no_eff=no_eff)
-        fixed = tf.nest.map_structure(tf.stop_gradient, now)
+        fixed = tf.nest.map_structure(tf.stop_gradient, before._replace(x_hat=x_hat, no_eff=no_eff))
         decoded: Any = fixed[2:]
-        if decode is not None:
-            decoded = replaced_if(tf.less(index + 1, count), decoded, decode, *fixed[:2])
-        decoded = map(tf.stop_gradient, decoded)
-        parts = zip((x_hat, no_eff, *decoded), before, strict=True)
+        if self._decoder is not None:
+            is_needed = tf.less(index + 1, self._num_iter)
+            decoded = replaced_if(is_needed, decoded, self._decode, *fixed[:2])
+        parts = zip((x_hat, no_eff, *map(tf.stop_gradient, decoded)), before, strict=True)
         return index + 1, Beliefs(*(tf.ensure_shape(new, old.shape) for new, old in parts))
 
-    # A loop compiles a pass only once, but the losses that a user's layer adds cannot leave it.
-    if count == 1 or (is_training() and any(map(foreign_layers, stages))):
-        for index in range(count):
-            start = one_pass(index, start)[1]
-        return start
-    last = tf.while_loop(
-        lambda _, beliefs: ~tf.reduce_all(beliefs.done),
-        one_pass,
-        (tf.constant(0), start),
-        maximum_iterations=count,
-    )[1]
-    for stage in stages:
-        stage._clear_losses()
-    return last
+    def _decode(self, x_hat: tf.Tensor, no_eff: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        llr = tf.cast(self._demap(x_hat, no_eff), self._dtype.real_dtype)
+        return cast(SoftDecoder, self._decoder)(llr)

@@ -1,33 +1,29 @@
 """The paper's link: one pilot, a precoder, and one tap."""
 
 import warnings
-from typing import Any, cast
+from typing import Any
 
 import tensorflow as tf
 
 from zak_sionna.arguments import checks
-from zak_sionna.channel.admission import source_of
-from zak_sionna.channel.fading import ChannelSource
-from zak_sionna.channel.realization import ChannelRealization
-from zak_sionna.channel.terminals import Terminals
-from zak_sionna.dd.filters import gain_at_origin
+from zak_sionna.arguments.antennas import Antennas
+from zak_sionna.channel.source import ChannelSource, source_of
 from zak_sionna.dd.grid import DDGrid, DDSupport, check_support, doppler_reach
-from zak_sionna.dd.pilots import SinglePilot, take_data
+from zak_sionna.dd.pilots import SinglePilot
 from zak_sionna.dd.precoding import holds_matched_filter
 from zak_sionna.dd.thp import rows_to_factorise
-from zak_sionna.layers.base import layers_within
 from zak_sionna.layers.equalizers import OneTapEqualizer
 from zak_sionna.layers.folding import FoldingEqualizer
+from zak_sionna.layers.internals import layers_within
 from zak_sionna.layers.precoders import DDPrecoder
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
 from zak_sionna.links.ceiling import warn_about_ceiling
-from zak_sionna.links.knowledge import as_csit, known_filters
-from zak_sionna.links.modes import probing
+from zak_sionna.links.folding import uses_modulo
+from zak_sionna.links.knowledge import TransmitterCSI
 from zak_sionna.links.stage_checks import warn_if_prior_ignores_precoder
 from zak_sionna.links.zak import ZakLink
-from zak_sionna.numerics.batching import repeat_frames
-from zak_sionna.numerics.tensors import as_complex, power, scaled, swap_axes
+from zak_sionna.links.zak_parts import PrecodingTransmitter
 
 
 @serializable
@@ -61,7 +57,8 @@ class PrecodedLink(ZakLink):
         (TensorShape([2, 323]), 0.692)
     """
 
-    STAGES = (*ZakLink.STAGES, "precoder")
+    STAGES = (*ZakLink.STAGES, "precoder", "receiver")
+    receiver = None
     _ADDED = ("num_tx_ant", "num_users")
 
     def __init__(
@@ -83,7 +80,7 @@ class PrecodedLink(ZakLink):
     ) -> None:
         super().__init__(
             SinglePilot(grid, pdr_db),
-            source_of(channel, grid, Terminals(None, num_tx_ant, num_users)),
+            source_of(channel, grid, Antennas(None, num_tx_ant, num_users).separable(), precision),
             num_bits_per_symbol=num_bits_per_symbol,
             coderate=coderate,
             train_pdr=train_pdr,
@@ -97,15 +94,14 @@ class PrecodedLink(ZakLink):
         self._support_follows = support is None and not own_precoder
         self.support = None if support is None else check_support(grid, support)
         self.perfect_csi = checks.flag("perfect_csi", perfect_csi)
-        draw = self._parts.channel
-        self.csit = as_csit(csit, draw.source, precision=self.precision)
-        if self.csit is not None:
-            draw.earliest = min(self.csit.frame_times)
+        parts = self._parts
+        known = TransmitterCSI(csit, parts, self.precision)
+        self.csit = known.layer
         if self._support_follows:
-            self._parts.stages.on_offer["l_max"] = self._l_max
-        spread = _design_delay(draw.source), self.channel.max_doppler
-        mapping = self._parts.mapping
-        if mapping.folds:
+            self._parts.stages.state["l_max"] = self._l_max
+        spread = _design_delay(parts.channel), self.channel.max_doppler
+        mapping, is_modulo = parts.mapping, uses_modulo(stages)
+        if is_modulo:
             rows_to_factorise(grid, 2 * self.half_widths[0] + 1)  # refuses too large a grid
         self.add_stages(
             stages,
@@ -115,15 +111,17 @@ class PrecodedLink(ZakLink):
                 precision=self.precision,
                 **self._parts.antennas.keywords,
             ),
-            equalizer=lambda: (FoldingEqualizer if mapping.folds else OneTapEqualizer)(
+            equalizer=lambda: (FoldingEqualizer if is_modulo else OneTapEqualizer)(
                 self.pilots, constellation=mapping.standard, precision=self.precision
             ),
         )
         warn_if_prior_ignores_precoder(self.estimator, self.channel)
+        chain = parts.waveform, self._bound(self.grid_mapper), self.precoder, known
+        self._assemble_zak(stages, PrecodingTransmitter(*chain, parts.stages, mapping))
 
     def _warn_about_doppler(self, max_doppler: float) -> None:
         super()._warn_about_doppler(max_doppler)
-        grid, delay = self.grid, self._parts.channel.source.usual_delay
+        grid, delay = self.grid, self._parts.channel.traits.usual_delay
         for layer in layers_within(self.precoder):
             if not isinstance(layer, DDPrecoder):
                 continue
@@ -141,50 +139,12 @@ class PrecodedLink(ZakLink):
             elif type(layer) is DDPrecoder:
                 warn_about_ceiling(self, support, max_doppler)
 
-    def transmit(
-        self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        run, antennas = self.run_stage, self._parts.antennas
-        h = h_known = self.dd_filter(channel)
-        if self.csit is not None:
-            h_known = known_filters(self._parts, self.csit, channel, self.half_widths, no)
-        frames = antennas.by_receiver(run(self.grid_mapper, symbols))
-        s = self._modulate(run(self.precoder, frames, h_known, no))
-        y = antennas.each(self._receive(s, h, no))
-        users_no = repeat_frames(no, antennas.axes[:1], y)
-        if self.perfect_csi:
-            h_hat, err_var = self._true_gain(symbols, s, h, h_known, no), 0.0
-        else:
-            h_hat, err_var = run(self.estimator, y, users_no)
-        return run(self.equalizer, y, h_hat, err_var, users_no)
-
-    def _true_gain(
-        self, symbols: tf.Tensor, s: tf.Tensor, h: tf.Tensor, h_known: tf.Tensor, no: tf.Tensor
-    ) -> tf.Tensor:
-        """``h_a[0, 0]``; for a precoder that is no filter, the mean gain of the data carriers."""
-        antennas = self._parts.antennas
-        if isinstance(self.precoder, DDPrecoder):
-            l_max = self._l_max() if self._support_follows else None
-            a = self.precoder.filter(h_known, no, l_max)
-            gains = gain_at_origin(self.grid, h, swap_axes(a, 1, 2) if antennas.has_axes else a)
-            return tf.reduce_sum(tf.reshape(gains, [-1, antennas.num_tx, 1, 1]), 1)
-        with probing():
-            frames = antennas.each(self._receive(s, h, 0 * no))
-        clean, mapping = take_data(self.pilots, frames), self._parts.mapping
-        if mapping.folds:  # the pilot's gain is close enough to tell where each symbol was moved
-            amplitude = tf.sqrt(self.frame_energy() - self.num_data_symbols)
-            pilot = frames[(slice(None), *cast(SinglePilot, self.pilots).position, None)]
-            rough = tf.math.divide_no_nan(scaled(clean, amplitude), pilot)
-            symbols = rough - mapping.in_cell(rough - symbols)
-        energy = as_complex(tf.reduce_sum(power(symbols), -1))
-        return (tf.reduce_sum(clean * tf.math.conj(symbols), -1) / energy)[:, None, None]
-
     def _l_max(self) -> tf.Tensor:
         return doppler_reach(self.grid, self._parts.channel.current_doppler())
 
 
 def _design_delay(source: ChannelSource) -> float:
     """From half a period on, ``S_a`` would lack even the origin: serve the early paths then."""
-    grid, delay = source.grid, source.usual_delay
+    grid, delay = source.grid, source.traits.usual_delay
     fits = delay * grid.bandwidth <= (grid.num_delay_bins - 1) // 2 + 1e-4
     return delay if fits else min(delay, grid.delay_period / 4)

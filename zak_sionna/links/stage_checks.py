@@ -1,7 +1,6 @@
 """What a link checks of the layers that it is given as stages."""
 
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import keras
@@ -9,15 +8,16 @@ import numpy as np
 from sionna.phy import Block
 from sionna.phy.mapping import Constellation
 
-from zak_sionna.dd.antennas import Antennas
+from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.pilots import Pilots
 from zak_sionna.dd.stream_pilots import share_under_data
 from zak_sionna.layers.adapter import SionnaLayer
-from zak_sionna.layers.base import Layer, antennas_of, layers_within
-from zak_sionna.layers.equalizers import Equalizer, OneTapEqualizer
+from zak_sionna.layers.base import Layer, antennas_of
+from zak_sionna.layers.equalizers import OneTapEqualizer
+from zak_sionna.layers.interfaces import Equalizer, PilotedLayer
+from zak_sionna.layers.internals import layers_within
 from zak_sionna.layers.lmmse_estimator import LMMSEEstimator
-from zak_sionna.layers.piloted import PilotedLayer
 from zak_sionna.links.stages import accepts
 
 
@@ -89,10 +89,8 @@ def check_antennas(name: str, stage: Any, antennas: Antennas) -> None:
     """One of our layers would take antennas that it was not told of for a batch."""
     if not isinstance(stage, Layer) or isinstance(stage, SionnaLayer):
         return
-    own = antennas_of(stage)
-    if name == "grid_mapper":  # it does not depend on the receiver
-        own = replace(own, num_rx=antennas.num_rx)
-    if own != antennas:
+    own, first = antennas_of(stage), name == "grid_mapper"  # which does not depend on the receiver
+    if own.shape[first:] != antennas.shape[first:] or own.has_axes != antennas.has_axes:
         wanted = ", ".join(f"{key}={count}" for key, count in antennas.keywords.items())
         raise ValueError(
             f"{name} was made for {own.keywords or 'one antenna'}: in this link, make it with "

@@ -10,7 +10,8 @@ import keras
 import numpy as np
 
 from zak_sionna.dd.pilots import MAX_PDR_DB
-from zak_sionna.layers.base import Configured, layers_within
+from zak_sionna.layers.base import Configured
+from zak_sionna.layers.internals import layers_within, own_weights
 from zak_sionna.links.parts import parts_of
 
 _SETTINGS_FILE = "settings.json"
@@ -57,7 +58,7 @@ class StoredLink(StoredModel):
         for index, weight in enumerate(trainable + others):
             store[str(index)] = weight
         for name in _trained_settings(self):
-            store[name] = parts_of(self).settings[name]
+            store[name] = parts_of(self).parameters[name]
 
     def load_own_variables(self, store: Any) -> None:
         is_whole_model = self in _awaiting_their_files
@@ -65,7 +66,7 @@ class StoredLink(StoredModel):
         named = {key: np.asarray(store[key]) for key in list(store.keys())}
         values = [named.pop(str(i)) for i in range(sum(key.isdigit() for key in named))]
         trainable, others = _other_weights(self)
-        targets, settings = trainable + others, parts_of(self).settings
+        targets, settings = trainable + others, parts_of(self).parameters
         if len(values) == len(targets) + len(settings):
             trained = _trained_settings(self) if is_whole_model else self._trained_in(values)
             found = dict(zip(map(id, _listed(self, trained)), values, strict=True))
@@ -87,7 +88,7 @@ class StoredLink(StoredModel):
 
     def _trained_in(self, values: list[np.ndarray]) -> list[str]:
         """Which settings an older file had trained. Only the order of its values tells."""
-        settings, own = parts_of(self).settings, _trained_settings(self)
+        settings, own = parts_of(self).parameters, _trained_settings(self)
         if "pdr_db" not in settings:
             return own
 
@@ -113,12 +114,12 @@ class StoredLink(StoredModel):
 
 
 def current_settings(link: StoredLink) -> dict[str, float]:
-    return {name: float(variable.numpy()) for name, variable in parts_of(link).settings.items()}
+    return {name: float(variable.numpy()) for name, variable in parts_of(link).parameters.items()}
 
 
 def assign_settings(link: StoredLink, values: dict[str, Any]) -> None:
     for name, value in values.items():
-        parts_of(link).settings[name].assign(value)
+        parts_of(link).parameters[name].assign(value)
 
 
 def whole_state(link: StoredLink) -> list[np.ndarray]:
@@ -129,19 +130,19 @@ def whole_state(link: StoredLink) -> list[np.ndarray]:
 
 
 def _trained_settings(link: StoredLink) -> list[str]:
-    return [name for name, v in parts_of(link).settings.items() if isinstance(v, keras.Variable)]
+    return [name for name, v in parts_of(link).parameters.items() if isinstance(v, keras.Variable)]
 
 
 def _other_weights(link: StoredLink) -> tuple[list[Any], list[Any]]:
     """The trainable and other weights that a subclass has added to the link itself."""
-    settings = {id(variable) for variable in parts_of(link).settings.values()}
-    trainable = [v for v in link._trainable_variables if id(v) not in settings]
-    return trainable, [v for v in link._non_trainable_variables if id(v) not in settings]
+    settings = {id(variable) for variable in parts_of(link).parameters.values()}
+    trainable, others = ([v for v in own if id(v) not in settings] for own in own_weights(link))
+    return trainable, others
 
 
 def _listed(link: StoredLink, trained: list[str]) -> list[Any]:
     """The link's own weights and all its settings, if those named were trained."""
-    settings, (trainable, others) = parts_of(link).settings, _other_weights(link)
+    settings, (trainable, others) = parts_of(link).parameters, _other_weights(link)
     fixed = [variable for name, variable in settings.items() if name not in trained]
     return [*(settings[name] for name in trained), *trainable, *fixed, *others]
 

@@ -7,10 +7,10 @@ import tensorflow as tf
 
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.casting import as_tensor
+from zak_sionna.layers.internals import call_scope
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import Link
 from zak_sionna.links.codes.sionna_codes import ldpc_decoder
-from zak_sionna.links.modes import call_scope
 from zak_sionna.links.parts import parts_of
 from zak_sionna.links.storage import StoredModel
 

@@ -8,25 +8,23 @@ import contextlib
 import math
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import keras
 import numpy as np
 import tensorflow as tf
-from keras.src.backend.common import global_state
 
-from zak_sionna.channel.admission import source_of
-from zak_sionna.channel.paths import DDPaths
+from zak_sionna.channel.paths import DDPaths, as_paths
 from zak_sionna.layers.adapter import SionnaLayer
-from zak_sionna.layers.autograph import convert_calls
-from zak_sionna.layers.base import layers_within
+from zak_sionna.layers.internals import (
+    call_scope,
+    clear_losses,
+    convert_calls,
+    foreign_layers,
+    keras_seed_state,
+)
 from zak_sionna.links.codes.blocks import BlockSizeError
-from zak_sionna.links.modes import call_scope
 from zak_sionna.links.parts import parts_of
 from zak_sionna.numerics.randomness import borrowed_generators
-
-if TYPE_CHECKING:
-    from zak_sionna.links.base import Link
 
 _FRAMES, _NOISE = 8, 0.01
 _FRAME_STAGES = ("grid_mapper", "precoder", "modulator")
@@ -34,12 +32,7 @@ _FRAME_STAGES = ("grid_mapper", "precoder", "modulator")
 _POINTS_TOLERANCE_DB, _FRAME_TOLERANCE_DB = 0.05, 0.5
 
 
-def foreign_layers(layer: keras.layers.Layer) -> list[keras.layers.Layer]:
-    """The layers in ``layer``, itself included, whose class is not one of ours."""
-    return [x for x in layers_within(layer) if not type(x).__module__.startswith("zak_sionna.")]
-
-
-def try_out(link: "Link") -> None:
+def try_out(link: Any) -> None:
     """Run the trial, unless the link holds nothing that could need it."""
     parts = parts_of(link)
     given = [
@@ -65,7 +58,7 @@ def try_out(link: "Link") -> None:
             )
         return
     finally:
-        link._clear_losses()
+        clear_losses(link)
     convert_calls(link)  # a build may have made more layers
     names = [name for name in _FRAME_STAGES if name in parts.stages.given]
     if not warn_about_points(points) and names and abs(_db(excess)) > _FRAME_TOLERANCE_DB:
@@ -93,16 +86,17 @@ def _db(ratio: float) -> float:
     return -math.inf if ratio == 0 else 10 * math.log10(ratio)
 
 
-def _send(link: "Link") -> float:
+def _send(link: Any) -> float:
     """The modulator's energy over the energy charged, or 1 if there is no modulator.
 
     The channel is ideal, since the link's own may be a dataset that would lose an entry.
     """
     parts = parts_of(link)
-    paths = DDPaths(np.eye(*parts.antennas.shape)[..., None], 0.0, 0.0)
-    ideal = source_of(paths, link.grid, parts.terminals)
-    frames = _FRAMES * parts.terminals.num_streams
-    with parts.channel.replaced_by(ideal), parts.stages.recording() as outputs:
+    axes = (_FRAMES, *parts.antennas.axes, 1)
+    gain = np.broadcast_to(np.eye(*parts.antennas.shape).reshape(axes[1:]), axes)
+    ideal = as_paths(DDPaths(gain, np.zeros(axes), np.zeros(axes)), link.cdtype)
+    frames = _FRAMES * parts.antennas.num_streams
+    with parts.channel.fixed_to(ideal, repeat=True), parts.stages.recording() as outputs:
         sent = link.send(_FRAMES, _NOISE)
     if link.coderate is not None and foreign_layers(link.decoder):  # Sionna's are slow eagerly
         link.decode(sent.llr)
@@ -114,11 +108,9 @@ def _send(link: "Link") -> float:
 
 
 @contextlib.contextmanager
-def _leaving_no_trace(link: "Link") -> Iterator[None]:
+def _leaving_no_trace(link: Any) -> Iterator[None]:
     """Put back Sionna's and Keras's random streams, and the state that the stages have."""
-    variables = list(link.variables)
-    if (generator := global_state.get_global_attribute("global_seed_generator")) is not None:
-        variables.append(generator.state)
+    variables = [*link.variables, *keras_seed_state()]
     values = [variable.numpy() for variable in variables]
     try:
         with borrowed_generators():

@@ -8,14 +8,17 @@ import tensorflow as tf
 
 from zak_sionna.arguments import checks
 from zak_sionna.channel.realization import ChannelRealization
-from zak_sionna.channel.windows import warn_about_crystallization, window_for
-from zak_sionna.dd.antennas import Antennas
-from zak_sionna.dd.pilots import Pilots, check_pdr_db, check_pilots, pilot_energy
+from zak_sionna.channel.windows import warn_about_crystallization
+from zak_sionna.dd.pilots import Pilots, check_pdr_db, check_pilots
 from zak_sionna.layers.channels import DDChannel
 from zak_sionna.layers.estimator import PilotEstimator
+from zak_sionna.layers.folding import FoldingDemapper
 from zak_sionna.layers.grid_mapper import DDGridMapper
 from zak_sionna.layers.modulation import ZakDemodulator, ZakModulator
 from zak_sionna.links.base import Link
+from zak_sionna.links.folding import ModuloMapping, check_modulo_stages, uses_modulo
+from zak_sionna.links.mapping import Mapping
+from zak_sionna.links.passes import TurboLoop
 from zak_sionna.links.stage_checks import (
     check_antennas,
     check_layout,
@@ -24,6 +27,7 @@ from zak_sionna.links.stage_checks import (
     priors_within,
 )
 from zak_sionna.links.stages import accepts
+from zak_sionna.links.zak_parts import StageEstimator, ZakReceiver, ZakTransmitter, ZakWaveform
 
 
 class ZakLink(Link):
@@ -65,15 +69,11 @@ class ZakLink(Link):
             if train_pdr
             else tf.Variable(float(pilots.pdr_db), trainable=False, dtype=self.rdtype)
         )
-        self._parts.settings["pdr_db"] = self._pdr_db
-        self._parts.stages.on_offer["pdr_db"] = lambda: tf.convert_to_tensor(self._pdr_db)
-        self.half_widths = window_for(
-            grid, self.channel.max_delay, self._parts.channel.source.doppler_limit
-        )
+        self._parts.parameters["pdr_db"] = self._pdr_db
+        self._parts.stages.state["pdr_db"] = lambda: tf.convert_to_tensor(self._pdr_db)
+        self.half_widths = self._parts.channel.half_widths
         precision, antennas = self.precision, self._parts.antennas
-        # In a downlink each user has a frame and a receiver of its own.
-        receiver = Antennas() if self._parts.terminals.is_downlink else antennas
-        self._receiver = receiver
+        receiver = antennas.at_receiver
         self.add_stages(
             options,
             grid_mapper=lambda: DDGridMapper(pilots, precision=precision, **receiver.keywords),
@@ -81,6 +81,16 @@ class ZakLink(Link):
             dd_channel=lambda: DDChannel(grid, "time", precision=precision, **antennas.keywords),
             demodulator=lambda: ZakDemodulator(grid, precision=precision),
             estimator=self._default_estimator,
+        )
+        self._parts.waveform = ZakWaveform(
+            pilots,
+            self._pdr_db,
+            antennas,
+            self._bound(self.modulator),
+            self.dd_filter,
+            self._bound(self.dd_channel),
+            self._bound(self.demodulator),
+            self.cdtype,
         )
         given = {name: options[name] for name in self.STAGES if options.get(name) is not None}
         for name, stage in given.items():
@@ -99,13 +109,42 @@ class ZakLink(Link):
             for prior in priors_within(self.estimator)
         )
         if self._prior_follows:
-            self._parts.stages.on_offer["max_doppler"] = self._parts.channel.current_doppler
+            self._parts.stages.state["max_doppler"] = self._parts.channel.current_doppler
+
+    def _add_mapping(self, stages: dict[str, Any], *_: Any) -> Mapping:
+        if not uses_modulo(stages):
+            return super()._add_mapping(stages)
+        mapping = super()._add_mapping(
+            stages, ModuloMapping, FoldingDemapper(precision=self.precision)
+        )
+        given = {name: stages[name] for name in self.STAGES if stages.get(name) is not None}
+        check_modulo_stages(given, mapping.points())
+        return mapping
+
+    @property
+    def _at_receiver(self) -> dict[str, Any]:
+        """The keywords that make a layer for this link's receiver."""
+        return {"precision": self.precision, **self._parts.antennas.at_receiver.keywords}
 
     def _default_estimator(self) -> Any:
-        return PilotEstimator(self.pilots, precision=self.precision, **self._receiver.keywords)
+        return PilotEstimator(self.pilots, **self._at_receiver)
+
+    def _assemble_zak(
+        self, stages: dict[str, Any], transmitter: Any = None, num_iter: int | None = None
+    ) -> None:
+        parts, run = self._parts, self._parts.stages
+        estimator = StageEstimator(run, self.estimator)
+
+        def receiver() -> ZakReceiver:
+            repeated = [self.equalizer, *[self.estimator] * parts.estimator.uses_data]
+            loop = None if num_iter is None else TurboLoop(self, num_iter, repeated)
+            return ZakReceiver(run, self.equalizer, parts.mapping, parts.antennas.at_receiver, loop)
+
+        transmitter = transmitter or ZakTransmitter(parts.waveform, self._bound(self.grid_mapper))
+        self._assemble(stages, transmitter, estimator, receiver)
 
     def _warn_about_doppler(self, max_doppler: float) -> None:
-        warn_about_crystallization(self.grid, self._parts.channel.source.usual_delay, max_doppler)
+        warn_about_crystallization(self.grid, self._parts.channel.traits.usual_delay, max_doppler)
         is_untold = priors_within(self.estimator) and not accepts(self.estimator, "max_doppler")
         if is_untold and self._prior_follows and max_doppler != self.channel.max_doppler:
             warnings.warn(
@@ -124,28 +163,9 @@ class ZakLink(Link):
         self._require_adjustable_pdr()
         self._pdr_db.assign(check_pdr_db(value))
 
-    def frame_energy(self) -> tf.Tensor:
-        """The energy of the data symbols, one each, and of the pilot."""
-        return self.num_data_symbols + pilot_energy(self.pilots, tf.convert_to_tensor(self._pdr_db))
-
     def dd_filter(self, channel: ChannelRealization) -> tf.Tensor:
         """The data frame's effective channel, ``[batch, 2K+1, 2L+1]`` or with antenna axes."""
         return channel.filters(self.half_widths, np.zeros(1))[..., 0, :, :]
-
-    def _modulate(self, x: tf.Tensor) -> tf.Tensor:
-        antennas = self._parts.antennas
-        return antennas.by_transmitter(self.run_stage(self.modulator, antennas.each(x)))
-
-    def _receive(self, s: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
-        """The frames that the samples ``s`` become at the receiving antennas."""
-        run, antennas = self.run_stage, self._parts.antennas
-        r = antennas.each(run(self.dd_channel, s, h, no))
-        return antennas.by_receiver(run(self.demodulator, r))
-
-    def _by_stream(self, x_hat: Any, no_eff: Any) -> tuple[tf.Tensor, tf.Tensor]:
-        """A joint equalizer's outputs, with the streams folded into the batch."""
-        x_hat, no_eff = self._checked(x_hat, no_eff)
-        return self._parts.antennas.each(x_hat), self._parts.antennas.each(no_eff)
 
     def _require_adjustable_pdr(self) -> None:
         if name := self._stage_with_fixed_pdr:

@@ -1,4 +1,4 @@
-"""The leading axes of frames: aligning and broadcasting them, and folding them into one batch."""
+"""The leading axes of frames: aligning and broadcasting them, and merging them into one batch."""
 
 import functools
 import math
@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import tensorflow as tf
 
-Folded = tuple[list[tf.Tensor], Callable[[tf.Tensor], tf.Tensor]]
+Flattened = tuple[list[tf.Tensor], Callable[[tf.Tensor], tf.Tensor]]
 
 
 def align_leading(name: str, value: tf.Tensor, rank: int) -> tf.Tensor:
@@ -27,29 +27,29 @@ def with_rank(x: tf.Tensor, rank: int) -> tf.Tensor:
     return x[(*[None] * (rank - x.shape.rank), ...)]
 
 
-def fold(x: tf.Tensor, count: int = 1) -> tf.Tensor:
+def merge_batch(x: tf.Tensor, count: int = 1) -> tf.Tensor:
     """``x`` with the ``count`` axes after the batch merged into it."""
     if not count:
         return x
-    folded = tf.reshape(x, tf.concat([[-1], tf.shape(x)[count + 1 :]], 0))
-    return tf.ensure_shape(folded, [x.shape[: count + 1].num_elements(), *x.shape[count + 1 :]])
+    merged = tf.reshape(x, tf.concat([[-1], tf.shape(x)[count + 1 :]], 0))
+    return tf.ensure_shape(merged, [x.shape[: count + 1].num_elements(), *x.shape[count + 1 :]])
 
 
-def unfold(x: tf.Tensor, sizes: Sequence[int]) -> tf.Tensor:
-    """The inverse of :func:`fold`, for axes of these ``sizes``."""
+def split_batch(x: tf.Tensor, sizes: Sequence[int]) -> tf.Tensor:
+    """The inverse of :func:`merge_batch`, for axes of these ``sizes``."""
     if not sizes:
         return x
-    unfolded = tf.reshape(x, tf.concat([[-1, *sizes], tf.shape(x)[1:]], 0))
+    split = tf.reshape(x, tf.concat([[-1, *sizes], tf.shape(x)[1:]], 0))
     batch = x.shape[0] and x.shape[0] // math.prod(sizes)
-    return tf.ensure_shape(unfolded, [batch, *sizes, *x.shape[1:]])
+    return tf.ensure_shape(split, [batch, *sizes, *x.shape[1:]])
 
 
-def repeat_frames(value: tf.Tensor, sizes: Sequence[int], folded: tf.Tensor) -> tf.Tensor:
-    """A ``value`` of each frame, or of all, for a batch that axes of ``sizes`` were folded into."""
+def repeat_frames(value: tf.Tensor, sizes: Sequence[int], merged: tf.Tensor) -> tf.Tensor:
+    """A ``value`` of each frame, or of all, for a batch that axes of ``sizes`` were merged into."""
     if not sizes or value.shape[0] == 1:
         return value
     count = math.prod(sizes)
-    return tf.reshape(tf.broadcast_to(value[:, None], [tf.shape(folded)[0] // count, count]), [-1])
+    return tf.reshape(tf.broadcast_to(value[:, None], [tf.shape(merged)[0] // count, count]), [-1])
 
 
 def _split_shape(x: tf.Tensor, core_rank: int) -> tuple[tf.TensorShape, list[int]]:
@@ -69,7 +69,7 @@ def broadcast_leading(**arrays: tuple[tf.Tensor, int]) -> tf.TensorShape:
         ) from None
 
 
-def batch_first(**arrays: tuple[tf.Tensor, int]) -> Folded:
+def batch_first(**arrays: tuple[tf.Tensor, int]) -> Flattened:
     """Broadcast the leading axes of ``name=(tensor, core rank)`` into one first axis.
 
     Arrays of core rank 0 are per-frame values such as ``no``, aligned with the first axes.
@@ -100,7 +100,7 @@ def batch_first(**arrays: tuple[tf.Tensor, int]) -> Folded:
     return [flatten(*a) for a in aligned.values()], restore
 
 
-def batch_last(**arrays: tuple[tf.Tensor, int]) -> Folded:
+def batch_last(**arrays: tuple[tf.Tensor, int]) -> Flattened:
     """:func:`batch_first` with the batch as the last axis.
 
     With the batch innermost, every small operation of a solver is one long vector operation.

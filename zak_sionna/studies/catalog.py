@@ -4,11 +4,12 @@ The command's help needs the names without TensorFlow, so the classes load on fi
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import zak_sionna as zs
+from zak_sionna.arguments.antennas import Antennas
 
 
 @dataclass(frozen=True)
@@ -27,21 +28,17 @@ class Entry:
     antennas: tuple[str, ...] = ()
     in_downlink: tuple[str, ...] = ()
 
-    def serves(self, antennas: Mapping[str, int]) -> bool:
+    def serves(self, antennas: Antennas) -> bool:
         """Whether it has a use for all these arguments, and as many antennas as it needs."""
         is_uplink_only = "num_rx_ant" in self.antennas and "num_users" not in self.antennas
-        lacks_receivers = is_uplink_only and is_downlink(antennas)
-        return set(antennas) <= set(self.antennas) and not lacks_receivers
-
-
-def is_downlink(antennas: Mapping[str, int]) -> bool:
-    return bool(antennas) and "num_rx_ant" not in antennas
+        lacks_receivers = is_uplink_only and antennas.is_downlink
+        return set(antennas.arguments) <= set(self.antennas) and not lacks_receivers
 
 
 def _with_uplink(kind: str, grid: Any, channel: Any, uplink: Any = None, **options: Any) -> Any:
     """``uplink`` holds arguments of :class:`UplinkCSIT`."""
     if uplink:
-        from zak_sionna.channel.admission import source_of
+        from zak_sionna.channel.source import source_of
         from zak_sionna.links.knowledge import as_csit
 
         options["csit"] = as_csit(options["csit"], source_of(channel, grid), **uplink)

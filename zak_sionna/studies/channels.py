@@ -5,16 +5,16 @@ from pathlib import Path
 
 from zak_sionna.arguments import checks
 from zak_sionna.channel.bridge.tr38901 import TR38901_MODELS, TR38901Channel
-from zak_sionna.channel.fading import Fading
 from zak_sionna.channel.files.profile import check_spread, profile_of
 from zak_sionna.channel.files.taps import read_taps
+from zak_sionna.channel.model import FadingModel
 from zak_sionna.channel.named_profiles import EPA, ETU, EVA, VehicularA
 from zak_sionna.channel.paths import MAX_PATHS
 from zak_sionna.dd.pulses import GaussianPulse, GaussianSincPulse, Pulse, RRCPulse, SincPulse
 
 _DEFAULT_DELAY_SPREAD = 300e-9
 _DEFAULT_DOPPLER = 1e3
-_PROFILES: dict[str, Callable[[float], Fading]] = {
+_PROFILES: dict[str, Callable[[float], FadingModel]] = {
     "veh-a": VehicularA,
     "epa": EPA,
     "eva": EVA,
@@ -33,7 +33,7 @@ def named_pulse(name: str, rolloff: tuple[float, float] | None = None) -> Pulse:
 
 def named_channel(
     name: str | None, delay_spread: float | None, profile: Path | None, shifts: Sequence[float]
-) -> Fading:
+) -> FadingModel:
     """A channel that can run at each of ``shifts``; without any, at its default."""
     if profile is not None and name is not None:
         raise ValueError(f"channel={name!r} and profile={str(profile)!r}: give only one.")
@@ -52,7 +52,7 @@ def named_channel(
     return _PROFILES[name](max_doppler)
 
 
-def _from_file(path: Path, delay_spread: float | None, shifts: Sequence[float]) -> Fading:
+def _from_file(path: Path, delay_spread: float | None, shifts: Sequence[float]) -> FadingModel:
     taps = read_taps(path, check_spread(delay_spread), MAX_PATHS)
     stated = [abs(tap.doppler) for tap in taps if tap.doppler is not None]
     listed = ",".join(f"{shift:g}" for shift in shifts)

@@ -53,7 +53,7 @@ def _largest_within(links: Collection[Any], memory: int) -> int:
 def _size_for(link: Link, memory: int) -> int:
     """A dataset's own size; else the largest power of two that keeps within the memory."""
     fits = max(memory // _bytes_per_frame(link), 1)
-    fixed = parts_of(link).channel.source.fixed_batch_size
+    fixed = parts_of(link).channel.traits.fixed_batch_size
     return fixed or min(2 ** (fits.bit_length() - 1), _LARGEST_DEFAULT)
 
 
@@ -63,5 +63,5 @@ def _bytes_per_frame(link: Link) -> int:
     delay_taps = link.channel.max_delay * grid.bandwidth + 16
     filters = 24 * grid.num_delay_bins + 600 * delay_taps + 60 * grid.num_doppler_bins
     parts, code = parts_of(link), 12 * bits * 2**bits + 500 * bits
-    pairs, streams = math.prod(parts.antennas.shape), parts.terminals.num_streams
+    pairs, streams = math.prod(parts.antennas.shape), parts.antennas.num_streams
     return int(grid.num_carriers * (pairs * filters + streams * code))

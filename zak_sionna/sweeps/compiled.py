@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from tensorflow.python.framework.ops import _gradient_registry
 
+from zak_sionna.layers.internals import call_with_captures, forget_gradients
 from zak_sionna.numerics.randomness import borrowed_generators
 from zak_sionna.sweeps.cache.session import Session
 from zak_sionna.sweeps.fingerprint import Fingerprint, is_self_contained
@@ -47,8 +47,7 @@ class Releasable:
             traceable = tf.function(function, jit_compile=self._jit_compile, autograph=False)
             with borrowed_generators():
                 traced = traceable.get_concrete_function(*values)
-            for name in _custom_gradients(traced.graph.as_graph_def()):
-                _gradient_registry._registry.pop(name, None)
+            forget_gradients(_custom_gradients(traced.graph.as_graph_def()))
             fingerprint, program = Fingerprint.of(traced), traced
             if self._jit_compile and is_self_contained(traced):
                 if key not in self._compiled or self._compiled[key][0] != fingerprint.graph:
@@ -74,7 +73,7 @@ class _InSession:
             inside |= {key: tf.constant(array) for key, array in constants.items()}
             captured = [inside[id(outside)] for outside in traced.captured_inputs]
             with tf.control_dependencies([copy.initializer for copy in copies]):
-                outputs = traced._call_flat(given, captured)
+                outputs = call_with_captures(traced, given, captured)
             with tf.control_dependencies(tf.nest.flatten(outputs)):
                 ends = [copy.read_value() for copy in copies]
         self._feeds = [tensor.name for tensor in (*given, *starts)]

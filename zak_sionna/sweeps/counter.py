@@ -11,8 +11,8 @@ import tensorflow as tf
 from sionna.phy import config
 
 from zak_sionna.channel.paths import DDPaths
+from zak_sionna.layers.internals import call_scope, clear_losses
 from zak_sionna.links.base import Link, Transmission
-from zak_sionna.links.modes import call_scope
 from zak_sionna.links.parts import parts_of
 from zak_sionna.numerics.tensors import epsilon
 from zak_sionna.sweeps.cache.session import check_cache_is_blameless
@@ -21,19 +21,11 @@ from zak_sionna.sweeps.fingerprint import Fingerprint
 
 
 class Counts(NamedTuple):
-    """For each frame, but for the last two.
-
-    Attributes:
-        missing_information: The coded bits less their mutual information with the LLRs.
-        mse: The mean squared error of the equalized symbols.
-        mse_over_no_eff: The same, with each error over the variance that the receiver claims.
-    """
+    """The errors and the metrics of each frame, and whether any bit is NaN or no decision."""
 
     bit_errors: tf.Tensor
     symbol_errors: tf.Tensor
-    missing_information: tf.Tensor
-    mse: tf.Tensor
-    mse_over_no_eff: tf.Tensor
+    metrics: dict[str, tf.Tensor]
     has_nan: tf.Tensor
     has_soft_bits: tf.Tensor
 
@@ -48,7 +40,7 @@ class ErrorCounter:
             return _count(cast(Link, reference()), batch_size, ebno_db, paths)
 
         self._graphs = {"in a plain graph": Releasable(count)}
-        if parts_of(link).channel.source.compiles_under_xla:
+        if parts_of(link).channel.traits.compiles_under_xla:
             self._graphs = {"under XLA": Releasable(count, jit_compile=True), **self._graphs}
         self._ways: dict[str, Callable[..., Any]] = {**self._graphs, "eagerly": count}
         self._dtype = link.rdtype
@@ -88,24 +80,27 @@ def _count(link: Link, batch_size: int, ebno_db: tf.Tensor, paths: tuple[Any, ..
     ):
         sent = link.send(batch_size, link.ebno_db_to_no(ebno_db))
         bits_hat = link.decode(sent.llr)
-    link._clear_losses()  # they would keep the graph alive
-    least = epsilon(link.rdtype) ** 2
-    errors = parts.mapping.squared_errors(sent.symbols, sent.x_hat) + least
-    return Counts(
-        tf.math.count_nonzero(tf.not_equal(sent.bits, bits_hat), -1),
-        link.symbol_errors(sent),
-        _missing_information(sent),
-        tf.reduce_mean(errors, -1),
-        tf.reduce_mean(errors / tf.maximum(sent.no_eff, least), -1),
-        tf.reduce_any(tf.math.is_nan(bits_hat)),
-        tf.reduce_any(tf.not_equal(bits_hat, 0) & tf.not_equal(bits_hat, 1)),
-    )
+    clear_losses(link)  # they would keep the graph alive
+    bit_errors = tf.math.count_nonzero(tf.not_equal(sent.bits, bits_hat), -1)
+    symbol_errors, metrics = tf.zeros_like(bit_errors), {"information": _information(sent)}
+    if sent.x_hat is not None:
+        least = epsilon(link.rdtype) ** 2
+        errors = parts.mapping.squared_errors(sent.symbols, sent.x_hat) + least
+        symbol_errors = link.symbol_errors(sent)
+        metrics["sinr_db"] = -10 / math.log(10) * tf.math.log(tf.reduce_mean(errors, -1))
+        metrics["mse_over_no_eff"] = (
+            tf.reduce_mean(errors / tf.maximum(sent.no_eff, least), -1) + least
+        )
+    is_soft = tf.not_equal(bits_hat, 0) & tf.not_equal(bits_hat, 1)
+    flags = tf.reduce_any(tf.math.is_nan(bits_hat)), tf.reduce_any(is_soft)
+    return Counts(bit_errors, symbol_errors, metrics, *flags)
 
 
-def _missing_information(sent: Transmission) -> tf.Tensor:
+def _information(sent: Transmission) -> tf.Tensor:
+    """The mutual information of a coded bit and its LLR, from the whole bits that a frame lacks."""
     llr = tf.cast(sent.llr, tf.float32)
     missing = tf.math.softplus(tf.where(sent.coded_bits > 0, -llr, llr)) / math.log(2)
-    return tf.cast(tf.round(tf.minimum(tf.reduce_sum(missing, -1), llr.shape[-1])), tf.int32)
+    return 1 - tf.round(tf.minimum(tf.reduce_sum(missing, -1), llr.shape[-1])) / llr.shape[-1]
 
 
 def fastest_that_runs(ways: dict[str, Callable[..., Any]], name: str) -> Callable[..., Any]:

@@ -4,21 +4,21 @@ import itertools
 import warnings
 from collections.abc import Sequence
 
-from zak_sionna.sweeps.tally import Row
+from zak_sionna.sweeps.tally import Row, main_rate
 
 MOST_MSE_OVER_NO_EFF_DB = 2.0
 
 
-def warn_about_receivers(rows: Sequence[Row]) -> None:
+def warn_about_receivers(rows: Sequence[Row], parameters: Sequence[str]) -> None:
     """Warn of each link whose LLRs are overconfident, or whose errors rise with the SNR."""
     for name in dict.fromkeys(row["link"] for row in rows):
         own = [row for row in rows if row["link"] == name]
         _warn_if_overconfident(own)
-        _warn_if_rising(own)
+        _warn_if_rising(own, parameters)
 
 
 def warn_if_rough(rows: Sequence[Row]) -> None:
-    if rough := [row for row in rows if row.get("bler_is_rough", row.get("ser_is_rough"))]:
+    if rough := [row for row in rows if row.get(f"{main_rate(row)}_is_rough")]:
         warnings.warn(
             f"{len(rough)} of {len(rows)} points rest on a few heavy frames, first "
             f"{rough[0]['link']!r} at a total SNR of {rough[0]['total_snr_db']:.3g} dB. Their "
@@ -43,13 +43,13 @@ def _warn_if_overconfident(rows: Sequence[Row]) -> None:
         )
 
 
-def _warn_if_rising(rows: Sequence[Row]) -> None:
-    def curve(row: Row) -> tuple[float, float]:
-        return row.get("max_doppler", 0), row.get("pdr_db", 0)
+def _warn_if_rising(rows: Sequence[Row], parameters: Sequence[str]) -> None:
+    def curve(row: Row) -> list[float]:
+        return [row.get(name, 0) for name in parameters]
 
     ordered = sorted(rows, key=lambda row: (curve(row), row["ebno_db"]))
     curves = [list(points) for _, points in itertools.groupby(ordered, curve)]
-    for points, rate in itertools.product(curves, ("bler", "ser")):
+    for points, rate in itertools.product(curves, ("bler", "ser", "ber")):
         least = None
         for row in (row for row in points if rate in row):
             if least is not None and row[f"{rate}_low"] > least[f"{rate}_high"]:

@@ -12,6 +12,7 @@ from zak_sionna.arguments import checks
 from zak_sionna.channel.deep_fades import gaussian_profile
 from zak_sionna.links.base import Link
 from zak_sionna.links.parts import parts_of
+from zak_sionna.links.storage import current_settings
 from zak_sionna.numerics.randomness import borrowed_generators
 from zak_sionna.sweeps import limits
 from zak_sionna.sweeps.batch_size import check_batch_size, check_memory, default_batch_size
@@ -23,7 +24,7 @@ from zak_sionna.sweeps.pieces import apply_settings, library_versions, piece_see
 from zak_sionna.sweeps.replay import check_behaviour
 from zak_sionna.sweeps.results import OUTPUTS, SweepResults, write_results
 from zak_sionna.sweeps.store import Store, claim_folder
-from zak_sionna.sweeps.tally import Budget, Point, Tally
+from zak_sionna.sweeps.tally import Budget, Point, Tally, parameters_of
 
 Progress = Callable[[str, int, int], None]
 """Called with the current link's name, the frames settled so far, and the frames at most."""
@@ -51,33 +52,31 @@ def make_point(
     *,
     total_snr_db: float | None = None,
     ebno_db: float | None = None,
-    max_doppler: float | None = None,
-    pdr_db: float | None = None,
+    **parameters: float | None,
 ) -> Point:
     """A point with both measures of SNR, and with the link's own value of what is not given."""
     if not isinstance(link, Link):
-        if not callable(link) or ebno_db is None or max_doppler is not None:
+        if not callable(link) or ebno_db is None or parameters.get("max_doppler") is not None:
             raise TypeError(
                 f"links[{name!r}]={link!r} is no Link: give a function of batch_size and ebno_db, "
                 "and sweep it over ebno_db alone."
             )
         return Point(name, ebno_db)
-    terminals = parts_of(link).terminals
-    num_bits = terminals.num_streams * link.num_information_bits
+    antennas = parts_of(link).antennas
+    num_bits = antennas.num_streams * link.num_information_bits
     gap = 10 * math.log10(link.grid.num_carriers / num_bits)
     snr_name, snr = ("total_snr_db", total_snr_db) if ebno_db is None else ("ebno_db", ebno_db)
     snr = checks.number(snr_name, snr, -limits.MAX_SNR_DB, limits.MAX_SNR_DB, "dB")
-    own_pdr = getattr(link, "pdr_db", None)
+    given = {key: value for key, value in parameters.items() if value is not None}
     return Point(
         name,
         ebno_db=snr + gap if ebno_db is None else snr,
         total_snr_db=snr if ebno_db is None else snr - gap,
-        max_doppler=link.max_doppler if max_doppler is None else max_doppler,
-        pdr_db=own_pdr if pdr_db is None or own_pdr is None else pdr_db,
+        parameters=tuple((key, given.get(key, own)) for key, own in current_settings(link).items()),
         coded=link.coderate is not None,
         peak_efficiency=float(link.spectral_efficiency(0.0)),
-        uplink_overhead=_uplink_overhead(link, terminals.num_streams),
-        num_users=max(terminals.stream_axis, default=None),
+        uplink_overhead=_uplink_overhead(link, antennas.num_streams),
+        num_users=max(antennas.stream_axis, default=None),
         stops_early=parts_of(link).code.stops_turbo_iterations,
     )
 
@@ -119,7 +118,7 @@ def simulate_points(
                 error_counter(link).refresh()
         for point in points:  # so that a value which a link refuses fails now, not hours in
             if isinstance(links[point.link], Link):
-                apply_settings(links[point.link], point.max_doppler, point.pdr_db)
+                apply_settings(links[point.link], point.parameters)
         store, versions = None, library_versions()
         tallies = [Tally(point, budget) for point in points]
         if run.out is not None:
@@ -146,7 +145,7 @@ def simulate_points(
         results = SweepResults([tally.row() for tally in tallies], settings, versions)
         if run.out is not None:
             write_results(results, run.out, plot)
-    warn_about_receivers(results.rows)
+    warn_about_receivers(results.rows, parameters_of(settings))
     return results
 
 
@@ -225,9 +224,9 @@ def _identity(name: str, link: Any, run: Run) -> dict[str, Any] | None:
 def _restoring(links: Mapping[str, Any]) -> Iterator[None]:
     """Leave the links' settings as they were found."""
     own = [link for link in links.values() if isinstance(link, Link)]
-    settings = [(link.max_doppler, getattr(link, "pdr_db", None)) for link in own]
+    settings = [current_settings(link).items() for link in own]
     try:
         yield
     finally:
         for link, values in zip(own, settings, strict=True):
-            apply_settings(link, *values)
+            apply_settings(link, values)

@@ -1,6 +1,5 @@
 """A stored sweep that is given its points one after another, by a search that reads the results."""
 
-import json
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -16,15 +15,11 @@ from zak_sionna.sweeps.tally import Budget, Point, Row
 
 
 class Outcome(NamedTuple):
-    """A point's row, and what became of each frame, as ``[frames, users]``.
-
-    Attributes:
-        information: The mutual information of a coded bit, if the point measures it.
-    """
+    """A point's row, and what became of each frame, as ``[frames, users]``."""
 
     row: Row
     failed: np.ndarray
-    information: np.ndarray | None
+    metrics: dict[str, np.ndarray]
 
 
 class GrowingSweep:
@@ -49,6 +44,8 @@ class GrowingSweep:
             "points": [] if store.is_new else store.get("settings")["points"],
         }
         store.begin(self._settings, library_versions(), Budget(run.frames, None))
+        known = (replace(Point.of(point), stops_early=False) for point in self._settings["points"])
+        self._numbers = {point: number for number, point in enumerate(known)}
 
     @property
     def batch_size(self) -> int:
@@ -72,17 +69,18 @@ class GrowingSweep:
         return [self._outcome(n, tallies[n].point, tallies[n].row()) for n in numbers]
 
     def _number(self, point: Point) -> int:
-        stored, known = json.loads(json.dumps(point.stored())), self._settings["points"]
-        if stored not in known:
-            known.append(stored)
+        if (key := replace(point, stops_early=False)) not in self._numbers:
+            check_versions(self._store.get("versions"), self._store.path.parent)
+            self._numbers[key] = len(self._settings["points"])
+            self._settings["points"].append(point.stored())
             self._store.set("settings", self._settings)
-        return int(known.index(stored))
+        return self._numbers[key]
 
     def _outcome(self, number: int, point: Point, row: Row) -> Outcome:
         pieces = [piece for _, piece in self._store.pieces(number)]
-        errors, missing = (
-            np.concatenate(counts).reshape(-1, point.num_users or 1)[: row["frames"]]
-            for counts in ([p.bit_errors for p in pieces], [p.symbol_errors for p in pieces])
-        )
-        information = 1 - missing / pieces[0].num_symbols if point.measures_information else None
-        return Outcome(row, errors > 0, information)
+
+        def joined(parts: list[np.ndarray]) -> np.ndarray:
+            return np.concatenate(parts).reshape(-1, point.num_users or 1)[: row["frames"]]
+
+        metrics = {name: joined([p.metrics[name] for p in pieces]) for name in pieces[0].metrics}
+        return Outcome(row, joined([piece.bit_errors for piece in pieces]) > 0, metrics)

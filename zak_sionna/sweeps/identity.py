@@ -3,8 +3,7 @@
 import hashlib
 from typing import Any
 
-from keras.src.saving.serialization_lib import ObjectSharingScope
-
+from zak_sionna.layers.internals import shared_config
 from zak_sionna.layers.serialization import DETAILS
 from zak_sionna.links.base import Link
 from zak_sionna.links.storage import whole_state
@@ -12,8 +11,7 @@ from zak_sionna.links.storage import whole_state
 
 def identity_of(link: Link) -> dict[str, Any]:
     """What decides the counts, without the names that Keras numbers afresh in each process."""
-    with ObjectSharingScope():  # a layer that two stages share stays one
-        config = link.get_config()
+    config = shared_config(link)
     digest = hashlib.sha256(b"".join(value.tobytes() for value in whole_state(link))).hexdigest()
     return {"type": type(link).__name__, **_without_names(config), "weights": digest}
 

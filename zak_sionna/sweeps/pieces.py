@@ -1,7 +1,7 @@
 """Running one seeded piece of a sweep."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import keras
@@ -16,14 +16,12 @@ from zak_sionna.channel.paths import DDPaths, as_paths
 from zak_sionna.links.base import Link
 from zak_sionna.links.parts import parts_of
 from zak_sionna.links.trial import warn_about_points
-from zak_sionna.links.zak import ZakLink
 from zak_sionna.numerics.randomness import reseed
-from zak_sionna.sweeps.counter import Counts, error_counter
+from zak_sionna.sweeps.counter import error_counter
 from zak_sionna.sweeps.tally import HEAVIEST_FRAME, Piece, Point
 
 # Sionna has one random generator a process, so one piece runs at a time.
 ONE_AT_A_TIME = threading.Lock()
-_HUGE = float(np.finfo(np.float32).max)
 
 
 def library_versions() -> dict[str, str]:
@@ -46,10 +44,10 @@ def run_piece(link: Any, batch_size: int, point: Point, seed: int) -> Piece:
         reseed(seed)
         if not isinstance(link, Link):
             return _run_function(link, batch_size, point)
-        apply_settings(link, point.max_doppler, point.pdr_db)
+        apply_settings(link, point.parameters)
         ebno_db = tf.constant(point.ebno_db, link.rdtype)
         paths, weights = _deep_fades(link, batch_size, ebno_db) if point.weighted else ((), None)
-        counts = Counts(*map(np.asarray, error_counter(link)(batch_size, ebno_db, *paths)))
+        counts = tf.nest.map_structure(np.asarray, error_counter(link)(batch_size, ebno_db, *paths))
     if counts.has_nan:
         raise FloatingPointError(
             f"{point.link!r} gave NaN LLRs at {point.where}. XLA cannot say why: call the "
@@ -57,21 +55,23 @@ def run_piece(link: Any, batch_size: int, point: Point, seed: int) -> Piece:
         )
     if counts.has_soft_bits:
         raise _not_decisions(point)
-    symbols, size = counts.symbol_errors, link.num_data_symbols
-    if point.measures_information:
-        symbols, size = counts.missing_information, size * link.num_bits_per_symbol
-    # A demapper of the user's may make good LLRs of symbols that are not finite.
-    errors = (
-        np.nan_to_num(x.astype(np.float32), nan=_HUGE) for x in (counts.mse, counts.mse_over_no_eff)
+    metrics = {name: x.astype(np.float32) for name, x in counts.metrics.items()}
+    if not all(np.isfinite(values).all() for values in metrics.values()):
+        raise FloatingPointError(
+            f"{point.link!r} gave symbols or variances that are not finite at {point.where}: "
+            "call the link at these settings without compiling it."
+        )
+    size = link.num_data_symbols if "sinr_db" in metrics else 0
+    return Piece(
+        counts.bit_errors, link.num_information_bits, counts.symbol_errors, size, weights, metrics
     )
-    return Piece(counts.bit_errors, link.num_information_bits, symbols, size, weights, *errors)
 
 
 def _deep_fades(link: Link, batch_size: int, ebno_db: tf.Tensor) -> tuple[DDPaths, np.ndarray]:
     """Around the energy at which the capacity of a flat channel would just carry the bits."""
     least_snr = 2 ** (link.num_information_bits / link.num_data_symbols) - 1
     energy = least_snr * float(link.ebno_db_to_no(ebno_db))
-    source = parts_of(link).channel.source
+    source = parts_of(link).channel
     paths, weights = draw_deep_fades(source, batch_size, link.max_doppler, energy, HEAVIEST_FRAME)
     return as_paths(paths, link.cdtype), weights
 
@@ -99,10 +99,9 @@ def _not_decisions(point: Point) -> ValueError:
     )
 
 
-def apply_settings(link: Link, max_doppler: float | None, pdr_db: float | None) -> None:
-    """Set what differs; a link that cannot change a setting may still be run at its own."""
+def apply_settings(link: Link, parameters: Iterable[tuple[str, float]]) -> None:
+    """Set what differs; a link that cannot change a parameter may still be run at its own."""
     real = link.rdtype.as_numpy_dtype
-    if max_doppler is not None and real(max_doppler) != real(link.max_doppler):
-        link.max_doppler = max_doppler
-    if isinstance(link, ZakLink) and pdr_db is not None and real(pdr_db) != real(link.pdr_db):
-        link.pdr_db = pdr_db
+    for name, value in parameters:
+        if real(value) != real(getattr(link, name)):
+            setattr(link, name, value)

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from zak_sionna.layers.internals import foreign_layers
 from zak_sionna.links.base import Link
-from zak_sionna.links.trial import foreign_layers
 from zak_sionna.sweeps.counter import error_counter
 from zak_sionna.sweeps.executors import Executor, Ticket
 from zak_sionna.sweeps.fingerprint import Fingerprint
@@ -20,8 +20,9 @@ from zak_sionna.sweeps.pieces import library_versions, piece_seed
 from zak_sionna.sweeps.store import Store
 from zak_sionna.sweeps.tally import Piece, Point
 
-# Rounding moves a frame's MSE by less than this, and the errors of a lost frame by a few bits.
-_MSE_TOLERANCE, _BIT_TOLERANCE = 1e-3, 0.1
+# Relative and absolute: more than rounding moves a frame's metrics, and the errors of a lost one.
+_TOLERANCES = {"sinr_db": (0, 0.004), "mse_over_no_eff": (1e-3, 0), "information": (0, 0.004)}
+_BIT_TOLERANCE = 0.1
 
 
 def check_behaviour(
@@ -52,7 +53,7 @@ def _replay(name: str, store: Store, executor: Callable[[], Executor], is_same_g
             pass
         return finished[ticket]
 
-    for number, point in enumerate(Point(**stored) for stored in settings["points"]):
+    for number, point in enumerate(map(Point.of, settings["points"])):
         pieces = store.pieces(number) if point.link == name else ()
         # A batch with errors also shows a change in the decoder.
         if not (worst := max(pieces, key=lambda pair: pair[1].bit_errors.sum(), default=None)):
@@ -71,12 +72,11 @@ def _replay(name: str, store: Store, executor: Callable[[], Executor], is_same_g
 
 
 def _agree(first: Piece, second: Piece) -> bool:
-    pairs: list[tuple[Any, Any, float]] = [
-        (first.bit_errors, second.bit_errors, _BIT_TOLERANCE),
-        (first.mse, second.mse, _MSE_TOLERANCE),
-        (first.mse_over_no_eff, second.mse_over_no_eff, _MSE_TOLERANCE),
-    ]
-    return all(np.allclose(np.ravel(a), np.ravel(b), rtol, 0) for a, b, rtol in pairs)
+    pairs = [(first.bit_errors, second.bit_errors, _BIT_TOLERANCE, 0.0)]
+    if first.metrics.keys() != second.metrics.keys():
+        return False
+    pairs += [(x, second.metrics[name], *_TOLERANCES[name]) for name, x in first.metrics.items()]
+    return all(np.allclose(np.ravel(a), np.ravel(b), rtol, atol) for a, b, rtol, atol in pairs)
 
 
 def _warn_unchecked(name: str, store: Store, reason: str) -> None:

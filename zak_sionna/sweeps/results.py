@@ -11,10 +11,10 @@ from zak_sionna.arguments import checks
 from zak_sionna.sweeps.files import write_csv, write_json
 from zak_sionna.sweeps.plots import draw_curves, new_figure, save_figure
 from zak_sionna.sweeps.store import FILE_NAME, FORMAT_VERSION, open_to_read
-from zak_sionna.sweeps.tally import SER_AT_STOP, Row
+from zak_sionna.sweeps.tally import SER_AT_STOP, Row, parameters_of
 
 OUTPUTS = ("results.csv", "results.json", "results.png")
-_SETTINGS = ("total_snr_db", "ebno_db", "max_doppler", "pdr_db")
+_SNRS = ("total_snr_db", "ebno_db")
 _MEASURES = ("bler", "ser", "ber", "spectral_efficiency", "sinr_db", SER_AT_STOP)
 
 
@@ -45,15 +45,15 @@ class SweepResults:
         that differ only after a comma, such as ``"ofdm, 30 kHz"`` and ``"ofdm, 60 kHz"``, share
         them and differ in their dashes.
         """
-        snr = self.settings["snr_axis"]
-        swept = [name for name in (snr, "max_doppler", "pdr_db") if self._varies(name)]
+        snr, parameters = self.settings["snr_axis"], parameters_of(self.settings)
+        swept = [name for name in (snr, *parameters) if self._varies(name)]
         measured = self._among(_MEASURES)
         x = x or (swept or [snr])[0]
-        checks.choice("x", x, self._among(_SETTINGS))
+        checks.choice("x", x, self._among((*_SNRS, *parameters)))
         if y == "ser" and y not in measured and SER_AT_STOP in measured:
             y = SER_AT_STOP
         y = checks.choice("y", y or measured[0], measured)
-        shown = snr if x in ("total_snr_db", "ebno_db") else x
+        shown = snr if x in _SNRS else x
         others = [name for name in swept if name != shown]
         figure, (axes,) = new_figure()
         draw_curves(axes, self.rows, x, y, by=others)

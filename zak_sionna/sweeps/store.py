@@ -5,6 +5,7 @@ system drops with the process, keeps a second run out of the folder.
 """
 
 import contextlib
+import functools
 import json
 import os
 import re
@@ -12,6 +13,7 @@ import shutil
 import sqlite3
 import tempfile
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -28,10 +30,10 @@ _SCHEMA = (
     """CREATE TABLE pieces (
         point INTEGER, piece INTEGER,
         bit_errors BLOB, num_bits INTEGER, symbol_errors BLOB, num_symbols INTEGER,
-        weights BLOB, mse BLOB, mse_over_no_eff BLOB,
+        weights BLOB, metric_names TEXT, metrics BLOB,
         PRIMARY KEY (point, piece))""",
 )
-_TYPES = ("<i4", None, "<i4", None, "<f8", "<f4", "<f4")  # of a piece's arrays
+_COUNTS, _WEIGHTS, _METRICS = "<i4", "<f8", "<f4"
 _SAFE = "The finished pieces are safe"
 _PROBLEMS = {
     "BUSY": "is in use by another process: wait for it, or choose another folder",
@@ -82,10 +84,9 @@ class Store:
     def begin(self, settings: dict[str, Any], versions: dict[str, str], budget: Budget) -> None:
         """Record what is run, or make sure that it is what the folder already holds."""
         settings = json.loads(json.dumps(settings))
-        if not self.is_new and self.get("format_version") < 3:
-            for point in settings["points"]:
-                point.pop("stops_early", None)
-        if not self.is_new and (change := _difference(self.get("settings"), settings)):
+        if not self.is_new and (
+            change := _difference(*map(_comparable, (self.get("settings"), settings)))
+        ):
             raise ValueError(
                 f"out={str(self.path.parent)!r} holds a sweep with other settings ({change}): "
                 "repeat those to resume it, or choose another folder."
@@ -112,21 +113,21 @@ class Store:
         return row and json.loads(row[0])
 
     def put(self, point: int, index: int, piece: Piece) -> None:
-        values = {"point": point, "piece": index} | {
-            name: value if kind is None else value.astype(kind).tobytes()
-            for (name, value), kind in zip(vars(piece).items(), _TYPES, strict=True)
-            if value is not None
-        }
-        names, marks = ", ".join(values), ", ".join("?" * len(values))
+        counts = [x.astype(_COUNTS).tobytes() for x in (piece.bit_errors, piece.symbol_errors)]
+        weights = None if piece.weights is None else piece.weights.astype(_WEIGHTS).tobytes()
+        metrics = np.array([*piece.metrics.values()], _METRICS).tobytes()
+        values = counts[0], piece.num_bits, counts[1], piece.num_symbols, weights
         with self._explained():
-            query = f"INSERT OR IGNORE INTO pieces ({names}) VALUES ({marks})"
-            self._db.execute(query, [*values.values()])
+            self._db.execute(
+                "INSERT OR IGNORE INTO pieces VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                (point, index, *values, " ".join(piece.metrics), metrics),
+            )
 
     def tallies(self) -> list[Tally]:
         """The stored counts of each point, within the budget last asked for."""
         budget = Budget(**self.get("budget"))
         points = enumerate(self.get("settings")["points"])
-        return [self.tally(number, Point(**point), budget) for number, point in points]
+        return [self.tally(number, Point.of(point), budget) for number, point in points]
 
     def tally(self, number: int, point: Point, budget: Budget) -> Tally:
         tally = Tally(point, budget)
@@ -139,12 +140,23 @@ class Store:
     def pieces(self, point: int) -> Iterator[tuple[int, Piece]]:
         query = "SELECT * FROM pieces WHERE point = ? ORDER BY piece"
         with self._explained():
-            for _, index, *values in self._db.execute(query, (point,)):
-                parts: list[Any] = [
-                    np.frombuffer(value, kind) if kind and value is not None else value
-                    for value, kind in zip(values, _TYPES, strict=False)
-                ]
-                yield index, Piece(*parts)
+            for row in self._db.execute(query, (point,)):
+                _, index, bits, num_bits, symbols, num_symbols, *more = row
+                weights, names, values = [*more, None, None, None][:3]
+                bits, symbols = (np.frombuffer(counts, _COUNTS) for counts in (bits, symbols))
+                arrays = np.frombuffer(values or b"", _METRICS).reshape(-1, len(bits))
+                metrics = dict(zip((names or "").split(), arrays, strict=True))
+                if point in self._holds_information:
+                    metrics["information"] = 1 - symbols / num_symbols
+                    symbols, num_symbols = 0 * symbols, 0
+                weights = weights and np.frombuffer(weights, _WEIGHTS)
+                yield index, Piece(bits, num_bits, symbols, num_symbols, weights, metrics)
+
+    @functools.cached_property
+    def _holds_information(self) -> frozenset[int]:
+        """The points of format 2 whose symbol errors are the bits of information that LLRs lack."""
+        points = enumerate(self.get("settings")["points"])
+        return frozenset(number for number, point in points if point.get("measures_information"))
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
@@ -187,6 +199,12 @@ def claim_folder(folder: Path, outputs: Sequence[str], sweep_folder: str = ".") 
             "or choose another folder."
         )
     folder.mkdir(parents=True, exist_ok=True)
+
+
+def _comparable(settings: dict[str, Any]) -> dict[str, Any]:
+    """Alike in all formats. Those before 3 did not record which points stop early."""
+    points = [replace(Point.of(point), stops_early=False).stored() for point in settings["points"]]
+    return settings | {"points": points}
 
 
 def _difference(stored: Any, given: Any, path: str = "") -> str:

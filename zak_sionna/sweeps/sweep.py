@@ -82,15 +82,21 @@ def sweep(
     if (total_snr_db is None) == (ebno_db is None):
         raise ValueError(f"total_snr_db={total_snr_db} and ebno_db={ebno_db}: give exactly one.")
     axis, snrs = ("ebno_db", ebno_db) if total_snr_db is None else ("total_snr_db", total_snr_db)
-    values = [_values(axis, snrs), _values("max_doppler", max_doppler), _values("pdr_db", pdr_db)]
-    limits.check_num_points(len(links) * math.prod(map(len, values)))
-    if pdr_db is not None and not any(hasattr(link, "pdr_db") for link in links.values()):
-        raise ValueError(f"pdr_db={pdr_db} applies to none of these links: leave it out.")
+    given = {axis: snrs, "max_doppler": max_doppler, "pdr_db": pdr_db}
+    axes = {name: _values(name, values) for name, values in given.items()}
+    limits.check_num_points(len(links) * math.prod(map(len, axes.values())))
     points = [
-        make_point(name, link, max_doppler=doppler, pdr_db=pdr, **{axis: snr})
+        make_point(name, link, **dict(zip(axes, values, strict=True)))
         for name, link in links.items()
-        for snr, doppler, pdr in itertools.product(*values)
+        for values in itertools.product(*axes.values())
     ]
+    taken = {axis, *(name for point in points for name, _ in point.parameters)}
+    if unused := [
+        name for name, values in given.items() if values is not None and name not in taken
+    ]:
+        raise ValueError(
+            f"{unused[0]}={given[unused[0]]} applies to none of these links: leave it out."
+        )
     if description is not None:
         checks.instance("description", description, str, '"TDL-A, 300 ns"')
     folder = None if out is None else Path(out)

@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Sequence
-from dataclasses import asdict, astuple, dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import astuple, dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,12 @@ HEAVIEST_FRAME = 4.0
 """The largest weight of importance sampling. Stored sweeps rely on it."""
 FEWEST_EFFECTIVE_ERRORS = 20
 SER_AT_STOP = "ser_at_stop"
+_NOT_SHOWN = ("peak_efficiency", "coded", "stops_early")
+# Further digits would depend on the processor.
+_METRIC_COLUMNS: dict[str, tuple[str, Callable[[float], float]]] = {
+    "sinr_db": ("sinr_db", lambda mean: round(mean, 2)),
+    "mse_over_no_eff": ("mse_over_no_eff_db", lambda mean: round(10 * math.log10(mean), 2)),
+}
 
 
 @dataclass(frozen=True)
@@ -23,10 +29,9 @@ class Point:
     """One link at one setting. What a plain function as a link cannot tell is ``None``.
 
     Attributes:
+        parameters: The name and the value of each that the link can be assigned.
         num_users: Those whose errors are counted apart. Each stream of an uplink is one.
         weighted: Whether its channels are drawn by importance sampling.
-        measures_information: Whether it counts, in place of wrong symbols, the bits of mutual
-            information that the LLRs lack.
         stops_early: Whether its symbols are those of the turbo iteration at which each frame met
             its parity checks. Their errors do not vanish at a high SNR.
     """
@@ -34,25 +39,32 @@ class Point:
     link: str
     ebno_db: float
     total_snr_db: float | None = None
-    max_doppler: float | None = None
-    pdr_db: float | None = None
+    parameters: tuple[tuple[str, float], ...] = ()
     coded: bool = True
     peak_efficiency: float | None = None
     uplink_overhead: float | None = None
     num_users: int | None = None
     weighted: bool = False
-    measures_information: bool = False
     stops_early: bool = False
+
+    @classmethod
+    def of(cls, stored: Mapping[str, Any]) -> "Point":
+        """The inverse of :meth:`stored`, for every format."""
+        given = {k: v for k, v in stored.items() if v is not None and k != "measures_information"}
+        own = {f.name: given.pop(f.name) for f in fields(cls) if f.name in given}
+        return cls(**own, parameters=tuple(given.items()))
+
+    def stored(self) -> dict[str, Any]:
+        """With the parameters in their place, and without what is at its default."""
+        entries: dict[str, Any] = {}
+        for own in fields(self):
+            if (value := getattr(self, own.name)) != own.default:
+                entries |= dict(value) if own.name == "parameters" else {own.name: value}
+        return entries
 
     @property
     def where(self) -> str:
-        values = {name: getattr(self, name) for name in ("ebno_db", "max_doppler", "pdr_db")}
-        return ", ".join(f"{name}={x:g}" for name, x in values.items() if x is not None)
-
-    def stored(self) -> dict[str, Any]:
-        """What format 1 began without is left out if unused, so that its sweeps can be resumed."""
-        added = ("num_users", "weighted", "measures_information", "stops_early")
-        return {k: v for k, v in asdict(self).items() if v or k not in added}
+        return ", ".join(f"{k}={v:g}" for k, v in (("ebno_db", self.ebno_db), *self.parameters))
 
 
 @dataclass(frozen=True)
@@ -60,8 +72,7 @@ class Piece:
     """The errors of each user's frames in one seeded batch, and how many items a frame has.
 
     Attributes:
-        mse: The mean squared error of each frame's equalized symbols, if they are known.
-        mse_over_no_eff: The same, with each error over the variance that the receiver claims.
+        metrics: By name, a value for each frame. A row has their means.
     """
 
     bit_errors: np.ndarray
@@ -69,8 +80,7 @@ class Piece:
     symbol_errors: np.ndarray
     num_symbols: int
     weights: np.ndarray | None = None
-    mse: np.ndarray | None = None
-    mse_over_no_eff: np.ndarray | None = None
+    metrics: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -96,7 +106,7 @@ class Tally:
         self._bits, self._blocks, self._symbols, *self._users = (
             ErrorCount(0, heaviest) for _ in range(3 + (point.num_users or 0))
         )
-        self._weight = self._sinr_db = self._mse_over_no_eff = 0.0
+        self._weight, self._metrics = 0.0, dict[str, float]()
         self.done = False
 
     @property
@@ -107,7 +117,13 @@ class Tally:
         frames, errors, precision = astuple(self.budget)
         if self.frames >= frames or (errors and self._blocks.errors >= errors):
             return True
-        count = self._blocks if self.point.coded else self._symbols
+        count = (
+            self._blocks
+            if self.point.coded
+            else self._symbols
+            if self._symbols.size
+            else self._bits
+        )
         if precision is None or _is_rough(count):
             return False
         value, low, high, _ = count.rate()
@@ -134,39 +150,32 @@ class Tally:
             ):
                 count.size = size * errors.shape[1]
                 count.add(errors.sum(1), weights)
-            errors, size = (blocks, 1) if self.point.coded else (symbols, piece.num_symbols)
+            errors, size = (
+                (symbols, piece.num_symbols) if piece.num_symbols else (bits, piece.num_bits)
+            )
+            if self.point.coded:
+                errors, size = blocks, 1
             for count, own in zip(self._users, errors.T, strict=False):
                 count.size = size
                 count.add(own, weights)
-            if piece.mse is not None and piece.mse_over_no_eff is not None:
-                self._add_errors(piece.mse, piece.mse_over_no_eff, len(bits), weights)
+            shares = np.ones(len(bits)) if weights is None else weights
+            self._weight += math.fsum(shares)
+            for name, values in piece.metrics.items():
+                means = values.reshape(-1, bits.shape[1])[: len(bits)].mean(1, float)
+                self._metrics[name] = self._metrics.get(name, 0) + math.fsum(shares * means)
             self.num_pieces += 1
             self.done = self._has_enough()
 
-    def _add_errors(
-        self, mse: np.ndarray, ratio: np.ndarray, frames: int, weights: np.ndarray | None
-    ) -> None:
-        shares = np.ones(frames) if weights is None else weights
-        shape = -1, self.point.num_users or 1
-        mse, ratio = (
-            np.maximum(x.reshape(shape)[:frames], 1e-30, dtype=float) for x in (mse, ratio)
-        )
-        self._weight += math.fsum(shares)
-        self._sinr_db -= 10 * math.fsum(shares * np.log10(mse).mean(1))
-        self._mse_over_no_eff += math.fsum(shares * ratio.mean(1))
-
     def row(self) -> Row:
-        row = asdict(self.point) | {"frames": self.frames}
-        peak, coded, stops_early = map(row.pop, ("peak_efficiency", "coded", "stops_early"))
-        row["weighted"] = row["weighted"] or None
-        if row.pop("measures_information"):
-            row["information"] = 1 - self._symbols.total / (self.frames * self._symbols.size)
-        elif self._symbols.size:
-            row |= _columns("symbol_errors", SER_AT_STOP if stops_early else "ser", self._symbols)
-        if self._weight:  # the last digits would depend on the processor
-            row["sinr_db"] = round(self._sinr_db / self._weight, 2)
-            ratio = self._mse_over_no_eff / self._weight
-            row["mse_over_no_eff_db"] = round(10 * math.log10(ratio), 2)
+        point = self.point
+        row = {name: value for name, value in point.stored().items() if name not in _NOT_SHOWN}
+        row["frames"], peak, coded = self.frames, point.peak_efficiency, point.coded
+        if self._symbols.size:
+            name = SER_AT_STOP if point.stops_early else "ser"
+            row |= _columns("symbol_errors", name, self._symbols)
+        for name, total in self._metrics.items():
+            column, shown = _METRIC_COLUMNS.get(name, (name, float))
+            row[column] = shown(total / self._weight)
         row |= _columns("bit_errors", "ber", self._bits)
         if coded:
             row |= _columns("block_errors", "bler", self._blocks)
@@ -175,9 +184,8 @@ class Tally:
             row["spectral_efficiency_low"] = peak * (1 - row["bler_high"])
             row["spectral_efficiency_high"] = peak * (1 - row["bler_low"])
         for user, count in enumerate(self._users):
-            row |= _rate_columns(f"{'bler' if coded else 'ser'}_user_{user}", count)
-        kind = _TurboRow if stops_early else dict
-        return kind((name, value) for name, value in row.items() if value is not None)
+            row |= _rate_columns(f"{main_rate(row)}_user_{user}", count)
+        return _TurboRow(row) if point.stops_early else row
 
 
 class _TurboRow(dict[str, Any]):
@@ -193,6 +201,11 @@ class _TurboRow(dict[str, Any]):
             stacklevel=2,
         )
         return self[renamed]
+
+
+def main_rate(row: Row) -> str:
+    """The BLER; without a code the SER, or the BER of a receiver that gives only LLRs."""
+    return next(name for name in ("bler", "ser", "ber") if name in row)
 
 
 def _columns(count_name: str, name: str, count: ErrorCount) -> Row:
@@ -214,6 +227,14 @@ def _is_rough(count: ErrorCount) -> bool:
 
 def rows_at(rows: Sequence[Row], points: Sequence[Point]) -> list[Row]:
     """The rows of these points, in their order."""
-    names = ("link", "total_snr_db", "max_doppler", "pdr_db")
-    by_point = {tuple(row.get(name) for name in names): row for row in rows}
-    return [by_point[tuple(getattr(point, name) for name in names)] for point in points]
+
+    def is_at(row: Row, point: Point) -> bool:
+        place = ("link", point.link), ("total_snr_db", point.total_snr_db), *point.parameters
+        return all(row.get(name) == value for name, value in place)
+
+    return [next(row for row in rows if is_at(row, point)) for point in points]
+
+
+def parameters_of(settings: Mapping[str, Any]) -> list[str]:
+    """The names of those that any link of a sweep has."""
+    return list({name: 0 for point in settings["points"] for name, _ in Point.of(point).parameters})

@@ -11,7 +11,7 @@ from sionna.phy.channel import CIRDataset
 
 from zak_sionna.channel.bridge.stated import is_sionnas_own, topology
 from zak_sionna.channel.cir_axes import checked_cir
-from zak_sionna.numerics.batching import fold
+from zak_sionna.numerics.batching import merge_batch
 from zak_sionna.numerics.randomness import borrowed_generators
 from zak_sionna.numerics.tensors import scaled
 
@@ -65,7 +65,7 @@ class Caller:
             gains, delay = self._once(count, num_steps, rate, dtype)
             return scaled(gains, scale), delay
         gains, delay = self.rounds(count, num_steps, rate, dtype)
-        gains, delay = fold(scaled(gains, scale)), fold(delay)
+        gains, delay = merge_batch(scaled(gains, scale)), merge_batch(delay)
         # Taking the first ones would leave some drops out of every batch.
         chosen = tf.math.top_k(config.tf_rng.uniform(tf.shape(delay)[:1]), count).indices
         return tf.gather(gains, chosen), tf.gather(delay, chosen)

@@ -14,9 +14,8 @@ from zak_sionna.arguments.casting import complex_dtype, precision_of, require
 from zak_sionna.channel.bridge import stated
 from zak_sionna.channel.bridge.survey import Surveyed
 from zak_sionna.channel.cir_axes import by_pair, checked_cir
-from zak_sionna.channel.fading import ChannelSource, Fading
+from zak_sionna.channel.model import FadingModel, Request, Traits
 from zak_sionna.channel.sampled import SampledRealization, half_span, time_steps
-from zak_sionna.dd.antennas import Antennas
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.numerics.tensors import power
 
@@ -27,7 +26,7 @@ _ROUNDED_UP = 1 + 1e-6
 
 
 @dataclass(frozen=True)
-class SionnaChannel(Fading):
+class SionnaChannel(FadingModel):
     """Any Sionna ``ChannelModel``, with the bounds that a link sizes itself by.
 
     A link wraps a bare model in this. Wrap it yourself to scale it to unit gain, to state the
@@ -81,12 +80,6 @@ class SionnaChannel(Fading):
             self._store(max_doppler=surveyed.max_doppler() * _ROUNDED_UP)
         _warn_if_faster(self)
 
-    def __source__(self, grid: DDGrid, antennas: Antennas) -> ChannelSource:
-        return _Source(self, grid, antennas, self._surveyed, self._delay_is_stated)
-
-    def __antennas__(self) -> tuple[int, int]:
-        return self._surveyed.survey.antennas
-
     def _check_dataset(self) -> None:
         a, tau = next(stated.dataset_entries(self.model, 1))
         gains, _ = checked_cir((np.asarray(a)[None], np.asarray(tau)[None]), tf.complex128)
@@ -96,65 +89,47 @@ class SionnaChannel(Fading):
                 "give channel=SionnaChannel(dataset, max_doppler=..., sampling_frequency=...)."
             )
 
+    def _traits(self, grid: DDGrid) -> Traits:
+        survey, is_dataset = self._surveyed.survey, isinstance(self.model, CIRDataset)
+        return Traits(
+            survey.profile,
+            self.max_delay if survey.fixed_delays else survey.profile.significant_delay,
+            2 * self.max_doppler,
+            survey.antennas,
+            fixed_batch_size=self.model.batch_size if is_dataset else None,
+            compiles_under_xla=self._surveyed.caller.traceable and not is_dataset,
+            how_to_normalize="give channel=SionnaChannel(model, normalize=True)",
+        )
 
-class _Source(ChannelSource):
-    model: SionnaChannel
-    is_mutable = True
-    how_to_normalize = "give channel=SionnaChannel(model, normalize=True)"
-
-    def __init__(
-        self,
-        model: SionnaChannel,
-        grid: DDGrid,
-        antennas: Antennas,
-        surveyed: Surveyed,
-        delay_is_stated: bool,
-    ) -> None:
-        super().__init__(model, grid, antennas)
-        self._surveyed, self._delay_is_stated = surveyed, delay_is_stated
-        self._is_dataset = isinstance(model.model, CIRDataset)
-        self.profile = surveyed.survey.profile
-        self.compiles_under_xla = surveyed.caller.traceable and not self._is_dataset
-
-    @property
-    def fixed_batch_size(self) -> int | None:  # type: ignore[override]
-        return self.model.model.batch_size if self._is_dataset else None
-
-    @property
-    def usual_delay(self) -> float:
-        fixed = self._surveyed.survey.fixed_delays
-        return self.model.max_delay if fixed else self.profile.significant_delay
-
-    def draw(
-        self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, earliest: float = 0.0
-    ) -> SampledRealization:
-        _warn_if_faster(self.model)
-        grid, limit, own_rate = self.grid, self.doppler_limit, self.model.sampling_frequency
+    def _realize(self, request: Request) -> SampledRealization:
+        _warn_if_faster(self)
+        grid, antennas, _, max_doppler, limit, earliest, _ = request
         num_steps, rate, start = time_steps(grid, limit, earliest)
-        if own_rate is not None:
-            rate, limit = own_rate, min(limit, own_rate / 4)
+        if self.sampling_frequency is not None:
+            rate, limit = self.sampling_frequency, min(limit, self.sampling_frequency / 4)
             num_steps = math.ceil((2 * half_span(grid) - earliest) * rate) + 1
         dtype = complex_dtype(precision_of(max_doppler.dtype))
-        cir = self._surveyed.frames(batch_size, num_steps, rate, dtype)
-        gains, delay = by_pair(*cir, self.antennas.axes)
-        if own_rate is not None:
+        cir = self._surveyed.frames(request.size, num_steps, rate, dtype)
+        gains, delay = by_pair(*cir, antennas.axes)
+        if self.sampling_frequency is not None:
             start = half_span(grid) - (gains.shape[-1] - 1) / rate
-        if self._is_dataset:
-            _require_batch_size(self.model.model, batch_size)
-        return SampledRealization(grid, gains, self._bounded(gains, delay), rate, start, limit)
+        if isinstance(self.model, CIRDataset):
+            _require_batch_size(self.model, request.size)
+        delay = self._bounded(grid, gains, delay)
+        return SampledRealization.of(grid, gains, delay, rate, start, limit)
 
-    def _bounded(self, gains: tf.Tensor, delay: tf.Tensor) -> tf.Tensor:
+    def _bounded(self, grid: DDGrid, gains: tf.Tensor, delay: tf.Tensor) -> tf.Tensor:
         """The delays, with those beyond the link's window moved to its end, if that is harmless."""
-        latest = bound = self.model.max_delay
+        latest = self.max_delay
         # The window has room for the pulse's tail, but a guard sized by a dataset's start has none.
-        if self._delay_is_stated or not self._is_dataset:
-            latest += _SPARE_BINS / self.grid.bandwidth
-        if self._delay_is_stated or not stated.redraws_delay_spread(self.model.model):
+        if self._delay_is_stated or not isinstance(self.model, CIRDataset):
+            latest += _SPARE_BINS / grid.bandwidth
+        if self._delay_is_stated or not stated.redraws_delay_spread(self.model):
             energy = tf.reduce_sum(power(gains), -1)
             late = tf.reduce_sum(energy * tf.cast(delay > latest, energy.dtype), -1, keepdims=True)
             material = late > _NEGLIGIBLE_SHARE * tf.reduce_sum(energy, -1, keepdims=True)
             message = (
-                f"delay={{}} s exceeds max_delay={bound:g} s: make a new link, with a "
+                f"delay={{}} s exceeds max_delay={self.max_delay:g} s: make a new link, with a "
                 "higher one in SionnaChannel. Shuffle a dataset whose late entries differ."
             )
             delay = require(~(material & (delay > latest)), delay, message)

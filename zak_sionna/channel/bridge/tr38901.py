@@ -10,19 +10,21 @@ from sionna.phy.channel import ChannelModel
 from sionna.phy.channel.tr38901 import CDL, TDL, AntennaArray
 
 from zak_sionna.arguments import checks
+from zak_sionna.arguments.antennas import SISO
 from zak_sionna.arguments.casting import precision_of
 from zak_sionna.channel.cir_axes import by_pair, checked_cir
-from zak_sionna.channel.fading import ChannelSource, Fading
+from zak_sionna.channel.model import DelayProfile, FadingModel, Request, Traits
 from zak_sionna.channel.sampled import SampledRealization, time_steps
-from zak_sionna.dd.antennas import Antennas
 from zak_sionna.dd.grid import DDGrid
+from zak_sionna.numerics.randomness import borrowed_generators
 
 TR38901_MODELS = tuple(f"{family}-{letter}" for family in ("tdl", "cdl") for letter in "abcde")
 _REFERENCE_DOPPLER = 1e3
+_PROFILE_FRAMES = 512
 
 
 @dataclass(frozen=True)
-class TR38901Channel(Fading):
+class TR38901Channel(FadingModel):
     r"""Sionna's TDL or CDL, in a form that can be stored and swept.
 
     A link takes Sionna's own ``TDL`` and ``CDL`` objects too, but cannot save them or change
@@ -60,29 +62,35 @@ class TR38901Channel(Fading):
         with tf.init_scope():
             return float(np.max(_tr38901(self.model, self.delay_spread, "single", 1, 1).delays))
 
-    def __source__(self, grid: DDGrid, antennas: Antennas) -> ChannelSource:
-        return _Source(self, grid, antennas)
+    def _traits(self, grid: DDGrid) -> Traits:
+        profile = _profile(self, grid)
+        return Traits(profile, self.max_delay, 2 * self.max_doppler, adjustable_doppler=True)
+
+    def _realize(self, request: Request) -> SampledRealization:
+        return _drawn(self, request)
 
 
-class _Source(ChannelSource):
-    model: TR38901Channel
-    adjustable_doppler = is_standard = True
+def _drawn(channel: TR38901Channel, request: Request) -> SampledRealization:
+    grid, antennas, _, max_doppler, limit, earliest, _ = request
+    num_steps, rate, start = time_steps(grid, limit, earliest)
+    # Moving faster is the same as sampling more slowly, and needs no new model.
+    scaled_rate = rate * _REFERENCE_DOPPLER / tf.maximum(max_doppler, 1e-12)
+    settings = channel.model, channel.delay_spread, precision_of(max_doppler.dtype)
+    with tf.init_scope():
+        model = _tr38901(*settings, *antennas.shape, antennas.num_rx_ant is not None)
+    cir = checked_cir(model(request.size, num_steps, scaled_rate), model.cdtype)
+    return SampledRealization.of(grid, *by_pair(*cir, antennas.axes), rate, start, limit)
 
-    def draw(
-        self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor, earliest: float = 0.0
-    ) -> SampledRealization:
-        grid, limit, settings = self.grid, self.doppler_limit, self.model
-        num_steps, rate, start = time_steps(grid, limit, earliest)
-        # Moving faster is the same as sampling more slowly, and needs no new model.
-        scaled_rate = rate * _REFERENCE_DOPPLER / tf.maximum(max_doppler, 1e-12)
-        precision, antennas = precision_of(max_doppler.dtype), self.antennas
-        with tf.init_scope():
-            is_uplink = self.terminals.num_rx_ant is not None
-            model = _tr38901(
-                settings.model, settings.delay_spread, precision, *antennas.shape, is_uplink
-            )
-        cir = checked_cir(model(batch_size, num_steps, scaled_rate), model.cdtype)
-        return SampledRealization(grid, *by_pair(*cir, antennas.axes), rate, start, limit)
+
+@functools.lru_cache(maxsize=32)
+def _profile(channel: TR38901Channel, grid: DDGrid) -> DelayProfile:
+    """From trial draws, which show what CDL's antennas make of its table."""
+    limit = max(grid.doppler_period / 2, channel.max_doppler)
+    with tf.init_scope(), borrowed_generators():
+        shift = tf.constant(channel.max_doppler, tf.float64)
+        trial = _drawn(channel, Request(grid, SISO, _PROFILE_FRAMES, shift, limit))
+        gains, delays = trial.impulse_response(np.zeros(1))
+    return DelayProfile.of(np.abs(gains) ** 2, delays, _PROFILE_FRAMES)
 
 
 @functools.lru_cache(maxsize=32)

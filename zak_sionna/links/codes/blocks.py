@@ -19,12 +19,12 @@ class BlockSizeError(ValueError):
 
 @dataclass(frozen=True)
 class Segmentation:
-    """``num_blocks`` equal code blocks of ``k`` bits in ``n``, then ``num_filler`` random bits."""
+    """``num_blocks`` equal code blocks of ``k`` bits in ``n``, then ``num_padding`` random bits."""
 
     num_blocks: int
     k: int
     n: int
-    num_filler: int
+    num_padding: int
 
     @classmethod
     def of(

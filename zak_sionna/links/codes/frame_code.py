@@ -6,10 +6,10 @@ from typing import Any
 
 import tensorflow as tf
 
+from zak_sionna.layers.internals import call_scope
 from zak_sionna.links.codes.blocks import Segmentation
 from zak_sionna.links.codes.codewords import codeword_reader
 from zak_sionna.links.codes.sionna_codes import check_code, fitted, within_range_of
-from zak_sionna.links.modes import call_scope
 
 BitSource = Callable[[Any], tf.Tensor]
 
@@ -60,8 +60,8 @@ class BlockCode(FrameCode):
         blocks = self.blocks
         with call_scope(self._encoder):
             coded = blocks.per_block(self._encoder, bits, blocks.k, blocks.n)
-        filler = source(tf.concat([tf.shape(bits)[:-1], [blocks.num_filler]], 0))
-        filler = tf.ensure_shape(filler, [*bits.shape[:-1], blocks.num_filler])
+        filler = source(tf.concat([tf.shape(bits)[:-1], [blocks.num_padding]], 0))
+        filler = tf.ensure_shape(filler, [*bits.shape[:-1], blocks.num_padding])
         return tf.concat([coded, filler], -1)
 
     def decode(self, llr: tf.Tensor) -> tf.Tensor:

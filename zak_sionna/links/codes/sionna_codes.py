@@ -11,7 +11,7 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.fec.turbo import TurboDecoder, TurboEncoder
 
 from zak_sionna.layers.adapter import SionnaLayer, new_block
-from zak_sionna.layers.autograph import with_autograph
+from zak_sionna.layers.internals import with_autograph
 from zak_sionna.links.codes.blocks import BlockSizeError, Segmentation
 from zak_sionna.numerics.randomness import borrowed_generators
 
@@ -61,7 +61,7 @@ def fitted(code: Segmentation, encoder: Any, coderate: float) -> Segmentation:
             f"encoder has a rate of {rate:.3g} and fits {max(k, 0)} bits into a block of {code.n}, "
             f"but coderate={coderate:g}: give the link coderate={rate:.3g}, or change the encoder."
         )
-    return Segmentation(code.num_blocks, k, n, code.num_filler + code.num_blocks * (code.n - n))
+    return Segmentation(code.num_blocks, k, n, code.num_padding + code.num_blocks * (code.n - n))
 
 
 def _codeword_length(encoder: SionnaLayer, k: int) -> int:

@@ -48,4 +48,4 @@ class SoftDecoder:
         unmet = tf.reduce_sum(tf.reduce_sum(tf.gather(ones, self._checks), 1) % 2, 0)
         passed = tf.reduce_all(tf.reshape(tf.equal(unmet, 0), [-1, code.num_blocks]), -1)
         full = tf.reshape(tf.gather(word, self._sent, axis=-1), [-1, num_coded])
-        return pad_axis(full - llr[:, :num_coded], 0, code.num_filler, -1), passed
+        return pad_axis(full - llr[:, :num_coded], 0, code.num_padding, -1), passed

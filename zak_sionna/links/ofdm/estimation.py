@@ -1,13 +1,82 @@
 """What an OFDM receiver makes of the statistics of its channel."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 import tensorflow as tf
+from scipy import special
 from sionna.phy.ofdm import BaseChannelInterpolator
 
+from zak_sionna.arguments.antennas import Antennas
+from zak_sionna.channel.source import ChannelSource
 from zak_sionna.dd.prior import jakes_shifts, num_jakes_shifts
 from zak_sionna.links.ofdm.layout import OFDMLayout
+from zak_sionna.links.parts import ChannelEstimator, Pair
 from zak_sionna.numerics.tensors import as_complex, epsilon, power, scaled
 from zak_sionna.numerics.trig import sinc
+
+
+class OFDMPrior:
+    """What the receiver knows: the power-delay profile and the maximum Doppler shift.
+
+    Attributes:
+        in_frequency: The channel's covariance between the subcarriers.
+    """
+
+    def __init__(self, layout: OFDMLayout, source: ChannelSource) -> None:
+        self.layout, self.source, (powers, delays) = layout, source, source.profile
+        steering = np.exp(-2j * np.pi * np.outer(layout.subcarriers * layout.spacing, delays))
+        self.in_frequency = (steering * powers) @ steering.conj().T
+
+    def ici_ratio(self) -> tf.Tensor:
+        layout, shift = self.layout, self.source.current_doppler()
+        return interference_ratio(shift, layout.spacing, layout.num_subcarriers) * layout.mean_power
+
+    def covariances(self) -> tuple[tf.Tensor, np.ndarray]:
+        """Those of the gains that a receiver meets, between OFDM symbols and between subcarriers."""
+        layout, source = self.layout, self.source
+        times = np.arange(layout.num_symbols) * layout.symbol_length / layout.sampling_frequency
+        own = (
+            time_covariance(source.current_doppler(), times, source.doppler_limit),
+            self.in_frequency,
+        )
+        return precoded_covariances(source.antennas, *own) if source.antennas.is_downlink else own
+
+
+@dataclass
+class PilotAidedEstimator(ChannelEstimator):
+    """The stage ``estimator``, and then LMMSE interpolation unless that has interpolated itself."""
+
+    prior: OFDMPrior
+    stage: Callable[..., Any]
+    interpolates: bool
+
+    def __call__(self, y: tf.Tensor, no: tf.Tensor, data: Any = None) -> Pair:
+        layout, ratio = self.prior.layout, self.prior.ici_ratio()
+        in_time, in_frequency = self.prior.covariances()
+        mean_ici = layout.num_streams * in_frequency[0, 0].real * ratio / (1 + ratio)
+        estimate = self.stage(y, no + mean_ici)
+        return (
+            interpolate_streams(layout, in_time, in_frequency, *estimate)
+            if self.interpolates
+            else estimate
+        )
+
+
+def precoded_covariances(
+    antennas: Antennas, in_time: tf.Tensor, in_frequency: np.ndarray
+) -> tuple[tf.Tensor, np.ndarray]:
+    """Those of the gain after precoding, from those of the channel.
+
+    Zero forcing leaves a user the norm of ``m`` Gaussian gains. Most of its energy is in its mean,
+    and the rest varies about as the channel's power does.
+    """
+    m = antennas.num_tx - antennas.num_rx + 1
+    steady, energy = special.poch(m, 0.5) ** 2 / m, in_frequency[0, 0].real
+    in_frequency = steady * energy + (1 - steady) * np.abs(in_frequency) ** 2 / (energy or 1)
+    return steady + (1 - steady) * tf.square(in_time), m * in_frequency.astype(complex)
 
 
 def interference_ratio(max_doppler: tf.Tensor, spacing: float, num_subcarriers: int) -> tf.Tensor:

@@ -4,40 +4,24 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 from sionna.phy import ofdm
 from sionna.phy.mimo import StreamManagement
 
 from zak_sionna.arguments import checks
-from zak_sionna.channel.admission import source_of
-from zak_sionna.channel.realization import ChannelRealization
-from zak_sionna.channel.terminals import Terminals
-from zak_sionna.channel.windows import window_for
-from zak_sionna.dd.filters import resize
+from zak_sionna.arguments.antennas import Antennas
+from zak_sionna.channel.source import source_of
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.ep_equalizer import MAX_ITERATIONS
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID, Link
-from zak_sionna.links.knowledge import as_csit, known_filters
-from zak_sionna.links.ofdm.doppler import NUM_ORDERS, time_modes
-from zak_sionna.links.ofdm.downlink import gains_of_filter, precode, precoded_covariances
-from zak_sionna.links.ofdm.estimation import (
-    interference_ratio,
-    interpolate_streams,
-    time_covariance,
-)
+from zak_sionna.links.knowledge import TransmitterCSI
+from zak_sionna.links.ofdm.estimation import OFDMPrior, PilotAidedEstimator
 from zak_sionna.links.ofdm.layout import OFDMLayout
-from zak_sionna.links.ofdm.propagation import TimeChannel
-from zak_sionna.links.ofdm.soft_receiver import SoftGrid, cancel, estimate_gains, frequency_modes
-from zak_sionna.links.passes import Beliefs, Passes
-from zak_sionna.numerics.batching import fold, repeat_frames, unfold
-from zak_sionna.numerics.error_variance import measured_variance
-from zak_sionna.numerics.tensors import epsilon, pad_axis, power, safe_sqrt, scaled
-
-_LEAST_SNR, _LEAST_VARIANCE = 1e-6, 1e-5
-# Between pilots that alias, a whole OFDM symbol is wrong together, so its decisions count for less.
-_DOUBT_IF_ALIASED = 0.5
+from zak_sionna.links.ofdm.receivers import DataAidedEstimator, Detector, ICICanceller
+from zak_sionna.links.ofdm.transmitters import OFDMPrecoder, OFDMTransmitter
+from zak_sionna.links.ofdm.waveform import OFDMWaveform
+from zak_sionna.links.passes import TurboLoop
 
 
 @serializable
@@ -86,7 +70,16 @@ class OFDMLink(Link):
         (37, 276)
     """
 
-    STAGES = (*Link.STAGES, "grid_mapper", "modulator", "demodulator", "estimator", "equalizer")
+    STAGES = (
+        *Link.STAGES,
+        "grid_mapper",
+        "modulator",
+        "demodulator",
+        "estimator",
+        "equalizer",
+        "receiver",
+    )
+    receiver = None
     _DERIVED = ("resource_grid",)
     _ADDED = ("num_rx_ant", "num_tx_ant", "num_users", "csit", "num_iter", "pilot_boost_db")
 
@@ -112,15 +105,14 @@ class OFDMLink(Link):
         precision: str | None = None,
         **stages: Any,
     ) -> None:
-        terminals = Terminals(num_rx_ant, num_tx_ant, num_users)
-        source = source_of(channel, grid, terminals)
-        powers, delays = profile = source.profile
+        antennas = Antennas(num_rx_ant, num_tx_ant, num_users).separable()
+        source = source_of(channel, grid, antennas, precision)
         layout = OFDMLayout.of(
             grid,
             grid.doppler_period if subcarrier_spacing is None else subcarrier_spacing,
-            profile.significant_delay if cyclic_prefix is None else cyclic_prefix,
+            source.profile.significant_delay if cyclic_prefix is None else cyclic_prefix,
             pilot_spacing,
-            1 if terminals.is_downlink else terminals.num_streams,
+            antennas.at_receiver.num_streams,
         )
         pilot_boost_db = checks.number("pilot_boost_db", pilot_boost_db, -30, 30, "dB")
         layout = replace(layout, pilot_power=10 ** (pilot_boost_db / 10))
@@ -141,187 +133,74 @@ class OFDMLink(Link):
         self.interpolation = checks.choice("interpolation", interpolation, ("linear", "lmmse"))
         self.perfect_csi = checks.flag("perfect_csi", perfect_csi)
         self.num_rx_ant, self.num_tx_ant, self.num_users = num_rx_ant, num_tx_ant, num_users
-        self.csit = as_csit(csit, source, precision=self.precision)
-        if self.csit is not None:
-            if not terminals.is_downlink:
-                raise ValueError(
-                    f"csit={csit!r} has no effect, since only a downlink is precoded: give "
-                    "num_tx_ant without num_rx_ant, or leave it out."
-                )
-            self._parts.channel.earliest = min(self.csit.frame_times)
-        self.resource_grid = resources = layout.resource_grid(self.precision)
+        parts = self._parts
+        known = TransmitterCSI(csit, parts, self.precision)
+        self.csit, self.pilot_boost_db = known.layer, pilot_boost_db
+        self.num_iter = checks.integer("num_iter", num_iter, 1, MAX_ITERATIONS)
+        self._interpolates = interpolation == "lmmse" and stages.get("estimator") is None
+        self._check_combination(csit)
+        self.resource_grid = layout.resource_grid(self.precision)
+        self._add_blocks(stages)
 
-        steering = np.exp(-2j * np.pi * np.outer(layout.subcarriers * layout.spacing, delays))
-        self._in_frequency = (steering * powers) @ steering.conj().T
+        bound, prior = self._bound, OFDMPrior(layout, source)
+        parts.waveform = waveform = OFDMWaveform(
+            layout,
+            self.guard_band,
+            source,
+            bound(self.modulator),
+            bound(self.demodulator),
+            self.cdtype,
+        )
+        detector = Detector(prior, bound(self.equalizer), parts.mapping)
+        transmitter: Any = OFDMTransmitter(waveform, bound(self.grid_mapper), num_iter > 1)
+        if antennas.is_downlink:
+            transmitter = OFDMPrecoder(waveform, bound(self.grid_mapper), known)
+        if num_iter > 1:
+            self._assemble(
+                stages,
+                transmitter,
+                DataAidedEstimator(prior),
+                lambda: ICICanceller(detector, TurboLoop(self, num_iter, [self.equalizer])),
+            )
+        else:
+            estimator = PilotAidedEstimator(prior, bound(self.estimator), self._interpolates)
+            self._assemble(stages, transmitter, estimator, lambda: detector)
 
+    def _add_blocks(self, stages: dict[str, Any]) -> None:
         def block(block_type: type, *args: Any) -> Any:
             return lambda: SionnaLayer(block_type, *args, precision=self.precision)
 
+        layout, resources = self._layout, self.resource_grid
         streams = StreamManagement(np.ones((1, 1), int), layout.num_streams)
+        linear = "lin" if self.interpolation == "linear" else None
         self.add_stages(
             stages,
             grid_mapper=block(ofdm.ResourceGridMapper, resources),
             modulator=block(ofdm.OFDMModulator, layout.prefix),
             demodulator=block(ofdm.OFDMDemodulator, layout.fft_size, 0, layout.prefix),
-            estimator=block(
-                ofdm.LSChannelEstimator, resources, "lin" if interpolation == "linear" else None
-            ),
+            estimator=block(ofdm.LSChannelEstimator, resources, linear),
             equalizer=block(ofdm.LMMSEEqualizer, resources, streams),
         )
-        self._interpolates = interpolation == "lmmse" and stages.get("estimator") is None
-        self.num_iter = checks.integer("num_iter", num_iter, 1, MAX_ITERATIONS)
-        self.pilot_boost_db, self._passes = pilot_boost_db, Passes(self, self.num_iter)
-        if num_iter > 1 and terminals.is_downlink:
+
+    def _check_combination(self, csit: Any) -> None:
+        is_downlink = self._parts.antennas.is_downlink
+        if self.csit is not None and not is_downlink:
             raise ValueError(
-                f"num_iter={num_iter} is not supported in a downlink, whose users know neither the "
-                "others' symbols nor the channel before precoding: leave it out."
+                f"csit={csit!r} has no effect, since only a downlink is precoded: give num_tx_ant "
+                "without num_rx_ant, or leave it out."
             )
-        if num_iter > 1 and not self._interpolates:
+        if self.num_iter > 1 and is_downlink:
             raise ValueError(
-                f"num_iter={num_iter} estimates the channel by LMMSE in each pass: leave out "
-                'interpolation="linear" and estimator, or num_iter.'
+                f"num_iter={self.num_iter} is not supported in a downlink, whose users know neither "
+                "the others' symbols nor the channel before precoding: leave it out."
+            )
+        if self.num_iter > 1 and not self._interpolates:
+            raise ValueError(
+                f"num_iter={self.num_iter} estimates the channel by LMMSE in each iteration: leave "
+                'out interpolation="linear" and estimator, or num_iter.'
             )
 
     def _warn_about_doppler(self, max_doppler: float) -> None:
-        if not self.perfect_csi and "estimator" not in self._parts.stages.given:
-            delay = self._parts.channel.source.profile.significant_delay
+        if not self.perfect_csi and not self._parts.stages.given & {"estimator", "receiver"}:
+            delay = self._parts.channel.profile.significant_delay
             self._layout.warn_about_aliasing(delay, max_doppler)
-
-    @property
-    def time_bandwidth(self) -> float:
-        """The time times the bandwidth that a frame occupies, with prefixes and guard band."""
-        layout = self._layout
-        duration = layout.num_samples / layout.sampling_frequency
-        return duration * layout.num_subcarriers * layout.spacing / (1 - self.guard_band)
-
-    def frame_energy(self) -> tf.Tensor:
-        """One stream's energy: data, pilots and prefixes."""
-        layout = self._layout
-        energy = layout.num_subcarriers * layout.num_samples / layout.fft_size
-        return tf.constant(energy * layout.mean_power, self.rdtype)
-
-    def transmit(
-        self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        run, layout, parts = self.run_stage, self._layout, self._parts
-        no += tf.zeros_like(unfold(symbols, [parts.terminals.num_streams])[:, 0, 0], no.dtype)
-        time_channel = TimeChannel(layout, parts.channel.source, channel)
-        gains = time_channel.gains() if self.perfect_csi or parts.terminals.is_downlink else None
-        x = run(self.grid_mapper, unfold(symbols, [1, layout.num_streams]))
-        if parts.terminals.is_downlink:
-            x, gains = self._precode(x, gains, channel, no)
-        r = time_channel(run(self.modulator, x), no)
-        if parts.terminals.is_downlink:
-            r = fold(r, 2)[:, None, None]
-            no = repeat_frames(no, [parts.antennas.num_rx], r)
-        y = tf.cast(run(self.demodulator, r), self.cdtype)  # Sionna's FFT has config.precision
-        if self.num_iter > 1:
-            return self._iterate(symbols, layout.used(y[:, 0]), time_channel, no)
-        h_hat, err_var = (gains, 0.0) if self.perfect_csi else self._estimate(y, no)
-        return self._equalize(y, h_hat, err_var, no)
-
-    def _precode(
-        self, x: tf.Tensor, gains: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        """The antennas' resource grids, and each user's gains as those of a link of its own."""
-        known = true = gains[:, 0, :, 0]
-        if self.csit is not None:
-            # A filter wraps around in time and OFDM's frame is longer, so only the error is taken.
-            source = self._parts.channel.source
-            half_widths = window_for(self.grid, self.channel.max_delay, source.doppler_limit)
-            h_known = known_filters(self._parts, self.csit, channel, half_widths, no)
-            h = channel.filters(half_widths, np.zeros(1))[..., 0, :, :]
-            known += gains_of_filter(self.grid, self._layout, resize(h_known, half_widths) - h)
-        users = unfold(x[:, 0, 0], [self._parts.antennas.num_rx])
-        x, gains = precode(self._layout, users, known, true, no)
-        return x[:, None], fold(gains)[:, None, None, None, None]
-
-    def _interference_ratio(self) -> tf.Tensor:
-        max_doppler, layout = self._parts.channel.current_doppler(), self._layout
-        ratio = interference_ratio(max_doppler, layout.spacing, layout.num_subcarriers)
-        return ratio * layout.mean_power
-
-    def _iterate(
-        self, symbols: tf.Tensor, y: tf.Tensor, time_channel: TimeChannel, no: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        layout, draw, points = self._layout, self._parts.channel, self._parts.mapping.points()
-        in_time = time_modes(layout, draw.current_doppler(), draw.largest_doppler)
-        in_frequency, ratio = frequency_modes(self._in_frequency), self._interference_ratio()
-        is_aliased = (2 * draw.current_doppler() * layout.pilot_interval > 1) & (
-            not self.perfect_csi
-        )
-        doubt = 1 + _DOUBT_IF_ALIASED * tf.cast(is_aliased, self.rdtype)
-        if self.perfect_csi:
-            true = tf.stack([time_channel.gains(p)[:, 0, :, 0] for p in range(NUM_ORDERS)])
-
-        def equalize(so_far: Beliefs) -> tuple[tf.Tensor, tf.Tensor]:
-            # An estimate that is fitted to the equalizer's own decisions would confirm them.
-            doubted = so_far._replace(no_eff=so_far.no_eff * doubt)
-            mean, variance = doubted.extrinsic_symbols(points)
-            variance = tf.maximum(variance, _LEAST_VARIANCE)
-            sent = SoftGrid.of(layout, *(unfold(x, [layout.num_streams]) for x in (mean, variance)))
-            if self.perfect_csi:
-                gains, errors = true, tf.zeros([1, 1, 1, 1], self.rdtype)
-            else:
-                gains, errors = estimate_gains(layout, in_time, in_frequency, y, sent, no, ratio)
-            rest, disturbance = cancel(layout, y, gains, errors, sent)
-            # What the means miss is data of that variance, and Sionna's equalizer takes unit ones.
-            h = scaled(gains[0], safe_sqrt(sent.variance)[:, None])[:, None, :, None]
-            err_var = disturbance[:, None, :, None, None] / layout.num_streams
-            rest = pad_axis(rest, *layout.guard_carriers, -1)[:, None]
-            change, relative = self._separate(rest, h, err_var, no + _rounding(gains[0]))
-            x_hat = mean + scaled(fold(change), tf.sqrt(variance))
-            return self._measured(x_hat, fold(relative) * variance)
-
-        return self._passes.run(self, symbols, equalize, [self.equalizer])
-
-    def _estimate(self, y: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        layout, ratio = self._layout, self._interference_ratio()
-        times = np.arange(layout.num_symbols) * layout.symbol_length / layout.sampling_frequency
-        draw, in_frequency = self._parts.channel, self._in_frequency
-        in_time = time_covariance(draw.current_doppler(), times, draw.source.doppler_limit)
-        if self._parts.terminals.is_downlink:
-            in_time, in_frequency = precoded_covariances(
-                self._parts.antennas, in_time, in_frequency
-            )
-        mean_interference = layout.num_streams * in_frequency[0, 0].real * ratio / (1 + ratio)
-        h_hat, err_var = self.run_stage(self.estimator, y, no + mean_interference)
-        if not self._interpolates:
-            return h_hat, err_var
-        return interpolate_streams(layout, in_time, in_frequency, h_hat, err_var)
-
-    def _equalize(
-        self, y: tf.Tensor, h_hat: tf.Tensor, err_var: Any, no: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        gain = self._layout.num_streams * tf.reduce_mean(power(h_hat), [1, 2, 3, 4, 5, 6])
-        floor = _rounding(h_hat[:, 0, :, 0])
-        disturbance = no + floor + self._interference_ratio() * gain
-        x_hat, no_eff = self._separate(y, h_hat, err_var, disturbance)
-        # This frame's paths may interfere less than the average, so its variance may come down.
-        least = no_eff * ((no + floor) / disturbance)[:, None, None]
-        return self._measured(fold(x_hat), fold(least))
-
-    def _separate(
-        self, y: tf.Tensor, h_hat: tf.Tensor, err_var: Any, no: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        x_hat, no_eff = self.run_stage(self.equalizer, y, h_hat, err_var, no)
-        x_hat, no_eff = tf.cast(x_hat[:, 0], self.cdtype), tf.cast(no_eff[:, 0], self.rdtype)
-        return _erase_nulls(y, x_hat, no_eff)
-
-    def _measured(self, x_hat: tf.Tensor, least: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        least = tf.maximum(least, epsilon(self.cdtype))
-        return x_hat, measured_variance(x_hat, least, self._parts.mapping.points())
-
-
-def _rounding(gains: tf.Tensor) -> tf.Tensor:
-    """Sionna's equalizer divides by the noise, so each frame gets at least this much."""
-    gain = gains.shape[2] * tf.reduce_mean(power(gains), [1, 2, 3, 4])
-    return 16 * epsilon(gains.dtype) * gain + np.finfo(np.float32).tiny ** 0.5
-
-
-def _erase_nulls(y: tf.Tensor, x_hat: tf.Tensor, no_eff: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """A zero gain leaves Sionna's equalizer as NaN. Erase that, but not a NaN that ``y`` had."""
-    received = tf.reduce_sum(power(y), [1, 2, 3, 4])[:, None, None]
-    erased = ~(no_eff < 1 / _LEAST_SNR) & tf.math.is_finite(received)
-    most = tf.constant(1 / _LEAST_SNR, no_eff.dtype)
-    return tf.where(erased, tf.zeros_like(x_hat), x_hat), tf.where(erased, most, no_eff)

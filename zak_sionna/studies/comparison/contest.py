@@ -100,7 +100,7 @@ class Contest(NamedTuple):
         row["at_edge"] = ", ".join(candidate.edges + at_end)
         row["untried_gain"] = round(chosen.untried, 3)
         bandwidth = self.plan.setup.grid.occupied_bandwidth
-        row |= spill(link, bandwidth, parts_of(link).channel.source.profile)
+        row |= spill(link, bandwidth, parts_of(link).channel.profile)
         if goal == (THROUGHPUT, self.plan.centre):
             point, size = self.links.point(candidate, goal.condition), self.report.batch_size
             row |= self.report.once(point, lambda: costs_of(link, point, size, run.frames))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna.links.modes import call_scope
+from zak_sionna.layers.internals import call_scope
 from zak_sionna.links.parts import parts_of
 from zak_sionna.numerics.randomness import borrowed_generators, reseed
 from zak_sionna.studies.comparison.waveforms import papr_db
@@ -28,8 +28,8 @@ def costs_of(link: Any, point: Point, batch_size: int, frames: int) -> dict[str,
             link.send(batch_size, link.ebno_db_to_no(ebno_db))
         return outputs[id(link.modulator)], outputs[id(link.demodulator)]
 
-    apply_settings(link, point.max_doppler, point.pdr_db)
-    front = Releasable(until_receiver, parts_of(link).channel.source.compiles_under_xla)
+    apply_settings(link, point.parameters)
+    front = Releasable(until_receiver, parts_of(link).channel.traits.compiles_under_xla)
     ebno_db = tf.constant(point.ebno_db, link.rdtype)
 
     def seconds(program: Any, seed: int) -> float:

@@ -30,7 +30,7 @@ class Plan:
     @classmethod
     def of(cls, setup: Setup, shifts: Sequence[float], total_snr_db: float, quick: bool) -> "Plan":
         """Without ``shifts``, up to a third of the Doppler period, or those of the channel."""
-        if not setup.source.adjustable_doppler:
+        if not setup.source.traits.adjustable_doppler:
             return cls(setup, [setup.channel.max_doppler], round(total_snr_db, 9), quick)
         shifts = sorted(shifts or (round(s * setup.grid.doppler_period, 6) for s in _SHIFTS))
         limit = min(grid.doppler_period for grid in grids_like(setup.grid)) / 2
@@ -74,7 +74,7 @@ class Plan:
     def common_scheme(self) -> MCS:
         """The one with which dials are set and BLER curves are drawn. It suits the SNR."""
         source = self.setup.source
-        streams = source.terminals.num_streams
+        streams = source.antennas.num_streams
         gain_db = 10 * math.log10((max(source.antennas.shape) - streams + 1) / streams)
         snr_db = in_band_snr_db(self.setup.grid, self.total_snr_db) + gain_db - _FADING_MARGIN_DB
         return [schemes()[0], *(mcs for mcs in schemes() if mcs.threshold_db <= snr_db)][-1]

@@ -12,7 +12,7 @@ from zak_sionna.dd.pulses import RRCPulse
 from zak_sionna.links.default_pilots import guard_for
 from zak_sionna.links.guard_strip import strip_for
 from zak_sionna.links.ofdm.layout import OFDMLayout
-from zak_sionna.studies.catalog import LINKS, is_downlink
+from zak_sionna.studies.catalog import LINKS
 from zak_sionna.studies.comparison.terms import grids_like
 from zak_sionna.studies.setup import Setup
 
@@ -146,7 +146,7 @@ def _iterative(setup: Setup) -> System:
 def _ofdm(setup: Setup) -> System:
     """Its guard band is as wide as the smallest roll-off. Pilots are counted over the frame."""
     grid, delay = grids_like(setup.grid)[0], setup.source.profile.significant_delay
-    precodes = is_downlink(setup.antennas)
+    precodes = setup.antennas.is_downlink
     fixed = {
         "guard_band": 1 - grid.bandwidth / grid.occupied_bandwidth,
         "iterations": 1 if precodes else PASSES,

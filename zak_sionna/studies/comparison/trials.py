@@ -84,10 +84,8 @@ class Trials:
         except ValueError:
             self.refused.append(candidate)
             return None
-        ((_, failed, information),) = self._sweep.measure(
-            [replace(point, measures_information=True)], frames
-        )
-        snrs_db = effective_snr_db(candidate.mcs.num_bits_per_symbol, np.asarray(information))
+        ((_, failed, metrics),) = self._sweep.measure([point], frames)
+        snrs_db = effective_snr_db(candidate.mcs.num_bits_per_symbol, metrics["information"])
         done[key] = Trial(candidate, point.peak_efficiency or 0.0, failed, snrs_db)
         return done[key]
 

@@ -11,10 +11,9 @@ import warnings
 from typing import Any
 
 import tensorflow as tf
-from tensorflow.python.eager.context import context
-from tensorflow.python.grappler.tf_optimizer import OptimizeGraph
 
 from zak_sionna._cache_switch import EXCHANGE, VARIABLE, is_wanted
+from zak_sionna.layers.internals import optimised_graph, session_config
 from zak_sionna.sweeps.cache import folder
 from zak_sionna.sweeps.cache.keys import key_of
 from zak_sionna.sweeps.cache.names import without_serial_numbers
@@ -35,7 +34,7 @@ class Session:
             with contextlib.suppress(Exception):
                 definition = without_serial_numbers(self._graph.as_graph_def())
                 if not _draws_by_itself(definition):
-                    key = key_of(definition, context().config)
+                    key = key_of(definition, session_config())
                     started = _load(key, fetches, feed) or _compile(key, definition, fetches, feed)
                     self._session, results = started
                     self._graph = None
@@ -84,7 +83,7 @@ def _compile(key: str, definition: Any, fetches: Any, feed: dict[str, Any]) -> t
 
 def _session_of(optimised: bytes) -> Any:
     config = tf.compat.v1.ConfigProto()
-    config.CopyFrom(context().config)
+    config.CopyFrom(session_config())
     config.graph_options.rewrite_options.disable_meta_optimizer = True
     with tf.Graph().as_default() as graph:
         tf.graph_util.import_graph_def(tf.compat.v1.GraphDef.FromString(optimised), name="")
@@ -94,7 +93,7 @@ def _session_of(optimised: bytes) -> Any:
 def _optimised(definition: Any, kept: list[str]) -> bytes:
     whole = tf.compat.v1.MetaGraphDef(graph_def=definition)
     whole.collection_def["train_op"].node_list.value.extend(kept)
-    return OptimizeGraph(context().config, whole).SerializeToString()
+    return optimised_graph(whole).SerializeToString()
 
 
 def _exchanged() -> list[str]:

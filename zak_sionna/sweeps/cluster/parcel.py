@@ -19,6 +19,8 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import config
 
+from zak_sionna.layers.internals import function_options
+
 _GENERATORS = (np.random.BitGenerator, np.random.RandomState, random.Random, tf.random.Generator)
 _FIT_RECORDS = ("history", "train_function", "test_function", "predict_function")
 
@@ -95,7 +97,8 @@ class _Packer(cloudpickle.Pickler):
         elif kind is types.CodeType:  # cloudpickle would leave out the name of its file
             return marshal.loads, (marshal.dumps(item),)
         elif isinstance(item, tf.types.experimental.PolymorphicFunction):
-            return _untraced(item), (item.python_function,)
+            # Its traces belong to this process.
+            return functools.partial(tf.function, **function_options(item)), (item.python_function,)
         elif kind.__reduce__ is keras.Layer.__reduce__:  # which would go through the config
             return _blank, (kind,), _without_past(item), None, None, _fill
         elif kind.__module__ == "keras.src.utils.tracking" and isinstance(item, list | dict | set):
@@ -107,17 +110,6 @@ class _Packer(cloudpickle.Pickler):
 class _Unpacker(pickle.Unpickler):
     def persistent_load(self, place: int) -> Any:
         return _shared()[place]
-
-
-def _untraced(function: Any) -> functools.partial:
-    """``tf.function`` with the options of ``function``. Its traces belong to this process."""
-    return functools.partial(
-        tf.function,
-        input_signature=function.input_signature,
-        autograph=function._autograph,
-        jit_compile=function._jit_compile,
-        reduce_retracing=function._reduce_retracing,
-    )
 
 
 def _without_past(item: Any) -> dict[str, Any]:

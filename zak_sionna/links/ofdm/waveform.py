@@ -1,23 +1,28 @@
-"""An OFDM frame's way through Sionna's time-domain channel."""
+"""CP-OFDM as a link's waveform, and its way through Sionna's time-domain channel."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 from sionna.phy import channel as sionna_channel
 
 from zak_sionna.arguments.casting import precision_of
-from zak_sionna.channel.fading import ChannelSource
 from zak_sionna.channel.realization import ChannelRealization
+from zak_sionna.channel.source import ChannelSource
 from zak_sionna.links.ofdm.doppler import over_window
 from zak_sionna.links.ofdm.layout import OFDMLayout
+from zak_sionna.links.parts import Propagation, Shaping, Waveform
+from zak_sionna.numerics.batching import merge_batch
 from zak_sionna.numerics.tensors import pad_axis, phasor
 
 # Sionna's discrete-time channel keeps this many samples of each path's sinc on either side.
 _SINC_TAIL = 6
 
 
-class TimeChannel:
+class TimeChannel(Propagation):
     """The taps of a batch of channels, at each sample of a frame and between all antennas."""
 
     def __init__(
@@ -36,7 +41,7 @@ class TimeChannel:
         num_rx, num_tx = source.antennas.shape
         self._axes = -1, 1, num_rx, 1, num_tx
         taps = tf.matmul(a, sincs, transpose_a=True)
-        self._layout = layout
+        self._layout, self.channel = layout, channel
         self._taps = tf.reshape(taps, [*self._axes, a.shape[-1], l_max - l_min + 1])
         # OFDMDemodulator would open its window at l_min, spending the prefix on the sinc's tail.
         self._frame = slice(_SINC_TAIL, _SINC_TAIL + size)
@@ -62,3 +67,51 @@ class TimeChannel:
         turns = np.outer(_SINC_TAIL - np.arange(l_tot), layout.subcarriers) / layout.fft_size
         gains = tf.tensordot(taps, phasor(turns, taps.dtype), 1)
         return tf.reshape(gains, [*self._axes, layout.num_symbols, layout.num_subcarriers])
+
+
+@dataclass
+class OFDMWaveform(Waveform):
+    """Its frames and samples have Sionna's shapes."""
+
+    layout: OFDMLayout
+    guard_band: float
+    source: ChannelSource
+    modulator: Callable[..., Any]
+    demodulator: Callable[..., Any]
+    dtype: tf.DType
+
+    @property
+    def time_bandwidth(self) -> float:
+        layout = self.layout
+        duration = layout.num_samples / layout.sampling_frequency
+        return duration * layout.num_subcarriers * layout.spacing / (1 - self.guard_band)
+
+    def frame_energy(self) -> tf.Tensor:
+        layout = self.layout
+        energy = layout.num_subcarriers * layout.num_samples / layout.fft_size
+        return tf.constant(energy * layout.mean_power, self.dtype.real_dtype)
+
+    def modulate(self, frames: tf.Tensor) -> tf.Tensor:
+        return self.modulator(frames)
+
+    def propagation(self, channel: ChannelRealization) -> TimeChannel:
+        return TimeChannel(self.layout, self.source, channel)
+
+    def demodulate(self, samples: tf.Tensor) -> tf.Tensor:
+        if self.source.antennas.is_downlink:
+            samples = merge_batch(samples, 2)[:, None, None]
+        return tf.cast(self.demodulator(samples), self.dtype)  # Sionna's FFT has config.precision
+
+    def shaping(self) -> Shaping:
+        layout, size = self.layout, self.layout.fft_size
+        is_used = np.pad(np.ones(layout.num_subcarriers), layout.guard_carriers)
+        return Shaping(
+            layout.sampling_frequency,
+            layout.num_samples,
+            layout.subcarriers.mean() * layout.spacing,
+            lambda samples: samples,
+            lambda samples: layout.used(self.demodulator(samples)),
+            lambda symbols: self.modulator(
+                tf.constant(symbols(layout.num_symbols, size) * is_used, self.dtype)
+            ),
+        )

@@ -1,0 +1,208 @@
+"""A channel model as a link has it: on a grid, between antennas, at the current Doppler shift."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import tensorflow as tf
+from sionna.phy.channel import ChannelModel
+
+from zak_sionna.arguments import checks
+from zak_sionna.arguments.antennas import SISO, Antennas
+from zak_sionna.arguments.casting import complex_dtype, require
+from zak_sionna.channel.bridge.sionna_channel import SionnaChannel
+from zak_sionna.channel.fixed_paths import FixedPaths
+from zak_sionna.channel.model import FadingModel, Request
+from zak_sionna.channel.paths import DDPaths, checked_paths
+from zak_sionna.channel.realization import ChannelRealization, PathRealization, Realization
+from zak_sionna.channel.windows import window_for
+from zak_sionna.dd.grid import DDGrid, check_grid
+from zak_sionna.numerics.batching import split_batch, with_rank
+
+# A link's filters still hold a path that comes this many delay bins outside its model's.
+_SPARE_BINS = 0.25
+
+
+def source_of(
+    channel: Any, grid: DDGrid, antennas: Antennas | None = SISO, precision: str | None = None
+) -> "ChannelSource":
+    """For whatever a link accepts as its ``channel``. Its statistics need no ``antennas``."""
+    if isinstance(channel, ChannelSource):
+        return channel
+    if isinstance(channel, DDPaths):
+        channel = FixedPaths.of(channel, antennas)
+    elif isinstance(channel, ChannelModel) and not isinstance(channel, FadingModel):
+        channel = SionnaChannel(channel)
+    if not isinstance(channel, FadingModel):
+        raise TypeError(
+            f"channel={channel!r} is not a channel: give a path model such as VehicularA(1e3), "
+            "DDPaths, or a Sionna ChannelModel."
+        )
+    if channel.max_delay > check_grid(grid).duration:
+        raise ValueError(
+            f"The channel's delay={channel.max_delay:g} s exceeds the frame of {grid.duration:g} "
+            "s: give seconds (not µs or ns), or lower doppler_period."
+        )
+    return ChannelSource(channel, grid, antennas, complex_dtype(precision))
+
+
+class ChannelSource:
+    """Draws a link's channels, and admits those that the caller gives.
+
+    Attributes:
+        max_doppler: A variable, so that a compiled link follows it.
+        doppler_limit: The maximum Doppler shift that the link is sized for.
+        earliest: The time of the first frame whose channel the link needs.
+    """
+
+    def __init__(
+        self, model: FadingModel, grid: DDGrid, antennas: Antennas | None, dtype: tf.DType
+    ) -> None:
+        self.model, self.grid, self._dtype, self.earliest = model, grid, dtype, 0.0
+        self.traits = model._traits(grid)
+        self.profile, own = self.traits.profile, self.traits.antennas
+        self.antennas = antennas = antennas or Antennas(*own or ())
+        self.doppler_limit = max(grid.doppler_period / 2, model.max_doppler)
+        self._given: Iterator[DDPaths] | None = None
+        with tf.init_scope():
+            self.max_doppler = tf.Variable(model.max_doppler, False, dtype=dtype.real_dtype)
+        # A model for one user is drawn anew for each.
+        self._num_draws = antennas.num_users or 1 if own in (None, (1, antennas.num_tx)) else 1
+        if self._num_draws > 1 and self.traits.fixed_batch_size:
+            raise ValueError(
+                f"The CIRDataset has one user in each entry, and the link num_users="
+                f"{self._num_draws}: put all users of a frame into one entry, along num_rx."
+            )
+        if self._num_draws == 1 and own not in (None, antennas.shape):
+            raise _other_antennas(own, antennas)
+
+    @property
+    def half_widths(self) -> tuple[int, int]:
+        """``(K, L)`` of filters that hold its channels at any ``max_doppler``."""
+        return window_for(self.grid, self.model.max_delay, self.doppler_limit)
+
+    def current_doppler(self) -> tf.Tensor:
+        """A constant if it cannot change, which spares a compiled link the other cases."""
+        if not self.traits.adjustable_doppler:
+            return tf.constant(self.model.max_doppler, self.max_doppler.dtype)
+        return tf.convert_to_tensor(self.max_doppler)
+
+    def check_doppler(self, value: float) -> float:
+        """``value`` if the channel can be run at it."""
+        value = checks.number("max_doppler", value, 0, unit="hertz")
+        if not self.traits.adjustable_doppler:
+            raise ValueError(
+                f"max_doppler={value:g} cannot be imposed on {type(self.model).__name__}: make a "
+                "new link with another channel."
+            )
+        if value > self.doppler_limit:
+            raise ValueError(
+                f"max_doppler={value:g} Hz is beyond the {self.doppler_limit:g} Hz that this link "
+                "was built for: make a new link with that channel, or raise doppler_period."
+            )
+        return value
+
+    def draw(self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor | None = None) -> Any:
+        """A realization at the current Doppler shift, or at the one given, in its precision."""
+        if self._given is not None:
+            if (paths := next(self._given, None)) is None:
+                raise ValueError(
+                    "importance_sampling=True weighs one channel a frame, but this link draws "
+                    "several: call send once a batch, or count plainly."
+                )
+            return PathRealization(self.grid, paths)
+        shift, users = (
+            self.current_doppler() if max_doppler is None else max_doppler,
+            self._num_draws,
+        )
+        antennas = self.antennas if users == 1 else replace(self.antennas, num_users=1)
+        request = Request(
+            self.grid, antennas, batch_size, shift, self.doppler_limit, self.earliest, users
+        )
+        bounds = self.model.max_delay, self.model.max_doppler
+        drawn = replace(self.model._realize(request), bounds=bounds)
+        return drawn if users == 1 else drawn.map(lambda x: split_batch(x[:, 0], [users]))
+
+    @contextlib.contextmanager
+    def fixed_to(self, paths: DDPaths | None, repeat: bool = False) -> Iterator[None]:
+        """Within, the next draw gives these ``paths``, also in a subclass's own ``send``."""
+        self._given = paths and (itertools.repeat(paths) if repeat else iter([paths]))
+        try:
+            yield
+        finally:
+            self._given = None
+
+    def admit(self, channel: Any, batch_size: int | tf.Tensor) -> ChannelRealization:
+        """A caller's channels, if there is one for each frame and the link has room for them."""
+        if isinstance(channel, DDPaths):
+            return PathRealization(self.grid, self._checked_paths(channel, batch_size))
+        if not isinstance(channel, Realization):
+            if hasattr(channel, "filters") and hasattr(channel, "impulse_response"):
+                return channel
+            raise TypeError(
+                f"channel is a {type(channel).__name__}: give what draw_channel returns, or "
+                "DDPaths with a row for each frame, as from VehicularA(1e3)(batch_size)."
+            )
+        self._check_shape(channel.shape, batch_size)
+        (delay, shift), latest = channel.bounds, self.model.max_delay
+        if delay > latest + _SPARE_BINS / self.grid.bandwidth or shift > self.doppler_limit:
+            raise ValueError(
+                f"channel has delays up to {delay:g} s and shifts up to {shift:g} Hz, but the link "
+                f"is sized for {latest:g} s and {self.doppler_limit:g} Hz: build it on the same model."
+            )
+        return channel.on(self.grid, self._dtype, self.earliest)
+
+    def _checked_paths(self, paths: DDPaths, batch_size: int | tf.Tensor) -> DDPaths:
+        rank, spare = len(self.antennas.axes) + 2, _SPARE_BINS / self.grid.bandwidth
+        gain, delay, doppler = (
+            with_rank(x, rank) for x in checked_paths(self.grid, paths, self._dtype)
+        )
+        gain += tf.zeros_like(delay + doppler, gain.dtype)
+        self._check_shape(gain.shape[:-1], batch_size, broadcasts=True)
+        is_padding, latest, limit = tf.equal(gain, 0), self.model.max_delay, self.doppler_limit
+        remedy = "that the link is sized for: build it with these paths as its channel."
+        for values, is_inside, message in (
+            (
+                delay,
+                (delay >= -spare) & (delay <= latest + spare),
+                f"delay={{}} s lies outside the 0 to {latest:g} s",
+            ),
+            (doppler, tf.abs(doppler) <= limit, f"doppler={{}} Hz exceeds the ±{limit:g} Hz"),
+        ):
+            values += tf.zeros_like(gain, values.dtype)
+            checked = require(is_inside | is_padding, values, f"channel's {message} {remedy}")
+            gain += tf.cast(0 * checked, gain.dtype)  # under XLA, a refused value is NaN
+
+        def for_each_frame(x: tf.Tensor) -> tf.Tensor:
+            sizes = tf.concat([[batch_size], tf.shape(x)[1:-1], tf.shape(gain)[-1:]], 0)
+            static = [tf.get_static_value(batch_size), *x.shape[1:-1], gain.shape[-1]]
+            return tf.ensure_shape(tf.broadcast_to(x, sizes), static)
+
+        return DDPaths(*map(for_each_frame, (gain, delay, doppler)))
+
+    def _check_shape(
+        self, shape: Any, batch_size: int | tf.Tensor, broadcasts: bool = False
+    ) -> None:
+        wanted = [tf.get_static_value(batch_size), *self.antennas.axes]
+        found = [None if broadcasts and shape[0] == 1 else shape[0], *shape[1:]]
+        if not tf.TensorShape(found).is_compatible_with(wanted):
+            axes = ", ".join(["batch_size", *self.antennas.keywords])
+            raise ValueError(
+                f"channel has the leading axes {list(shape)} but must have [{axes}], which is "
+                f"{[size and int(size) for size in wanted]}: give one channel for each frame, "
+                "between the link's antennas."
+            )
+
+
+def _other_antennas(own: Any, antennas: Antennas) -> ValueError:
+    remedy = (
+        "they are swapped, so change the model's direction, or exchange the two axes"
+        if own == antennas.shape[::-1]
+        else "give the link num_tx_ant, and num_rx_ant or num_users, to match, or change the arrays"
+    )
+    return ValueError(
+        f"The channel has {own[0]} receiving and {own[1]} transmitting antennas, and the link "
+        f"{antennas.num_rx} and {antennas.num_tx}: {remedy}."
+    )
