@@ -10,18 +10,22 @@ os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
-# Most programs run once, so LLVM's higher levels never earn back the time that they take.
+# Most programs run once, so LLVM's and Grappler's optimisations never earn back their time.
 os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1",
 )
 
 import numpy as np
 import pytest
+import tensorflow as tf
 from hypothesis import settings
 from sionna.phy import config
 
 import zak_sionna
 
+tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
 

@@ -7,7 +7,7 @@ import tensorflow as tf
 import zak_sionna as zs
 from tests.helpers import run_python
 from zak_sionna.studies.catalog import LINKS
-from zak_sionna.sweeps.styles import styles_of
+from zak_sionna.sweeps.plots import styles_of
 
 GRID = zs.DDGrid(6, 4, doppler_period=50e3)
 
@@ -126,7 +126,7 @@ def test_no_two_curves_look_alike():
 
 
 def test_a_users_name_looks_the_same_in_another_process():
-    script = "from zak_sionna.sweeps.styles import styles_of; print(styles_of(['mine', 'yours']))"
+    script = "from zak_sionna.sweeps.plots import styles_of; print(styles_of(['mine', 'yours']))"
     assert run_python("-c", script).stdout.strip() == str(styles_of(["mine", "yours"]))
 
 

@@ -9,8 +9,7 @@ from tests import reference
 from tests.helpers import PAPER_GRID, THREE_PATHS, assert_close, db, error_db, gaussian, qpsk
 from tests.layers.cases import CASES
 from tests.layers.test_lmmse_estimator import SMALL, principal_filters
-from zak_sionna.dd.filter_matrix import matched_filters
-from zak_sionna.dd.filters import half_widths_of
+from zak_sionna.dd.filters import half_widths_of, matched_filters
 
 GRID, NO = zs.DDGrid(7, 5), 10**-1.5
 DOWNLINKS = pytest.mark.parametrize(("users", "antennas"), [(1, 3), (2, 3), (2, 2)])

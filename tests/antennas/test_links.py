@@ -14,7 +14,7 @@ from tests.loading import outputs_in_a_fresh_process
 from tests.test_cli import invoke, rows_of
 from zak_sionna.links.ofdm.transmitters import gains_of_filter
 from zak_sionna.links.ofdm.waveform import TimeChannel
-from zak_sionna.sweeps.tally import Budget, Piece, Point, Tally
+from zak_sionna.sweeps.tally import Batch, Budget, Point, Tally
 
 GRID, CHANNEL = zs.DDGrid(14, 8), zs.VehicularA(1e3)
 DOWN, UP = {"num_tx_ant": 3, "num_users": 2}, {"num_rx_ant": 3, "num_tx_ant": 2}
@@ -171,7 +171,7 @@ def test_passes_gain_frames_of_two_streams():
 def test_the_draw_is_the_trial_and_each_user_has_a_rate():
     def row_of(errors, num_users):
         tally = Tally(Point("a", 0.0, peak_efficiency=2.0, num_users=num_users), Budget(100, None))
-        tally.add(0, Piece(errors, 10, errors, 5))
+        tally.add(0, Batch(errors, 10, errors, 5))
         return tally.row()
 
     errors = 3 * (np.arange(100) < 20)

@@ -10,9 +10,8 @@ import zak_sionna as zs
 from tests.helpers import PAPER_GRID, ROOT, compiled, db, error_db, gaussian, qpsk
 from zak_sionna.dd.filters import adjoint
 from zak_sionna.numerics.tensors import power
-from zak_sionna.sweeps.plots import add_legend, draw_curves, new_figure, save_figure
+from zak_sionna.sweeps.plots import add_legend, draw_curves, new_figure, save_figure, styles_of
 from zak_sionna.sweeps.statistics import ErrorCount, mean_interval
-from zak_sionna.sweeps.styles import styles_of
 
 IMAGES, NO = ROOT / "docs" / "images", 10**-1.5
 SHIFTS = (100.0, 300.0, 1e3, 2e3, 5e3)

@@ -7,8 +7,7 @@ import zak_sionna as zs
 from tests.benchmarks.timing import race, report, to_llrs
 from tests.helpers import ROOT, run_python
 from zak_sionna.sweeps.batch_size import default_batch_size
-from zak_sionna.sweeps.plots import add_legend, new_figure, save_figure
-from zak_sionna.sweeps.styles import styles_of
+from zak_sionna.sweeps.plots import add_legend, new_figure, save_figure, styles_of
 
 SIZES = (18, 32, 64)
 LARGE = "--grid 256x64 --doppler-period 15kHz --link precoded --link conventional --frames 16"

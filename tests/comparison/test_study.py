@@ -8,11 +8,11 @@ import pytest
 
 import zak_sionna as zs
 from tests.test_cli import SHIFTED, invoke
-from zak_sionna.studies.comparison import contest, mcs, study, systems
+from zak_sionna.studies.comparison import evaluation, mcs, study, systems
 from zak_sionna.studies.comparison.outputs import FILES
 from zak_sionna.studies.comparison.terms import in_band_snr_db
 from zak_sionna.sweeps import executors
-from zak_sionna.sweeps.tally import Piece
+from zak_sionna.sweeps.tally import Batch
 
 GRID = zs.DDGrid(12, 8)
 LINE = "compare --grid 12x8 --max-doppler 0,5kHz --no-cache"
@@ -33,7 +33,7 @@ def fades_db(seed, frames):
     return 10 * np.log10(np.random.default_rng(seed).gamma(3, 1 / 3, frames))
 
 
-def made_up_piece(link, frames, point, seed):
+def made_up_batch(link, frames, point, seed):
     """Zak-OTFS is best at a PDR of −6 dB. OFDM wants boosted pilots, and fails when fast."""
     if isinstance(link, zs.OFDMLink):
         loss_db = abs(link.pilot_boost_db - 6) / 3 + (
@@ -45,7 +45,7 @@ def made_up_piece(link, frames, point, seed):
     snrs_db, bits = snr_db - loss_db + fades_db(seed, frames), link.num_bits_per_symbol
     failed = snrs_db < mcs.MCS(1, 0, bits, link.coderate).threshold_db + DECODER_LOSS_DB
     metrics = {"information": np.interp(snrs_db, mcs._SNRS_DB, mcs._information(bits))}
-    return Piece(1 * failed, link.num_information_bits, 0 * failed, 0, None, metrics)
+    return Batch(1 * failed, link.num_information_bits, 0 * failed, 0, None, metrics)
 
 
 @pytest.fixture(scope="module")
@@ -54,14 +54,14 @@ def made_up(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(action="always"):
         only(patch, "ofdm", "precoded-rzf")
         patch.setenv("ZAK_SIONNA_CACHE", "0")
-        patch.setattr(systems, "PASSES", 1)
-        patch.setattr(executors, "run_piece", made_up_piece)
-        patch.setattr(contest, "costs_of", lambda *_: {"papr_db": 1.0, "receiver_ms": 2.0})
+        patch.setattr(systems, "TURBO_ITERATIONS", 1)
+        patch.setattr(executors, "run_batch", made_up_batch)
+        patch.setattr(evaluation, "costs_of", lambda *_: {"papr_db": 1.0, "receiver_ms": 2.0})
         stunted = invoke(f"{LINE} --frames 4096 --mcs-trials 0 --out", out)
         first = invoke(f"{LINE} --frames 4096 --out", out)
         assert first.exit_code == 0, first.output
-        patch.setattr(executors, "run_piece", None)
-        patch.setattr(contest, "costs_of", None)
+        patch.setattr(executors, "run_batch", None)
+        patch.setattr(evaluation, "costs_of", None)
         again = invoke(f"{LINE} --frames 4096 --out", out)
         other = invoke(f"{LINE} --total-snr-db 9 --out", out)
     return out, first, again, other, stunted
@@ -77,7 +77,7 @@ def test_the_search_finds_the_best_dials_and_schemes(made_up):
             continue
         assert ("roll-offs 0.1/0.05" in row["setting"], row["pdr_db"]) == (True, "-6")
         snrs_db = in_band_snr_db(GRID, float(row["total_snr_db"])) + fades_db(0, 100_000)
-        blers = {s: np.mean(snrs_db < s.threshold_db + DECODER_LOSS_DB) for s in mcs.schemes()}
+        blers = {s: np.mean(snrs_db < s.threshold_db + DECODER_LOSS_DB) for s in mcs.mcs_table()}
         most = 0.1 if row["criterion"] == "reliable" else 1
         carried = {str(s): s.bits * (1 - bler) for s, bler in blers.items() if bler <= most}
         chosen = row["setting"].split(", 13")[0]
@@ -119,7 +119,7 @@ def test_a_search_that_is_cut_short_says_how_to_extend_it(made_up):
 @pytest.mark.slow
 def test_a_real_run_keeps_to_the_shifts_that_a_profile_states(tmp_path, monkeypatch):
     only(monkeypatch, "ofdm", "conventional")
-    monkeypatch.setattr(systems, "PASSES", 1)
+    monkeypatch.setattr(systems, "TURBO_ITERATIONS", 1)
     (path := tmp_path / "profile.csv").write_text(SHIFTED.format(0))
     line = "compare --quick --mcs-trials 0 --grid 12x8 --frames 64 --out"
     result = invoke(line, tmp_path, "--profile", path)
@@ -136,9 +136,9 @@ def test_a_real_run_keeps_to_the_shifts_that_a_profile_states(tmp_path, monkeypa
 @pytest.mark.slow
 def test_the_uplink_of_predicted_csit_is_charged(tmp_path, monkeypatch):
     only(monkeypatch, "ofdm", "precoded-rzf", "predicted")
-    monkeypatch.setattr(systems, "PASSES", 1)
-    monkeypatch.setattr(executors, "run_piece", made_up_piece)
-    monkeypatch.setattr(contest, "costs_of", lambda *_: {"papr_db": 1.0, "receiver_ms": 2.0})
+    monkeypatch.setattr(systems, "TURBO_ITERATIONS", 1)
+    monkeypatch.setattr(executors, "run_batch", made_up_batch)
+    monkeypatch.setattr(evaluation, "costs_of", lambda *_: {"papr_db": 1.0, "receiver_ms": 2.0})
     result = invoke("compare --grid 12x8 --max-doppler 5kHz --quick --no-cache --out", tmp_path)
     _, free, charged = table(tmp_path, "spectral_efficiency")
     for column in "spectral_efficiency", "spectral_efficiency_high":
@@ -150,7 +150,7 @@ def test_the_uplink_of_predicted_csit_is_charged(tmp_path, monkeypatch):
 @pytest.mark.parametrize(("pulse", "overlaps"), [("gaussian", True), ("sinc", False)])
 def test_it_warns_at_once_if_precoding_loses_power(pulse, overlaps, tmp_path, monkeypatch):
     only(monkeypatch, "conventional", "precoded")
-    monkeypatch.setattr(study, "Contest", None)
+    monkeypatch.setattr(study, "Evaluation", None)
     result = invoke(f"{LINE} --pulse {pulse} --out", tmp_path)
     assert (tmp_path / "selection").exists()
     assert ("overlap, so precoded send less power" in result.stderr) == overlaps
@@ -168,6 +168,6 @@ def test_it_warns_at_once_if_precoding_loses_power(pulse, overlaps, tmp_path, mo
     ],
 )
 def test_bad_input_is_refused_before_anything_runs(flags, message, tmp_path, monkeypatch):
-    monkeypatch.setattr(executors, "run_piece", None)
+    monkeypatch.setattr(executors, "run_batch", None)
     assert message in invoke(f"compare {flags} --out", tmp_path).stderr
     assert not list(tmp_path.iterdir())

@@ -9,17 +9,17 @@ from sionna.phy.nr.utils import decode_mcs_index
 
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID, db, eagerly, gaussian
+from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.channel.model import DelayProfile
 from zak_sionna.studies.comparison import mcs
-from zak_sionna.studies.comparison.candidates import Links
-from zak_sionna.studies.comparison.climbing import first_guess
-from zak_sionna.studies.comparison.plan import Plan
+from zak_sionna.studies.comparison.costs import emissions, papr_db
+from zak_sionna.studies.comparison.outputs import difference, in_words
+from zak_sionna.studies.comparison.search import first_guess
 from zak_sionna.studies.comparison.systems import systems_for
-from zak_sionna.studies.comparison.terms import grids_like, in_band_snr_db
-from zak_sionna.studies.comparison.verdict import difference, in_words
-from zak_sionna.studies.comparison.waveforms import papr_db, spill
+from zak_sionna.studies.comparison.terms import Plan, grids_like, in_band_snr_db
+from zak_sionna.studies.comparison.trials import Links
 from zak_sionna.studies.setup import Setup
-from zak_sionna.sweeps.pieces import run_piece
+from zak_sionna.sweeps.executors import run_batch
 from zak_sionna.sweeps.tally import Point
 
 CHANNEL = zs.VehicularA(1e3)
@@ -28,10 +28,10 @@ INFORMED = {"precoded", "precoded-rzf", "predicted"}
 
 
 def entrants(grid=PAPER_GRID, channel=CHANNEL, **antennas):
-    plan = Plan.of(Setup(grid, channel, antennas), [1e3], 15.4, False)
+    plan = Plan.of(Setup(grid, channel, Antennas(**antennas)), [1e3], 15.4, False)
     links = Links(plan.setup)
     for system in systems_for(plan.setup):
-        candidate = first_guess(system, plan.common_scheme, 1e3)
+        candidate = first_guess(system, plan.common_mcs, 1e3)
         yield system, links(candidate), links.point(candidate, plan.centre)
 
 
@@ -86,7 +86,7 @@ def test_the_conventional_link_gets_the_strip_that_it_would_choose_itself():
 
 
 def test_the_schemes_are_sionnas():
-    schemes = mcs.schemes()
+    schemes = mcs.mcs_table()
     assert {scheme.num_bits_per_symbol for scheme in schemes} == {2, 4, 6, 8}
     assert str(schemes[0]) == "4-QAM, rate 251/1024"
     for scheme in schemes[::5]:
@@ -104,17 +104,17 @@ def test_the_effective_snr_of_white_noise_is_its_snr(bits, snr_db):
 
 
 @pytest.mark.slow
-def test_a_piece_measures_the_information_and_a_threshold_is_the_decoders():
-    scheme = next(scheme for scheme in mcs.schemes() if scheme.bits > 1.9)
+def test_a_batch_measures_the_information_and_a_threshold_is_the_decoders():
+    scheme = next(scheme for scheme in mcs.mcs_table() if scheme.bits > 1.9)
     coding = {"num_bits_per_symbol": 4, "coderate": scheme.coderate, "perfect_csi": True}
     link, blers = zs.OFDMLink(PAPER_GRID, zs.DDPaths([1.0], 0.0, 0.0), **coding), []
     for snr_db in scheme.threshold_db + np.array([-0.7, 0.7]):
         point = Point("a", snr_db + db(float(link.ebno_db_to_no(0.0))))
         with eagerly():
-            piece = run_piece(link, 32, point, 0)
-        information = piece.metrics["information"].mean()
+            batch = run_batch(link, 32, point, 0)
+        information = batch.metrics["information"].mean()
         assert mcs.effective_snr_db(4, information) == pytest.approx(snr_db, abs=0.25)
-        blers.append(np.mean(piece.bit_errors > 0))
+        blers.append(np.mean(batch.bit_errors > 0))
     assert blers[0] > 0.5 > blers[1]
 
 
@@ -143,7 +143,7 @@ def test_ofdm_spills_as_its_sincs_do_and_leaks_past_its_prefix():
     link = zs.OFDMLink(PAPER_GRID, CHANNEL, coderate=None, cyclic_prefix=0.0)
     resources = link.resource_grid
     late = DelayProfile(np.array([0.5, 0.5]), np.array([0, 32 / resources.bandwidth]))
-    measured = spill(link, 600e3, late)
+    measured = emissions(link, 600e3, late)
     # Sampled at the FFT's rate, each subcarrier's spectrum is a Dirichlet kernel.
     size, subcarriers = resources.fft_size, np.arange(18) - 8.5
     frequencies = np.arange(-size / 2, size / 2, 0.01)
@@ -160,11 +160,11 @@ def test_zak_otfs_leaks_where_its_windows_overlap_and_spills_only_from_a_narrowe
     link, n = zs.PrecodedLink(grid, coderate=None), np.arange(-300, 300)
     profile = DelayProfile(np.ones(1), np.array([delay / grid.bandwidth]))
     window, next_window = (grid.pulse.spectrum("doppler", x / 400) for x in (n, n + delay - 420))
-    measured = spill(link, 648e3, profile)
+    measured = emissions(link, 648e3, profile)
     leak = np.sum((window * next_window) ** 2) / 400
     assert measured["leakage_db"] == pytest.approx(db(leak), abs=1)
     assert measured["out_of_band_db"] < -60
-    halved = spill(link, grid.bandwidth / 2, profile)
+    halved = emissions(link, grid.bandwidth / 2, profile)
     assert halved["out_of_band_db"] == pytest.approx(db(0.5), abs=0.2)
 
 

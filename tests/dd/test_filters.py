@@ -7,7 +7,7 @@ from tests import reference
 from tests.helpers import TOLERANCE, assert_close, filter_shapes, gaussian, grids, matrix_of, seeds
 from zak_sionna import DDGrid, ZakDemodulator, ZakModulator, compose_filters, twisted_convolution
 from zak_sionna.dd.filters import adjoint, gain_at_origin
-from zak_sionna.numerics.trig import cos_pi, sinc
+from zak_sionna.numerics.tensors import cos_pi, sinc
 
 DOUBLE = {"precision": "double"}
 

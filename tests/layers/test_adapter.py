@@ -10,7 +10,7 @@ import zak_sionna as zs
 from tests.helpers import assert_close
 from tests.loading import outputs_in_a_fresh_process
 from zak_sionna import SionnaLayer
-from zak_sionna.sweeps.cluster.parcel import Copy, pack
+from zak_sionna.sweeps.cluster.serialized import Copy, pack
 
 
 def coded_model():

@@ -49,6 +49,7 @@ def loss_of(outputs):
 
 
 def test_every_public_layer_has_a_case():
+    without_gradients = {zs.TrainableConstellation, zs.GenerateDDChannel}  # from their inputs
     public = [getattr(zs, name) for name in zs.__all__]
     layers = {
         item
@@ -57,7 +58,7 @@ def test_every_public_layer_has_a_case():
         and issubclass(item, keras.layers.Layer)
         and not issubclass(item, keras.Model)
     }
-    assert layers - {case.layer_type for case in CASES.values()} == {zs.TrainableConstellation}
+    assert layers - {case.layer_type for case in CASES.values()} == without_gradients
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import zak_sionna as zs
 from tests import reference
 from tests.helpers import PAPER_GRID, assert_close, db, gaussian, matrix_of, qpsk, seeds
-from zak_sionna.dd.cross_ambiguity import cross_ambiguity
+from zak_sionna.dd.estimation import cross_ambiguity
 from zak_sionna.dd.filters import resize
 
 GRID, DOUBLE = zs.DDGrid(9, 5), {"precision": "double"}

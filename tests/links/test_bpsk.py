@@ -6,7 +6,7 @@ from scipy import special
 
 import zak_sionna as zs
 from tests.helpers import assert_close, compiled, db, gaussian
-from zak_sionna.numerics.error_variance import measured_variance
+from zak_sionna.numerics.soft_symbols import measured_variance
 
 GRID, IDENTITY = zs.DDGrid(12, 6), zs.DDPaths([1.0], [0.0], [0.0])
 LINKS = [zs.PrecodedLink, zs.ConventionalLink, zs.OFDMLink]

@@ -9,7 +9,7 @@ from sionna.phy.mapping import Constellation, Mapper
 
 import zak_sionna as zs
 from tests.helpers import assert_close, compiled
-from zak_sionna.sweeps.cluster.parcel import Copy, pack
+from zak_sionna.sweeps.cluster.serialized import Copy, pack
 from zak_sionna.sweeps.identity import identity_of
 
 GRID, IDENTITY = zs.DDGrid(8, 4), zs.DDPaths([1.0], [0.0], [0.0])

@@ -9,14 +9,14 @@ from sionna.phy import config, ofdm
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID, THREE_PATHS, assert_close, db, error_db, gaussian, qpsk
 from zak_sionna import OFDMLink
-from zak_sionna.links.ofdm import doppler
+from zak_sionna.links.ofdm import ici
 from zak_sionna.links.ofdm.estimation import (
     JointLMMSEInterpolator,
     interference_ratio,
     time_covariance,
 )
+from zak_sionna.links.ofdm.ici import SoftGrid, estimate_gains, frequency_modes
 from zak_sionna.links.ofdm.layout import OFDMLayout
-from zak_sionna.links.ofdm.soft_receiver import SoftGrid, estimate_gains, frequency_modes
 
 
 def test_prefix_pilots_and_guard_band_are_charged():
@@ -121,15 +121,15 @@ def test_the_leaks_of_slope_and_curvature_are_those_of_a_doppler_shift():
     layout, shift = OFDMLayout.of(PAPER_GRID, 30e3, 0.0, (2, 6)), 0.15
     turning = np.exp(2j * np.pi * shift * np.arange(layout.fft_size) / layout.fft_size)
     lags = np.arange(18) - np.c_[:18]
-    parts = doppler.over_window(layout) @ turning / layout.fft_size
-    found = parts[0] * np.eye(18) + np.tensordot(parts[1:], doppler.leaks(layout), 1)
+    parts = ici.over_window(layout) @ turning / layout.fft_size
+    found = parts[0] * np.eye(18) + np.tensordot(parts[1:], ici.ici_matrices(layout), 1)
     assert error_db(found, np.fft.fft(turning)[lags] / layout.fft_size) < -50
 
 
 def test_the_estimate_from_soft_symbols_is_the_dense_lmmse():
     layout, no = OFDMLayout.of(zs.DDGrid(6, 5), 30e3, 0.0, (2, 3), 2), 0.05
     shape, size = (layout.num_symbols, 6), layout.num_symbols * 6
-    in_time = doppler.time_modes(layout, tf.constant(4e3, tf.float64), 15e3)
+    in_time = ici.time_modes(layout, tf.constant(4e3, tf.float64), 15e3)
     lags = np.subtract.outer(*[np.arange(shape[0])] * 2) / 30e3
     assert_close(in_time[0] @ tf.transpose(in_time[0]), special.j0(2 * np.pi * 4e3 * lags), 0.05)
     in_time *= np.eye(3)[0, :, None, None]  # no leaks, which the next test is for

@@ -9,7 +9,7 @@ import tensorflow as tf
 import zak_sionna as zs
 from tests.helpers import single
 from zak_sionna.sweeps.cache import folder
-from zak_sionna.sweeps.cache.program import Program
+from zak_sionna.sweeps.cache.session import Program
 from zak_sionna.sweeps.compiled import Releasable
 
 

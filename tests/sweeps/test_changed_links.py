@@ -11,7 +11,7 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder
 
 import zak_sionna as zs
 from tests.helpers import FIXTURES
-from zak_sionna.sweeps import compiled, engine, executors, replay
+from zak_sionna.sweeps import compiled, engine, executors, identity
 
 pytestmark = [
     pytest.mark.slow,
@@ -108,7 +108,7 @@ def test_the_same_link_runs_nothing_and_one_that_only_reads_otherwise_is_taken(
 ):
     stored = run(AWGNLink(front_end=Quantizer()), out=tmp_path)
     with monkeypatch.context() as patch:
-        patch.setattr(executors, "run_piece", None)
+        patch.setattr(executors, "run_batch", None)
         assert run(AWGNLink(front_end=Quantizer()), out=tmp_path) == stored
     monkeypatch.setattr(Quantizer, "call", lambda self, y: quantized(2 * y / 2, STEP))
     assert run(AWGNLink(front_end=Quantizer()), out=tmp_path) == stored
@@ -118,7 +118,7 @@ def test_a_link_that_cannot_be_checked_says_so(tmp_path, monkeypatch):
     stored = run(AWGNLink(front_end=Unseeded()), out=tmp_path)
     with pytest.warns(UserWarning, match="does not seed, so it cannot be checked"):
         assert run(AWGNLink(front_end=Unseeded()), out=tmp_path) == stored
-    for module in engine, replay:
+    for module in engine, identity:
         monkeypatch.setattr(module, "library_versions", lambda: {"tensorflow": "9"})
     with pytest.warns(UserWarning, match="other library versions, so it cannot be checked"):
         assert run(AWGNLink(front_end=Unseeded()), out=tmp_path) == stored

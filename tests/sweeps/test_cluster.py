@@ -1,4 +1,3 @@
-import dataclasses
 import json
 import os
 import subprocess
@@ -54,15 +53,15 @@ def test_a_sweep_that_grows_counts_the_same_on_workers(cluster, tmp_path):
         with Store(folder) as store, executor_for(links, scheduler) as executor:
             sweep, links["late"] = GrowingSweep(store, {}, run, lambda: executor), link
             point = make_point("late", link, total_snr_db=12)
-            point = dataclasses.replace(point, measures_information=True)
             return [sweep.measure([point], frames)[0] for frames in (12, 32)]
 
     link = zs.ConventionalLink(zs.DDGrid(12, 4), coderate=None)
     (few, here), (_, there) = outcomes(tmp_path / "a", None), outcomes(tmp_path / "b", cluster[0])
     assert here.row == there.row == zs.load_results(tmp_path / "b").rows[0]
-    assert here.information.tolist() == there.information.tolist()
-    assert here.information[:12].tolist() == few.information.tolist()
-    assert here.row["information"] == pytest.approx(here.information.mean())
+    few, ours, theirs = (outcome.metrics["information"] for outcome in (few, here, there))
+    assert ours.tolist() == theirs.tolist()
+    assert ours[:12].tolist() == few.tolist()
+    assert here.row["information"] == pytest.approx(ours.mean())
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.channel.deep_fades import draw_deep_fades
 from zak_sionna.channel.source import source_of
 from zak_sionna.cli.console import print_rows
-from zak_sionna.sweeps.tally import HEAVIEST_FRAME, Budget, Piece, Point, Tally
+from zak_sionna.sweeps.tally import HEAVIEST_FRAME, Batch, Budget, Point, Tally
 
 FLAT, GRID = zs.PowerDelayProfile([0], [0], 0.0), zs.DDGrid(12, 6)
 
@@ -157,7 +157,7 @@ def test_a_point_says_when_one_frame_carries_it_or_none_failed(capsys):
     rows = []
     for errors in np.ones(200, int), np.zeros(200, int):
         tally = Tally(Point("a", 0.0, weighted=True), Budget(200, None))
-        tally.add(0, Piece(errors, 1, errors, 1, np.append(np.full(199, 1e-3), 2.0)))
+        tally.add(0, Batch(errors, 1, errors, 1, np.append(np.full(199, 1e-3), 2.0)))
         rows.append(tally.row())
     assert rows[0]["bler_is_rough"]
     assert rows[0]["bler_effective_errors"] == pytest.approx(1.21, abs=0.01)

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 import zak_sionna as zs
 from tests.sweeps.test_sweep import coin, run
 from zak_sionna.cli import app
-from zak_sionna.sweeps import pieces
+from zak_sionna.sweeps import executors
 from zak_sionna.sweeps.cluster import watch, worker
 
 distributed = pytest.importorskip("distributed")
@@ -61,19 +61,19 @@ def cluster(tmp_path_factory, monkeypatch):
 
 
 def kill_workers(cluster, monkeypatch, when, restart):
-    """Drop each worker that runs a piece for which ``when(point, seed)`` holds."""
-    run_piece, killed = pieces.run_piece, []
+    """Drop each worker that runs a batch for which ``when(point, seed)`` holds."""
+    run_batch, killed = executors.run_batch, []
 
     def run_or_die(link, batch_size, point, seed):
         address = distributed.get_worker().address
         if address in cluster.scheduler.workers and when(point, seed):
             killed.append(address)
-            time.sleep(0.1)  # so that the result of its last piece has left
+            time.sleep(0.1)  # so that the result of its last batch has left
             cluster.drop(address)
             cluster.add(int(restart))
-        return run_piece(link, batch_size, point, seed)
+        return run_batch(link, batch_size, point, seed)
 
-    monkeypatch.setattr(pieces, "run_piece", run_or_die)
+    monkeypatch.setattr(executors, "run_batch", run_or_die)
     return killed
 
 
@@ -90,12 +90,12 @@ def test_twenty_workers_dropped_one_by_one_change_no_count(cluster, monkeypatch,
 
 
 @pytest.mark.parametrize(("restart", "deaths"), [(True, 8), (False, 2)])
-def test_a_fatal_piece_ends_the_sweep_and_loses_nothing(
+def test_a_fatal_batch_ends_the_sweep_and_loses_nothing(
     cluster, monkeypatch, tmp_path, restart, deaths
 ):
     monkeypatch.setattr(watch, "_SECONDS_FOR_A_RESTART", 60 if restart else 0)
     cluster.add(2)
-    fatal = 20, pieces.piece_seed(0, 3)
+    fatal = 20, executors.batch_seed(0, 3)
     kill_workers(cluster, monkeypatch, lambda point, seed: (point.ebno_db, seed) == fatal, restart)
     with pytest.raises(ChildProcessError, match=f"{deaths} workers died .* 'coin' at ebno_db=20"):
         run(scheduler=cluster.address, out=tmp_path)
@@ -107,7 +107,7 @@ def test_the_command_reports_a_fatal_link_in_one_line(cluster, monkeypatch):
     monkeypatch.setattr(watch, "_SECONDS_FOR_A_RESTART", 0)
     cluster.add(3)
     kill_workers(cluster, monkeypatch, lambda *_: True, restart=False)
-    monkeypatch.setattr(pieces, "error_counter", lambda link: 1 / 0)  # the dead compile nothing
+    monkeypatch.setattr(executors, "error_counter", lambda link: 1 / 0)  # the dead compile nothing
     line = f"simulate --grid 12x6 --uncoded --frames 9000 --scheduler {cluster.address}"
     result = CliRunner().invoke(app, line.split())
     assert result.exit_code == 1

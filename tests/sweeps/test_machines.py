@@ -15,10 +15,12 @@ from sionna.phy import config
 import zak_sionna as zs
 from tests.helpers import run_python
 from tests.sweeps.test_sweep import Counted, run
-from zak_sionna.sweeps import executors, locks, memory
+from zak_sionna.sweeps import batch_size as sizing
+from zak_sionna.sweeps import executors
+from zak_sionna.sweeps import store as storage
 from zak_sionna.sweeps.compiled import Releasable
 from zak_sionna.sweeps.store import Store
-from zak_sionna.sweeps.tally import Piece
+from zak_sionna.sweeps.tally import Batch
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 GIB = 2**30
@@ -38,9 +40,9 @@ def test_the_limit_of_a_container_or_job_is_found(line, files, tmp_path, monkeyp
     for name, content in (files | {"cgroup": f"1:pids:/\n{line}"}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
-    monkeypatch.setattr(memory, "_SELF", tmp_path)
-    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
-    assert memory.process_limit() == GIB
+    monkeypatch.setattr(sizing, "_SELF", tmp_path)
+    monkeypatch.setattr(sizing, "_CGROUPS", tmp_path)
+    assert sizing.process_limit() == GIB
 
 
 @on_linux
@@ -48,7 +50,7 @@ def test_the_limit_of_a_container_or_job_is_found(line, files, tmp_path, monkeyp
 def test_what_ulimit_leaves_can_be_allocated_and_no_more(kind):
     script = f"""
 import mmap, resource
-from zak_sionna.sweeps.memory import process_limit
+from zak_sionna.sweeps.batch_size import process_limit
 reserved = mmap.mmap(-1, 2**29, mmap.MAP_PRIVATE)
 resource.setrlimit(resource.RLIMIT_{kind}, (2**30, 2**30))
 limit = process_limit()
@@ -68,9 +70,9 @@ def test_a_small_machine_takes_smaller_batches_and_a_stored_sweep_keeps_its_own(
         return zs.sweep(links, ebno_db=0, **{"frames": 1} | options).settings["batch_size"]
 
     def without_errors(link, batch_size, point, seed):
-        return Piece(np.zeros(batch_size, int), 1, np.zeros(batch_size, int), 1)
+        return Batch(np.zeros(batch_size, int), 1, np.zeros(batch_size, int), 1)
 
-    monkeypatch.setattr(executors, "run_piece", without_errors)
+    monkeypatch.setattr(executors, "run_batch", without_errors)
     links = {"a": zs.ConventionalLink(coderate=None)}
     assert batch_size_with(64, out=tmp_path / "large") == batch_size_with(2) == 128
     with pytest.warns(UserWarning, match="give batch_size=64 to get the same counts"):
@@ -147,7 +149,7 @@ def test_a_file_system_without_locks_stores_resumes_and_keeps_others_out(tmp_pat
         store = Store(folder)
     with store, pytest.raises(OSError, match=r"in use by .* remove the folder .*sqlite\.lock"):
         run(out=folder)  # from a machine that has locks
-    assert not locks.lock_folder(store.path).exists()
+    assert not storage.lock_folder(store.path).exists()
     assert run(out=folder).rows == run().rows
 
 
@@ -168,7 +170,7 @@ def test_only_a_full_disk_is_reported_as_one(code, words, tmp_path, monkeypatch)
         error.sqlite_errorname = f"SQLITE_{code}"
         raise error
 
-    monkeypatch.setattr(locks, "connect", fail)
+    monkeypatch.setattr(storage, "connect", fail)
     with pytest.raises(OSError, match=words) as caught:
         run(out=tmp_path)
     assert "free some space" not in str(caught.value)

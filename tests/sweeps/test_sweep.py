@@ -106,7 +106,7 @@ def test_a_read_only_archive_opens():
     assert result.stdout.strip() == str(rows), result.stderr
 
 
-def test_an_interrupted_run_resumes_and_extends_without_repeating_a_piece(tmp_path):
+def test_an_interrupted_run_resumes_and_extends_without_repeating_a_batch(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         run(Counted(stop_at=10), out=tmp_path)
     assert [row["frames"] for row in load_results(tmp_path).rows] == [100, 32]
@@ -121,7 +121,7 @@ def test_an_interrupted_run_resumes_and_extends_without_repeating_a_piece(tmp_pa
     assert stored["versions"]["tensorflow"] == tf.__version__
 
 
-def test_a_full_disk_loses_no_finished_piece(tmp_path, monkeypatch):
+def test_a_full_disk_loses_no_finished_batch(tmp_path, monkeypatch):
     begin = Store.begin
 
     def begin_on_a_small_disk(self, *arguments):
@@ -130,7 +130,7 @@ def test_a_full_disk_loses_no_finished_piece(tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(Store, "begin", begin_on_a_small_disk)
-        with pytest.raises(OSError, match="finished pieces are safe: free some space"):
+        with pytest.raises(OSError, match="finished batches are safe: free some space"):
             run(out=tmp_path, frames=3000)
     assert load_results(tmp_path).rows[0]["frames"] > 100
     assert run(out=tmp_path, frames=3000).rows == run(frames=3000).rows
@@ -184,7 +184,7 @@ def test_memory_does_not_grow_with_the_frames():
         run(ebno_db=10, frames=frames, batch_size=1000)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < peaks[0] + 500_000  # keeping the pieces would take 7 MB more
+    assert peaks[1] < peaks[0] + 500_000  # keeping the batches would take 7 MB more
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.casting import complex_dtype
-from zak_sionna.channel.cir_axes import by_pair, checked_cir, own_axes
+from zak_sionna.channel.cir import by_pair, checked_cir, own_axes
 from zak_sionna.channel.paths import DDPaths
 
 

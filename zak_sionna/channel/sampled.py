@@ -62,7 +62,7 @@ def _shift_fit(num_steps: int, rate: float, start: float, span: float, limit: fl
 
 @dataclass(frozen=True)
 class SampledRealization(Realization):
-    """Gains ``[..., P, steps]`` and delays, from ``start`` at ``rate``, with shifts to ``limit``."""
+    """Gains ``[..., P, steps]`` and delays, from ``start`` at ``rate``, shifts to ``limit``."""
 
     rate: float
     start: float

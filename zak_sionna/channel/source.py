@@ -150,7 +150,8 @@ class ChannelSource:
         if delay > latest + _SPARE_BINS / self.grid.bandwidth or shift > self.doppler_limit:
             raise ValueError(
                 f"channel has delays up to {delay:g} s and shifts up to {shift:g} Hz, but the link "
-                f"is sized for {latest:g} s and {self.doppler_limit:g} Hz: build it on the same model."
+                f"is sized for {latest:g} s and {self.doppler_limit:g} Hz: build it on the same "
+                "model."
             )
         return channel.on(self.grid, self._dtype, self.earliest)
 

@@ -3,8 +3,8 @@
 import typer
 
 from zak_sionna.cli import commands, simulate
-from zak_sionna.cli.encoding import spell_what_cannot_be_shown
-from zak_sionna.cli.help import Command
+from zak_sionna.cli.console import spell_what_cannot_be_shown
+from zak_sionna.cli.options import Command
 
 app = typer.Typer(
     help="Zak-OTFS link simulations on NVIDIA Sionna.",

@@ -99,13 +99,13 @@ def compare(
             grid, doppler_period, pulse, rolloff, channel, delay_spread, profile, antennas
         )
         with simulating(no_cache) as progress:
-            from zak_sionna.studies.comparison import plan, study
+            from zak_sionna.studies.comparison import study, terms
             from zak_sionna.sweeps.engine import Run
 
             if frames is None:
-                frames = plan.QUICK_FRAMES if quick else plan.FULL_FRAMES
+                frames = terms.QUICK_FRAMES if quick else terms.FULL_FRAMES
             run = Run(frames, seed=seed, scheduler=scheduler, progress=progress)
-            planned = plan.Plan.of(setup(shifts), shifts, snr, quick)
+            planned = terms.Plan.of(setup(shifts), shifts, snr, quick)
             summary = study.compare(replace(planned, mcs_trials=mcs_trials), out, run)
     say(f"The plots and tables are in {out}, as PNG and CSV.")
     for title, rows in summary.against_doppler.items():

@@ -1,12 +1,15 @@
 """What the command shows: progress and errors on standard error, tables on standard output."""
 
+import codecs
 import contextlib
 import gc
+import io
 import os
 import sys
 import tempfile
 import time
 import traceback
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -38,6 +41,9 @@ _COLUMNS = {
     "spectral_efficiency": "bit/s/Hz",
     "uplink_overhead": "uplink share",
 }
+_HANDLER = "zak_sionna.spell"
+_SPELLINGS = {"−": "-", "×": "x", "·": "*", "μ": "u", "±": "+-", "≤": "<=", "≥": ">=", "≈": "~"}
+_SPELLINGS |= dict.fromkeys("‐‒–—", "-")
 
 
 def say(message: str) -> None:
@@ -52,7 +58,7 @@ def plain_errors() -> Iterator[None]:
         try:
             yield
         except KeyboardInterrupt:
-            say("Interrupted. With --out, the same command resumes from the finished pieces.")
+            say("Interrupted. With --out, the same command resumes from the finished batches.")
             raise typer.Exit(130) from None
         except (ValueError, OSError, ImportError, FloatingPointError) as error:
             if isinstance(error, ValueError) and not _is_a_refusal(error):
@@ -165,3 +171,25 @@ def _cell(row: dict[str, Any], name: str) -> str:
             return "misses the target"
         return f"{'> ' if row['bler_is_upper_bound'] else ''}{value:.3f}"
     return f"{round(value, 2):g}"
+
+
+def spell_what_cannot_be_shown() -> None:
+    """Let standard output and error write ``-10`` for ``−10`` and ``nu`` for ``ν`` if they must."""
+    codecs.register_error(_HANDLER, _spell_all)
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=_HANDLER)
+
+
+def _spell_all(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    text = unicodedata.normalize("NFKC", error.object[error.start : error.end])
+    return "".join(map(_spell, text)), error.end
+
+
+def _spell(character: str) -> str:
+    name = unicodedata.name(character, "")
+    if name.startswith("GREEK") and character not in _SPELLINGS:
+        return name.split()[-1].lower() if character.islower() else name.split()[-1].title()
+    return _SPELLINGS.get(character, character).encode("ascii", "backslashreplace").decode()

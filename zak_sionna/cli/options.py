@@ -1,10 +1,12 @@
-"""Options that several commands share, and their way to a grid and a channel."""
+"""Options that several commands share, their page in ``--help``, and their way to a set-up."""
 
+import textwrap
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.antennas import Antennas
@@ -18,6 +20,8 @@ ANTENNA_FLAGS = {
     "num_rx_ant": "--rx-antennas",
     "num_users": "--users",
 }
+_INDENT, _GAP = 2, 2
+_WIDEST_NAME = 24
 
 
 def option(section: str, value: str, text: str, *names: str, default: str | None = None) -> Any:
@@ -146,11 +150,53 @@ def parse_setup(
 
     def build(shifts: Sequence[float]) -> "Setup":
         from zak_sionna.dd.grid import DDGrid
-        from zak_sionna.studies.channels import named_channel, named_pulse
-        from zak_sionna.studies.setup import Setup
+        from zak_sionna.studies.setup import Setup, named_channel, named_pulse
 
         shaping = named_pulse(pulse.lower(), (rolloffs[0], rolloffs[-1]) if rolloffs else None)
         fading = named_channel(channel and channel.lower(), spread, profile, shifts)
         return Setup(DDGrid(*shape, period, shaping), fading, antennas)
 
     return build
+
+
+class Command(TyperCommand):
+    """Lists the options under the titles that they give, with one column for all the texts.
+
+    Typer's own page would name Python's types, and bracket twice.
+    """
+
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        return ["[OPTIONS]", *(_name(p) for p in self.params if p.param_type_name == "argument")]
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[Any]] = {}
+        for parameter in self.params:
+            sections.setdefault(vars(parameter)["rich_help_panel"], []).append(parameter)
+        column = _INDENT + min(max(len(_name(p)) for p in self.params), _WIDEST_NAME) + _GAP
+        for title, parameters in sections.items():
+            lines = [line for p in parameters for line in _entry(p, column, formatter.width)]
+            formatter.write("\n".join(["", f"{title}:", *lines, ""]))
+
+
+def _name(parameter: Any) -> str:
+    placeholder = parameter.metavar or parameter.name.upper()
+    if parameter.param_type_name == "argument":
+        return placeholder
+    return parameter.opts[0] if parameter.is_flag else f"{parameter.opts[0]} {placeholder}"
+
+
+def _entry(parameter: Any, column: int, width: int) -> list[str]:
+    """The name, and beside it the text; a name that is too long gets a line of its own."""
+    default = parameter.default
+    if isinstance(parameter.show_default, str):
+        default = parameter.show_default
+    room = width - column
+    text = textwrap.wrap(parameter.help, room, break_on_hyphens=False)
+    if default is not None and default is not False:
+        note = f"[default: {default}]"
+        fits = len(text[-1]) + 1 + len(note) <= room
+        text[-1:] = [f"{text[-1]} {note}"] if fits else [text[-1], *textwrap.wrap(note, room)]
+    name, lines = " " * _INDENT + _name(parameter), [" " * column + line for line in text]
+    if len(name) + _GAP > column:
+        return [name, *lines]
+    return [name + lines[0][len(name) :], *lines[1:]]

@@ -62,7 +62,7 @@ def coding(modulation: str, coderate: str | None, uncoded: bool) -> Settings:
     return {"num_bits_per_symbol": bits_per_symbol(modulation), "coderate": rate}
 
 
-def transmitter_knowledge(
+def csit_options(
     csit: str, frames: int | None, energy_db: float | None, lead_time: str | None
 ) -> Settings:
     lead = None if lead_time is None else quantity("--lead-time", lead_time, SECONDS)

@@ -205,7 +205,7 @@ def simulate(
         requested = settings.for_each_link(
             settings.link_names(link),
             antennas,
-            **settings.transmitter_knowledge(csit, uplink_frames, uplink_energy_db, lead_time),
+            **settings.csit_options(csit, uplink_frames, uplink_energy_db, lead_time),
             guard_width=guard_width,
             pilot_boost_db=pilot_boost_db,
             **settings.iterative(pilots, iterations),

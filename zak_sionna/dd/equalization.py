@@ -4,8 +4,7 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna.dd import gram
-from zak_sionna.dd.filter_matrix import matched_filters, mix_samples
-from zak_sionna.dd.filters import delay_rows, half_widths_of
+from zak_sionna.dd.filters import delay_rows, half_widths_of, matched_filters, mix_samples
 from zak_sionna.dd.grid import DDGrid, DDSupport
 from zak_sionna.dd.pilots import Pilots, take_data
 from zak_sionna.dd.zak import inverse_zak, zak

@@ -1,12 +1,15 @@
 """Channel estimates from the pilot."""
 
+from typing import Any
+
 import numpy as np
 import tensorflow as tf
 
 from zak_sionna.dd.filters import tap_indices
 from zak_sionna.dd.grid import DDGrid, DDSupport, centred_period
 from zak_sionna.dd.pilots import EmbeddedPilot, PointPilots, SinglePilot
-from zak_sionna.numerics.tensors import power, reshape_last, scaled
+from zak_sionna.dd.zak import inverse_zak
+from zak_sionna.numerics.tensors import phasor, power, reshape_last, scaled
 
 
 def estimate_gain(
@@ -51,3 +54,52 @@ def estimate_filter(
     row_energy = tf.nn.relu(tf.reduce_sum(power(h_hat) - from_noise, -1))
     leakage = tf.reduce_sum(tf.constant(holds_data * 1, no.dtype) * row_energy[..., None, :], -1)
     return h_hat, from_noise + mask * (leakage / energy[..., None])[..., None]
+
+
+def cross_ambiguity(
+    grid: DDGrid, y: tf.Tensor, pilot: np.ndarray, half_widths: tuple[int, int]
+) -> tf.Tensor:
+    """How much of ``pilot``, moved by a tap, is in ``y``: ``Σₙ r[n + k] p*[n] e^(−j2πln/MN)``."""
+    size, (k, l) = grid.num_carriers, tap_indices(half_widths)
+    time = np.arange(size)
+    advanced = tf.gather(inverse_zak(grid, y), (time + k) % size, axis=-1)
+    matched = tf.math.conj(inverse_zak(grid, tf.constant(pilot, y.dtype)))
+    return tf.tensordot(advanced, matched[:, None] * phasor(-np.outer(time, l) / size, y.dtype), 1)
+
+
+def correlate_with_pilot(
+    pilots: Any, y: tf.Tensor, no: tf.Tensor, energy: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """The taps in ``pilots.window``, and their error variances from noise, data and sidelobes."""
+    grid, window = pilots.grid, pilots.window
+    mask = tf.constant(read_mask(grid, window) * 1, no.dtype)
+    no, energy = no[..., None, None], energy[..., None, None]
+    h_hat = cross_ambiguity(grid, y, pilots.pilot, window.half_widths)
+    h_hat = scaled(h_hat, mask * tf.math.rsqrt(energy))
+
+    def total(values: tf.Tensor) -> tf.Tensor:
+        return tf.reduce_sum(values, [-2, -1], keepdims=True)
+
+    # The estimate shows where the channel's energy lies, but its errors would add to the sum.
+    gain = tf.nn.relu(total(power(y) - no)) / (energy + pilots.num_data_symbols)
+    taps = power(h_hat) * tf.math.divide_no_nan(gain, total(power(h_hat)))
+    from_data, from_sidelobes = (
+        tf.tensordot(taps, tf.constant(kernel, no.dtype), 2) for kernel in _kernels(pilots)
+    )
+    return h_hat, mask * ((no + from_data) / energy + from_sidelobes)
+
+
+def _kernels(pilots: Any) -> list[np.ndarray]:
+    """The energy that one tap brings into the reading of another, by the data and by the pilot."""
+    (m, n), (reach_k, reach_l) = pilots.grid.shape, pilots.window.half_widths
+    k, l = tap_indices((2 * reach_k, 2 * reach_l))
+    spectra = np.fft.fft2(np.abs(pilots.pilot) ** 2).conj() * np.fft.fft2(pilots.data_mask)
+    data = np.fft.ifft2(spectra).real.clip(0)[k % m, l % n]
+    with tf.init_scope():
+        frame = tf.constant(pilots.pilot)
+        own = cross_ambiguity(pilots.grid, frame, pilots.pilot, (2 * reach_k, 2 * reach_l))
+        sidelobes = np.abs(own.numpy()) ** 2 * ((k != 0) | (l != 0))
+    rows, columns = np.arange(2 * reach_k + 1), np.arange(2 * reach_l + 1)
+    row_lag = (rows - rows[:, None] + 2 * reach_k)[:, None, :, None]
+    column_lag = (columns - columns[:, None] + 2 * reach_l)[None, :, None, :]
+    return [kernel[row_lag, column_lag] for kernel in (data, sidelobes)]

@@ -7,8 +7,7 @@ variance for each stream's frame, so that its matrix stays banded.
 import tensorflow as tf
 
 from zak_sionna.dd.equalization import joint_lmmse
-from zak_sionna.dd.filter_matrix import mix_frames
-from zak_sionna.dd.filters import restrict
+from zak_sionna.dd.filters import mix_frames, restrict
 from zak_sionna.dd.grid import DDSupport
 from zak_sionna.dd.pilots import Pilots, place_data
 from zak_sionna.numerics.loops import repeat

@@ -16,7 +16,7 @@ from functools import partial
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna.dd.filter_matrix import pair_taps
+from zak_sionna.dd.filters import pair_taps
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.numerics.solvers.banded import BandedCholesky, multiply_banded
 from zak_sionna.numerics.solvers.cyclic_reduction import CyclicReduction

@@ -1,4 +1,4 @@
-"""Layouts that spend few carriers on the pilot, or none."""
+"""Layouts that spend few carriers on the pilot or none, and the pilots of several streams."""
 
 import itertools
 import math
@@ -6,10 +6,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
 from zak_sionna.arguments import checks
 from zak_sionna.dd.grid import DDGrid, DDSupport, as_support, check_grid
 from zak_sionna.dd.pilots import Pilots, PointPilots, check_pdr_db
+from zak_sionna.numerics.tensors import as_complex
 
 # Each tap read off adds its noise, so by default no more than these are.
 _MOST_DELAY_BINS, _MOST_DOPPLER_BINS = 32, 8
@@ -197,3 +199,34 @@ def _check_window(grid: DDGrid, support: Any) -> None:
             f"support={support} is wider than a period of the {m} × {n} grid: narrow it, or use a "
             "larger grid."
         )
+
+
+def stream_pilots(pilots: Pilots, count: int) -> np.ndarray:
+    """``[count, M, N]``, each of unit energy. All streams keep the layout's data carriers."""
+    m, n = pilots.grid.shape
+    rows = np.arange(m) - _delays(pilots, count)[:, None]
+    return pilots.pilot[rows % m] * np.exp(2j * np.pi * (rows // m)[..., None] * np.arange(n) / n)
+
+
+def pilot_frames(pilots: Pilots, count: int, energy: tf.Tensor) -> tf.Tensor:
+    """Frames ``[..., count, M, N]`` that hold the pilots alone, for energies ``[...]``."""
+    amplitude = as_complex(tf.sqrt(energy))[..., None, None, None]
+    return amplitude * tf.constant(stream_pilots(pilots, count), amplitude.dtype)
+
+
+def share_under_data(pilots: Pilots, count: int = 1) -> float:
+    """The share of the pilots' energy that lies on data carriers."""
+    return float(np.sum(np.abs(stream_pilots(pilots, count)[:, pilots.data_mask]) ** 2)) / count
+
+
+def _delays(pilots: Pilots, count: int) -> np.ndarray:
+    """The streams share out the rows of a guard, and else those of the whole period."""
+    rows = pilots.guard[0] if isinstance(pilots, GuardedPilot) else pilots.grid.num_delay_bins
+    if rows < count:
+        raise ValueError(
+            f"num_tx_ant={count} pilots do not fit the {rows} delay rows that {pilots} has for "
+            "them: give each stream as many rows as one alone would need."
+        )
+    share = rows // count
+    first = (share - 1) // 2 - (rows - 1) // 2 if isinstance(pilots, GuardedPilot) else 0
+    return first + share * np.arange(count)

@@ -11,7 +11,7 @@ from scipy import special
 
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.value import Value
-from zak_sionna.numerics.trig import cos_pi, sinc
+from zak_sionna.numerics.tensors import cos_pi, sinc
 
 Axis = Literal["delay", "doppler"]
 

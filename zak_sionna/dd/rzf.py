@@ -9,9 +9,9 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna.dd import gram
-from zak_sionna.dd.filter_matrix import HeldTaps, matched_filters
+from zak_sionna.dd.filters import HeldTaps, matched_filters
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.dd.strong_rows import num_strong_rows, strongest_rows
+from zak_sionna.dd.tails import num_strong_rows, strongest_rows
 from zak_sionna.dd.zak import inverse_zak, zak
 from zak_sionna.numerics.batching import batch_last
 from zak_sionna.numerics.solvers.conjugate_gradient import TOLERANCE, conjugate_gradient

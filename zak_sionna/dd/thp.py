@@ -13,17 +13,19 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna.dd import gram
-from zak_sionna.dd.filter_matrix import matched_filters
+from zak_sionna.dd.filters import matched_filters
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.rzf import regularised_inverse
-from zak_sionna.dd.strong_rows import num_strong_rows, strongest_rows
+from zak_sionna.dd.tails import num_strong_rows, strongest_rows
 from zak_sionna.numerics.batching import batch_last
 from zak_sionna.numerics.loops import scan
-from zak_sionna.numerics.solvers.feedback import shifts_in_turn
+from zak_sionna.numerics.modulo import shift_into_cell
 from zak_sionna.numerics.tensors import as_complex, pad_axis, phasor, scaled, with_energy
 
 MAX_DENSE_CARRIERS = 1024
 _TAIL_ROWS = 8
+# A loop's shapes are fixed, so a large matrix is cut down to what is left of it a few times.
+_STEPS_AT_ONE_SIZE, _MOST_SIZES = 48, 4
 
 
 def tomlinson_harashima(
@@ -145,3 +147,36 @@ class _Sweep:
 
     def _to_carriers(self, samples: tf.Tensor, turns: tf.Tensor) -> tf.Tensor:
         return tf.linalg.adjoint(self._to_time) @ samples * tf.math.conj(turns)
+
+
+def shifts_in_turn(
+    a: tf.Tensor, s: tf.Tensor, folds: tf.Tensor, period: tf.Tensor, least_eigenvalue: tf.Tensor
+) -> tf.Tensor:
+    """The lattice points ``Lv − s``, for ``A = LDLᴴ`` and ``v = mod(s − (L − I)v)``.
+
+    Each column of ``L`` is used as soon as it is found, so none is kept.
+
+    Args:
+        a: ``[n, n, batch]``.
+        s: ``[n, batch]``.
+        folds: Real ``[n]``: 1 for an entry that is folded, and 0 for one that is not.
+        period: That of the lattice.
+        least_eigenvalue: A lower bound, ``[batch]``.
+    """
+
+    def eliminate(state: list[tf.Tensor], fold: tf.Tensor) -> tuple[list[tf.Tensor], tf.Tensor]:
+        a, s = state
+        shift = scaled(shift_into_cell(s[0], period), fold)
+        below = scaled(a[1:, 0], 1 / tf.maximum(tf.math.real(a[0, 0]), least_eigenvalue))
+        a = a[1:, 1:] - below[:, None] * a[0, 1:]
+        s = s[1:] - below * (s[0] + shift)
+        return [pad_axis(pad_axis(a, 0, 1), 0, 1, 1), pad_axis(s, 0, 1)], shift
+
+    size, shifts = s.shape[0], []
+    steps = max(_STEPS_AT_ONE_SIZE, -(-size // _MOST_SIZES))
+    for start in range(0, size, steps):
+        left = size - start
+        state = [a[:left, :left], s[:left]]
+        (a, s), found = scan(eliminate, state, folds[start : start + steps], like=state[1][:steps])
+        shifts.append(found)
+    return tf.concat(shifts, 0)

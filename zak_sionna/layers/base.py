@@ -137,7 +137,7 @@ class Configured:
 class Layer(Configured, keras.layers.Layer):
     """Base of the layers of zak_sionna."""
 
-    _ADDED = ANTENNA_ARGUMENTS
+    _ADDED: tuple[str, ...] = ANTENNA_ARGUMENTS
     _antennas = Antennas()
 
     def _set_antennas(self, num_rx_ant: int | None, num_tx_ant: int | None) -> None:

@@ -12,8 +12,7 @@ from zak_sionna.arguments.casting import as_array, as_variance, require
 from zak_sionna.channel.fit import warn_about_channel
 from zak_sionna.channel.paths import checked_paths
 from zak_sionna.channel.source import source_of
-from zak_sionna.dd.filter_matrix import mix_samples
-from zak_sionna.dd.filters import as_filter, filter_samples
+from zak_sionna.dd.filters import as_filter, filter_samples, mix_samples
 from zak_sionna.dd.grid import DDGrid, as_frame, check_grid
 from zak_sionna.dd.noise import covariance_power
 from zak_sionna.dd.waveform import PulseShaper

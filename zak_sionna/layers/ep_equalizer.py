@@ -18,8 +18,7 @@ from zak_sionna.layers.constellation import points_of
 from zak_sionna.layers.equalizers import AllCarrierEqualizer
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.numerics.batching import batch_first
-from zak_sionna.numerics.error_variance import measured_variance
-from zak_sionna.numerics.soft_symbols import UNKNOWN, point_logits
+from zak_sionna.numerics.soft_symbols import UNKNOWN, measured_variance, point_logits
 
 MAX_ITERATIONS = 100
 

@@ -7,22 +7,22 @@ from sionna.phy.mapping import Constellation
 
 from zak_sionna.arguments.casting import without_autograph
 from zak_sionna.dd.equalization import joint_lmmse, one_tap
-from zak_sionna.dd.filter_matrix import mix_frames
 from zak_sionna.dd.filters import (
     compose_filters,
     filter_frame,
+    mix_frames,
     overlap,
     resize,
     restrict,
 )
 from zak_sionna.dd.grid import DDSupport, as_support
 from zak_sionna.dd.noise import covariance_power
+from zak_sionna.dd.pilot_patterns import share_under_data
 from zak_sionna.dd.pilots import Pilots, take_data
-from zak_sionna.dd.stream_pilots import share_under_data
 from zak_sionna.layers.constellation import points_of
 from zak_sionna.layers.interfaces import Equalizer
 from zak_sionna.layers.serialization import serializable
-from zak_sionna.numerics.error_variance import measured_variance
+from zak_sionna.numerics.soft_symbols import measured_variance
 from zak_sionna.numerics.tensors import as_complex, power
 
 

@@ -16,8 +16,8 @@ from zak_sionna.arguments.antennas import check_separable
 from zak_sionna.arguments.casting import as_array, as_tensor, as_variance, require
 from zak_sionna.dd.filters import as_filter
 from zak_sionna.dd.grid import DDGrid, as_frame, check_grid
+from zak_sionna.dd.pilot_patterns import pilot_frames, stream_pilots
 from zak_sionna.dd.pilots import MAX_PDR_DB, Pilots, check_pilots, pilot_energy
-from zak_sionna.dd.stream_pilots import pilot_frames, stream_pilots
 from zak_sionna.layers.base import Layer
 from zak_sionna.layers.constellation import check_constellation
 from zak_sionna.numerics.batching import align_leading, broadcast_leading, with_rank
@@ -128,7 +128,7 @@ class Estimator(PilotedLayer):
 
 
 class Equalizer(PilotedLayer):
-    """``(y, h_hat, err_var, no)`` to unbiased symbols ``x_hat`` and their error variance ``no_eff``.
+    """``(y, h_hat, err_var, no)`` to unbiased symbols ``x_hat`` and their error's ``no_eff``.
 
     In a turbo receiver it may name ``prior``, the decoder's extrinsic LLRs, and ``previous``, its
     own outputs of the iteration before.

@@ -26,11 +26,16 @@ from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.constellation import check_bits_per_symbol, standard_constellation
 from zak_sionna.layers.internals import call_scope
 from zak_sionna.links.codes.blocks import Segmentation
-from zak_sionna.links.codes.frame_code import BlockCode, FrameCode, NoCode
+from zak_sionna.links.codes.frame_code import BlockCode, FrameCode, NoCode, checked_bits
 from zak_sionna.links.codes.sionna_codes import ldpc_decoder, ldpc_encoder
 from zak_sionna.links.mapping import Mapping
 from zak_sionna.links.parts import Parts, PerfectCSI, TrueCSI
-from zak_sionna.links.stage_checks import check_layer, check_order, warn_if_4_qam_is_presumed
+from zak_sionna.links.stage_checks import (
+    check_layer,
+    check_order,
+    check_receiver_stage,
+    warn_if_4_qam_is_presumed,
+)
 from zak_sionna.links.stages import StageRunner
 from zak_sionna.links.storage import StoredLink
 from zak_sionna.links.trial import try_out
@@ -79,7 +84,8 @@ class Link(StoredLink):
             frame is cut into equal blocks.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own, by the names in ``STAGES``, and Keras's
-            ``name``. ``encoder`` and ``decoder`` see ``[batch, blocks, bits]``.
+            ``name``. ``encoder`` and ``decoder`` see ``[batch, blocks, bits]``. In our links, a
+            ``receiver`` maps ``(y, no)`` straight to the LLRs: see :doc:`/links`.
 
     Attributes:
         STAGES: The names of the stages. Each stage is an attribute of that name.
@@ -305,7 +311,8 @@ class Link(StoredLink):
             if bits is None:
                 bits = source([batch_size * parts.antennas.num_streams, self.num_information_bits])
             else:
-                bits = merge_batch(self._checked_bits(bits, batch_size), len(streams))
+                shape = tf.get_static_value(batch_size), *streams, self.num_information_bits
+                bits = merge_batch(checked_bits(bits, shape, self.rdtype), len(streams))
             coded_bits = parts.code.encode(bits, source)
             with parts.mapping.sending(coded_bits) as symbols:
                 steps = bits, coded_bits, symbols, *self._detect(symbols, channel, no)
@@ -327,23 +334,6 @@ class Link(StoredLink):
         axes = "a stream's coded bits" if streams else "the frame's coded bits"
         llr = as_array("The receiver's output", llr, [*streams, size], axes, self.rdtype)
         return None, None, tf.reshape(llr, [tf.shape(symbols)[0], size])
-
-    def _checked_bits(self, bits: Any, batch_size: int | tf.Tensor) -> tf.Tensor:
-        if (bits.dtype == tf.bool) if tf.is_tensor(bits) else np.asarray(bits).dtype == bool:
-            bits = tf.cast(bits, self.rdtype)
-        bits, frames = as_tensor("bits", bits, self.rdtype), tf.get_static_value(batch_size)
-        shape = [
-            frames and int(frames),
-            *self._parts.antennas.stream_axis,
-            self.num_information_bits,
-        ]
-        if not bits.shape.is_compatible_with(shape):
-            raise ValueError(
-                f"bits has shape {bits.shape} but must be {shape}: give num_information_bits for "
-                "each frame, and for each user or stream."
-            )
-        is_bit = tf.equal(bits, 0) | tf.equal(bits, 1)
-        return require(is_bit, tf.ensure_shape(bits, shape), "bits holds {}: give only 0 and 1.")
 
     @without_autograph
     def decode(self, llr: tf.Tensor) -> tf.Tensor:
@@ -402,23 +392,7 @@ class Link(StoredLink):
             return
         self.add_stages(stages, receiver=lambda: None)
         self._has_receiver_stage = True
-        unused = [
-            name for name in ("estimator", "equalizer", "demapper") if name in parts.stages.given
-        ]
-        unused += [name for name in ("perfect_csi", "interpolation") if self._was_given(name)]
-        if self._was_given("num_iter") and self.num_iter > 1:
-            unused.append("num_iter")
-        if type(self).transmit is not Link.transmit:
-            unused.append(f"{type(self).__name__}.transmit")
-        if unused:
-            raise ValueError(
-                f"receiver does all from the received frame to the LLRs, so {' and '.join(unused)} "
-                "would have no effect: leave out the one or the other."
-            )
-
-    def _was_given(self, name: str) -> bool:
-        parameter = self._arguments.signature.parameters.get(name)
-        return parameter is not None and self._arguments.arguments[name] != parameter.default
+        check_receiver_stage(self, self._arguments, type(self).transmit is not Link.transmit)
 
     def _other_keywords(self) -> tuple[str, ...]:
         return (*self.STAGES, *super()._other_keywords())

@@ -16,7 +16,7 @@ from zak_sionna.arguments.checks import ErrorFloorWarning
 from zak_sionna.channel.models import PathModel, PowerDelayProfile
 from zak_sionna.channel.source import ChannelSource, source_of
 from zak_sionna.channel.windows import window_for
-from zak_sionna.dd.filter_matrix import mix_frames
+from zak_sionna.dd.filters import mix_frames
 from zak_sionna.dd.grid import DDGrid, DDSupport
 from zak_sionna.dd.precoding import optimal_filter
 from zak_sionna.links.base import Link

@@ -9,7 +9,7 @@ from zak_sionna.dd.grid import DDGrid, DDSupport
 from zak_sionna.layers.equalizers import JointEqualizer
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
-from zak_sionna.links.guard_strip import strip_for
+from zak_sionna.links.default_pilots import strip_for
 from zak_sionna.links.zak import ZakLink
 
 

@@ -11,7 +11,7 @@ from zak_sionna.dd.pilots import Pilots, check_pilots
 from zak_sionna.layers.base import ANTENNA_ARGUMENTS
 from zak_sionna.layers.constellation import check_bits_per_symbol
 from zak_sionna.layers.ep_equalizer import MAX_ITERATIONS, EPEqualizer
-from zak_sionna.layers.lmmse_estimator import LMMSEEstimator
+from zak_sionna.layers.estimators import LMMSEEstimator
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
 from zak_sionna.links.codes.blocks import MAX_RATE, MIN_RATE

@@ -13,14 +13,14 @@ from zak_sionna.dd.pilots import SinglePilot
 from zak_sionna.dd.precoding import holds_matched_filter
 from zak_sionna.dd.thp import rows_to_factorise
 from zak_sionna.layers.equalizers import OneTapEqualizer
-from zak_sionna.layers.folding import FoldingEqualizer
 from zak_sionna.layers.internals import layers_within
 from zak_sionna.layers.precoders import DDPrecoder
 from zak_sionna.layers.serialization import serializable
+from zak_sionna.layers.thp import FoldingEqualizer
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
 from zak_sionna.links.ceiling import warn_about_ceiling
-from zak_sionna.links.folding import uses_modulo
-from zak_sionna.links.knowledge import TransmitterCSI
+from zak_sionna.links.csit import TransmitterCSI
+from zak_sionna.links.modulo import uses_modulo
 from zak_sionna.links.stage_checks import warn_if_prior_ignores_precoder
 from zak_sionna.links.zak import ZakLink
 from zak_sionna.links.zak_parts import PrecodingTransmitter

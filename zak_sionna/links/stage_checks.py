@@ -1,5 +1,6 @@
 """What a link checks of the layers that it is given as stages."""
 
+import inspect
 import warnings
 from typing import Any
 
@@ -10,14 +11,15 @@ from sionna.phy.mapping import Constellation
 
 from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.dd.grid import DDGrid
+from zak_sionna.dd.pilot_patterns import share_under_data
 from zak_sionna.dd.pilots import Pilots
-from zak_sionna.dd.stream_pilots import share_under_data
 from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.base import Layer, antennas_of
 from zak_sionna.layers.equalizers import OneTapEqualizer
+from zak_sionna.layers.estimators import LMMSEEstimator
 from zak_sionna.layers.interfaces import Equalizer, PilotedLayer
 from zak_sionna.layers.internals import layers_within
-from zak_sionna.layers.lmmse_estimator import LMMSEEstimator
+from zak_sionna.links.parts import parts_of
 from zak_sionna.links.stages import accepts
 
 
@@ -119,4 +121,22 @@ def warn_if_4_qam_is_presumed(name: str, stage: Any, num_bits_per_symbol: int) -
             f"num_bits_per_symbol={num_bits_per_symbol}: give its call an argument points, and "
             "pass that on.",
             stacklevel=2,
+        )
+
+
+def check_receiver_stage(
+    link: Any, arguments: inspect.BoundArguments, has_own_transmit: bool
+) -> None:
+    given, parameters = parts_of(link).stages.given, arguments.signature.parameters
+    changed = {
+        name
+        for name in parameters.keys() & {"perfect_csi", "interpolation", "num_iter"}
+        if (value := arguments.arguments[name]) != parameters[name].default
+        and (name, value) != ("num_iter", 1)
+    }
+    unused = sorted(changed | (given & {"estimator", "equalizer", "demapper"}))
+    if unused := unused + [f"{type(link).__name__}.transmit"] * has_own_transmit:
+        raise ValueError(
+            f"receiver does all from the received frame to the LLRs, so {' and '.join(unused)} "
+            "would have no effect: leave out the one or the other."
         )

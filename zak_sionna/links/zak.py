@@ -11,14 +11,13 @@ from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.channel.windows import warn_about_crystallization
 from zak_sionna.dd.pilots import Pilots, check_pdr_db, check_pilots
 from zak_sionna.layers.channels import DDChannel
-from zak_sionna.layers.estimator import PilotEstimator
-from zak_sionna.layers.folding import FoldingDemapper
+from zak_sionna.layers.estimators import PilotEstimator
 from zak_sionna.layers.grid_mapper import DDGridMapper
 from zak_sionna.layers.modulation import ZakDemodulator, ZakModulator
+from zak_sionna.layers.thp import FoldingDemapper
 from zak_sionna.links.base import Link
-from zak_sionna.links.folding import ModuloMapping, check_modulo_stages, uses_modulo
 from zak_sionna.links.mapping import Mapping
-from zak_sionna.links.passes import TurboLoop
+from zak_sionna.links.modulo import ModuloMapping, check_modulo_stages, uses_modulo
 from zak_sionna.links.stage_checks import (
     check_antennas,
     check_layout,
@@ -27,6 +26,7 @@ from zak_sionna.links.stage_checks import (
     priors_within,
 )
 from zak_sionna.links.stages import accepts
+from zak_sionna.links.turbo import TurboLoop
 from zak_sionna.links.zak_parts import StageEstimator, ZakReceiver, ZakTransmitter, ZakWaveform
 
 

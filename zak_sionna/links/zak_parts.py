@@ -14,9 +14,9 @@ from zak_sionna.dd.pilots import Pilots, pilot_energy, take_data
 from zak_sionna.dd.waveform import PulseShaper
 from zak_sionna.layers.internals import probing
 from zak_sionna.layers.precoders import DDPrecoder
-from zak_sionna.links.folding import ModuloMapping
-from zak_sionna.links.knowledge import TransmitterCSI
+from zak_sionna.links.csit import TransmitterCSI
 from zak_sionna.links.mapping import Mapping
+from zak_sionna.links.modulo import ModuloMapping
 from zak_sionna.links.parts import (
     ChannelEstimator,
     Pair,
@@ -27,8 +27,8 @@ from zak_sionna.links.parts import (
     TrueCSI,
     Waveform,
 )
-from zak_sionna.links.passes import Beliefs, TurboLoop
 from zak_sionna.links.stages import StageRunner, accepts
+from zak_sionna.links.turbo import Beliefs, TurboLoop
 from zak_sionna.numerics.batching import merge_batch, split_batch
 from zak_sionna.numerics.tensors import as_complex, power, scaled, swap_axes
 

@@ -39,7 +39,7 @@ def _with_uplink(kind: str, grid: Any, channel: Any, uplink: Any = None, **optio
     """``uplink`` holds arguments of :class:`UplinkCSIT`."""
     if uplink:
         from zak_sionna.channel.source import source_of
-        from zak_sionna.links.knowledge import as_csit
+        from zak_sionna.links.csit import as_csit
 
         options["csit"] = as_csit(options["csit"], source_of(channel, grid), **uplink)
     return getattr(zs, kind)(grid, channel, **options)
@@ -62,13 +62,11 @@ def _ofdm(grid: Any, channel: Any, iterations: int = 1, **own: Any) -> Any:
     return _with_uplink("OFDMLink", grid, channel, num_iter=iterations, **own)
 
 
-_KNOWLEDGE, _DOWNLINK = ("csit", "uplink"), ("num_tx_ant", "num_users")
+_CSIT, _DOWNLINK = ("csit", "uplink"), ("num_tx_ant", "num_users")
 LINKS = {
-    "precoded": Entry(functools.partial(_with_uplink, "PrecodedLink"), _KNOWLEDGE, _DOWNLINK),
-    "precoded-rzf": Entry(functools.partial(_precoded_by, "RZFPrecoder"), _KNOWLEDGE, _DOWNLINK),
-    "precoded-thp": Entry(
-        functools.partial(_precoded_by, "THPrecoder"), _KNOWLEDGE, ("num_tx_ant",)
-    ),
+    "precoded": Entry(functools.partial(_with_uplink, "PrecodedLink"), _CSIT, _DOWNLINK),
+    "precoded-rzf": Entry(functools.partial(_precoded_by, "RZFPrecoder"), _CSIT, _DOWNLINK),
+    "precoded-thp": Entry(functools.partial(_precoded_by, "THPrecoder"), _CSIT, ("num_tx_ant",)),
     "conventional": Entry(
         lambda *setup, **own: zs.ConventionalLink(*setup, **own),
         ("guard_width",),
@@ -79,6 +77,6 @@ LINKS = {
         _ofdm,
         ("subcarrier_spacing", "pilot_spacing", "interpolation", "pilot_boost_db", "iterations"),
         ("num_rx_ant", *_DOWNLINK),
-        in_downlink=_KNOWLEDGE,
+        in_downlink=_CSIT,
     ),
 }

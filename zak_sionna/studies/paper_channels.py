@@ -17,11 +17,10 @@ from zak_sionna.layers.modulation import ZakModulator
 from zak_sionna.layers.precoders import DDPrecoder
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
 from zak_sionna.numerics.tensors import power
+from zak_sionna.sweeps.executors import batch_seed
 from zak_sionna.sweeps.files import write_csv
-from zak_sionna.sweeps.pieces import piece_seed
-from zak_sionna.sweeps.plots import add_legend, new_figure, save_figure
+from zak_sionna.sweeps.plots import add_legend, new_figure, save_figure, styles_of
 from zak_sionna.sweeps.statistics import ErrorCount
-from zak_sionna.sweeps.styles import styles_of
 
 RHO_DB = 15.0
 _PAPR_CURVES = ("precoded", "not precoded", "precoded, no pilot", "not precoded, no pilot")
@@ -70,7 +69,7 @@ def study_channels(frames: int, seed: int) -> ChannelStudy:
 
     batches = []
     for index in range(-(-frames // _BATCH_SIZE)):
-        config.seed = piece_seed(seed, index)
+        config.seed = batch_seed(seed, index)
         batches.append(batch())
     h, h_a, energy, papr = (np.concatenate(part)[:frames] for part in zip(*batches, strict=True))
     papr_db = dict(zip(_PAPR_CURVES, 10 * np.log10(papr.T), strict=True))

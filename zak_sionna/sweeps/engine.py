@@ -1,4 +1,4 @@
-"""The sweep engine: seeded pieces, counted in order, stored as they finish."""
+"""The sweep engine: seeded batches, counted in order, stored as they finish."""
 
 import contextlib
 import functools
@@ -18,10 +18,14 @@ from zak_sionna.sweeps import limits
 from zak_sionna.sweeps.batch_size import check_batch_size, check_memory, default_batch_size
 from zak_sionna.sweeps.counter import error_counter
 from zak_sionna.sweeps.diagnostics import warn_about_receivers
-from zak_sionna.sweeps.executors import Executor, LocalExecutor
-from zak_sionna.sweeps.identity import identity_of
-from zak_sionna.sweeps.pieces import apply_settings, library_versions, piece_seed
-from zak_sionna.sweeps.replay import check_behaviour
+from zak_sionna.sweeps.executors import (
+    Executor,
+    LocalExecutor,
+    apply_settings,
+    batch_seed,
+    library_versions,
+)
+from zak_sionna.sweeps.identity import check_behaviour, identity_of
 from zak_sionna.sweeps.results import OUTPUTS, SweepResults, write_results
 from zak_sionna.sweeps.store import Store, claim_folder
 from zak_sionna.sweeps.tally import Budget, Point, Tally, parameters_of
@@ -182,7 +186,7 @@ def complete(
 
     def wanted() -> Iterator[tuple[int, int]]:
         for number, tally in tallies.items():
-            for index in range(tally.num_pieces, math.ceil(run.frames / batch_size)):
+            for index in range(tally.num_batches, math.ceil(run.frames / batch_size)):
                 if tally.done:
                     break
                 if not tally.has(index):
@@ -198,12 +202,12 @@ def complete(
         while executor.has_room() and (ticket := next(tickets, None)):
             point = tallies[ticket[0]].point
             report(point.link, done, total)
-            executor.submit(ticket, point, piece_seed(run.seed, ticket[1]), batch_size)
-        for (number, index), piece in executor.finished():
+            executor.submit(ticket, point, batch_seed(run.seed, ticket[1]), batch_size)
+        for (number, index), batch in executor.finished():
             if store is not None:
-                store.put(number, index, piece)
+                store.put(number, index, batch)
             done -= settled(tallies[number])
-            tallies[number].add(index, piece)
+            tallies[number].add(index, batch)
             done += settled(tallies[number])
     report(tallies[max(tallies)].point.link, total, total)
 

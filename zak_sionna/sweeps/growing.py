@@ -8,8 +8,7 @@ import numpy as np
 
 from zak_sionna.numerics.randomness import borrowed_generators
 from zak_sionna.sweeps.engine import Run, check_versions, complete
-from zak_sionna.sweeps.executors import Executor
-from zak_sionna.sweeps.pieces import library_versions
+from zak_sionna.sweeps.executors import Executor, library_versions
 from zak_sionna.sweeps.store import Store
 from zak_sionna.sweeps.tally import Budget, Point, Row
 
@@ -77,10 +76,10 @@ class GrowingSweep:
         return self._numbers[key]
 
     def _outcome(self, number: int, point: Point, row: Row) -> Outcome:
-        pieces = [piece for _, piece in self._store.pieces(number)]
+        batches = [batch for _, batch in self._store.batches(number)]
 
         def joined(parts: list[np.ndarray]) -> np.ndarray:
             return np.concatenate(parts).reshape(-1, point.num_users or 1)[: row["frames"]]
 
-        metrics = {name: joined([p.metrics[name] for p in pieces]) for name in pieces[0].metrics}
-        return Outcome(row, joined([piece.bit_errors for piece in pieces]) > 0, metrics)
+        metrics = {name: joined([p.metrics[name] for p in batches]) for name in batches[0].metrics}
+        return Outcome(row, joined([batch.bit_errors for batch in batches]) > 0, metrics)

@@ -1,12 +1,30 @@
-"""What a stored sweep records of a link, to know it again."""
+"""Making sure that a stored sweep is of the links at hand.
+
+A config says nothing of a global or an attribute that a stage reads. So the fingerprint of each
+link's graph is stored too. If that has changed, stored batches are run again, and must come out as
+they did: another processor may round a constant otherwise, and code may be tidied without effect.
+"""
 
 import hashlib
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from zak_sionna.layers.internals import shared_config
+import numpy as np
+
+from zak_sionna.layers.internals import foreign_layers, shared_config
 from zak_sionna.layers.serialization import DETAILS
 from zak_sionna.links.base import Link
 from zak_sionna.links.storage import whole_state
+from zak_sionna.sweeps.counter import error_counter
+from zak_sionna.sweeps.executors import Executor, Ticket, batch_seed, library_versions
+from zak_sionna.sweeps.fingerprint import Fingerprint
+from zak_sionna.sweeps.store import Store
+from zak_sionna.sweeps.tally import Batch, Point
+
+# Relative and absolute: more than rounding moves a frame's metrics, and the errors of a lost one.
+_TOLERANCES = {"sinr_db": (0, 0.004), "mse_over_no_eff": (1e-3, 0), "information": (0, 0.004)}
+_BIT_TOLERANCE = 0.1
 
 
 def identity_of(link: Link) -> dict[str, Any]:
@@ -21,3 +39,65 @@ def _without_names(value: Any) -> Any:
         skipped = ("name", "build_config", "shared_object_id", "module", DETAILS)
         return {key: _without_names(item) for key, item in value.items() if key not in skipped}
     return [_without_names(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def check_behaviour(
+    links: Mapping[str, Any], store: Store, executor: Callable[[], Executor]
+) -> None:
+    """Refuse links that do something else than when they were stored, and record what they do."""
+    own = {name: link for name, link in links.items() if isinstance(link, Link)}
+    if store.get("versions") != library_versions():  # it can be read, but not run again
+        for name in (name for name, link in own.items() if foreign_layers(link)):
+            _warn_unchecked(name, store, "was stored by other library versions")
+        return
+    batch_size, known = store.get("settings")["batch_size"], store.get("fingerprints") or {}
+    for name, link in own.items():
+        before = Fingerprint(*known.get(name, ()))
+        known[name] = now = error_counter(link).fingerprint(batch_size)
+        if now != before or now.state is None:
+            _replay(name, store, executor, is_same_graph=now.graph == before.graph)
+    store.set("fingerprints", known)
+
+
+def _replay(name: str, store: Store, executor: Callable[[], Executor], is_same_graph: bool) -> None:
+    settings = store.get("settings")
+
+    def run(ticket: Ticket, point: Point) -> Batch:
+        seed = batch_seed(settings["seed"], ticket[1])
+        executor().submit(ticket, point, seed, settings["batch_size"])
+        while not (finished := dict(executor().finished())):
+            pass
+        return finished[ticket]
+
+    for number, point in enumerate(map(Point.of, settings["points"])):
+        batches = store.batches(number) if point.link == name else ()
+        # A batch with errors also shows a change in the decoder.
+        if not (worst := max(batches, key=lambda pair: pair[1].bit_errors.sum(), default=None)):
+            continue
+        index, stored = worst
+        if _agree(stored, again := run((number, index), point)):
+            continue
+        if is_same_graph and not _agree(again, run((number, index), point)):
+            _warn_unchecked(name, store, "draws from a source that the sweep does not seed")
+            return
+        raise ValueError(
+            f"out={str(store.path.parent)!r} holds a sweep of another system: links[{name!r}] has "
+            f"the same settings, but does not repeat a stored batch at {point.where}. Undo the "
+            "change to its code or to what that reads, or choose another folder."
+        )
+
+
+def _agree(first: Batch, second: Batch) -> bool:
+    pairs = [(first.bit_errors, second.bit_errors, _BIT_TOLERANCE, 0.0)]
+    if first.metrics.keys() != second.metrics.keys():
+        return False
+    pairs += [(x, second.metrics[name], *_TOLERANCES[name]) for name, x in first.metrics.items()]
+    return all(np.allclose(np.ravel(a), np.ravel(b), rtol, atol) for a, b, rtol, atol in pairs)
+
+
+def _warn_unchecked(name: str, store: Store, reason: str) -> None:
+    warnings.warn(
+        f"links[{name!r}] {reason}, so it cannot be checked against out={str(store.path.parent)!r}"
+        ": if its code or data have changed, choose another folder.",
+        stacklevel=5,
+    )

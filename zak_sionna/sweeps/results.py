@@ -87,5 +87,5 @@ def load_results(folder: str | os.PathLike[str]) -> SweepResults:
     with open_to_read(Path(folder)) as store:
         rows = [] if store.is_new else [tally.row() for tally in store.tallies() if tally.frames]
         if not rows:
-            raise ValueError(f"{str(folder)!r} holds no finished piece yet: run its sweep again.")
+            raise ValueError(f"{str(folder)!r} holds no finished batch yet: run its sweep again.")
         return SweepResults(rows, store.get("settings"), store.get("versions"))

@@ -1,6 +1,6 @@
-"""The finished pieces of a sweep, in one SQLite file.
+"""The finished batches of a sweep, in one SQLite file.
 
-SQLite makes each piece atomic through a crash or a full disk, and its exclusive lock, which the
+SQLite makes each batch atomic through a crash or a full disk, and its exclusive lock, which the
 system drops with the process, keeps a second run out of the folder.
 """
 
@@ -11,6 +11,7 @@ import os
 import re
 import shutil
 import sqlite3
+import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -19,8 +20,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from zak_sionna.sweeps import locks
-from zak_sionna.sweeps.tally import Budget, Piece, Point, Tally
+from zak_sionna.sweeps.tally import Batch, Budget, Point, Tally
 
 FORMAT_VERSION = 3
 FILE_NAME = "sweep.sqlite"
@@ -34,7 +34,7 @@ _SCHEMA = (
         PRIMARY KEY (point, piece))""",
 )
 _COUNTS, _WEIGHTS, _METRICS = "<i4", "<f8", "<f4"
-_SAFE = "The finished pieces are safe"
+_SAFE = "The finished batches are safe"
 _PROBLEMS = {
     "BUSY": "is in use by another process: wait for it, or choose another folder",
     "IOERR_.*LOCK|PROTOCOL": (
@@ -57,10 +57,10 @@ class Store:
     def __init__(self, folder: Path) -> None:
         self.path = folder / FILE_NAME
         with self._explained():
-            self._db = locks.connect(self.path)
+            self._db = connect(self.path)
             try:
                 self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
-                # A write-ahead log survives a crash without waiting for the disk on each piece.
+                # A write-ahead log survives a crash without waiting for the disk on each batch.
                 self._db.execute("PRAGMA journal_mode = WAL")
                 self._db.execute("PRAGMA synchronous = NORMAL")
                 self._db.execute("BEGIN EXCLUSIVE")
@@ -84,9 +84,8 @@ class Store:
     def begin(self, settings: dict[str, Any], versions: dict[str, str], budget: Budget) -> None:
         """Record what is run, or make sure that it is what the folder already holds."""
         settings = json.loads(json.dumps(settings))
-        if not self.is_new and (
-            change := _difference(*map(_comparable, (self.get("settings"), settings)))
-        ):
+        stored = settings if self.is_new else self.get("settings")
+        if change := _difference(_comparable(stored), _comparable(settings)):
             raise ValueError(
                 f"out={str(self.path.parent)!r} holds a sweep with other settings ({change}): "
                 "repeat those to resume it, or choose another folder."
@@ -112,15 +111,15 @@ class Store:
             row = self._db.execute("SELECT value FROM meta WHERE name = ?", (name,)).fetchone()
         return row and json.loads(row[0])
 
-    def put(self, point: int, index: int, piece: Piece) -> None:
-        counts = [x.astype(_COUNTS).tobytes() for x in (piece.bit_errors, piece.symbol_errors)]
-        weights = None if piece.weights is None else piece.weights.astype(_WEIGHTS).tobytes()
-        metrics = np.array([*piece.metrics.values()], _METRICS).tobytes()
-        values = counts[0], piece.num_bits, counts[1], piece.num_symbols, weights
+    def put(self, point: int, index: int, batch: Batch) -> None:
+        counts = [x.astype(_COUNTS).tobytes() for x in (batch.bit_errors, batch.symbol_errors)]
+        weights = None if batch.weights is None else batch.weights.astype(_WEIGHTS).tobytes()
+        metrics = np.array([*batch.metrics.values()], _METRICS).tobytes()
+        values = counts[0], batch.num_bits, counts[1], batch.num_symbols, weights
         with self._explained():
             self._db.execute(
                 "INSERT OR IGNORE INTO pieces VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                (point, index, *values, " ".join(piece.metrics), metrics),
+                (point, index, *values, " ".join(batch.metrics), metrics),
             )
 
     def tallies(self) -> list[Tally]:
@@ -131,13 +130,13 @@ class Store:
 
     def tally(self, number: int, point: Point, budget: Budget) -> Tally:
         tally = Tally(point, budget)
-        for index, piece in self.pieces(number):
+        for index, batch in self.batches(number):
             if tally.done:
                 break
-            tally.add(index, piece)
+            tally.add(index, batch)
         return tally
 
-    def pieces(self, point: int) -> Iterator[tuple[int, Piece]]:
+    def batches(self, point: int) -> Iterator[tuple[int, Batch]]:
         query = "SELECT * FROM pieces WHERE point = ? ORDER BY piece"
         with self._explained():
             for row in self._db.execute(query, (point,)):
@@ -150,7 +149,7 @@ class Store:
                     metrics["information"] = 1 - symbols / num_symbols
                     symbols, num_symbols = 0 * symbols, 0
                 weights = weights and np.frombuffer(weights, _WEIGHTS)
-                yield index, Piece(bits, num_bits, symbols, num_symbols, weights, metrics)
+                yield index, Batch(bits, num_bits, symbols, num_symbols, weights, metrics)
 
     @functools.cached_property
     def _holds_information(self) -> frozenset[int]:
@@ -166,7 +165,7 @@ class Store:
             raise OSError(f"{self.path} {self._problem(error)}.") from None
 
     def _problem(self, error: sqlite3.Error) -> str:
-        code, lock = getattr(error, "sqlite_errorname", ""), locks.lock_folder(self.path)
+        code, lock = getattr(error, "sqlite_errorname", ""), lock_folder(self.path)
         if code.startswith("SQLITE_BUSY") and lock.exists():
             return (
                 "is in use by another process, or was when that was killed; a file system without "
@@ -221,3 +220,28 @@ def _difference(stored: Any, given: Any, path: str = "") -> str:
         return f"{path} has {sorted(stored)} there, {sorted(given)} here"
     key = next(key for key in stored if stored[key] != given[key])
     return _difference(stored[key], given[key], f"{path}.{key}".lstrip("."))
+
+
+def connect(path: Path) -> sqlite3.Connection:
+    """Where the system has no locks, as on some NFS and Lustre mounts, a folder serves as one."""
+    uses_folder = sys.platform != "win32" and (lock_folder(path).exists() or _lacks_locks(path))
+    target = f"{path.absolute().as_uri()}?vfs=unix-dotfile" if uses_folder else path
+    return sqlite3.connect(target, timeout=0.5, isolation_level=None, uri=uses_folder)
+
+
+def lock_folder(path: Path) -> Path:
+    """Unlike a lock of the system, it outlives a process that is killed."""
+    return path.with_name(f"{path.name}.lock")
+
+
+def _lacks_locks(path: Path) -> bool:
+    """SQLite cannot tell: it reports one refusal as a lock that another process holds."""
+    import fcntl
+
+    # If not even a file can be made, SQLite will say why.
+    with contextlib.suppress(OSError), tempfile.TemporaryFile(dir=path.parent) as file:
+        try:
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return True
+    return False

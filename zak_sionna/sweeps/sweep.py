@@ -55,15 +55,15 @@ def sweep(
         frames: The most frames a point.
         target_errors: Stop a point after the batch that brings this many block errors.
         seed: The seed of all random draws, a non-negative integer.
-        batch_size: The frames of one piece. By default that of the sweep in ``out``, or what fits
+        batch_size: The frames of one batch. By default that of the sweep in ``out``, or what fits
             in about 1 GiB, at most 256; fewer, with a warning, if a process may not use that much.
-        out: A folder for the pieces and the results. The same call resumes from it, and one with
+        out: A folder for the batches and the results. The same call resumes from it, and one with
             more ``frames`` extends it. Other settings are refused, and so is a link that no longer
             does what it did.
-        scheduler: The address of a Dask scheduler whose workers run the pieces.
+        scheduler: The address of a Dask scheduler whose workers run the batches.
         description: Stored with the settings. With ``out`` it is required for a link that has no
             config, where it stands for the link's settings: change it when they change.
-        progress: Called after each piece with a link's name, the frames done and their total.
+        progress: Called after each batch with a link's name, the frames done and their total.
         importance_sampling: Draw mostly deep fades, and weigh each frame so that the rates stay
             unbiased. Rare errors then take far fewer frames. It needs a :class:`Link` on a
             :class:`PowerDelayProfile` or on Sionna's ``RayleighBlockFading``.

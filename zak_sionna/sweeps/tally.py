@@ -1,4 +1,4 @@
-"""The points of a sweep, and the counts that their pieces add up to."""
+"""The points of a sweep, and the counts that their batches add up to."""
 
 import math
 import warnings
@@ -68,7 +68,7 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Piece:
+class Batch:
     """The errors of each user's frames in one seeded batch, and how many items a frame has.
 
     Attributes:
@@ -85,7 +85,7 @@ class Piece:
 
 @dataclass(frozen=True)
 class Budget:
-    """When a point stops: at ``frames``, or after the piece that reaches a target."""
+    """When a point stops: at ``frames``, or after the batch that reaches a target."""
 
     frames: int
     target_errors: int | None
@@ -96,12 +96,12 @@ class Budget:
 
 
 class Tally:
-    """Adds up the pieces of a point in order, so the counts never depend on who ran them when."""
+    """Adds up the batches of a point in order, so the counts never depend on who ran them when."""
 
     def __init__(self, point: Point, budget: Budget) -> None:
         self.point, self.budget = point, budget
-        self.num_pieces = 0
-        self._early: dict[int, Piece] = {}
+        self.num_batches = 0
+        self._early: dict[int, Batch] = {}
         heaviest = HEAVIEST_FRAME if point.weighted else 1.0
         self._bits, self._blocks, self._symbols, *self._users = (
             ErrorCount(0, heaviest) for _ in range(3 + (point.num_users or 0))
@@ -130,28 +130,28 @@ class Tally:
         return high - low <= 2 * precision * value
 
     def has(self, index: int) -> bool:
-        return index < self.num_pieces or index in self._early
+        return index < self.num_batches or index in self._early
 
-    def add(self, index: int, piece: Piece) -> None:
-        self._early[index] = piece
-        while self.num_pieces in self._early and not self.done:
-            piece = self._early.pop(self.num_pieces)
+    def add(self, index: int, batch: Batch) -> None:
+        self._early[index] = batch
+        while self.num_batches in self._early and not self.done:
+            batch = self._early.pop(self.num_batches)
             bits, symbols = (
                 errors.reshape(-1, self.point.num_users or 1)[: self.budget.frames - self.frames]
-                for errors in (piece.bit_errors, piece.symbol_errors)
+                for errors in (batch.bit_errors, batch.symbol_errors)
             )
             blocks = bits > 0
-            weights = None if piece.weights is None else piece.weights[: len(bits)]
+            weights = None if batch.weights is None else batch.weights[: len(bits)]
             # The users of a frame share a channel draw, so together they are one trial.
             for count, errors, size in (
-                (self._bits, bits, piece.num_bits),
+                (self._bits, bits, batch.num_bits),
                 (self._blocks, blocks, 1),
-                (self._symbols, symbols, piece.num_symbols),
+                (self._symbols, symbols, batch.num_symbols),
             ):
                 count.size = size * errors.shape[1]
                 count.add(errors.sum(1), weights)
             errors, size = (
-                (symbols, piece.num_symbols) if piece.num_symbols else (bits, piece.num_bits)
+                (symbols, batch.num_symbols) if batch.num_symbols else (bits, batch.num_bits)
             )
             if self.point.coded:
                 errors, size = blocks, 1
@@ -160,10 +160,10 @@ class Tally:
                 count.add(own, weights)
             shares = np.ones(len(bits)) if weights is None else weights
             self._weight += math.fsum(shares)
-            for name, values in piece.metrics.items():
+            for name, values in batch.metrics.items():
                 means = values.reshape(-1, bits.shape[1])[: len(bits)].mean(1, float)
                 self._metrics[name] = self._metrics.get(name, 0) + math.fsum(shares * means)
-            self.num_pieces += 1
+            self.num_batches += 1
             self.done = self._has_enough()
 
     def row(self) -> Row:

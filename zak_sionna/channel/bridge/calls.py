@@ -10,7 +10,7 @@ from sionna.phy import config
 from sionna.phy.channel import CIRDataset
 
 from zak_sionna.channel.bridge.stated import is_sionnas_own, topology
-from zak_sionna.channel.cir_axes import checked_cir
+from zak_sionna.channel.cir import checked_cir
 from zak_sionna.numerics.batching import merge_batch
 from zak_sionna.numerics.randomness import borrowed_generators
 from zak_sionna.numerics.tensors import scaled

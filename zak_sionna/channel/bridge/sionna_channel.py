@@ -13,7 +13,7 @@ from zak_sionna.arguments import checks
 from zak_sionna.arguments.casting import complex_dtype, precision_of, require
 from zak_sionna.channel.bridge import stated
 from zak_sionna.channel.bridge.survey import Surveyed
-from zak_sionna.channel.cir_axes import by_pair, checked_cir
+from zak_sionna.channel.cir import by_pair, checked_cir
 from zak_sionna.channel.model import FadingModel, Request, Traits
 from zak_sionna.channel.sampled import SampledRealization, half_span, time_steps
 from zak_sionna.dd.grid import DDGrid

@@ -12,7 +12,7 @@ from sionna.phy.channel import CIRDataset
 
 from zak_sionna.channel.bridge.calls import Caller, Draw
 from zak_sionna.channel.bridge.stated import dataset_entries, stated_doppler, topology
-from zak_sionna.channel.cir_axes import antennas_in
+from zak_sionna.channel.cir import antennas_in
 from zak_sionna.channel.model import DelayProfile
 from zak_sionna.numerics.randomness import borrowed_generators
 

@@ -12,7 +12,7 @@ from sionna.phy.channel.tr38901 import CDL, TDL, AntennaArray
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.antennas import SISO
 from zak_sionna.arguments.casting import precision_of
-from zak_sionna.channel.cir_axes import by_pair, checked_cir
+from zak_sionna.channel.cir import by_pair, checked_cir
 from zak_sionna.channel.model import DelayProfile, FadingModel, Request, Traits
 from zak_sionna.channel.sampled import SampledRealization, time_steps
 from zak_sionna.dd.grid import DDGrid

@@ -1,1 +1,1 @@
-"""Power-delay profiles from files. Only ``profile`` needs TensorFlow."""
+"""Power-delay profiles from files."""

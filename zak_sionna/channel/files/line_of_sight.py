@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 
 from zak_sionna.channel.files import headings
+from zak_sionna.channel.files.cells import NUMBER, Cell, number
 from zak_sionna.channel.files.headings import no_unit, unit_of, words
-from zak_sionna.channel.files.numerals import NUMBER, Cell, number
 from zak_sionna.channel.files.quantities import RANDOM_SHIFT, decibels
 from zak_sionna.channel.files.table import Column, Table
 

@@ -4,8 +4,8 @@ import json
 import re
 from typing import Any
 
+from zak_sionna.channel.files.cells import Cell
 from zak_sionna.channel.files.headings import EXAMPLE
-from zak_sionna.channel.files.numerals import Cell
 from zak_sionna.channel.files.table import Column, Table
 
 _NEEDED = {"delays", "powers", "los", "scale_delays"}

@@ -1,17 +1,32 @@
 """What a code offers a link."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
+from zak_sionna.arguments.casting import as_tensor, require
 from zak_sionna.layers.internals import call_scope
 from zak_sionna.links.codes.blocks import Segmentation
-from zak_sionna.links.codes.codewords import codeword_reader
-from zak_sionna.links.codes.sionna_codes import check_code, fitted, within_range_of
+from zak_sionna.links.codes.sionna_codes import check_code, codeword_reader, fitted, within_range_of
 
 BitSource = Callable[[Any], tf.Tensor]
+
+
+def checked_bits(bits: Any, shape: Sequence[Any], dtype: tf.DType) -> tf.Tensor:
+    """A caller's information bits, as numbers or booleans."""
+    if (bits.dtype == tf.bool) if tf.is_tensor(bits) else np.asarray(bits).dtype == bool:
+        bits = tf.cast(bits, dtype)
+    bits, wanted = as_tensor("bits", bits, dtype), tf.TensorShape(shape)
+    if not bits.shape.is_compatible_with(wanted):
+        raise ValueError(
+            f"bits has shape {bits.shape} but must be {wanted}: give num_information_bits for each "
+            "frame, and for each user or stream."
+        )
+    is_bit = tf.equal(bits, 0) | tf.equal(bits, 1)
+    return require(is_bit, tf.ensure_shape(bits, wanted), "bits holds {}: give only 0 and 1.")
 
 
 class FrameCode(abc.ABC):

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 from sionna.phy.fec.conv import BCJRDecoder, ConvEncoder
-from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder, LDPCBPDecoder
+from sionna.phy.fec.linear import OSDecoder
 from sionna.phy.fec.turbo import TurboDecoder, TurboEncoder
 
 from zak_sionna.layers.adapter import SionnaLayer, new_block
@@ -116,3 +117,23 @@ def check_code(code: Segmentation, encoder: Any, decoder: Any) -> None:
                 f"decoder was made for LDPC5GEncoder{theirs}, but the link sends with "
                 f"LDPC5GEncoder{ours}: make it for that, or give its own as encoder too."
             )
+
+
+def codeword_reader(code: Segmentation, encoder: Any, decoder: Any) -> np.ndarray | None:
+    """``[n, k]``, for a decoder that returns codewords: one times this, modulo 2, is its bits."""
+    if not (isinstance(decoder, SionnaLayer) and type(decoder.block) in (OSDecoder, LDPCBPDecoder)):
+        return None
+    k, n = code.k, code.n
+    generator = np.reshape(encoder(tf.eye(k)[:, None]), (k, n))
+    # Gauss-Jordan elimination over GF(2); the appended identity records the row operations.
+    rows, pivots = np.hstack([generator, np.eye(k)]).astype(bool), []
+    for index, row in enumerate(rows):
+        if not row[:n].any():
+            raise ValueError(
+                "encoder's generator matrix has dependent rows: give one of full rank."
+            )
+        pivots.append(row.argmax())
+        rows[rows[:, pivots[-1]] & (np.arange(k) != index)] ^= row
+    reader = np.zeros((n, k), np.uint8)
+    reader[pivots] = rows[:, n:]
+    return reader

@@ -14,8 +14,7 @@ from zak_sionna.channel.source import ChannelSource
 from zak_sionna.dd.prior import jakes_shifts, num_jakes_shifts
 from zak_sionna.links.ofdm.layout import OFDMLayout
 from zak_sionna.links.parts import ChannelEstimator, Pair
-from zak_sionna.numerics.tensors import as_complex, epsilon, power, scaled
-from zak_sionna.numerics.trig import sinc
+from zak_sionna.numerics.tensors import as_complex, epsilon, power, scaled, sinc
 
 
 class OFDMPrior:
@@ -35,7 +34,7 @@ class OFDMPrior:
         return interference_ratio(shift, layout.spacing, layout.num_subcarriers) * layout.mean_power
 
     def covariances(self) -> tuple[tf.Tensor, np.ndarray]:
-        """Those of the gains that a receiver meets, between OFDM symbols and between subcarriers."""
+        """Those of the gains that a receiver meets, between symbols and between subcarriers."""
         layout, source = self.layout, self.source
         times = np.arange(layout.num_symbols) * layout.symbol_length / layout.sampling_frequency
         own = (

@@ -15,13 +15,13 @@ from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.ep_equalizer import MAX_ITERATIONS
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID, Link
-from zak_sionna.links.knowledge import TransmitterCSI
+from zak_sionna.links.csit import TransmitterCSI
 from zak_sionna.links.ofdm.estimation import OFDMPrior, PilotAidedEstimator
 from zak_sionna.links.ofdm.layout import OFDMLayout
 from zak_sionna.links.ofdm.receivers import DataAidedEstimator, Detector, ICICanceller
 from zak_sionna.links.ofdm.transmitters import OFDMPrecoder, OFDMTransmitter
 from zak_sionna.links.ofdm.waveform import OFDMWaveform
-from zak_sionna.links.passes import TurboLoop
+from zak_sionna.links.turbo import TurboLoop
 
 
 @serializable
@@ -191,8 +191,8 @@ class OFDMLink(Link):
             )
         if self.num_iter > 1 and is_downlink:
             raise ValueError(
-                f"num_iter={self.num_iter} is not supported in a downlink, whose users know neither "
-                "the others' symbols nor the channel before precoding: leave it out."
+                f"num_iter={self.num_iter} is not supported in a downlink, whose users know "
+                "neither the others' symbols nor the channel before precoding: leave it out."
             )
         if self.num_iter > 1 and not self._interpolates:
             raise ValueError(

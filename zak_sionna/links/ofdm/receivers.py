@@ -8,13 +8,12 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna.links.mapping import Mapping
-from zak_sionna.links.ofdm.doppler import time_modes
 from zak_sionna.links.ofdm.estimation import OFDMPrior
-from zak_sionna.links.ofdm.soft_receiver import SoftGrid, cancel, estimate_gains, frequency_modes
+from zak_sionna.links.ofdm.ici import SoftGrid, cancel, estimate_gains, frequency_modes, time_modes
 from zak_sionna.links.parts import ChannelEstimator, Pair, Receiver
-from zak_sionna.links.passes import Beliefs, TurboLoop
+from zak_sionna.links.turbo import Beliefs, TurboLoop
 from zak_sionna.numerics.batching import merge_batch, split_batch
-from zak_sionna.numerics.error_variance import measured_variance
+from zak_sionna.numerics.soft_symbols import measured_variance
 from zak_sionna.numerics.tensors import epsilon, pad_axis, power, safe_sqrt, scaled
 
 _LEAST_SNR, _LEAST_VARIANCE = 1e-6, 1e-5
@@ -75,7 +74,7 @@ class DataAidedEstimator(ChannelEstimator):
 
 @dataclass
 class ICICanceller(Receiver):
-    """In each turbo iteration it subtracts the ICI and the other streams, as far as it knows them."""
+    """In each turbo iteration it subtracts the ICI and the other streams, as far as known."""
 
     detector: Detector
     loop: TurboLoop

@@ -12,8 +12,8 @@ from zak_sionna.arguments.casting import precision_of
 from zak_sionna.dd.filters import half_widths_of, resize, tap_indices
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.precoding import user_amplitudes
-from zak_sionna.links.knowledge import TransmitterCSI
-from zak_sionna.links.ofdm.doppler import NUM_ORDERS
+from zak_sionna.links.csit import TransmitterCSI
+from zak_sionna.links.ofdm.ici import NUM_ORDERS
 from zak_sionna.links.ofdm.layout import OFDMLayout
 from zak_sionna.links.ofdm.waveform import OFDMWaveform
 from zak_sionna.links.parts import Transmitter, TrueCSI

@@ -12,7 +12,7 @@ from sionna.phy import channel as sionna_channel
 from zak_sionna.arguments.casting import precision_of
 from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.channel.source import ChannelSource
-from zak_sionna.links.ofdm.doppler import over_window
+from zak_sionna.links.ofdm.ici import over_window
 from zak_sionna.links.ofdm.layout import OFDMLayout
 from zak_sionna.links.parts import Propagation, Shaping, Waveform
 from zak_sionna.numerics.batching import merge_batch

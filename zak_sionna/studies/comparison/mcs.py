@@ -1,4 +1,4 @@
-"""The 5G modulation and coding schemes, and a forecast of how each would fare.
+"""The 5G modulation and coding mcs_table, and a forecast of how each would fare.
 
 A frame's mutual information is turned into the SNR at which white noise would leave as much. The
 frame should then get through under any scheme whose threshold lies below that. Forecasts only say
@@ -44,7 +44,7 @@ class MCS:
 
 
 @functools.cache
-def schemes() -> list[MCS]:
+def mcs_table() -> list[MCS]:
     """All those whose rate Sionna's encoder takes, by the bits that a symbol carries."""
     found: dict[tuple[int, float], MCS] = {}
     for table, size in _TABLE_SIZES.items():
@@ -75,19 +75,19 @@ def effective_snr_db(num_bits_per_symbol: int, information: np.ndarray) -> np.nd
     return np.interp(np.minimum(information, 0.999), _information(num_bits_per_symbol), _SNRS_DB)
 
 
-def forecast(snrs_db: np.ndarray, threshold_db: float) -> float:
+def predicted_bler(snrs_db: np.ndarray, threshold_db: float) -> float:
     """The BLER of frames with these effective SNRs."""
     return float(special.ndtr((threshold_db - snrs_db) / _WATERFALL_DB).mean())
 
 
 def correction_db(snrs_db: np.ndarray, threshold_db: float, errors: int) -> float:
     """The least shift of a threshold for its forecast to match the decoder's count of errors."""
-    expected = forecast(snrs_db, threshold_db) * snrs_db.size
+    expected = predicted_bler(snrs_db, threshold_db) * snrs_db.size
     matched = float(np.clip(expected, errors - 0.5, errors + 0.5))
     if matched == expected:
         return 0.0
 
     def excess(shift_db: float) -> float:
-        return forecast(snrs_db, threshold_db + shift_db) * snrs_db.size - matched
+        return predicted_bler(snrs_db, threshold_db + shift_db) * snrs_db.size - matched
 
     return float(optimize.brentq(excess, -99, 99))

@@ -1,20 +1,28 @@
-"""The tables and figures of a comparison, and what it has to say about them."""
+"""The tables and figures of a comparison, and its verdict from paired differences."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
-from zak_sionna.studies.comparison.contest import Record
-from zak_sionna.studies.comparison.picking import CRITERIA, RELIABLE, THROUGHPUT, Goal
-from zak_sionna.studies.comparison.plan import Plan
-from zak_sionna.studies.comparison.terms import Condition, in_band_snr_db
-from zak_sionna.studies.comparison.verdict import TITLES, in_words, verdicts
+import numpy as np
+
+from zak_sionna.studies.comparison.evaluation import Record
+from zak_sionna.studies.comparison.search import CRITERIA, RELIABLE, TARGET_BLER, THROUGHPUT, Goal
+from zak_sionna.studies.comparison.systems import OFDM
+from zak_sionna.studies.comparison.terms import Condition, Plan, in_band_snr_db
 from zak_sionna.sweeps.diagnostics import is_overconfident
 from zak_sionna.sweeps.files import write_csv
 from zak_sionna.sweeps.plots import draw_curves, new_figure, save_figure
+from zak_sionna.sweeps.statistics import Estimate, mean_interval
 from zak_sionna.sweeps.tally import Row
 
+TITLES = {
+    THROUGHPUT: "Highest throughput",
+    RELIABLE: f"Highest throughput at a BLER of at most {TARGET_BLER:.0%}",
+}
+LEVEL = "neither"
 _STEMS = {THROUGHPUT: "spectral_efficiency", RELIABLE: "spectral_efficiency_reliable"}
 _PLOTTED = (*_STEMS.values(), *(f"{stem}_vs_snr" for stem in _STEMS.values()), "bler")
 FILES = (*(f"{s}.{x}" for s in _PLOTTED for x in ("png", "csv")), "settings.csv", "verdict.csv")
@@ -25,6 +33,42 @@ _SETTINGS = (
     *("leakage_db", "papr_db", "papr_db_99", "receiver_ms", "mse_over_no_eff_db"),
 )
 _NOTABLE_GAIN = 0.05
+
+
+def difference(ours: np.ndarray, theirs: np.ndarray) -> Estimate:
+    """Of what each frame delivered. Frames that all agree leave room for a rare one to differ."""
+    gaps = ours - theirs
+    mean, margin = float(gaps.mean()), 3 * max(ours.max(), theirs.max()) / len(gaps)
+    if len(gaps) > 1:
+        margin = max(margin, mean_interval(gaps).high - mean)
+    return Estimate(mean, mean - margin, mean + margin)
+
+
+def verdicts(delivered: Mapping[str, Mapping[Goal, np.ndarray]]) -> Iterator[Row]:
+    """Each system against OFDM, from the bits a second and hertz of each frame."""
+    for name, frames in delivered.items():
+        for goal in frames if name != OFDM else ():
+            gap, low, high, _ = difference(frames[goal], delivered[OFDM][goal])
+            winner = name if low > 0 else OFDM if high < 0 else LEVEL
+            where = {"link": name, "criterion": goal.criterion, **goal.condition._asdict()}
+            gaps = {"over_ofdm": gap, "over_ofdm_low": low, "over_ofdm_high": high}
+            yield where | gaps | {"winner": winner}
+
+
+def in_words(rows: Sequence[Row]) -> str:
+    """For verdicts at one SNR."""
+    lines = []
+    for criterion, title in TITLES.items():
+        lines.append(f"{title}, with the settings found and by paired 95 % intervals:")
+        chosen = (row for row in rows if row["criterion"] == criterion)
+        for name, group in groupby(chosen, lambda row: row["link"]):
+            results = sorted((row["max_doppler"], row["winner"]) for row in group)
+            parts = []
+            for winner, words in (name, "beats"), (OFDM, "loses to"), (LEVEL, "is level with"):
+                if shifts := [f"{shift / 1e3:g}" for shift, won in results if won == winner]:
+                    parts.append(f"{words} OFDM at {', '.join(shifts)} kHz")
+            lines.append(f"  {name} {'; '.join(parts)}.")
+    return "\n".join(lines)
 
 
 class Summary(NamedTuple):
@@ -48,7 +92,7 @@ def write_outputs(plan: Plan, records: Mapping[str, Record], out: Path) -> Summa
             title = f"{TITLES[criterion]}, {where}: lower bounds"
             _plot(out / name, rows(criterion, conditions), x, "spectral_efficiency", title)
     curves = [row for record in records.values() for row in record.bler_curve]
-    _plot(out / "bler", curves, "ebno_db", "bler", f"{plan.common_scheme}, {shift}")
+    _plot(out / "bler", curves, "ebno_db", "bler", f"{plan.common_mcs}, {shift}")
 
     conditions = sorted(plan.conditions)
     settings = [
@@ -57,7 +101,7 @@ def write_outputs(plan: Plan, records: Mapping[str, Record], out: Path) -> Summa
         for row in rows(criterion, conditions)
     ]
     write_csv(out / "settings.csv", settings)
-    _warn_about(settings, plan.most_schemes)
+    _warn_about(settings, plan.most_mcs_trials)
     goals = [Goal(criterion, condition) for criterion in CRITERIA for condition in conditions]
     judged = list(verdicts({n: {g: r.delivered[g] for g in goals} for n, r in records.items()}))
     write_csv(out / "verdict.csv", judged)
@@ -84,8 +128,8 @@ def _plot(stem: Path, rows: Sequence[Row], x: str, y: str, title: str) -> None:
     save_figure(figure, stem.with_suffix(".png"))
 
 
-def _warn_about(settings: Sequence[Row], most_schemes: int | None) -> None:
-    limited = most_schemes is not None
+def _warn_about(settings: Sequence[Row], most_mcs_trials: int | None) -> None:
+    limited = most_mcs_trials is not None
     for name in dict.fromkeys(row["link"] for row in settings):
         own = [row for row in settings if row["link"] == name]
         edges = {edge: None for row in own for edge in row["at_edge"].split(", ") if edge}
@@ -94,7 +138,7 @@ def _warn_about(settings: Sequence[Row], most_schemes: int | None) -> None:
         findings = {
             f"chose at the edge of what was offered ({', '.join(edges)})": edges,
             f"might gain over {_NOTABLE_GAIN:.0%} from an untried MCS in {len(gains)} rows "
-            f"(run again with --mcs-trials above {most_schemes})": limited and gains,
+            f"(run again with --mcs-trials above {most_mcs_trials})": limited and gains,
             f"misses the target BLER in {len(missed)} rows, which count as nothing": missed,
             "has a no_eff that is over 2 dB too small": any(map(is_overconfident, own)),
         }

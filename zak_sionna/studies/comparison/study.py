@@ -10,12 +10,12 @@ from typing import Any
 
 from zak_sionna.arguments import checks
 from zak_sionna.links.base import Link
-from zak_sionna.studies.comparison.candidates import Candidate, Links
-from zak_sionna.studies.comparison.climbing import first_guess
-from zak_sionna.studies.comparison.contest import Contest, Record
+from zak_sionna.studies.comparison.evaluation import Evaluation, Record
 from zak_sionna.studies.comparison.outputs import FILES, Summary, write_outputs
-from zak_sionna.studies.comparison.plan import Plan
+from zak_sionna.studies.comparison.search import first_guess
 from zak_sionna.studies.comparison.systems import OFDM, THP, systems_for
+from zak_sionna.studies.comparison.terms import Plan
+from zak_sionna.studies.comparison.trials import Candidate, Links
 from zak_sionna.sweeps import limits
 from zak_sionna.sweeps.batch_size import check_memory, default_batch_size
 from zak_sionna.sweeps.engine import Run, executor_for
@@ -72,7 +72,7 @@ def _compare(plan: Plan, out: Path, run: Run) -> Summary:
         selection = GrowingSweep(store, terms, choosing, executor)
         report = GrowingSweep(opened("report"), terms, judging, executor)
         for start in starts:
-            records[start.system.name] = Contest(plan, links, selection, report).enter(start)
+            records[start.system.name] = Evaluation(plan, links, selection, report).enter(start)
         return write_outputs(plan, records, out)
 
 
@@ -81,7 +81,7 @@ def _entrants(plan: Plan, links: Links) -> Iterator[tuple[Candidate, Link]]:
     for system in systems_for(plan.setup):
         if plan.quick and system.name == THP:
             continue
-        start = first_guess(system, plan.common_scheme, plan.shifts[-1])
+        start = first_guess(system, plan.common_mcs, plan.shifts[-1])
         try:
             for condition in *plan.conditions, *plan.bler_curve:
                 links.point(start, condition)

@@ -9,15 +9,14 @@ import numpy as np
 
 from zak_sionna.dd.grid import DDGrid, DDSupport
 from zak_sionna.dd.pulses import RRCPulse
-from zak_sionna.links.default_pilots import guard_for
-from zak_sionna.links.guard_strip import strip_for
+from zak_sionna.links.default_pilots import guard_for, strip_for
 from zak_sionna.links.ofdm.layout import OFDMLayout
 from zak_sionna.studies.catalog import LINKS
 from zak_sionna.studies.comparison.terms import grids_like
 from zak_sionna.studies.setup import Setup
 
 OFDM, THP, PDR = "ofdm", "precoded-thp", "PDR"
-PASSES = 4
+TURBO_ITERATIONS = 4
 _PDRS_DB = tuple(range(-26, 10, 2))
 _SPACINGS = (0.5, 0.7, 1, 1.4, 2, 3, 4)  # in Doppler periods
 _PILOT_COUNTS = (2, 3, 4, *(round(2 ** (step / 2)) for step in range(5, 25)))
@@ -25,7 +24,7 @@ _BOOSTS_DB = (-3, 0, 3, 6, 9)
 
 
 @dataclass(frozen=True)
-class Dial:
+class Parameter:
     """One thing to choose, from values in their order.
 
     Attributes:
@@ -58,13 +57,13 @@ class System:
 
     Attributes:
         link: Its entry in the catalogue.
-        design: Takes the values of the dials, but for the PDR, which needs no new link.
+        design: Takes the values of the parameters, but for the PDR, which needs no new link.
         needs_csit: Whether its transmitter must know the channel.
     """
 
     name: str
     link: str
-    dials: Sequence[Dial]
+    parameters: Sequence[Parameter]
     design: Callable[..., Design]
     needs_csit: bool
 
@@ -84,12 +83,12 @@ def systems_for(setup: Setup) -> Iterator[System]:
         yield replace(_inverting(setup, "precoded-rzf", csit="predicted"), name="predicted")
 
 
-def _pdr(guess_db: float) -> Dial:
-    return Dial(PDR, _PDRS_DB, lambda _: guess_db)
+def _pdr(guess_db: float) -> Parameter:
+    return Parameter(PDR, _PDRS_DB, lambda _: guess_db)
 
 
-def _rolloff(setup: Setup) -> Dial:
-    return Dial("roll-off", grids_like(setup.grid), is_set_once=True)
+def _rolloff(setup: Setup) -> Parameter:
+    return Parameter("roll-off", grids_like(setup.grid), is_set_once=True)
 
 
 def _in_words(grid: DDGrid) -> str:
@@ -121,8 +120,8 @@ def _conventional(setup: Setup) -> System:
         support = DDSupport(delays.k_min, delays.k_max, l_max)
         return Design(grid, {"support": support}, f"{_in_words(grid)}, l_max {l_max}")
 
-    dials = [_pdr(-2), Dial("l_max", reaches, lambda shift: shift * grid.duration + 1.5)]
-    return System("conventional", "conventional", dials, design, False)
+    parameters = [_pdr(-2), Parameter("l_max", reaches, lambda shift: shift * grid.duration + 1.5)]
+    return System("conventional", "conventional", parameters, design, False)
 
 
 def _iterative(setup: Setup) -> System:
@@ -137,9 +136,11 @@ def _iterative(setup: Setup) -> System:
             rows, _ = guard_for(replace(setup, grid=grid).source, 0.0)
             pilots = rows, min(width, grid.num_doppler_bins)
         words = "spread pilot" if pilots == "spread" else "guard {} × {}".format(*pilots)
-        return Design(grid, {"pilots": pilots, "iterations": PASSES}, f"{_in_words(grid)}, {words}")
+        return Design(
+            grid, {"pilots": pilots, "iterations": TURBO_ITERATIONS}, f"{_in_words(grid)}, {words}"
+        )
 
-    pilots = Dial("pilots", widths, lambda shift: guard_for(tightest.source, shift)[1])
+    pilots = Parameter("pilots", widths, lambda shift: guard_for(tightest.source, shift)[1])
     return System("iterative", "iterative", [_pdr(-8), _rolloff(setup), pilots], design, False)
 
 
@@ -149,7 +150,7 @@ def _ofdm(setup: Setup) -> System:
     precodes = setup.antennas.is_downlink
     fixed = {
         "guard_band": 1 - grid.bandwidth / grid.occupied_bandwidth,
-        "iterations": 1 if precodes else PASSES,
+        "iterations": 1 if precodes else TURBO_ITERATIONS,
     }
 
     def design(factor: float, in_time: int, in_frequency: int, boost_db: float) -> Design:
@@ -163,10 +164,10 @@ def _ofdm(setup: Setup) -> System:
         )
         return Design(grid, fixed | options | {"pilot_boost_db": boost_db}, words)
 
-    dials = [
-        Dial("spacing", _SPACINGS, lambda shift: 0.7 + 4 * shift / grid.doppler_period),
-        Dial("pilot symbols", _PILOT_COUNTS, lambda shift: 2 * shift * grid.duration + 1.5),
-        Dial("pilot subcarriers", _PILOT_COUNTS, lambda _: delay * grid.bandwidth + 2, True),
-        Dial("pilot boost", _BOOSTS_DB, lambda _: 3, True),
+    parameters = [
+        Parameter("spacing", _SPACINGS, lambda shift: 0.7 + 4 * shift / grid.doppler_period),
+        Parameter("pilot symbols", _PILOT_COUNTS, lambda shift: 2 * shift * grid.duration + 1.5),
+        Parameter("pilot subcarriers", _PILOT_COUNTS, lambda _: delay * grid.bandwidth + 2, True),
+        Parameter("pilot boost", _BOOSTS_DB, lambda _: 3, True),
     ]
-    return System(OFDM, OFDM, dials, design, precodes)
+    return System(OFDM, OFDM, parameters, design, precodes)

@@ -1,25 +1,111 @@
-"""What the draws set aside for choosing tell of one system's candidates."""
+"""A system's candidate settings as links, and what the draws for the selection tell of them."""
 
 import functools
+import gc
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from zak_sionna.studies.comparison.candidates import Candidate, Links
+from zak_sionna.links.base import Link
 from zak_sionna.studies.comparison.mcs import (
     MCS,
     correction_db,
     effective_snr_db,
-    forecast,
-    schemes,
+    mcs_table,
+    predicted_bler,
 )
-from zak_sionna.studies.comparison.terms import Condition
+from zak_sionna.studies.comparison.systems import PDR, Design, System
+from zak_sionna.studies.comparison.terms import Condition, in_band_snr_db, total_snr_db_of
+from zak_sionna.studies.setup import Setup
+from zak_sionna.sweeps.engine import make_point
 from zak_sionna.sweeps.growing import GrowingSweep
+from zak_sionna.sweeps.tally import Point
 
+_KEPT = 7
 # A receiver with passes leaves a frame as soon as it is decoded, and gains little on one that it
 # cannot decode. So its LLRs understate what other schemes would do, by this share of the step to
 # them. At 0.5, the forecasts for Veh-A are a little hopeful, which running the decoder corrects.
-_GAIN_OF_PASSES = 0.5
+_TURBO_GAIN = 0.5
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """``positions`` index the values of the system's parameters."""
+
+    system: System
+    positions: tuple[int, ...]
+    mcs: MCS
+
+    @functools.cached_property
+    def design(self) -> Design:
+        return self.system.design(*(value for name, value in self._values.items() if name != PDR))
+
+    @property
+    def pdr_db(self) -> float | None:
+        return self._values.get(PDR)
+
+    @property
+    def is_turbo(self) -> bool:
+        return bool(self.design.options.get("iterations", 1) > 1)
+
+    @property
+    def _values(self) -> dict[str, Any]:
+        pairs = zip(self.system.parameters, self.positions, strict=True)
+        return {parameter.name: parameter.values[position] for parameter, position in pairs}
+
+    @property
+    def setting(self) -> str:
+        return f"{self.mcs}, {self.design.words}"
+
+    @property
+    def name(self) -> str:
+        """That of its link, which all PDRs share."""
+        return f"{self.system.name}: {self.setting}"
+
+    @property
+    def edges(self) -> list[str]:
+        """The parameters that stand at their first or last value."""
+        pairs = zip(self.system.parameters, self.positions, strict=True)
+        return [d.name for d, at in pairs if len(d.values) > 1 and at in (0, len(d.values) - 1)]
+
+
+class Links:
+    """Builds the candidates' links. A compiled one holds up to 0.3 GiB, so most are let go.
+
+    Attributes:
+        live: By name, for an executor to run.
+    """
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self.live: dict[str, Link] = {}
+
+    def __call__(self, candidate: Candidate) -> Link:
+        if (link := self.live.pop(candidate.name, None)) is None:
+            (grid, options, _), mcs = candidate.design, candidate.mcs
+            coding = {"num_bits_per_symbol": mcs.num_bits_per_symbol, "coderate": mcs.coderate}
+            link = replace(self.setup, grid=grid).link(candidate.system.link, **coding, **options)
+            self.keep(_KEPT - 1)
+        self.live[candidate.name] = link
+        return link
+
+    def keep(self, count: int) -> None:
+        """Let go of all but the links used last."""
+        if len(self.live) > count:
+            for name in list(self.live)[: len(self.live) - count]:
+                del self.live[name]
+            gc.collect()  # a Keras layer refers to itself
+
+    def point(self, candidate: Candidate, condition: Condition) -> Point:
+        link, snr_db = self(candidate), in_band_snr_db(self.setup.grid, condition.total_snr_db)
+        return make_point(
+            candidate.name,
+            link,
+            total_snr_db=total_snr_db_of(link, snr_db),
+            max_doppler=condition.max_doppler,
+            pdr_db=candidate.pdr_db,
+        )
 
 
 @dataclass(frozen=True)
@@ -45,15 +131,15 @@ class Trial:
         if mcs == self.candidate.mcs:
             return float(self.failed.mean())
         step_db = abs(mcs.threshold_db - self.candidate.mcs.threshold_db)
-        gain_db = _GAIN_OF_PASSES * step_db if self.candidate.has_passes else 0.0
-        return forecast(self.snrs_db + gain_db, mcs.threshold_db + self._correction_db)
+        gain_db = _TURBO_GAIN * step_db if self.candidate.is_turbo else 0.0
+        return predicted_bler(self.snrs_db + gain_db, mcs.threshold_db + self._correction_db)
 
     @functools.cached_property
     def promise(self) -> float:
         """The most that any scheme should carry. It scatters less than a count of errors."""
         return max(
-            self.peak_with(mcs) * (1 - forecast(self.snrs_db, mcs.threshold_db))
-            for mcs in schemes()
+            self.peak_with(mcs) * (1 - predicted_bler(self.snrs_db, mcs.threshold_db))
+            for mcs in mcs_table()
         )
 
     @functools.cached_property

@@ -6,20 +6,46 @@ inputs. TensorFlow in turn loads it only for the very operations from which it w
 
 import contextlib
 import functools
+import hashlib
+import io
 import re
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 from zak_sionna._cache_switch import EXCHANGE, VARIABLE, is_wanted
 from zak_sionna.layers.internals import optimised_graph, session_config
 from zak_sionna.sweeps.cache import folder
-from zak_sionna.sweeps.cache.keys import key_of
-from zak_sionna.sweeps.cache.names import without_serial_numbers
-from zak_sionna.sweeps.cache.program import Program, digest
+from zak_sionna.sweeps.cache.keys import key_of, without_serial_numbers
 
 _STORING = re.compile(f"serializ.*thunk|thunk.*serializ|ToProto|{EXCHANGE}", re.IGNORECASE)
+
+
+class Program(NamedTuple):
+    """Its code, and a run that it must repeat to the bit before it is trusted again."""
+
+    name: bytes  # under which TensorFlow looks for the code
+    code: bytes
+    graph: bytes  # as TensorFlow's optimiser leaves it, which takes a second to redo
+    results: bytes  # their digest
+    inputs: list[np.ndarray]
+
+    def pack(self) -> bytes:
+        file = io.BytesIO()
+        np.savez(file, *(np.frombuffer(part, np.uint8) for part in self[:4]), *self.inputs)
+        return file.getvalue()
+
+    @classmethod
+    def unpack(cls, content: bytes) -> "Program":
+        arrays = list(np.load(io.BytesIO(content)).values())
+        name, code, graph, results = (array.tobytes() for array in arrays[:4])
+        return cls(name, code, graph, results, arrays[4:])
+
+
+def digest(results: Any) -> bytes:
+    return hashlib.sha256(b"".join(x.tobytes() for x in tf.nest.flatten(results))).digest()
 
 
 class Session:

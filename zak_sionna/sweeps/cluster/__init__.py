@@ -1,1 +1,1 @@
-"""Running a sweep's pieces on the workers of a Dask cluster."""
+"""Running a sweep's batches on the workers of a Dask cluster."""

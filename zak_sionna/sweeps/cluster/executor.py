@@ -1,7 +1,7 @@
-"""Running pieces on the workers of a Dask scheduler.
+"""Running batches on the workers of a Dask scheduler.
 
 Dask blames a worker's death on every task that was queued there, and gives a task up after a few.
-So each piece is given to one worker by name, and only the piece that it was running is blamed.
+So each batch is given to one worker by name, and only the batch that it was running is blamed.
 """
 
 import contextlib
@@ -16,10 +16,10 @@ from typing import Any
 from sionna.phy import config
 
 from zak_sionna.sweeps.cluster import worker
-from zak_sionna.sweeps.cluster.parcel import pack
+from zak_sionna.sweeps.cluster.serialized import serialize
 from zak_sionna.sweeps.cluster.watch import Watch
 from zak_sionna.sweeps.executors import Ticket
-from zak_sionna.sweeps.tally import Piece, Point
+from zak_sionna.sweeps.tally import Batch, Point
 
 try:
     import distributed
@@ -32,25 +32,25 @@ except ImportError:
 _CONNECT_SECONDS = 15
 _ANSWER_SECONDS = 5
 _POLL_SECONDS = 0.5
-_PIECES_PER_WORKER = 3
+_BATCHES_PER_WORKER = 3
 
 
 @dataclass
 class _Worker:
-    """A worker, the links that it has run, and its pieces in the order in which it runs them."""
+    """A worker, the links that it has run, and its batches in the order in which it runs them."""
 
     prepared: distributed.Future
     is_running: bool = True
     links: set[str] = field(default_factory=set)
-    pieces: dict[Ticket, distributed.Future] = field(default_factory=dict)
+    batches: dict[Ticket, distributed.Future] = field(default_factory=dict)
 
 
 class DaskExecutor:
-    """Keeps every worker busy, and runs the pieces of a lost or paused one elsewhere."""
+    """Keeps every worker busy, and runs the batches of a lost or paused one elsewhere."""
 
     def __init__(self, address: str, links: Mapping[str, Any]) -> None:
         self._links = links
-        self._parcels = {name: pack(name, link) for name, link in links.items()}
+        self._serialized = {name: serialize(name, link) for name, link in links.items()}
         try:
             self._client = distributed.Client(
                 address, timeout=_CONNECT_SECONDS, set_as_default=False
@@ -71,14 +71,14 @@ class DaskExecutor:
         return max(limits) if limits and all(limits) else None
 
     def has_room(self) -> bool:
-        return len(self._wanted) < _PIECES_PER_WORKER * max(len(self._workers), 1)
+        return len(self._wanted) < _BATCHES_PER_WORKER * max(len(self._workers), 1)
 
     def submit(self, ticket: Ticket, point: Point, seed: int, batch_size: int) -> None:
-        if point.link not in self._parcels:  # a sweep that grows has added it
-            self._parcels[point.link] = pack(point.link, self._links[point.link])
+        if point.link not in self._serialized:  # a sweep that grows has added it
+            self._serialized[point.link] = serialize(point.link, self._links[point.link])
         self._wanted[ticket] = worker.Order(self._id, batch_size, config.precision), point, seed
 
-    def finished(self) -> Iterator[tuple[Ticket, Piece]]:
+    def finished(self) -> Iterator[tuple[Ticket, Batch]]:
         if time.monotonic() >= self._next_poll:
             self._poll()
         self._hand_out()
@@ -86,13 +86,13 @@ class DaskExecutor:
         done = [
             (future, ticket, holder)
             for holder in self._workers.values()
-            for ticket, future in holder.pieces.items()
+            for ticket, future in holder.batches.items()
             if future.done()
         ]
-        # Good pieces come first, so that they are stored before an error ends the sweep.
+        # Good batches come first, so that they are stored before an error ends the sweep.
         for future, ticket, holder in sorted(done, key=lambda entry: entry[0].status != "finished"):
-            if ticket in holder.pieces and (piece := self._collect(future, ticket, holder)):
-                yield ticket, piece
+            if ticket in holder.batches and (batch := self._collect(future, ticket, holder)):
+                yield ticket, batch
 
     def close(self) -> None:
         with contextlib.closing(self._client), contextlib.suppress(OSError):
@@ -116,7 +116,7 @@ class DaskExecutor:
     def _scheduler_lost(self) -> ConnectionError:
         return ConnectionError(
             f"scheduler={self._address!r} no longer answers: start it again. With out, the same "
-            "sweep resumes from the finished pieces."
+            "sweep resumes from the finished batches."
         )
 
     def _poll(self) -> None:
@@ -138,7 +138,7 @@ class DaskExecutor:
         self._next_poll = time.monotonic() + _POLL_SECONDS
 
     def _lose(self, lost: _Worker) -> None:
-        unfinished = (t for t, f in lost.pieces.items() if f.status not in ("finished", "lost"))
+        unfinished = (t for t, f in lost.batches.items() if f.status not in ("finished", "lost"))
         if (running := next(unfinished, None)) is not None:
             self._watch.died_in(running, self._wanted[running][1])
         elif not lost.links:
@@ -148,23 +148,24 @@ class DaskExecutor:
         running = {address: w for address, w in self._workers.items() if w.is_running}
         # A worker that has loaded TensorFlow stays ready, even if Dask mislays that result.
         ready = {a: w for a, w in running.items() if w.links or w.prepared.status == "finished"}
-        placed = {ticket for holder in running.values() for ticket in holder.pieces}
+        placed = {ticket for holder in running.values() for ticket in holder.batches}
         for ticket in [ticket for ticket in self._wanted if ticket not in placed]:
             order, point, seed = self._wanted[ticket]
             if (address := self._choose(ready, ticket, point.link)) is not None:
                 holder = ready[address]
-                parcel = None if point.link in holder.links else self._parcels[point.link]
-                arguments = order, point, seed, parcel
-                holder.pieces[ticket] = self._run_at(address, worker.run_on_worker, *arguments)
+                serialized = None if point.link in holder.links else self._serialized[point.link]
+                arguments = order, point, seed, serialized
+                holder.batches[ticket] = self._run_at(address, worker.run_on_worker, *arguments)
 
     def _choose(self, ready: dict[str, _Worker], ticket: Ticket, link: str) -> str | None:
         """The least busy worker. Nothing follows a suspect, lest it be blamed for that."""
         if self._watch.suspects(ticket):  # the fault may be that of a worker which restarts
             ready = {address: w for address, w in ready.items() if link in w.links} or ready
         loads = {
-            address: len(w.pieces)
+            address: len(w.batches)
             for address, w in ready.items()
-            if len(w.pieces) < _PIECES_PER_WORKER and not any(map(self._watch.suspects, w.pieces))
+            if len(w.batches) < _BATCHES_PER_WORKER
+            and not any(map(self._watch.suspects, w.batches))
         }
         return min(loads, key=loads.__getitem__, default=None)
 
@@ -175,7 +176,9 @@ class DaskExecutor:
         return self._client.submit(*task, workers=[address], priority=priority, pure=False)
 
     def _wait(self) -> None:
-        futures = [future for holder in self._workers.values() for future in holder.pieces.values()]
+        futures = [
+            future for holder in self._workers.values() for future in holder.batches.values()
+        ]
         futures += [w.prepared for w in self._workers.values() if not w.prepared.done()]
         if not futures:
             time.sleep(_POLL_SECONDS)
@@ -190,7 +193,7 @@ class DaskExecutor:
         """``result`` would wait for ever if the worker has just gone, and the result with it."""
         return self._ask("gather", keys=[future.key]).get("data", {}).get(future.key)
 
-    def _collect(self, future: distributed.Future, ticket: Ticket, holder: _Worker) -> Piece | None:
+    def _collect(self, future: distributed.Future, ticket: Ticket, holder: _Worker) -> Batch | None:
         point = self._wanted[ticket][1]
         try:
             answer = self._fetch(future) if future.status == "finished" else future.result(1)
@@ -198,18 +201,18 @@ class DaskExecutor:
             answer = None
         except distributed.KilledWorker:  # it restarts at one address, so it was never missed
             self._lose(holder)
-            holder.pieces.clear()
+            holder.batches.clear()
             answer = None
         if answer is None:
-            holder.pieces.pop(ticket, None)
+            holder.batches.pop(ticket, None)
             holder.links.discard(point.link)
             return None
-        piece, messages = answer
+        batch, messages = answer
         for message in messages:
             warnings.warn(message, stacklevel=1)
         holder.links.add(point.link)
         self._watch.finished(ticket, point)
         del self._wanted[ticket]
         for other in self._workers.values():  # a paused one may have it too
-            other.pieces.pop(ticket, None)
-        return piece
+            other.batches.pop(ticket, None)
+        return batch

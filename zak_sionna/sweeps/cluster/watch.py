@@ -17,7 +17,7 @@ _log = logging.getLogger("zak_sionna")
 
 
 class Watch:
-    """A wall-time limit hits whichever piece happens to run; a fatal piece is hit every time."""
+    """A wall-time limit hits whichever batch happens to run; a fatal batch is hit every time."""
 
     def __init__(self, address: str) -> None:
         self._address = address
@@ -35,7 +35,7 @@ class Watch:
             self._say(f"Waiting for a worker that lives: they die while loading. {_MORE_MEMORY}")
 
     def died_in(self, ticket: Ticket, point: Point) -> None:
-        """Note that a worker was lost while it ran this piece."""
+        """Note that a worker was lost while it ran this batch."""
         self._deaths.append((ticket, point))
         self._unfinished[ticket] += 1
         if self._unfinished[ticket] >= _MOST_DEATHS:
@@ -68,7 +68,7 @@ class Watch:
         return is_due
 
     def _check_the_dead(self) -> None:
-        """A small cluster is gone before a piece has had its full number of tries."""
+        """A small cluster is gone before a batch has had its full number of tries."""
         if len(self._deaths) < 2:
             return
         ticket, point = self._deaths[-1]
@@ -100,7 +100,7 @@ def _name(point: Point) -> str:
 
 def _fatal(point: Point, count: int) -> ChildProcessError:
     return ChildProcessError(
-        f"{count} workers died while running a piece of {_name(point)}, so the sweep stops. Their "
+        f"{count} workers died while running a batch of {_name(point)}, so the sweep stops. Their "
         "logs say why; if it is memory, raise --memory-limit or lower batch_size. With out, the "
-        "finished pieces are stored, and the same sweep resumes from them."
+        "finished batches are stored, and the same sweep resumes from them."
     )

@@ -8,10 +8,10 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
-from zak_sionna.sweeps.tally import Piece, Point
+from zak_sionna.sweeps.tally import Batch, Point
 
-Answer = tuple[Piece, list[str]]
-"""A piece, and the warnings that the user would have seen of it."""
+Answer = tuple[Batch, list[str]]
+"""A batch, and the warnings that the user would have seen of it."""
 
 _KEPT_ON_WORKER = 4
 _copies: dict[tuple[str, str], Any] = {}
@@ -20,7 +20,7 @@ _in_turn = threading.Lock()
 
 @dataclass(frozen=True)
 class Order:
-    """What all pieces of one sweep share."""
+    """What all batches of one sweep share."""
 
     sweep_id: str
     batch_size: int
@@ -29,7 +29,7 @@ class Order:
 
 def versions() -> dict[str, str]:
     """Those of the libraries decide the counts, and Python's whether a parcel can be read."""
-    from zak_sionna.sweeps.pieces import library_versions
+    from zak_sionna.sweeps.executors import library_versions
 
     return library_versions() | {"python": sysconfig.get_python_version()}
 
@@ -44,24 +44,24 @@ def prepare(clients: dict[str, str]) -> None:
             )
 
 
-def run_on_worker(order: Order, point: Point, seed: int, parcel: bytes | None) -> Answer | None:
-    """Run a piece. ``None`` asks for the link's parcel, which is needed only the first time."""
+def run_on_worker(order: Order, point: Point, seed: int, serialized: bytes | None) -> Answer | None:
+    """Run a batch. ``None`` asks for the link's serialized, which is needed only the first time."""
     with _in_turn:
         from sionna.phy import config
 
-        from zak_sionna.sweeps.cluster.parcel import Copy
-        from zak_sionna.sweeps.pieces import run_piece
+        from zak_sionna.sweeps.cluster.serialized import Copy
+        from zak_sionna.sweeps.executors import run_batch
 
         key, config.precision = (order.sweep_id, point.link), order.precision
         if (copy := _copies.get(key)) is None:
-            if parcel is None:
+            if serialized is None:
                 return None
             _drop(list(_copies)[: 1 - _KEPT_ON_WORKER])
-            copy = _copies[key] = Copy(point.link, parcel)
+            copy = _copies[key] = Copy(point.link, serialized)
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-            piece = run_piece(copy.link, order.batch_size, point, seed)
+            batch = run_batch(copy.link, order.batch_size, point, seed)
         copy.check_draws()
-        return piece, [str(w.message) for w in caught if w.category is UserWarning]
+        return batch, [str(w.message) for w in caught if w.category is UserWarning]
 
 
 def forget(sweep_id: str) -> None:

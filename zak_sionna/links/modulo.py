@@ -9,20 +9,20 @@ from sionna.phy.mapping import Demapper
 
 from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.constellation import points_of
-from zak_sionna.layers.folding import FoldingDemapper, FoldingEqualizer, THPrecoder
 from zak_sionna.layers.interfaces import Equalizer
 from zak_sionna.layers.internals import layers_within
+from zak_sionna.layers.thp import FoldingDemapper, FoldingEqualizer, THPrecoder
 from zak_sionna.links.mapping import Mapping
 from zak_sionna.links.stage_checks import check_layer
 from zak_sionna.links.stages import accepts
-from zak_sionna.numerics.folding import folded, period_of
+from zak_sionna.numerics.modulo import modulo, period_of
 
-_FOLDING = (THPrecoder, FoldingEqualizer, FoldingDemapper)
+_MODULO_LAYERS = (THPrecoder, FoldingEqualizer, FoldingDemapper)
 
 
 class ModuloMapping(Mapping):
     def wrapped(self, x: tf.Tensor) -> tf.Tensor:
-        return folded(x, period_of(self.points()))
+        return modulo(x, period_of(self.points()))
 
 
 def uses_modulo(stages: dict[str, Any]) -> bool:
@@ -49,7 +49,7 @@ def check_modulo_stages(stages: dict[str, Any], points: tf.Tensor) -> None:
                     f"{name} holds a {type(layer).__name__}, which would take the shifts of "
                     "THPrecoder for errors: use FoldingEqualizer, or leave it out."
                 )
-            is_untold = isinstance(layer, _FOLDING) and not accepts(stage, "points")
+            is_untold = isinstance(layer, _MODULO_LAYERS) and not accepts(stage, "points")
             if is_untold and not _same(points_of(layer, None), points):
                 raise ValueError(
                     f"{name} holds a {type(layer).__name__} for another constellation than the "

@@ -6,25 +6,24 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna.arguments.casting import require
-from zak_sionna.numerics.error_variance import measured_variance
-from zak_sionna.numerics.tensors import power, scaled
-from zak_sionna.numerics.trig import cos_pi
+from zak_sionna.numerics.soft_symbols import measured_variance
+from zak_sionna.numerics.tensors import cos_pi, power, scaled
 
 _IMAGES = np.arange(-2, 3)
 # From this variance on, in squared periods, two harmonics are as exact as those images below it.
 _WIDE = 0.25
-_CANNOT_FOLD = "so it cannot be folded: use 4- to 256-QAM, or a linear precoder"
+_NO_MODULO = "so it cannot be folded: use 4- to 256-QAM, or a linear precoder"
 
 
 def period_of(points: tf.Tensor) -> tf.Tensor:
     """The side of the square by which ``points`` repeat without a gap."""
     count, side = points.shape[0], math.isqrt(points.shape[0])
     if side < 2 or side**2 != count:
-        raise ValueError(f"A constellation of {count} points is no square QAM, {_CANNOT_FOLD}.")
+        raise ValueError(f"A constellation of {count} points is no square QAM, {_NO_MODULO}.")
     period = 2 * tf.reduce_max(tf.math.real(points)) * side / (side - 1)
     regular = tf.constant((_levels(side)[:, None] + 1j * _levels(side)).ravel(), points.dtype)
     gaps = tf.reduce_min(power(scaled(regular, period)[:, None] - points), 1)
-    message = f"The constellation lies up to {{}} off a regular square grid, {_CANNOT_FOLD}."
+    message = f"The constellation lies up to {{}} off a regular square grid, {_NO_MODULO}."
     gap = tf.stop_gradient(tf.sqrt(tf.reduce_max(gaps)))
     return period + 0 * require(gap < 1e-4 * period, gap, message)
 
@@ -35,11 +34,11 @@ def shift_into_cell(x: tf.Tensor, period: tf.Tensor) -> tf.Tensor:
     return scaled(tf.stop_gradient(tf.complex(real, imag)), -period)
 
 
-def folded(x: tf.Tensor, period: tf.Tensor) -> tf.Tensor:
+def modulo(x: tf.Tensor, period: tf.Tensor) -> tf.Tensor:
     return x + shift_into_cell(x, period)
 
 
-def folded_logits(x_hat: tf.Tensor, no_eff: tf.Tensor, points: tf.Tensor) -> tf.Tensor:
+def modulo_logits(x_hat: tf.Tensor, no_eff: tf.Tensor, points: tf.Tensor) -> tf.Tensor:
     """``log Σ exp(−|x̂ − point − λ|² / no_eff)`` over the lattice, as ``[..., P]``.
 
     A term that is the same for all points is left out.
@@ -54,10 +53,10 @@ def folded_logits(x_hat: tf.Tensor, no_eff: tf.Tensor, points: tf.Tensor) -> tf.
     return total
 
 
-def folded_variance(x_hat: tf.Tensor, expected: tf.Tensor, points: tf.Tensor) -> tf.Tensor:
+def modulo_variance(x_hat: tf.Tensor, expected: tf.Tensor, points: tf.Tensor) -> tf.Tensor:
     """:func:`measured_variance` for a constellation that goes on without end."""
     spacing = period_of(points) / math.isqrt(points.shape[0])
-    offsets = folded(scaled(x_hat - points[0], 1 / spacing), tf.ones_like(spacing))
+    offsets = modulo(scaled(x_hat - points[0], 1 / spacing), tf.ones_like(spacing))
     around = tf.constant((_IMAGES[:, None] + 1j * _IMAGES).ravel(), points.dtype)
     return measured_variance(offsets, expected / spacing**2, around) * spacing**2
 

@@ -88,7 +88,7 @@ class TurboLoop:
         frames = (y.shape[0] or tf.shape(y)[0]) * self._streams
         beliefs = Beliefs.none(tf.zeros([frames, size], self._dtype), num_bits)
         iterate = functools.partial(self._iterate, equalize)
-        # A loop compiles an iteration once, but the losses that a user's layer adds cannot leave it.
+        # A loop compiles an iteration once, but the losses of a user's layer cannot leave it.
         if self._num_iter == 1 or (is_training() and any(map(foreign_layers, self._stages))):
             for index in range(self._num_iter):
                 beliefs = iterate(index, beliefs)[1]

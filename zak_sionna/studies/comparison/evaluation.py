@@ -6,26 +6,25 @@ from typing import NamedTuple
 import numpy as np
 
 from zak_sionna.links.parts import parts_of
-from zak_sionna.studies.comparison.candidates import Candidate, Links
-from zak_sionna.studies.comparison.climbing import climb_everywhere, first_guess, try_guesses
-from zak_sionna.studies.comparison.costs import costs_of
-from zak_sionna.studies.comparison.mcs import schemes
-from zak_sionna.studies.comparison.picking import (
+from zak_sionna.studies.comparison.costs import costs_of, emissions
+from zak_sionna.studies.comparison.mcs import mcs_table
+from zak_sionna.studies.comparison.search import (
     RELIABLE,
     TARGET_BLER,
     THROUGHPUT,
     Goal,
-    Pick,
-    pick,
+    Selection,
+    coordinate_search,
+    first_guess,
+    select,
+    try_guesses,
 )
-from zak_sionna.studies.comparison.plan import Plan
-from zak_sionna.studies.comparison.terms import Condition
-from zak_sionna.studies.comparison.trials import Trials
-from zak_sionna.studies.comparison.waveforms import spill
+from zak_sionna.studies.comparison.terms import Condition, Plan
+from zak_sionna.studies.comparison.trials import Candidate, Links, Trials
 from zak_sionna.sweeps.growing import GrowingSweep, Outcome
 from zak_sionna.sweeps.tally import Row
 
-_FRAMES_FOR_DIALS = 128
+_FRAMES_FOR_PARAMETERS = 128
 
 
 @dataclass
@@ -43,7 +42,7 @@ class Record:
     bler_curve: list[Row] = field(default_factory=list)
 
 
-class Contest(NamedTuple):
+class Evaluation(NamedTuple):
     plan: Plan
     links: Links
     selection: GrowingSweep
@@ -51,25 +50,31 @@ class Contest(NamedTuple):
 
     def enter(self, start: Candidate) -> Record:
         plan, record, trials = self.plan, Record(), Trials(self.links, self.selection)
-        self._set_dials(trials, start)
+        self._set_parameters(trials, start)
         best = max(trials.at(plan.centre), key=lambda trial: trial.promise).candidate
         record.bler_curve = [self._judge(best, condition).row for condition in plan.bler_curve]
-        picks = pick(trials, plan.conditions, self.selection.run.frames, plan.most_schemes)
+        selections = select(
+            trials, plan.conditions, self.selection.run.frames, plan.most_mcs_trials
+        )
         # Those that are still compiled go first, and then link by link.
         live = set(self.links.live)
-        for goal in sorted(picks, key=lambda g: ((n := picks[g].candidate.name) not in live, n)):
-            record.rows[goal], record.delivered[goal] = self._report(goal, picks[goal])
+        for goal in sorted(
+            selections, key=lambda g: ((n := selections[g].candidate.name) not in live, n)
+        ):
+            record.rows[goal], record.delivered[goal] = self._report(goal, selections[goal])
         self.links.keep(0)
         return record
 
-    def _set_dials(self, trials: Trials, start: Candidate) -> None:
+    def _set_parameters(self, trials: Trials, start: Candidate) -> None:
         plan = self.plan
-        frames = min(self.selection.run.frames, max(self.report.run.frames // 8, _FRAMES_FOR_DIALS))
+        frames = min(
+            self.selection.run.frames, max(self.report.run.frames // 8, _FRAMES_FOR_PARAMETERS)
+        )
         if plan.quick:
             slow = first_guess(start.system, start.mcs, plan.shifts[(len(plan.shifts) - 1) // 2])
             try_guesses(trials, [start, slow], plan.conditions, frames)
         else:
-            climb_everywhere(trials, start, plan.conditions, frames)
+            coordinate_search(trials, start, plan.conditions, frames)
 
     def _judge(self, candidate: Candidate, condition: Condition) -> Outcome:
         point, mcs = self.links.point(candidate, condition), candidate.mcs
@@ -89,18 +94,18 @@ class Contest(NamedTuple):
         }
         return outcome._replace(row=label | outcome.row | charged | label | terms)
 
-    def _report(self, goal: Goal, chosen: Pick) -> tuple[Row, np.ndarray]:
+    def _report(self, goal: Goal, chosen: Selection) -> tuple[Row, np.ndarray]:
         candidate, run = chosen.candidate, self.report.run
         (row, failed, _), link = self._judge(candidate, goal.condition), self.links(candidate)
         delivered = link.spectral_efficiency(failed.mean(1)) * (1 - row.get("uplink_overhead", 0))
         if goal.criterion == RELIABLE:
             row["meets_target"] = row["bler_low"] <= TARGET_BLER
             delivered *= row["meets_target"]
-        at_end = ["MCS"] if candidate.mcs in (schemes()[0], schemes()[-1]) else []
+        at_end = ["MCS"] if candidate.mcs in (mcs_table()[0], mcs_table()[-1]) else []
         row["at_edge"] = ", ".join(candidate.edges + at_end)
         row["untried_gain"] = round(chosen.untried, 3)
         bandwidth = self.plan.setup.grid.occupied_bandwidth
-        row |= spill(link, bandwidth, parts_of(link).channel.profile)
+        row |= emissions(link, bandwidth, parts_of(link).channel.profile)
         if goal == (THROUGHPUT, self.plan.centre):
             point, size = self.links.point(candidate, goal.condition), self.report.batch_size
             row |= self.report.once(point, lambda: costs_of(link, point, size, run.frames))

@@ -1,20 +1,24 @@
-"""A pass of OFDM's iterative receiver, up to its equalizer.
+"""Inter-carrier interference (ICI): its model, its estimation and its cancellation.
+
+Over the FFT window the gain is a sum of Legendre polynomials. The constant one is what a one-tap
+equalizer divides by. The slope and the curvature each leak through a fixed Toeplitz matrix.
 
 As in the Zak receiver, the channel is a sum of modes with independent weights, here products of one
 in time and one in frequency. Their LMMSE estimate takes the data's means as further pilots and
 their variances as noise. It also gives the gains' slopes, by which the leaks are subtracted.
 
 Grids are ``[batch, antennas or streams, symbols, subcarriers]``. Gains are ``[orders, batch,
-antennas, streams, symbols, subcarriers]``, with the orders of :mod:`.doppler`.
+antennas, streams, symbols, subcarriers]``, with the polynomials' orders first.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
+from scipy import linalg
 
+from zak_sionna.dd.prior import jakes_shifts, num_jakes_shifts
 from zak_sionna.dd.tails import TAIL_ENERGY
-from zak_sionna.links.ofdm.doppler import leaks
 from zak_sionna.links.ofdm.layout import OFDMLayout
 from zak_sionna.numerics.loops import repeat
 from zak_sionna.numerics.solvers.inverse_cholesky import inverse_cholesky
@@ -24,6 +28,46 @@ from zak_sionna.numerics.tensors import as_complex, epsilon, power, reshape_last
 _ROUNDS = 3
 # The share of the known symbols' leaks that the estimate is prepared to be left with.
 _UNCANCELLED = 0.01
+
+
+NUM_ORDERS = 3
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+
+
+def legendre(u: np.ndarray) -> np.ndarray:
+    """The polynomials of unit mean square on ``−1 … 1``, as ``[orders, u]``."""
+    norms = np.sqrt(2 * np.arange(NUM_ORDERS) + 1)
+    return (np.polynomial.legendre.legvander(u, NUM_ORDERS - 1) * norms).T
+
+
+def over_window(layout: OFDMLayout) -> np.ndarray:
+    """The polynomials at the samples of the FFT window."""
+    return legendre((2 * np.arange(layout.fft_size) + 1) / layout.fft_size - 1)
+
+
+def ici_matrices(layout: OFDMLayout) -> np.ndarray:
+    """``[orders − 1, from, to]``: where a subcarrier goes by the slope and by the curvature."""
+    lags = np.arange(layout.num_subcarriers)
+    spectra = np.fft.fft(over_window(layout)[1:]) / layout.fft_size
+    return np.stack([linalg.toeplitz(spectrum[-lags], spectrum[lags]) for spectrum in spectra])
+
+
+def time_modes(layout: OFDMLayout, max_doppler: tf.Tensor, limit: float) -> tf.Tensor:
+    """Real ``[orders, symbols, modes]``. With independent weights they give a Jakes spectrum.
+
+    They are as many as a shift of ``limit`` needs, and at most one for each symbol.
+    """
+    starts = np.arange(layout.num_symbols) * layout.symbol_length / layout.sampling_frequency
+    times = starts[:, None] + _NODES / (2 * layout.spacing)
+    shifts = jakes_shifts(tf.cast(max_doppler, tf.float64), num_jakes_shifts(limit, np.ptp(times)))
+    angles = 2 * np.pi * times[..., None] * shifts
+    waves = tf.concat([tf.cos(angles), tf.sin(angles)], -1) / shifts.shape[0] ** 0.5
+    parts = tf.einsum("pu,muj->pmj", tf.constant(legendre(_NODES) * _WEIGHTS / 2), waves)
+    covariances = tf.matmul(parts, parts[0], transpose_b=True)
+    count = int(2 * limit * np.ptp(times)) + 6
+    values, vectors = (x[..., -count:] for x in tf.linalg.eigh(covariances[0]))
+    modes = covariances @ vectors * tf.math.rsqrt(tf.maximum(values, 1e-9 * values[-1]))
+    return tf.cast(modes, max_doppler.dtype)
 
 
 class SoftGrid(NamedTuple):
@@ -59,7 +103,7 @@ def estimate_gains(
     y: tf.Tensor,
     sent: SoftGrid,
     no: tf.Tensor,
-    leak_ratio: tf.Tensor,
+    ici_ratio: tf.Tensor,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """The gains, and the variance of their errors as ``[orders, batch, streams, symbols]``.
 
@@ -72,7 +116,7 @@ def estimate_gains(
     leaking = tf.reduce_mean(unknown, [1, 2], keepdims=True) + _UNCANCELLED * streams
     # Rounding in the sums below would show in a smaller noise.
     least = epsilon(y.dtype) ** 0.6 * np.sum(np.abs(in_frequency[0]) ** 2) + 1e-30
-    weights = 1 / (no + least + gain * (unknown + leak_ratio * leaking))
+    weights = 1 / (no + least + gain * (unknown + ici_ratio * leaking))
     matched = scaled(tf.math.conj(x), weights[:, None])
 
     time, frequency = as_complex(in_time), tf.constant(in_frequency, y.dtype)
@@ -88,7 +132,7 @@ def estimate_gains(
         seen = cleaned[:, :, None] * matched[:, None] @ tf.math.conj(frequency)
         seen = reshape_last(tf.einsum("batmd,ms->batsd", seen, time[0]), 3, [size])
         found = tf.matmul(seen, root, transpose_b=True) @ tf.math.conj(root)
-        return index + 1, found, y - leaked(layout, gains_of(found), x)
+        return index + 1, found, y - ici_of(layout, gains_of(found), x)
 
     def gains_of(found: tf.Tensor) -> tf.Tensor:
         by_symbol = tf.einsum("pms,batsd->pbatmd", time, reshape_last(found, 1, shape))
@@ -101,18 +145,18 @@ def estimate_gains(
     return gains_of(found), tf.reduce_sum(power(errors) * mean_energies, [-2, -1])
 
 
-def leaked(layout: OFDMLayout, gains: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+def ici_of(layout: OFDMLayout, gains: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
     """The interference between the subcarriers of the grids ``x``, at each antenna."""
     moving = tf.reduce_sum(gains[1:] * x[:, None], 3)
-    return tf.einsum("pbamk,pkq->bamq", moving, tf.constant(leaks(layout), x.dtype))
+    return tf.einsum("pbamk,pkq->bamq", moving, tf.constant(ici_matrices(layout), x.dtype))
 
 
 def cancel(
     layout: OFDMLayout, y: tf.Tensor, gains: tf.Tensor, errors: tf.Tensor, sent: SoftGrid
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """``y`` less all that the means explain, and the variance of the leaks and errors in it."""
-    rest = y - tf.reduce_sum(gains[0] * sent.mean[:, None], 2) - leaked(layout, gains, sent.mean)
+    rest = y - tf.reduce_sum(gains[0] * sent.mean[:, None], 2) - ici_of(layout, gains, sent.mean)
     unknown = tf.reduce_sum(power(gains[1:]) * sent.variance[:, None], 3)
-    shares = tf.constant(np.abs(leaks(layout)) ** 2, unknown.dtype)
+    shares = tf.constant(np.abs(ici_matrices(layout)) ** 2, unknown.dtype)
     from_errors = tf.reduce_sum(errors, [0, 2])[:, None, :, None]
     return rest, tf.einsum("pbamk,pkq->bamq", unknown, shares) + from_errors

@@ -13,7 +13,7 @@ from zak_sionna.layers.equalizers import OneTapEqualizer
 from zak_sionna.layers.interfaces import Demapper, Precoder
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.numerics.batching import align_leading
-from zak_sionna.numerics.folding import folded, folded_logits, folded_variance, period_of
+from zak_sionna.numerics.modulo import modulo, modulo_logits, modulo_variance, period_of
 from zak_sionna.numerics.tensors import epsilon, power, reshape_last
 
 
@@ -109,7 +109,7 @@ class FoldingEqualizer(OneTapEqualizer):
         self, x_hat: tf.Tensor, known: tf.Tensor, from_gain: tf.Tensor, points: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
         known += from_gain * tf.nn.relu(power(x_hat) - 1)
-        return folded(x_hat, period_of(points)), folded_variance(x_hat, known, points)
+        return modulo(x_hat, period_of(points)), modulo_variance(x_hat, known, points)
 
 
 @serializable
@@ -154,7 +154,7 @@ class FoldingDemapper(Demapper):
     def call(self, x_hat: Any, no_eff: Any, points: Any = None) -> tf.Tensor:
         x_hat, points = as_tensor("x_hat", x_hat, self.cdtype), points_of(self, points)
         no_eff = align_leading("no_eff", as_tensor("no_eff", no_eff, self.rdtype), x_hat.shape.rank)
-        logits = folded_logits(x_hat, tf.maximum(no_eff, epsilon(self.cdtype) ** 2), points)
+        logits = modulo_logits(x_hat, tf.maximum(no_eff, epsilon(self.cdtype) ** 2), points)
         num_bits = points.shape[0].bit_length() - 1
         llr = SymbolLogits2LLRs("app", num_bits, precision=self.precision)(logits)
         return reshape_last(llr, 2, [x_hat.shape[-1] * num_bits])

@@ -19,7 +19,7 @@ def frames(grid, *batch):
     return zs.DDGridMapper(pilots, **DOUBLE)(symbols).numpy()
 
 
-def folded(x):
+def modulo(x):
     return x - PERIOD * np.round(x / PERIOD)
 
 
@@ -45,7 +45,7 @@ def sinr_db(matrix, x, sent, no):
     """After folding, for the gain that fits best."""
     y, x = matrix @ np.ravel(sent), x.ravel()
     rough = y * x[171] / y[171]
-    moved = rough - folded(rough - x)
+    moved = rough - modulo(rough - x)
     gain = np.vdot(moved, y) / np.vdot(moved, moved)
     return db(abs(gain) ** 2 / (np.mean(np.abs(y - gain * moved) ** 2) + no))
 
@@ -72,7 +72,7 @@ def test_the_pilot_arrives_unfolded_and_the_data_a_lattice_point_away():
     y = zs.twisted_convolution(GRID, h, zs.THPrecoder(GRID, **DOUBLE)(x, h, 0.0, points=POINTS))
     moved = np.asarray(y * x[6, 3] / y[6, 3] - x)
     assert abs(x[6, 3]) > PERIOD
-    assert np.abs(folded(moved)).max() < 1e-6 < PERIOD / 2 < np.abs(moved).max()
+    assert np.abs(modulo(moved)).max() < 1e-6 < PERIOD / 2 < np.abs(moved).max()
 
 
 @pytest.mark.parametrize("bits", [2, 4, 6, 8])

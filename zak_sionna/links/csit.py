@@ -60,7 +60,7 @@ class TransmitterCSI:
             self._source.earliest = min(self.layer.frame_times)
 
     def __call__(self, channel: ChannelRealization, h: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
-        """What it takes the data frame's filters ``h`` for. It meets each pair of antennas alone."""
+        """Its estimate of the data frame's filters ``h``, for each pair of antennas alone."""
         if self.layer is None:
             return h
         axes, times = self._source.antennas.axes, np.array(self.layer.frame_times)

@@ -25,7 +25,7 @@ _GENERATORS = (np.random.BitGenerator, np.random.RandomState, random.Random, tf.
 _FIT_RECORDS = ("history", "train_function", "test_function", "predict_function")
 
 
-def pack(name: str, link: Any) -> bytes:
+def serialize(name: str, link: Any) -> bytes:
     """``link`` for :class:`Copy`, or an error if it cannot leave this process."""
     file = io.BytesIO()
     packer = _Packer(file)
@@ -44,9 +44,9 @@ def pack(name: str, link: Any) -> bytes:
 class Copy:
     """A link on a worker. It draws from the worker's own ``config``."""
 
-    def __init__(self, name: str, parcel: bytes) -> None:
+    def __init__(self, name: str, serialized: bytes) -> None:
         self._name = name
-        unpacker = _Unpacker(io.BytesIO(parcel))
+        unpacker = _Unpacker(io.BytesIO(serialized))
         try:
             self.link = unpacker.load()
         except (ImportError, AttributeError) as error:
