@@ -29,7 +29,7 @@ _NEED_NO_AUTOGRAPH = (
 
 @serializable
 class SionnaLayer(Layer):
-    """A Sionna block that takes ``keras.Input``, shows its weights to Keras, and saves and loads.
+    """Keras adapter for a Sionna block: it takes ``keras.Input``, trains, saves and loads.
 
     It is given the block's class and arguments rather than a finished block, so that loading
     builds exactly the same one. Where an argument is another block, give its ``SionnaLayer``.
@@ -61,7 +61,7 @@ class SionnaLayer(Layer):
 
     _DERIVED = ("block",)
     _is_in_a_config = False
-    """Otherwise its holder's constructor makes it anew, and its arguments are never stored."""
+    """If false, the parent layer's constructor rebuilds it, and its arguments are not stored."""
 
     def __init__(
         self,

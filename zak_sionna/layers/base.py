@@ -27,7 +27,7 @@ class Configured:
     _DERIVED: tuple[str, ...] = ()
     """Attributes that follow from the arguments, and so are as fixed. A subclass adds its own."""
     _ADDED: tuple[str, ...] = ()
-    """Arguments that are not stored at their defaults, so that a stored sweep knows its link."""
+    """Arguments left out of the config at their defaults, so that older sweeps still match."""
 
     _arguments: inspect.BoundArguments
     name: str

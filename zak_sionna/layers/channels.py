@@ -33,16 +33,16 @@ def _white_noise(layer: Layer, like: tf.Tensor, no: Any) -> tf.Tensor:
 
 @serializable
 class GenerateDDChannel(Layer):
-    """Draw a channel for each frame, as a delay-Doppler filter, like ``GenerateOFDMChannel``.
+    """Channel generator: it draws a delay-Doppler channel filter for each frame.
 
-    As a layer it draws anew in every call of the model that holds it, so a functional
-    ``keras.Model`` trains on new channels in every step. The draws are those of a link.
+    It is the counterpart of Sionna's ``GenerateOFDMChannel``, and draws as a link does. Every call
+    draws anew, so a functional ``keras.Model`` trains on new channels in every step.
 
     Args:
         grid: The delay-Doppler grid, with its pulse.
         channel: Any channel model that a :class:`Link` takes.
-        num_rx_ant: Optional. The receiving antennas of an uplink.
-        num_tx_ant: Optional. The transmitting antennas.
+        num_rx_ant: Optional. The receive antennas of an uplink.
+        num_tx_ant: Optional. The transmit antennas.
         num_users: Optional. The users of a downlink, in place of ``num_rx_ant``.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
@@ -92,19 +92,21 @@ class GenerateDDChannel(Layer):
 
 @serializable
 class DDChannel(Layer):
-    r"""Send frames through a channel that is given as a delay-Doppler filter, and add noise.
+    r"""Delay-Doppler (DD) channel: twisted convolution with a channel filter, plus Gaussian noise.
 
     .. math::
         y = h \ast_\sigma x + n
 
-    Every tap of :math:`h` takes part in the :func:`twisted_convolution`. The noise is that behind
+    Every tap of :math:`h` takes part in the :func:`twisted_convolution`. The noise is that after
     the matched filter: white for the RRC and sinc pulses, and coloured for the Gaussian ones.
+
+    Reference: Precoded Zak-OTFS for Per-Carrier Equalization, arXiv:2507.09894, Section II-B.
 
     Args:
         grid: The delay-Doppler grid, with its pulse.
         domain: ``"dd"`` for frames, ``"time"`` for the MN samples of :class:`ZakModulator`.
-        num_rx_ant: Optional. The receiving antennas, an axis before what is received.
-        num_tx_ant: Optional. The transmitting ones, an axis before what is sent. With either, ``h``
+        num_rx_ant: Optional. The receive antennas, an axis before what is received.
+        num_tx_ant: Optional. The transmit antennas, an axis before what is sent. With either, ``h``
             is ``[..., num_rx_ant, num_tx_ant, 2K+1, 2L+1]``.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
@@ -157,13 +159,14 @@ class DDChannel(Layer):
 
 @serializable
 class WaveformChannel(SampledLayer):
-    r"""Send the oversampled waveform along paths that delay and shift it, and add noise.
+    r"""Doubly spread multipath channel on the oversampled waveform, plus white Gaussian noise.
 
-    With gains :math:`g_i`, delays :math:`\tau_i` and Doppler shifts :math:`\nu_i`, it is the
-    paper's equation (1):
+    With gains :math:`g_i`, delays :math:`\tau_i` and Doppler shifts :math:`\nu_i`,
 
     .. math::
         r(t) = \sum_i g_i \, x(t - \tau_i) \, e^{j 2 \pi \nu_i (t - \tau_i)} + n(t).
+
+    Reference: Precoded Zak-OTFS for Per-Carrier Equalization, arXiv:2507.09894, equation (1).
 
     Args:
         grid: The delay-Doppler grid, with its pulse.

@@ -16,20 +16,22 @@ BITS_PER_SYMBOL = (1, 2, 4, 6, 8)
 
 @serializable
 class TrainableConstellation(Layer):
-    """A constellation whose points are trained. It starts as BPSK or QAM.
+    """Trainable constellation for geometric shaping. It starts as BPSK or QAM.
 
     It is Sionna's custom constellation, centred and of unit energy. The points are two real
     weights, since Keras's optimizers move only the real part of a complex one. Give the layer to a
     link as ``constellation``. In a model of your own, pass its output as ``points`` to the mapper,
     the equalizer and the demapper.
 
+    Reference: Sionna's ``Constellation``.
+
     Args:
-        num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for 4- to 256-QAM.
+        num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for QPSK to 256-QAM.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Attributes:
         real: The weight that holds the real parts, before they are centred and scaled.
-        imag: That of the imaginary parts.
+        imag: The weight that holds the imaginary parts.
 
     Inputs:
         anchor: Optional and unused. A functional model needs a tensor to attach the layer to.
@@ -81,7 +83,7 @@ def check_constellation(value: Any) -> Constellation | None:
 
 
 def points_of(layer: Layer, points: Any) -> tf.Tensor:
-    """The ``points`` of a call, or else those of the layer's ``constellation``, or else 4-QAM."""
+    """The ``points`` of a call, or else those of the layer's ``constellation``, or else QPSK."""
     if points is None:
         if layer.constellation is None:
             return tf.constant(qam(2, precision=layer.precision))

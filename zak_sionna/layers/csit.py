@@ -36,20 +36,20 @@ _MAX_SHIFTS = 32
 
 @serializable
 class ChannelPredictor(Layer):
-    """Predict the filter of a later frame from received pilot-only frames. Not in the paper.
+    """Channel predictor: it extrapolates from past pilot-only frames by a sum-of-sinusoids fit.
 
     It fits a few Doppler shifts, shared by all delay taps, to the taps read off in each frame,
-    and turns their gains on to the time of the frame to be sent.
+    and advances their phases to the time of the frame to be sent. It is not in the paper.
 
     Args:
         grid: The delay-Doppler grid, with its pulse.
-        support: The channel's support, whose delays are the taps to predict. Shifts are sought over
-            a whole period.
+        support: The channel's support, whose delays are the taps to predict. Doppler shifts are
+            sought over a whole period.
         frame_times: The centre of each received frame, in seconds from that of the frame to
             predict: negative and increasing.
         pilot_energy: The energy of the pilot at ``(M // 2, N // 2)`` in each frame. By default
             :math:`MN`, that of a frame of data.
-        num_shifts: The most Doppler shifts to fit.
+        num_shifts: The maximum number of Doppler shifts to fit.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:
@@ -110,7 +110,7 @@ class ChannelPredictor(Layer):
 
 @serializable
 class NoisyCSIT(CSIT):
-    r"""Give the transmitter a noisy copy of the channel as its channel state information (CSIT).
+    r"""Imperfect channel state information at the transmitter (CSIT), with Gaussian errors.
 
     Each tap in the support :math:`S` gets an independent Gaussian error of the same variance:
 
@@ -160,10 +160,11 @@ class NoisyCSIT(CSIT):
 
 @serializable
 class UplinkCSIT(CSIT):
-    """Time-division duplex: the base station learns the channel from noisy uplink pilot frames.
+    """Channel state information at the transmitter (CSIT) from time-division duplex reciprocity.
 
-    The uplink has the downlink's channel and noise variance. Only the received frames reach the
-    estimator. Not in the paper.
+    The base station estimates the channel from noisy uplink pilot frames. The uplink has the
+    downlink's channel and noise variance. Only the received frames reach the estimator. It is not
+    in the paper.
 
     Args:
         grid: The delay-Doppler grid, with its pulse.

@@ -1,4 +1,4 @@
-"""The equalizer that uses the constellation, and what a decoder has found out."""
+"""The expectation propagation (EP) equalizer, which also takes a decoder's priors."""
 
 from typing import Any
 
@@ -25,9 +25,10 @@ MAX_ITERATIONS = 100
 
 @serializable
 class EPEqualizer(AllCarrierEqualizer):
-    r"""Expectation propagation: joint LMMSE and the constellation take turns on all carriers.
+    r"""Expectation propagation (EP) equalizer over all carriers of a frame.
 
-    Each step equalizes around the current means :math:`\mu` and variance :math:`v` of the symbols,
+    Each step is a linear minimum mean squared error (LMMSE) estimate around the current means
+    :math:`\mu` and variance :math:`v` of the symbols,
 
     .. math::
 
@@ -35,18 +36,22 @@ class EPEqualizer(AllCarrierEqualizer):
         \hat{x}_i = \mu_i + \frac{[\Sigma G^H (y - G \mu)]_i}{\sigma^2 (1 - \Sigma_{ii} / v)},
 
     where :math:`G` is the channel's matrix and :math:`\sigma^2` the noise with the estimate's
-    errors. The constellation then sharpens :math:`\mu` and :math:`v`. One step without
+    errors. Soft demapping then refines :math:`\mu` and :math:`v`. One step without
     ``prior`` is LMMSE. The outputs leave out each symbol's own prior, so a demapper turns them into
-    extrinsic LLRs. ``no_eff`` is raised to the scatter about the constellation, if that is larger.
+    extrinsic LLRs. ``no_eff`` is raised to the error measured against the constellation, if that is
+    larger.
+
+    Reference: A double EP-based proposal for turbo equalization, arXiv:1902.01186 (background).
 
     Args:
-        pilots: The frame's layout.
+        pilots: The pilot pattern.
         num_iter: The number of steps. Each costs about one :class:`JointEqualizer`.
         support: Optional. The taps that each step inverts, at a cost that grows as the square of
-            their delays. The echoes through the other taps are cancelled with :math:`\mu`.
-        num_guard_carriers: How many of a guard's empty carriers each step takes for zeros, at one
-            more solve each; the rest count as data. A few resolve a nearly singular channel.
-        constellation: Sionna's ``Constellation`` of the data, 4-QAM by default.
+            their delays. The inter-symbol interference from the other taps is cancelled with
+            :math:`\mu`.
+        num_guard_carriers: How many of a guard's empty carriers each step treats as known zeros, at
+            one more solve each; the rest count as data. A few resolve a nearly singular channel.
+        constellation: Sionna's ``Constellation`` of the data, QPSK by default.
         num_rx_ant: Optional. As for :class:`JointEqualizer`.
         num_tx_ant: Optional. As for :class:`JointEqualizer`; ``prior`` and ``previous`` have its
             axis too.
@@ -61,7 +66,7 @@ class EPEqualizer(AllCarrierEqualizer):
         points: Optional. Complex ``[num_points]`` in place of ``constellation``.
         prior: Optional. A decoder's extrinsic LLRs of the data's bits,
             ``[..., num_data_symbols · num_bits_per_symbol]``.
-        previous: Optional. The ``(x_hat, no_eff)`` of an earlier call, to go on from.
+        previous: Optional. The ``(x_hat, no_eff)`` of an earlier call, to continue from.
 
     Outputs:
         x_hat: Complex ``[..., num_data_symbols]``.

@@ -28,19 +28,21 @@ from zak_sionna.numerics.tensors import as_complex, power
 
 @serializable
 class OneTapEqualizer(Equalizer):
-    r"""Equalize each carrier on its own, by dividing it by the channel's centre tap.
+    r"""One-tap equalizer: it divides each carrier by the centre tap of the channel estimate.
 
     .. math::
 
         \hat{x}[k, l] = y[k, l] / \hat{h}[0, 0]
 
-    The interference that precoding leaves is unknown to the receiver, so ``no_eff`` is measured
-    on each frame from the scatter about the constellation, and is never below what ``no`` and
-    ``err_var`` explain. A frame whose gain is zero is erased: its LLRs are zero.
+    The residual interference after precoding is unknown to the receiver, so ``no_eff`` is measured
+    on each frame from the symbols' spread around the constellation, and is never below what ``no``
+    and ``err_var`` explain. A frame whose gain is zero is erased: its LLRs are zero.
+
+    Reference: Precoded Zak-OTFS for Per-Carrier Equalization, arXiv:2507.09894, Section V.
 
     Args:
-        pilots: The frame's layout.
-        constellation: Sionna's ``Constellation`` of the data, 4-QAM by default. With the wrong
+        pilots: The pilot pattern.
+        constellation: Sionna's ``Constellation`` of the data, QPSK by default. With the wrong
             one, ``no_eff`` and hence the LLRs are wrong.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
@@ -86,7 +88,7 @@ class OneTapEqualizer(Equalizer):
         r"""The paper's estimate of the data, as complex ``[..., num_data_symbols]``.
 
         It is :math:`\hat{h}^* y / (|\hat{h}|^2 + N_0)`. That is shrunk toward zero, so it does not
-        suit a demapper beyond 4-QAM.
+        suit a demapper beyond QPSK.
         """
         y, h_hat, _, no = self._inputs(y, h_hat, 0.0, no)
         gain = _centre(h_hat)
@@ -101,7 +103,7 @@ class OneTapEqualizer(Equalizer):
 
 
 class AllCarrierEqualizer(Equalizer):
-    """Base of those that equalize all carriers of a frame together."""
+    """Base of the equalizers that process all carriers of a frame together."""
 
     def _for_all_carriers(
         self, y: tf.Tensor, h_hat: tf.Tensor, err_var: tf.Tensor, no: tf.Tensor, pdr_db: Any
@@ -120,29 +122,31 @@ class AllCarrierEqualizer(Equalizer):
 
 @serializable
 class JointEqualizer(AllCarrierEqualizer):
-    r"""Equalize all data carriers at once, by LMMSE with its bias removed.
+    r"""Joint linear minimum mean squared error (LMMSE) equalizer over all data carriers, unbiased.
 
     .. math::
 
         (G_d^H C^{-1} G_d + \sigma^2 I)^{-1} G_d^H C^{-1} (y - G p)
 
     :math:`G` is the matrix of ``h_hat``, :math:`G_d` its data columns, :math:`p` the pilot's frame,
-    :math:`C` the colour of the noise, and :math:`\sigma^2` is ``no`` plus what the errors of
-    ``h_hat`` add. Each empty carrier in a row that holds data costs one more solve; beyond 256 they
-    are taken for data, and ``no_eff`` is an upper bound. The solver is banded, and each carrier
-    gets its own exact bias and variance. If ``err_var`` is not zero, ``no_eff`` is raised to the
-    scatter about the constellation, which also shows the taps that ``h_hat`` lacks. For BPSK it
-    always is, since the interference may lie along the real axis.
+    :math:`C` the noise's normalised covariance, and :math:`\sigma^2` is ``no`` plus what the errors
+    of ``h_hat`` add. Each empty carrier in a row that holds data costs one more solve; beyond 256
+    they are treated as data, and ``no_eff`` is an upper bound. The solver is banded, and each
+    carrier gets its own exact bias and variance. If ``err_var`` is not zero, ``no_eff`` is raised
+    to the error measured against the constellation, which also shows the taps that ``h_hat`` lacks.
+    For BPSK it always is, since the interference may lie along the real axis.
+
+    Reference: Precoded Zak-OTFS for Per-Carrier Equalization, arXiv:2507.09894, Section VI.
 
     Args:
-        pilots: The frame's layout.
+        pilots: The pilot pattern.
         support: Optional. Only these taps of ``h_hat`` are used, which saves time when the rest
             are known to be zero: ``pilots.window`` suits a :class:`PilotEstimator`'s output.
-        constellation: Sionna's ``Constellation`` of the data, 4-QAM by default.
-        num_rx_ant: Optional. The receiving antennas, an axis before the frames. A filter is then
+        constellation: Sionna's ``Constellation`` of the data, QPSK by default.
+        num_rx_ant: Optional. The receive antennas, an axis before the frames. A filter is then
             ``[..., num_rx_ant, num_tx_ant, 2K+1, 2L+1]``.
-        num_tx_ant: Optional. The streams, an axis before the outputs' symbols, with the pilots that
-            :class:`DDGridMapper` gives them. There can be as many as receiving antennas.
+        num_tx_ant: Optional. The MIMO streams, an axis before the outputs' symbols, with the pilots
+            that :class:`DDGridMapper` gives them. There can be as many as receive antennas.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:

@@ -19,11 +19,11 @@ from zak_sionna.numerics.loops import replaced_if
 
 @serializable
 class PilotEstimator(Estimator):
-    r"""Estimate the channel from the pilot alone, without knowing its statistics.
+    r"""Model-free channel estimator: it reads the taps off the pilot, without channel statistics.
 
     The taps in ``pilots.window`` are read off by correlating the frame with shifted copies of the
     pilot, which is their cross-ambiguity. For a pilot of energy :math:`E_p` on the one carrier
-    :math:`(k_p, l_p)`, that is the image which it leaves around itself:
+    :math:`(k_p, l_p)`, that is the received pilot response:
 
     .. math::
 
@@ -32,9 +32,11 @@ class PilotEstimator(Estimator):
     :class:`SinglePilot` is for precoded frames, which need one gain. It gets the paper's estimate
     :math:`y[k_p, l_p] \sqrt{E_p} / (E_p + N_0)`, which presumes a channel of unit mean energy.
 
+    Reference: Precoded Zak-OTFS for Per-Carrier Equalization, arXiv:2507.09894, Section V.
+
     Args:
-        pilots: The frame's layout.
-        num_rx_ant: Optional. The receiving antennas, an axis before the frames. A filter is then
+        pilots: The pilot pattern.
+        num_rx_ant: Optional. The receive antennas, an axis before the frames. A filter is then
             ``[..., num_rx_ant, 1, 2K+1, 2L+1]``.
         num_tx_ant: Optional, and at most 1. :class:`LMMSEEstimator` tells several streams apart.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
@@ -70,8 +72,8 @@ class PilotEstimator(Estimator):
         super().__init__(pilots, precision=precision, **antennas, **kwargs)
         if self._antennas.num_tx > 1:
             raise ValueError(
-                f"num_tx_ant={num_tx_ant} is not supported, since reading off would take one "
-                "stream's echoes for another's: use LMMSEEstimator."
+                f"num_tx_ant={num_tx_ant} is not supported, since reading off cannot separate the "
+                "pilot responses of several streams: use LMMSEEstimator."
             )
 
     def call(self, y: Any, no: Any, pdr_db: Any = None) -> tuple[tf.Tensor, tf.Tensor]:
@@ -90,11 +92,12 @@ class PilotEstimator(Estimator):
 
 @serializable
 class LMMSEEstimator(Estimator):
-    r"""The linear Bayesian estimate of the channel, from any pilot and from soft data.
+    r"""Linear minimum mean squared error (LMMSE) channel estimator, pilot-aided or data-aided.
 
-    It knows what the estimator of :class:`OFDMLink` knows: the power-delay profile, and the largest
-    Doppler shift, with a Jakes spectrum. These make the filter a sum :math:`\sum_i c_i u_i` of a
-    few known ones with independent weights, and
+    It takes any pilot pattern, and optionally soft symbols. It knows what the estimator of
+    :class:`OFDMLink` knows: the power-delay profile, and the maximum Doppler shift, with a Jakes
+    spectrum. These give a basis expansion of the filter, :math:`\sum_i c_i u_i` with a few known
+    :math:`u_i` and independent weights, and
 
     .. math::
 
@@ -104,11 +107,11 @@ class LMMSEEstimator(Estimator):
     diagonal :math:`W` inverts each carrier's noise, to which the data's variance adds.
 
     Args:
-        pilots: The frame's layout.
+        pilots: The pilot pattern.
         channel: Any channel that a link takes. Only its statistics are used, never a draw.
-        num_rx_ant: Optional. The receiving antennas, an axis before the frames. A filter is then
+        num_rx_ant: Optional. The receive antennas, an axis before the frames. A filter is then
             ``[..., num_rx_ant, num_tx_ant, 2K+1, 2L+1]``, and presumed to fade independently.
-        num_tx_ant: Optional. The streams, an axis before the data, with the pilots that
+        num_tx_ant: Optional. The MIMO streams, an axis before the data, with the pilots that
             :class:`DDGridMapper` gives them.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
@@ -167,7 +170,7 @@ class LMMSEEstimator(Estimator):
         no = self._per_frame("no", no, y)
         mean, variance = self._soft_frames(data_mean, data_var)
         x = mean + self._pilot_frames(self._pilot_energy(pdr_db, y.shape.rank - 3))
-        shift = self._checked_shift(max_doppler)
+        shift = self._checked_doppler(max_doppler)
 
         def estimate(shift: tf.Tensor, count: int) -> tuple[tf.Tensor, tf.Tensor]:
             modes = seen = self._prior.modes(shift, count, self.cdtype)
@@ -178,7 +181,7 @@ class LMMSEEstimator(Estimator):
                 received, seen = filter_frame(grid, whiten, y), modes.with_filters(filters)
             return as_taps(modes, *lmmse_filter(grid, seen, received, x, variance, no))
 
-        # A faster channel has more modes. Always working with the most would slow down every run.
+        # A faster channel has more modes. Always using the maximum would slow down every run.
         h_hat, err_var = replaced_if(
             shift > tf.constant(self.channel.max_doppler, self.rdtype),
             estimate(shift, self._own_count),
@@ -204,8 +207,10 @@ class LMMSEEstimator(Estimator):
             place_data(self.pilots, self._for_each_symbol("data_var", variance, self.rdtype)),
         )
 
-    def _checked_shift(self, max_doppler: Any) -> tf.Tensor:
+    def _checked_doppler(self, max_doppler: Any) -> tf.Tensor:
         max_doppler = self.channel.max_doppler if max_doppler is None else max_doppler
         shift = tf.ensure_shape(as_tensor("max_doppler", max_doppler, self.rdtype), [])
-        message = f"max_doppler={{}} Hz is not valid: give a shift from 0 to {self._limit:g} Hz."
+        message = (
+            f"max_doppler={{}} Hz is not valid: give a Doppler shift from 0 to {self._limit:g} Hz."
+        )
         return require((shift >= 0) & (shift <= self._limit), shift, message)

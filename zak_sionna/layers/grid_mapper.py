@@ -11,16 +11,16 @@ from zak_sionna.layers.serialization import serializable
 
 @serializable
 class DDGridMapper(PilotedLayer):
-    r"""Build a frame: put the data symbols on their carriers, row by row, and add the pilot.
+    r"""Delay-Doppler resource mapper: it places the data symbols row by row, and adds the pilot.
 
     For :math:`n` data symbols and a pilot-to-data ratio :math:`\eta`, the pilot's energy is
     :math:`\eta n`.
 
     Args:
-        pilots: The frame's layout, such as :class:`SinglePilot`.
+        pilots: The pilot pattern, such as :class:`SinglePilot`.
         num_rx_ant: Optional. It only makes the antenna axis appear, as in the other layers.
-        num_tx_ant: Optional. The number of streams, an axis before the symbols and the frames. Each
-            gets the pilot, moved along delay: the streams share out the rows of a
+        num_tx_ant: Optional. The number of MIMO streams, an axis before the symbols and the frames.
+            Each gets the pilot, moved along delay: the streams divide among them the rows of a
             :class:`GuardedPilot`'s guard, and otherwise all M.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 

@@ -128,7 +128,7 @@ class Estimator(PilotedLayer):
 
 
 class Equalizer(PilotedLayer):
-    """``(y, h_hat, err_var, no)`` to unbiased symbols ``x_hat`` and their error's ``no_eff``.
+    """``(y, h_hat, err_var, no)`` to unbiased symbols ``x_hat`` and error variance ``no_eff``.
 
     In a turbo receiver it may name ``prior``, the decoder's extrinsic LLRs, and ``previous``, its
     own outputs of the iteration before.

@@ -84,7 +84,7 @@ def call_scope(layer: keras.layers.Layer | None, training: bool | None = None) -
 
 @contextlib.contextmanager
 def probing() -> Iterator[None]:
-    """For a link's extra calls of a stage: they infer, change no weight and add no loss."""
+    """For a link's extra calls of a stage: inference mode, with no weight update and no loss."""
     with call_scope(None, training=False), keras.StatelessScope():
         yield
 

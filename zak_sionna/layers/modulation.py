@@ -1,4 +1,4 @@
-"""Between frames and time samples."""
+"""Zak-OTFS modulation and demodulation."""
 
 from typing import Any
 
@@ -55,7 +55,7 @@ class SampledLayer(Layer):
 
 @serializable
 class ZakModulator(SampledLayer):
-    r"""Turn delay-Doppler frames into time samples, by the inverse Zak transform.
+    r"""Zak-OTFS modulator: the inverse Zak transform from delay-Doppler frames to time samples.
 
     .. math::
         s[k + nM] = \frac{1}{\sqrt N} \sum_{l=0}^{N-1} x[k, l] \, e^{j 2 \pi n l / N}
@@ -63,9 +63,11 @@ class ZakModulator(SampledLayer):
     With ``oversampling`` above 1 it goes on to the pulse-shaped waveform :math:`x(t)`. Its samples
     are scaled to have the waveform's energy, so ``no`` is the same per sample and per carrier.
 
-    The :math:`MN` samples are not that waveform but one period of it, with its ends overlapped.
+    The :math:`MN` samples are not that waveform but one period of it, time-aliased.
     Only a :class:`DDChannel`, a fixed gain and white noise act on them as they would on the air.
     An amplifier, an ADC, a frequency offset or phase noise must act on the oversampled waveform.
+
+    Reference: Precoded Zak-OTFS for Per-Carrier Equalization, arXiv:2507.09894, Section II-A.
 
     Args:
         grid: The delay-Doppler grid, with its pulse.
@@ -91,12 +93,14 @@ class ZakModulator(SampledLayer):
 
 @serializable
 class ZakDemodulator(SampledLayer):
-    r"""Turn received time samples into delay-Doppler frames, by the Zak transform.
+    r"""Zak-OTFS demodulator: the Zak transform from time samples to delay-Doppler frames.
 
     .. math::
         y[k, l] = \frac{1}{\sqrt N} \sum_{n=0}^{N-1} r[k + nM] \, e^{-j 2 \pi n l / N}
 
     With ``oversampling`` above 1, the matched filter and sampling come first.
+
+    Reference: Precoded Zak-OTFS for Per-Carrier Equalization, arXiv:2507.09894, Section II-B.
 
     Args:
         grid: The delay-Doppler grid, with its pulse.

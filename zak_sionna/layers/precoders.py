@@ -1,4 +1,4 @@
-"""Precoders that let one tap equalize each carrier."""
+"""Linear precoders that allow one-tap equalization."""
 
 from typing import Any
 
@@ -18,10 +18,10 @@ from zak_sionna.numerics.tensors import as_complex, power, scaled
 
 @serializable
 class DDPrecoder(Precoder):
-    r"""The paper's precoder: it filters a frame so that its carriers arrive nearly unmixed.
+    r"""Delay-Doppler (DD) precoder that maximises the signal-to-interference-plus-noise ratio.
 
-    The receiver then needs only one tap. The frame sent is :math:`a \ast_\sigma x`, with the filter
-    of the paper's Theorem 1:
+    It removes most interference between carriers, so the receiver needs only one tap. The frame
+    sent is :math:`a \ast_\sigma x`, with the filter of the paper's Theorem 1:
 
     .. math::
         a \propto (H^\mathsf{H} H + N_0 I)^{-1} h_0, \qquad \|a\| = 1.
@@ -32,21 +32,23 @@ class DDPrecoder(Precoder):
     one carrier. The design sees only the taps of ``h`` within ``support``. That limits the SINR:
     see :doc:`/extensions`. A zero channel leaves the frame as it is.
 
+    Reference: Precoded Zak-OTFS for Per-Carrier Equalization, arXiv:2507.09894, Sections III-IV.
+
     Args:
         grid: The delay-Doppler grid, with its pulse.
         support: Where the channel has its taps, the paper's :math:`S_h`; from
             :meth:`DDGrid.support` for example.
-        num_rx_ant: Optional. The users, an axis before the frames given. Each gets a filter of unit
-            energy over all antennas, for which :math:`H` also holds the channels to the others.
-            A blocked user gets none: see :doc:`/antennas`.
-        num_tx_ant: Optional. The transmitting antennas, at least as many, and an axis before the
+        num_rx_ant: Optional. The users of a multi-user MIMO downlink, an axis before the input
+            frames. Each gets a filter of unit energy over all antennas, for which :math:`H` also
+            holds the channels to the others. A blocked user gets none: see :doc:`/antennas`.
+        num_tx_ant: Optional. The transmit antennas, at least as many, and an axis before the
             frames sent. With either, ``h`` is ``[..., num_rx_ant, num_tx_ant, 2K+1, 2L+1]``. With
             several, the energy of an antenna's taps outside ``support`` is added to :math:`N_0`.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:
         x: The frames, complex ``[..., M, N]``.
-        h: The transmitter's knowledge of the channel, complex ``[..., 2K+1, 2L+1]``.
+        h: The transmitter's channel estimate (CSIT), complex ``[..., 2K+1, 2L+1]``.
         no: The receiver's noise variance :math:`N_0`, the paper's :math:`1/\rho`; a number or one
             value a frame.
         l_max: Optional. An integer or scalar tensor that replaces ``support.l_max``, so that a
@@ -81,7 +83,7 @@ class DDPrecoder(Precoder):
     def filter(self, h: Any, no: Any, l_max: Any = None) -> tf.Tensor:
         """The precoding filter as complex ``[..., 2K+1, 2L+1]``, for the inputs of a call.
 
-        With antennas it leads from the users to them, so it is
+        For MIMO it maps the users to the antennas, so it is
         ``[..., num_tx_ant, num_rx_ant, 2K+1, 2L+1]``.
         """
         h, no = self._channel(h), as_variance("no", no, self.cdtype)
@@ -112,7 +114,7 @@ class DDPrecoder(Precoder):
 
 @serializable
 class RZFPrecoder(Precoder):
-    r"""Regularised zero forcing: a precoder that inverts the whole channel. Not in the paper.
+    r"""Regularised zero-forcing (RZF) precoder, which inverts the whole channel. Not in the paper.
 
     With the matrix :math:`G` of every tap of ``h``, the frame sent is
 
@@ -122,15 +124,17 @@ class RZFPrecoder(Precoder):
     Unlike the filter of :class:`DDPrecoder`, whose support shrinks as the channel spreads, it holds
     at high Doppler. The pilot and the one-tap receiver are the same for both.
 
+    Reference: Sionna's ``rzf_precoder``, the same method for a MIMO matrix.
+
     Args:
         grid: The delay-Doppler grid, with its pulse.
-        num_rx_ant: Optional. The users, an axis before the frames given.
+        num_rx_ant: Optional. The users, for multi-user MIMO: an axis before the input frames.
         num_tx_ant: Optional. As for :class:`DDPrecoder`. The energy is kept in the sum over frames.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:
         x: The frames, complex ``[..., M, N]``.
-        h: The transmitter's knowledge of the channel, complex ``[..., 2K+1, 2L+1]``. The cost grows
+        h: The transmitter's channel estimate (CSIT), complex ``[..., 2K+1, 2L+1]``. The cost grows
             as :math:`K^2`.
         no: The receiver's noise variance; a number or one value a frame.
 
@@ -151,9 +155,10 @@ class RZFPrecoder(Precoder):
 
 @serializable
 class LearnedPrecoder(DDPrecoder):
-    r"""A :class:`DDPrecoder` that learns how far to trust noisy knowledge of the channel.
+    r"""Trainable :class:`DDPrecoder`, which learns to be robust to imperfect CSIT.
 
-    It designs its filter for these taps and this noise variance in place of those given:
+    CSIT is the channel state information at the transmitter. The filter is designed for these taps
+    and this noise variance in place of those given:
 
     .. math::
         h' = W \circ (U h V), \qquad N_0' = e^\alpha N_0 + |\beta| \, \|h\|^2.

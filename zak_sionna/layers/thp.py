@@ -1,4 +1,4 @@
-"""Tomlinson-Harashima precoding, and the receiver that folds its symbols back."""
+"""Tomlinson-Harashima precoding (THP), and its modulo receiver."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ from zak_sionna.numerics.tensors import epsilon, power, reshape_last
 
 @serializable
 class THPrecoder(Precoder):
-    r"""Tomlinson-Harashima precoding: interference is cancelled, modulo the constellation.
+    r"""Tomlinson-Harashima precoder (THP): interference pre-cancellation with a modulo operation.
 
     Inverting a channel costs energy. This precoder first moves each symbol by whole periods of the
     constellation, to where the inverse costs less. With
@@ -29,13 +29,17 @@ class THPrecoder(Precoder):
         v = \operatorname{mod}(x - (L - I) v), \qquad
         x' \propto G^\mathsf{H} (G G^\mathsf{H} + N_0 I)^{-1} L v, \qquad \|x'\| = \|x\|.
 
-    One pilot and one tap still suffice, but the receiver must fold. :class:`PrecodedLink` sees to
-    that; by hand, use :class:`FoldingEqualizer` and :class:`FoldingDemapper`. The carrier of
-    :class:`SinglePilot` is not folded. :doc:`/thp` says when it wins, and how large it may be.
+    One pilot and one tap still suffice, but the receiver must apply the modulo operation too.
+    :class:`PrecodedLink` does so; in a model of your own, use :class:`FoldingEqualizer` and
+    :class:`FoldingDemapper`. The carrier of :class:`SinglePilot` is exempt from the modulo.
+    :doc:`/thp` says when THP beats linear precoding, and how large the grid may be.
+
+    Reference: SNR maximization and modulo loss reduction for Tomlinson-Harashima precoding,
+    doi:10.1186/s13638-018-1262-7 (background).
 
     Args:
         grid: The delay-Doppler grid, with its pulse.
-        constellation: Sionna's ``Constellation`` of the data, a square QAM; 4-QAM by default. A
+        constellation: Sionna's ``Constellation`` of the data, a square QAM; QPSK by default. A
             link gives its own.
         num_rx_ant: Optional. It can only be 1, the one user.
         num_tx_ant: Optional. As for :class:`RZFPrecoder`.
@@ -43,7 +47,7 @@ class THPrecoder(Precoder):
 
     Inputs:
         x: The frames, complex ``[..., M, N]``.
-        h: The transmitter's knowledge of the channel, complex ``[..., 2K+1, 2L+1]``.
+        h: The transmitter's channel estimate (CSIT), complex ``[..., 2K+1, 2L+1]``.
         no: The receiver's noise variance; a number or one value a frame.
         points: Optional. Complex ``[num_points]`` in place of ``constellation``.
 
@@ -89,14 +93,15 @@ class THPrecoder(Precoder):
 
 @serializable
 class FoldingEqualizer(OneTapEqualizer):
-    r"""One tap for :class:`THPrecoder`: it divides by the gain, and folds into the constellation.
+    r"""One-tap equalizer with the modulo operation of Tomlinson-Harashima precoding.
 
     .. math::
         \hat{x}[k, l] = \operatorname{mod}(y[k, l] / \hat{h}[0, 0])
 
-    ``no_eff`` is the variance of the error before folding. The error of the gain counts for more on
-    a symbol that arrives further out. The rest is measured from the scatter about the lattice.
-    Arguments, inputs and outputs are those of :class:`OneTapEqualizer`, for a square QAM.
+    It is the receiver for :class:`THPrecoder`. ``no_eff`` is the error variance before the modulo.
+    The gain's error counts for more on a symbol that arrives further from the origin. The rest is
+    measured from the symbols' spread around the lattice. Arguments, inputs and outputs are those of
+    :class:`OneTapEqualizer`, for a square QAM.
 
     Example:
         >>> pilots, one_period_out = zs.SinglePilot(zs.DDGrid(2, 2)), np.full(3, 1j**0.5 + 8**0.5)
@@ -114,9 +119,10 @@ class FoldingEqualizer(OneTapEqualizer):
 
 @serializable
 class FoldingDemapper(Demapper):
-    r"""The LLRs of folded symbols, for which a point at one edge is close to one at the other.
+    r"""Modulo demapper: log-likelihood ratios (LLRs) for Tomlinson-Harashima precoding.
 
-    With the lattice :math:`\Lambda` by which the constellation repeats,
+    After the modulo operation, a point at one edge is close to one at the opposite edge. With the
+    lattice :math:`\Lambda` by which the constellation repeats,
 
     .. math::
         \mathrm{LLR}_i = \log \frac
@@ -124,11 +130,11 @@ class FoldingDemapper(Demapper):
         {\sum_{c : b_i = 0} \sum_{\lambda \in \Lambda} e^{-|\hat{x} - c - \lambda|^2 / \sigma^2}}.
 
     Args:
-        constellation: Sionna's ``Constellation`` of the data, a square QAM; 4-QAM by default.
+        constellation: Sionna's ``Constellation`` of the data, a square QAM; QPSK by default.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:
-        x_hat: Complex ``[..., n]``, folded or not.
+        x_hat: Complex ``[..., n]``, before or after the modulo operation.
         no_eff: :math:`\sigma^2`: shaped alike, a number, or one value a frame.
         points: Optional. Complex ``[num_points]`` in place of ``constellation``.
 

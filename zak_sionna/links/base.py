@@ -68,7 +68,7 @@ class Transmission(NamedTuple):
 
 
 class Link(StoredLink):
-    """Base of the links. ``link(batch_size, ebno_db)`` returns ``(bits, bits_hat)``.
+    """Base class of end-to-end links. ``link(batch_size, ebno_db)`` returns ``(bits, bits_hat)``.
 
     That is what ``sionna.phy.utils.sim_ber`` calls, and its block is then a frame. A link of your
     own implements :meth:`transmit` and :meth:`frame_energy`, and overrides :attr:`time_bandwidth`
@@ -79,9 +79,9 @@ class Link(StoredLink):
         channel: A path model such as :class:`VehicularA`, explicit :class:`DDPaths` (each frame
             gets one row of them at random), or any Sionna ``ChannelModel``.
         num_data_symbols: The number of data symbols in a frame.
-        num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for 4- to 256-QAM.
+        num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for QPSK to 256-QAM.
         coderate: The rate of the 5G LDPC code, from 1/5 to 0.95, or ``None`` for no code. A long
-            frame is cut into equal blocks.
+            frame is segmented into equal code blocks.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own, by the names in ``STAGES``, and Keras's
             ``name``. ``encoder`` and ``decoder`` see ``[batch, blocks, bits]``. In our links, a
@@ -97,7 +97,7 @@ class Link(StoredLink):
     _has_receiver_stage = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
-        """A link is whole, and can be tried out, only when its last constructor has returned."""
+        """Run the trial batch only when a link's last constructor has returned."""
         super().__init_subclass__(**kwargs)
         construct = cls.__init__
 
@@ -220,7 +220,7 @@ class Link(StoredLink):
 
     @property
     def max_doppler(self) -> float:
-        """The channel's largest Doppler shift in hertz. Setting it needs no new compilation."""
+        """The channel's maximum Doppler shift in hertz. Setting it needs no new compilation."""
         return float(self._parts.channel.max_doppler.numpy())
 
     @max_doppler.setter
@@ -230,7 +230,7 @@ class Link(StoredLink):
         self._parts.channel.max_doppler.assign(value)
 
     def _warn_about_doppler(self, max_doppler: float) -> None:
-        """For a link that cannot cope with every shift that the grid holds."""
+        """For a link that cannot cope with every Doppler shift that the grid holds."""
 
     def spectral_efficiency(self, bler: Any) -> Any:
         r"""The bits delivered per second and hertz at a block error rate, by the paper's formula.
@@ -245,7 +245,7 @@ class Link(StoredLink):
 
     @without_autograph
     def ebno_db_to_no(self, ebno_db: Any) -> tf.Tensor:
-        """The noise variance at an Eb/N0 in dB, which charges the whole frame, pilots too."""
+        """The noise variance at an Eb/N0 in dB, which counts the frame's energy, pilots too."""
         per_bit = self.frame_energy() / self.num_information_bits
         return _noise_for("ebno_db", ebno_db, per_bit, self.rdtype)
 
@@ -261,7 +261,7 @@ class Link(StoredLink):
 
     @without_autograph
     def draw_channel(self, batch_size: int | tf.Tensor) -> ChannelRealization:
-        """A channel for each frame, as :meth:`send` would draw it, to give to any link's."""
+        """Draw a channel for each frame as :meth:`send` would. Any link's ``send`` accepts it."""
         return self._parts.channel.draw(_checked_batch_size(batch_size))
 
     @without_autograph
@@ -300,7 +300,7 @@ class Link(StoredLink):
                 f"The SNR has {no.shape[0]} values for batch_size={batch_size}: give one, or one a "
                 "frame. For several points, use sweep or sim_ber."
             )
-        # The channel comes first, so that under one seed every link meets the same channels.
+        # The channel comes first, so that under one seed every link sees the same channels.
         if channel is None:
             channel = self.draw_channel(batch_size)
         else:

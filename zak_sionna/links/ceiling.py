@@ -1,4 +1,4 @@
-"""The SINR at which Theorem 1 stops, whatever the SNR, and whether an MCS lies below it.
+"""The SINR ceiling of Theorem 1's precoder at high SNR, and whether an MCS lies below it.
 
 Its filter is confined to ``S_a`` and sees only the taps in ``S_h``, so some interference remains.
 No formula gives that for a fading channel: it is measured on a few draws.
@@ -25,7 +25,7 @@ from zak_sionna.numerics.randomness import borrowed_generators
 
 _MOST_FRAMES, _MOST_CARRIERS, _NOISE = 32, 2**15, 1e-4
 _TOLERATED_LOSS = 0.1
-# Over capacity: for a short LDPC code, and for an uncoded SER of about 1e-3.
+# The gap to capacity: for a short LDPC code, and for an uncoded SER of about 1e-3.
 _CODED_GAP_DB, _UNCODED_GAP_DB = 2.0, 6.0
 
 
@@ -38,7 +38,7 @@ def warn_about_ceiling(link: Link, support: DDSupport, max_doppler: float) -> No
     found_db = ceilings_db(link.grid, _as_paths(source), source.antennas, support, max_doppler)
     if (lost := np.sum(found_db < needed_db) / max(found_db.size, 1)) > _TOLERATED_LOSS:
         warnings.warn(
-            f"With shifts up to {max_doppler:.4g} Hz, the SINR of Theorem 1 stops at about "
+            f"With Doppler shifts up to {max_doppler:.4g} Hz, the SINR of Theorem 1 stops at about "
             f"{np.median(found_db):.0f} dB, and {bits:.2g} bits a symbol need {needed_db:.0f} dB. "
             f"About {lost:.0%} of the frames stay below that at any SNR: give "
             "precoder=RZFPrecoder(grid), or --link precoded-rzf.",

@@ -15,28 +15,32 @@ from zak_sionna.links.zak import ZakLink
 
 @serializable
 class ConventionalLink(ZakLink):
-    """Zak-OTFS without precoding, the paper's baseline. The defaults are the paper's.
+    """Conventional Zak-OTFS link, with an embedded pilot and joint equalization and no precoding.
 
-    A pilot sits in a strip of empty delay rows. The receiver reads the channel off the pilot's
-    echoes, and equalizes all carriers jointly by LMMSE.
+    It is the paper's baseline, with the paper's defaults. The pilot sits in a guard strip of empty
+    delay rows. The receiver reads the channel off the pilot response, and equalizes all carriers
+    jointly with a linear minimum mean squared error (LMMSE) equalizer.
+
+    Reference: Precoded Zak-OTFS for Per-Carrier Equalization, arXiv:2507.09894, Section VI.
 
     Args:
         grid: The delay-Doppler grid, with its pulse.
         channel: The channel model, such as :class:`VehicularA`. :class:`Link` lists the kinds.
-        num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for 4- to 256-QAM.
+        num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for QPSK to 256-QAM.
         coderate: The rate of the 5G LDPC code, from 1/5 to 0.95, or ``None`` for no code.
         pdr_db: The pilot-to-data ratio: the pilot's energy over that of all the data, in dB.
         train_pdr: Whether ``pdr_db`` is a trainable weight.
         guard_width: The strip's delay rows. By default the taps read off, one row after them, and
-            enough rows before them to keep the data's echoes out: 9 for the paper's set-up.
+            enough rows before them to keep out inter-symbol interference from the data: 9 for the
+            paper's set-up.
         guard_start: As for :class:`EmbeddedPilot`. By default it suits the channel, unless both
             ``guard_width`` and ``support`` are given.
         support: The taps read off. By default every Doppler bin, and the delays that
             :meth:`DDGrid.support` gives for 99.9 % of the channel's energy. Fewer Doppler bins
             give a less noisy estimate.
-        perfect_csi: Give the receiver every tap of the true channel. The pilot is still sent and
-            charged.
-        num_rx_ant: Optional. The receiving antennas, which are equalized together.
+        perfect_csi: Give the receiver perfect channel state information (CSI): every tap of the
+            true channel. The pilot is still sent, and counts as overhead.
+        num_rx_ant: Optional. The receive antennas, which are equalized together.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own, such as ``estimator=...``.
 

@@ -1,4 +1,4 @@
-"""What a precoding transmitter knows of the channel."""
+"""Channel state information at the transmitter (CSIT), for the links that precode."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ from zak_sionna.numerics.batching import merge_batch, repeat_frames, split_batch
 
 
 def as_csit(csit: Any, source: ChannelSource, **uplink: Any) -> Any:
-    """The layer that a link's ``csit`` stands for, or ``None`` for perfect knowledge."""
+    """The layer that a link's ``csit`` stands for, or ``None`` for perfect CSIT."""
     if isinstance(csit, keras.layers.Layer):
         if not hasattr(csit, "frame_times"):
             raise TypeError(
@@ -47,7 +47,7 @@ def _check_reach(support: DDSupport, source: ChannelSource) -> None:
 
 
 class TransmitterCSI:
-    """The channel as a precoding transmitter has it. It makes the source draw the frames it needs.
+    """A link's CSIT. It makes the channel source cover the earlier frames that it needs.
 
     Attributes:
         layer: The link's ``csit``, or ``None`` for perfect CSIT.

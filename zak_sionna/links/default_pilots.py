@@ -17,9 +17,9 @@ _LARGEST_GUARD, _LARGEST_WIDE_GUARD = 1 / 4, 1 / 2
 _BITS_FOR_A_WIDER_GUARD = (3.1, 5.5, 7.8)
 # The few data left in the guard's rows would cost the estimate more than they carry.
 _WHOLE_ROWS_FROM = 3 / 4
-# Echoes of the data may bring this much of one row's energy (-25 dB) into the rows read off. The
-# pulse's own tails bring more.
-_TOLERATED_LEAK = 3e-3
+# Inter-symbol interference (ISI) from the data may bring this much of one row's energy (-25 dB)
+# into the rows read off. The pulse's own tails bring more.
+_TOLERATED_ISI = 3e-3
 
 
 def pilots_for(source: ChannelSource, bits: float) -> Pilots:
@@ -62,7 +62,7 @@ def strip_for(
     start: int | None,
     support: DDSupport | None,
 ) -> EmbeddedPilot:
-    """The layout with the settings that are given, and the others chosen for the channel."""
+    """The embedded pilot with the given settings, and the others chosen for the channel."""
     if width is not None and support is not None:
         return EmbeddedPilot(grid, width, pdr_db, support, guard_start=start)
     if support is None:
@@ -84,10 +84,10 @@ def strip_for(
 
 
 def _rows_before(grid: DDGrid, profile: DelayProfile, num_taps: int) -> int:
-    """The fewest empty rows before the taps read off that keep the data's echoes out of them."""
+    """The fewest empty rows before the taps read off that keep the data's ISI out of them."""
     for rows in range(1, grid.num_delay_bins):
         reached = np.clip(profile.delays * grid.bandwidth - rows, 0, num_taps)
-        if profile.powers @ reached <= _TOLERATED_LEAK * profile.mean_gain:
+        if profile.powers @ reached <= _TOLERATED_ISI * profile.mean_gain:
             return rows
     return grid.num_delay_bins
 

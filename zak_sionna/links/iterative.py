@@ -1,4 +1,4 @@
-"""Zak-OTFS without knowledge at the transmitter: a small pilot and an iterative receiver."""
+"""Zak-OTFS without CSIT: a low-overhead pilot and a turbo receiver."""
 
 import math
 from typing import Any
@@ -18,7 +18,7 @@ from zak_sionna.links.codes.blocks import MAX_RATE, MIN_RATE
 from zak_sionna.links.default_pilots import pilots_for
 from zak_sionna.links.zak import ZakLink
 
-# Without a decoder a pass is cheap, and only the constellation can sharpen the symbols.
+# Without a decoder a turbo iteration is cheap, and only soft demapping can refine the symbols.
 _UNCODED_STEPS = 3
 # The pulse's tails are cancelled, not inverted. But without a code, the first decisions on a dense
 # constellation may be too poor for that, above all where the channel is nearly singular.
@@ -27,28 +27,30 @@ _TAIL_BINS, _UNCODED_TAIL_BINS, _UNCODED_GUARD_CARRIERS = 2, 9, 12
 
 @serializable
 class IterativeLink(ZakLink):
-    """Zak-OTFS with a small pilot, whose estimator, equalizer and decoder improve on each other.
+    """Zak-OTFS link with a turbo receiver: iterative channel estimation, equalization and decoding.
 
-    In each pass, :class:`LMMSEEstimator` takes the symbols found so far as further pilots,
-    :class:`EPEqualizer` cancels their echoes, and the LDPC decoder sharpens them. A frame that
-    meets all parity checks is left as it is. The transmitter knows nothing of the channel. The
-    receiver knows what that of :class:`OFDMLink` does: the power-delay profile and ``max_doppler``.
+    The pilot takes few carriers or none. In each turbo iteration, :class:`LMMSEEstimator` uses the
+    soft symbols as further pilots, :class:`EPEqualizer` cancels their inter-symbol interference,
+    and the LDPC decoder refines them. A frame that meets all parity checks stops early. The
+    transmitter needs no channel state information (CSI). The receiver knows what that of
+    :class:`OFDMLink` does: the power-delay profile and ``max_doppler``.
 
     Args:
         grid: The grid and its pulse.
         channel: As for :class:`Link`.
-        pilots: Any layout on ``grid``, with the starting value of :attr:`pdr_db`. By default a
-            :class:`GuardedPilot` whose guard and power suit the channel and the MCS, or a
+        pilots: Any pilot pattern on ``grid``, with the starting value of :attr:`pdr_db`. By default
+            a :class:`GuardedPilot` whose guard and power suit the channel and the MCS, or a
             :class:`SpreadPilot` if that guard would take too much of the frame.
-        num_iter: The most passes. Each ends in one run of the decoder.
-        num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for 4- to 256-QAM.
-        coderate: From 1/5 to 0.95, or ``None`` for passes without a code.
+        num_iter: The maximum number of turbo iterations. Each ends in one run of the decoder.
+        num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for QPSK to 256-QAM.
+        coderate: From 1/5 to 0.95, or ``None`` to iterate without a code.
         train_pdr: Whether :attr:`pdr_db` is a trainable weight.
-        perfect_csi: Give the receiver every tap of the true channel. The pilot is still sent and
-            charged.
-        num_rx_ant: Optional. The receiving antennas.
-        num_tx_ant: Optional. Antennas that each send a stream with its own code and pilot, at most
-            ``num_rx_ant``. The bits are then ``[batch, num_tx_ant, num_information_bits]``.
+        perfect_csi: Give the receiver perfect CSI: every tap of the true channel. The pilot is
+            still sent, and counts as overhead.
+        num_rx_ant: Optional. The receive antennas.
+        num_tx_ant: Optional. The transmit antennas for MIMO spatial multiplexing. Each sends a
+            stream with its own code and pilot, and there are at most ``num_rx_ant``. The bits are
+            then ``[batch, num_tx_ant, num_information_bits]``.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own. An estimator whose ``call`` names
             ``data_mean`` and ``data_var`` gets the soft symbols, and an equalizer that names

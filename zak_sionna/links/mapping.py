@@ -56,7 +56,7 @@ class Mapping:
             return self._points_sent(self._offered_points())
 
     def wrapped(self, x: tf.Tensor) -> tf.Tensor:
-        """``x`` as the constellation sees it, which may repeat."""
+        """``x`` after the modulo operation, if the link has one."""
         return x
 
     def count_errors(self, symbols: tf.Tensor, x_hat: tf.Tensor) -> tf.Tensor:

@@ -1,4 +1,4 @@
-"""What THP asks of a link: a constellation that repeats, and stages that know it."""
+"""Tomlinson-Harashima precoding (THP) in a link: the modulo operation in all of its stages."""
 
 import warnings
 from typing import Any
@@ -34,20 +34,20 @@ def uses_modulo(stages: dict[str, Any]) -> bool:
 
 
 def check_modulo_stages(stages: dict[str, Any], points: tf.Tensor) -> None:
-    """All must fold, and by the same period, or the curve would be wrong without a sign."""
+    """All must use the same modulo period, or the error rates would be silently wrong."""
     period_of(points)
     for name, stage in stages.items():
         check_layer(name, stage)
         if name in ("constellation", "mapper") and stage.trainable_weights:
             raise ValueError(
-                f"{name} is trainable, and would leave the square grid that THPrecoder folds by: "
-                "leave it out, or use RZFPrecoder."
+                f"{name} is trainable, and would leave the square grid that THPrecoder's modulo "
+                "needs: leave it out, or use RZFPrecoder."
             )
         for layer in layers_within(stage):
             if isinstance(layer, Equalizer) and not isinstance(layer, FoldingEqualizer):
                 raise ValueError(
-                    f"{name} holds a {type(layer).__name__}, which would take the shifts of "
-                    "THPrecoder for errors: use FoldingEqualizer, or leave it out."
+                    f"{name} holds a {type(layer).__name__}, which would take the lattice offsets "
+                    "of THPrecoder for errors: use FoldingEqualizer, or leave it out."
                 )
             is_untold = isinstance(layer, _MODULO_LAYERS) and not accepts(stage, "points")
             if is_untold and not _same(points_of(layer, None), points):
@@ -57,8 +57,9 @@ def check_modulo_stages(stages: dict[str, Any], points: tf.Tensor) -> None:
                 )
             if isinstance(layer, SionnaLayer) and isinstance(layer.block, Demapper):
                 warnings.warn(
-                    f"{name} holds Sionna's Demapper, whose LLRs are too sure at the edges that "
-                    "THPrecoder folds: use FoldingDemapper, or leave it out.",
+                    f"{name} holds Sionna's Demapper, whose LLRs ignore THPrecoder's modulo "
+                    "operation and are overconfident at the edges: use FoldingDemapper, or leave "
+                    "it out.",
                     stacklevel=4,
                 )
 

@@ -26,7 +26,7 @@ TrueCSI = Callable[[], tf.Tensor]
 
 
 class Shaping(NamedTuple):
-    """A waveform at four or more samples to one of its bandwidth.
+    """A waveform that is oversampled at least four times.
 
     Attributes:
         rate: The sampling frequency.
@@ -118,7 +118,7 @@ class Receiver(abc.ABC):
 
 @dataclass
 class Parts:
-    """Those from ``waveform`` on are ``None`` in a link that writes its own ``transmit``.
+    """The parts from ``waveform`` on are ``None`` in a link that writes its own ``transmit``.
 
     Attributes:
         parameters: What can be assigned and swept, by name: a ``tf.Variable``, which Keras does not

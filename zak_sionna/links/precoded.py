@@ -28,27 +28,33 @@ from zak_sionna.links.zak_parts import PrecodingTransmitter
 
 @serializable
 class PrecodedLink(ZakLink):
-    """Precoded Zak-OTFS with one pilot and one-tap equalization. The defaults are the paper's.
+    """Precoded Zak-OTFS link with a single pilot and one-tap equalization, as in the paper.
+
+    The defaults are the paper's.
+
+    Reference: Precoded Zak-OTFS for Per-Carrier Equalization, arXiv:2507.09894, Sections III to V.
 
     Args:
         grid: The delay-Doppler grid, with its pulse.
         channel: The channel model, such as :class:`VehicularA`. :class:`Link` lists the kinds.
-        num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for 4- to 256-QAM.
+        num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for QPSK to 256-QAM.
         coderate: The rate of the 5G LDPC code, from 1/5 to 0.95, or ``None`` for no code.
         pdr_db: The pilot-to-data ratio: the pilot's energy over that of all the data, in dB.
         train_pdr: Whether ``pdr_db`` is a trainable weight.
         support: The channel's taps that the default precoder designs for. By default
             :meth:`DDGrid.support` of the channel, which follows :attr:`max_doppler`.
-        perfect_csi: Give the receiver the true gain of the precoded channel, :math:`h_a[0, 0]`, in
-            place of the pilot's estimate. The pilot is still sent and charged.
-        csit: What the transmitter knows: ``"perfect"`` as in the paper, ``"stale"`` or
+        perfect_csi: Give the receiver perfect channel state information (CSI), the true gain of the
+            precoded channel, :math:`h_a[0, 0]`, in place of the pilot's estimate. The pilot is
+            still sent, and counts as overhead.
+        csit: The CSI at the transmitter (CSIT): ``"perfect"`` as in the paper, ``"stale"`` or
             ``"predicted"`` for an :class:`UplinkCSIT` with its defaults, or a CSIT layer.
         num_tx_ant: Optional. The base station's antennas.
-        num_users: Optional. Users with one antenna each, at most ``num_tx_ant``, who are served at
-            once. The bits are then ``[batch, num_users, num_information_bits]``.
+        num_users: Optional. The single-antenna users of a multi-user MIMO downlink, at most
+            ``num_tx_ant``. The bits are then ``[batch, num_users, num_information_bits]``.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own, such as ``precoder=RZFPrecoder(grid)``.
-            With a :class:`THPrecoder`, the link's own equalizer and demapper are those that fold.
+            With a :class:`THPrecoder`, the link's own equalizer and demapper apply the modulo
+            operation.
 
     Example:
         >>> link = zs.PrecodedLink()
@@ -131,9 +137,10 @@ class PrecodedLink(ZakLink):
                 support = DDSupport(support.k_min, support.k_max, l_max)
             if not holds_matched_filter(grid, support, delay, max_doppler):
                 warnings.warn(
-                    f"With delays up to {delay:.3g} s and shifts up to {max_doppler:.4g} Hz, the "
-                    "filter of Theorem 1 has no room in a period for the matched filter, and loses "
-                    "the outer paths: give precoder=RZFPrecoder(grid), or --link precoded-rzf.",
+                    f"With delays up to {delay:.3g} s and Doppler shifts up to {max_doppler:.4g} "
+                    "Hz, the filter of Theorem 1 has no room in a period for the matched filter, "
+                    "and loses the outer paths: give precoder=RZFPrecoder(grid), or --link "
+                    "precoded-rzf.",
                     stacklevel=4,
                 )
             elif type(layer) is DDPrecoder:

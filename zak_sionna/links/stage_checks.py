@@ -117,7 +117,7 @@ def warn_if_4_qam_is_presumed(name: str, stage: Any, num_bits_per_symbol: int) -
         return
     if any(isinstance(e, Equalizer) and e.constellation is None for e in layers_within(stage)):
         warnings.warn(
-            f"{name} holds an equalizer that presumes 4-QAM, so its LLRs would be wrong for "
+            f"{name} holds an equalizer that presumes QPSK, so its LLRs would be wrong for "
             f"num_bits_per_symbol={num_bits_per_symbol}: give its call an argument points, and "
             "pass that on.",
             stacklevel=2,

@@ -17,10 +17,11 @@ from zak_sionna.links.storage import StoredModel
 
 @serializable
 class LinkTrainer(StoredModel):
-    """Trains the weights of a link, in place, on the binary cross-entropy of its LLRs.
+    """End-to-end training of a link's weights, in place, on the binary cross-entropy of its LLRs.
 
     A link makes its own bits, channels and noise, so each training example is just the Eb/N0 of
-    one frame. Eb/N0 charges the pilot, so a trainable ``pdr_db`` shares out a fixed total energy.
+    one frame. Eb/N0 counts the pilot's energy, so a trainable ``pdr_db`` shares out a fixed total
+    energy.
 
     Args:
         link: The link whose weights are trained.

@@ -66,7 +66,7 @@ def try_out(link: Any) -> None:
 
 
 def warn_about_points(points: tf.Tensor) -> bool:
-    """Warn, and say so, unless the constellation has the unit energy that links charge."""
+    """Warn, and say so, unless the constellation has the unit energy that the SNR presumes."""
     energy = float(np.mean(np.abs(points) ** 2))
     if wrong := abs(_db(energy)) > _POINTS_TOLERANCE_DB:
         remedy = "scale the points to unit mean energy"
@@ -76,7 +76,7 @@ def warn_about_points(points: tf.Tensor) -> bool:
 
 def _warn(subject: str, ratio: float, remedy: str) -> None:
     warnings.warn(
-        f"The SNR is off: with {subject} {ratio:.3g} times the mean energy that the link charges "
+        f"The SNR is off: with {subject} {ratio:.3g} times the mean energy that the SNR presumes "
         f"({_db(ratio):+.1f} dB): {remedy}.",
         stacklevel=4,
     )
@@ -87,7 +87,7 @@ def _db(ratio: float) -> float:
 
 
 def _send(link: Any) -> float:
-    """The modulator's energy over the energy charged, or 1 if there is no modulator.
+    """The modulator's energy over the nominal frame energy, or 1 if there is no modulator.
 
     The channel is ideal, since the link's own may be a dataset that would lose an entry.
     """

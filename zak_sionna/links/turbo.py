@@ -17,12 +17,12 @@ _MOST_RETAINED = 0.99
 
 
 class Beliefs(NamedTuple):
-    """What a pass hands to the next.
+    """The state that one turbo iteration hands to the next.
 
     Attributes:
         x_hat: The equalizer's symbols, ``[frames, n]``, for the frames of all streams.
         no_eff: The variance of their error.
-        extrinsic: What the decoder adds to the LLR of each bit.
+        extrinsic: The decoder's extrinsic LLR of each bit.
         done: Whether each frame meets its parity checks.
     """
 
@@ -33,7 +33,7 @@ class Beliefs(NamedTuple):
 
     @classmethod
     def none(cls, like: tf.Tensor, num_bits_per_symbol: int) -> "Beliefs":
-        """Before the first pass; of the symbols ``like``, only the shape is used."""
+        """Before the first iteration; of the symbols ``like``, only the shape is used."""
         zeros = tf.zeros_like(like, like.dtype.real_dtype)
         llr = tf.tile(zeros, [1, num_bits_per_symbol])
         return cls(tf.zeros_like(like), zeros + UNKNOWN, llr, zeros[:, 0] > 0)
@@ -44,7 +44,7 @@ class Beliefs(NamedTuple):
         return posterior(self.x_hat, self.no_eff, points, logits)
 
     def extrinsic_symbols(self, points: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """What the decoder and the constellation add to the equalizer's own output.
+        """The extrinsic means and variances that the decoder and the demapper feed back.
 
         This is the posterior divided by the equalizer's Gaussian, as in expectation propagation.
         Where that says less than the decoder alone, the decoder's is taken.
@@ -65,7 +65,7 @@ class TurboLoop:
     """Equalizes ``num_iter`` times, and decodes in between. The link decodes the last time itself.
 
     A frame that is done keeps its symbols, so that this last decoding repeats its success.
-    Gradients pass through all the equalizing, and take what the decoder adds for a constant.
+    Gradients flow through every equalization, and treat the extrinsic LLRs as constants.
 
     Args:
         stages: Those that run in each iteration, beside the demapper.

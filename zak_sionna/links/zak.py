@@ -31,7 +31,7 @@ from zak_sionna.links.zak_parts import StageEstimator, ZakReceiver, ZakTransmitt
 
 
 class ZakLink(Link):
-    """Base of the links on a delay-Doppler grid.
+    """Base class of the Zak-OTFS links, which run on a delay-Doppler grid.
 
     It has every stage but the equalizer. A subclass adds that, and implements ``transmit``.
 

@@ -138,7 +138,7 @@ class PrecodingTransmitter(Transmitter):
     def _mean_gain(
         self, symbols: tf.Tensor, samples: tf.Tensor, propagation: Any, no: tf.Tensor
     ) -> tf.Tensor:
-        """That of the data carriers, for a precoder that is no filter."""
+        """The mean gain of the data carriers, for a precoder that is no filter."""
         pilots: Any = self.waveform.pilots
         with probing():
             frames = self.waveform.demodulate(propagation(samples, 0 * no))

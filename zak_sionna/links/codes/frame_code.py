@@ -33,7 +33,7 @@ class FrameCode(abc.ABC):
     """Takes a frame's information bits to the bits of its symbols, and their LLRs back.
 
     Attributes:
-        stops_turbo_iterations: Whether the receiver leaves a frame once it meets the parity checks.
+        stops_turbo_iterations: Whether the receiver stops on a frame that meets the parity checks.
     """
 
     stops_turbo_iterations = False
@@ -47,7 +47,7 @@ class FrameCode(abc.ABC):
 
     @abc.abstractmethod
     def encode(self, bits: tf.Tensor, source: BitSource) -> tf.Tensor:
-        """``source`` draws the random bits that fill up the frame."""
+        """``source`` draws the random padding bits at the end of the frame."""
 
     @abc.abstractmethod
     def decode(self, llr: tf.Tensor) -> tf.Tensor:
@@ -75,9 +75,9 @@ class BlockCode(FrameCode):
         blocks = self.blocks
         with call_scope(self._encoder):
             coded = blocks.per_block(self._encoder, bits, blocks.k, blocks.n)
-        filler = source(tf.concat([tf.shape(bits)[:-1], [blocks.num_padding]], 0))
-        filler = tf.ensure_shape(filler, [*bits.shape[:-1], blocks.num_padding])
-        return tf.concat([coded, filler], -1)
+        padding = source(tf.concat([tf.shape(bits)[:-1], [blocks.num_padding]], 0))
+        padding = tf.ensure_shape(padding, [*bits.shape[:-1], blocks.num_padding])
+        return tf.concat([coded, padding], -1)
 
     def decode(self, llr: tf.Tensor) -> tf.Tensor:
         return self.blocks.per_block(self._decode_blocks, llr, self.blocks.n, self.blocks.k)

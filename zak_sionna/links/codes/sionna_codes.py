@@ -32,7 +32,7 @@ def ldpc_encoder(code: Segmentation, num_bits_per_symbol: int, precision: str) -
 
 
 def sent_positions(code: LDPC5GEncoder) -> np.ndarray:
-    """Where the ``n`` bits sent lie in the whole codeword: not its first ``2Z``, nor its filler."""
+    """The positions of the ``n`` bits sent: all but the first ``2Z`` and the filler bits."""
     return np.r_[: code.k, code.k_ldpc : code.n_ldpc][2 * code.z :][: code.n]
 
 

@@ -1,4 +1,4 @@
-"""Sionna's LDPC decoder as part of a loop: soft outputs for all bits, and its parity checks."""
+"""Sionna's LDPC decoder in a turbo receiver: soft outputs for all bits, and its parity checks."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from zak_sionna.numerics.tensors import pad_axis, scatter
 
 
 class SoftDecoder:
-    """Decodes as the stage ``decoder`` does, and shows what that keeps to itself.
+    """Decodes as the stage ``decoder`` does, and returns extrinsic LLRs and parity checks.
 
     Sionna's 5G decoder returns either the information bits or those that were sent. The checks
     need both, so its belief propagation is run on the whole codeword here.
@@ -36,7 +36,7 @@ class SoftDecoder:
         self._checks = np.array([bits + [size] * (longest - len(bits)) for bits in checks])
 
     def __call__(self, llr: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """What the code adds to the LLRs of each frame, and whether the frame meets all checks."""
+        """The extrinsic LLRs of each frame, and whether the frame meets all checks."""
         code, block = self._code, self._block
         surest = tf.cast(block.llr_max, llr.dtype)
         llr = tf.clip_by_value(llr, -surest, surest)  # as the decoder does

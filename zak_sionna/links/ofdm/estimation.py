@@ -1,4 +1,4 @@
-"""What an OFDM receiver makes of the statistics of its channel."""
+"""OFDM channel estimation from the channel's second-order statistics."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ class OFDMPrior:
         return interference_ratio(shift, layout.spacing, layout.num_subcarriers) * layout.mean_power
 
     def covariances(self) -> tuple[tf.Tensor, np.ndarray]:
-        """Those of the gains that a receiver meets, between symbols and between subcarriers."""
+        """The covariances of the received gains, between symbols and between subcarriers."""
         layout, source = self.layout, self.source
         times = np.arange(layout.num_symbols) * layout.symbol_length / layout.sampling_frequency
         own = (
@@ -67,7 +67,7 @@ class PilotAidedEstimator(ChannelEstimator):
 def precoded_covariances(
     antennas: Antennas, in_time: tf.Tensor, in_frequency: np.ndarray
 ) -> tuple[tf.Tensor, np.ndarray]:
-    """Those of the gain after precoding, from those of the channel.
+    """The covariances of the gain after precoding, from those of the channel.
 
     Zero forcing leaves a user the norm of ``m`` Gaussian gains. Most of its energy is in its mean,
     and the rest varies about as the channel's power does.
@@ -82,10 +82,10 @@ def interference_ratio(max_doppler: tf.Tensor, spacing: float, num_subcarriers: 
     """Inter-carrier interference over useful power, on average over the subcarriers."""
     offsets = jakes_shifts(max_doppler, 32) / spacing
     distances = np.arange(1, num_subcarriers)
-    leaks = tf.square(sinc(tf.constant(distances[:, None], offsets.dtype) + offsets))
+    ici = tf.square(sinc(tf.constant(distances[:, None], offsets.dtype) + offsets))
     pairs = tf.constant(2 * (1 - distances / num_subcarriers), offsets.dtype)
     useful = tf.reduce_mean(tf.square(sinc(offsets)))
-    return tf.reduce_sum(pairs * tf.reduce_mean(leaks, 1)) / useful
+    return tf.reduce_sum(pairs * tf.reduce_mean(ici, 1)) / useful
 
 
 def time_covariance(max_doppler: tf.Tensor, times: np.ndarray, limit: float) -> tf.Tensor:

@@ -1,11 +1,11 @@
 """Inter-carrier interference (ICI): its model, its estimation and its cancellation.
 
 Over the FFT window the gain is a sum of Legendre polynomials. The constant one is what a one-tap
-equalizer divides by. The slope and the curvature each leak through a fixed Toeplitz matrix.
+equalizer divides by. The slope and the curvature each cause ICI through a fixed Toeplitz matrix.
 
 As in the Zak receiver, the channel is a sum of modes with independent weights, here products of one
 in time and one in frequency. Their LMMSE estimate takes the data's means as further pilots and
-their variances as noise. It also gives the gains' slopes, by which the leaks are subtracted.
+their variances as noise. It also gives the gains' slopes, by which the ICI is subtracted.
 
 Grids are ``[batch, antennas or streams, symbols, subcarriers]``. Gains are ``[orders, batch,
 antennas, streams, symbols, subcarriers]``, with the polynomials' orders first.
@@ -24,9 +24,9 @@ from zak_sionna.numerics.loops import repeat
 from zak_sionna.numerics.solvers.inverse_cholesky import inverse_cholesky
 from zak_sionna.numerics.tensors import as_complex, epsilon, power, reshape_last, scaled, scatter
 
-# The estimate and the leaks depend on each other, and settle in so many rounds.
+# The estimate and the ICI depend on each other, and settle in so many rounds.
 _ROUNDS = 3
-# The share of the known symbols' leaks that the estimate is prepared to be left with.
+# The share of the known symbols' ICI that the estimator presumes to remain after cancellation.
 _UNCANCELLED = 0.01
 
 
@@ -71,7 +71,7 @@ def time_modes(layout: OFDMLayout, max_doppler: tf.Tensor, limit: float) -> tf.T
 
 
 class SoftGrid(NamedTuple):
-    """What is known of each resource element that was sent."""
+    """The mean and the variance of each resource element that was sent."""
 
     mean: tf.Tensor
     variance: tf.Tensor
@@ -113,10 +113,10 @@ def estimate_gains(
     no = no[:, None, None]
     gain = tf.nn.relu(tf.reduce_mean(power(y), [1, 2, 3])[:, None, None] - no) / streams
     unknown = tf.reduce_sum(sent.variance, 1)
-    leaking = tf.reduce_mean(unknown, [1, 2], keepdims=True) + _UNCANCELLED * streams
+    interfering = tf.reduce_mean(unknown, [1, 2], keepdims=True) + _UNCANCELLED * streams
     # Rounding in the sums below would show in a smaller noise.
     least = epsilon(y.dtype) ** 0.6 * np.sum(np.abs(in_frequency[0]) ** 2) + 1e-30
-    weights = 1 / (no + least + gain * (unknown + ici_ratio * leaking))
+    weights = 1 / (no + least + gain * (unknown + ici_ratio * interfering))
     matched = scaled(tf.math.conj(x), weights[:, None])
 
     time, frequency = as_complex(in_time), tf.constant(in_frequency, y.dtype)
@@ -154,7 +154,7 @@ def ici_of(layout: OFDMLayout, gains: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
 def cancel(
     layout: OFDMLayout, y: tf.Tensor, gains: tf.Tensor, errors: tf.Tensor, sent: SoftGrid
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """``y`` less all that the means explain, and the variance of the leaks and errors in it."""
+    """``y`` less all that the means explain, and the variance of the ICI and errors in it."""
     rest = y - tf.reduce_sum(gains[0] * sent.mean[:, None], 2) - ici_of(layout, gains, sent.mean)
     unknown = tf.reduce_sum(power(gains[1:]) * sent.variance[:, None], 3)
     shares = tf.constant(np.abs(ici_matrices(layout)) ** 2, unknown.dtype)

@@ -121,7 +121,7 @@ class OFDMLayout:
     def pilots(self) -> np.ndarray:
         """What each stream sends there, ``[streams, pilots]``."""
         count, streams = self.pilot_mask.sum(), self.num_streams
-        # Fixed pseudo-random 4-QAM: equal pilots would add up coherently in the interference.
+        # Fixed pseudo-random QPSK: equal pilots would add up coherently in the interference.
         pilots = np.exp(0.5j * np.pi * (np.random.RandomState(0).randint(4, size=count) + 0.5))
         # A stream puts the energy that it saves on the others' pilots into its own.
         own = np.arange(count) % streams == np.c_[:streams]
@@ -141,7 +141,7 @@ class OFDMLayout:
                 self.pilot_interval,
                 "s",
                 2 * max_doppler,
-                f"shifts up to {max_doppler:.4g} Hz",
+                f"Doppler shifts up to {max_doppler:.4g} Hz",
                 "raise",
             ),
             (in_frequency, "Hz", max_delay, f"delays up to {max_delay:.3g} s", "lower"),

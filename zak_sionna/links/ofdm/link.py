@@ -26,37 +26,40 @@ from zak_sionna.links.turbo import TurboLoop
 
 @serializable
 class OFDMLink(Link):
-    """CP-OFDM from Sionna's blocks, through Sionna's time-domain channel.
+    """Cyclic-prefix OFDM (CP-OFDM) link from Sionna's blocks, as a baseline for Zak-OTFS.
 
-    Inter-carrier interference is therefore real. The subcarriers fill the grid's bandwidth,
-    and the symbols fill its occupied duration. Under one seed it meets the channels of the Zak
-    links. The receiver knows the channel's largest Doppler shift and its power-delay profile. Its
-    LLRs allow for inter-carrier interference, and for the error measured on each frame.
+    It runs through Sionna's time-domain channel, so inter-carrier interference (ICI) is simulated.
+    The subcarriers fill the grid's bandwidth, and the symbols fill its occupied duration. Under one
+    seed it sees the same channels as the Zak-OTFS links. The receiver knows the channel's maximum
+    Doppler shift and its power-delay profile. Its LLRs allow for ICI, and for the error measured on
+    each frame.
+
+    Reference: Sionna's ``OFDMModulator`` and ``LMMSEEqualizer``.
 
     Args:
         grid: The Zak-OTFS grid whose bandwidth and duration the frame takes.
         channel: The channel model, such as :class:`VehicularA`. :class:`Link` lists the kinds.
-        num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for 4- to 256-QAM.
+        num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for QPSK to 256-QAM.
         coderate: The rate of the 5G LDPC code, from 1/5 to 0.95, or ``None`` for no code.
-        subcarrier_spacing: The subcarriers' distance in hertz, by default the grid's Doppler
-            period.
+        subcarrier_spacing: The subcarrier spacing in hertz, by default the grid's Doppler period.
         pilot_spacing: At most this many OFDM symbols and subcarriers lie from one pilot to the
             next, with pilots at the frame's edges. ``(t, 1)`` makes whole pilot symbols.
-        cyclic_prefix: The prefix's length in seconds, by default the delay within which 99.9 % of
+        cyclic_prefix: The cyclic prefix in seconds, by default the delay within which 99.9 % of
             the energy arrives.
-        guard_band: The share of the occupied bandwidth that is charged as guard band. LTE's is
-            the default.
+        guard_band: The share of the occupied bandwidth that counts as guard band. LTE's is the
+            default.
         interpolation: From the least-squares estimates at the pilots: ``"linear"`` or ``"lmmse"``.
-        perfect_csi: Give the receiver the true gain of each resource element. The pilots are
-            still sent and charged, and the interference remains.
-        num_rx_ant: Optional. The receiving antennas of an uplink, as in :class:`IterativeLink`.
-        num_tx_ant: Optional. With ``num_rx_ant``, antennas that each send a stream. Without it, a
-            base station's, which precode as in :class:`PrecodedLink`.
-        num_users: Optional. The users of that base station.
-        csit: What that base station knows, as in :class:`PrecodedLink`.
-        num_iter: The most passes of the receiver, as in :class:`IterativeLink`. From the second
-            on, the decoder's soft symbols aid the estimate, and their interference is cancelled.
-        pilot_boost_db: The power of a pilot over that of a data symbol. It is charged.
+        perfect_csi: Give the receiver perfect channel state information (CSI): the true gain of
+            each resource element. The pilots are still sent and count as overhead, and the ICI
+            remains.
+        num_rx_ant: Optional. The receive antennas of an uplink, as in :class:`IterativeLink`.
+        num_tx_ant: Optional. With ``num_rx_ant``, MIMO antennas that each send a stream. Without
+            it, a base station's, which precode as in :class:`PrecodedLink`.
+        num_users: Optional. The users of that base station, for multi-user MIMO.
+        csit: That base station's CSI (CSIT), as in :class:`PrecodedLink`.
+        num_iter: The maximum number of turbo iterations, as in :class:`IterativeLink`. From the
+            second on, the decoder's soft symbols aid the estimate, and their ICI is cancelled.
+        pilot_boost_db: The power of a pilot over that of a data symbol. It counts toward the SNR.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own. They see Sionna's shapes, for
             ``resource_grid``.

@@ -23,7 +23,7 @@ _DOUBT_IF_ALIASED = 0.5
 
 @dataclass
 class Detector(Receiver):
-    """The stage ``equalizer`` on each resource element, with the ICI taken for noise."""
+    """The stage ``equalizer`` on each resource element, with the ICI treated as noise."""
 
     prior: OFDMPrior
     equalizer: Callable[..., Any]

@@ -23,7 +23,7 @@ from zak_sionna.numerics.tensors import epsilon, pad_axis, phasor, power, scaled
 
 @dataclass
 class OFDMTransmitter(Transmitter):
-    """With ``tells_slopes``, its true CSI has all the orders that an ICI canceller takes."""
+    """With ``tells_slopes``, its true CSI has all the Legendre orders for ICI cancellation."""
 
     waveform: OFDMWaveform
     grid_mapper: Callable[..., Any]
@@ -79,7 +79,7 @@ def precode(
     Args:
         layout: The frame's sizes.
         x: ``[batch, users, symbols, fft_size]``.
-        known: The gains that the transmitter goes by, ``[batch, users, antennas, symbols, used]``.
+        known: The CSIT, ``[batch, users, antennas, symbols, used]``.
         true: The true ones, shaped alike.
         no: ``[batch]``.
     """

@@ -43,7 +43,7 @@ class TimeChannel(Propagation):
         taps = tf.matmul(a, sincs, transpose_a=True)
         self._layout, self.channel = layout, channel
         self._taps = tf.reshape(taps, [*self._axes, a.shape[-1], l_max - l_min + 1])
-        # OFDMDemodulator would open its window at l_min, spending the prefix on the sinc's tail.
+        # OFDMDemodulator's window would start at l_min, spending cyclic prefix on the sinc's tail.
         self._frame = slice(_SINC_TAIL, _SINC_TAIL + size)
 
     def __call__(self, s: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
