@@ -21,7 +21,7 @@ MAX_ANTENNAS, MAX_STREAMS = 64, 8
 class Antennas:
     """The antenna arguments, as they were given.
 
-    A link with ``num_rx_ant`` is an uplink, in which each transmitting antenna sends a stream.
+    A link with ``num_rx_ant`` is an uplink, in which each transmit antenna sends a stream.
     Otherwise those antennas precode together, for users with one antenna each.
     """
 
@@ -49,12 +49,12 @@ class Antennas:
 
     @property
     def arguments(self) -> dict[str, int]:
-        """Those that make a link for these antennas."""
+        """The arguments that make a link for these antennas."""
         return {name: count for name, count in vars(self).items() if count is not None}
 
     @property
     def keywords(self) -> dict[str, int]:
-        """Those that make a layer for them."""
+        """The keywords that make a layer for these antennas."""
         return dict(zip(("num_rx_ant", "num_tx_ant"), self.axes, strict=False))
 
     @property
@@ -75,7 +75,7 @@ class Antennas:
 
     @property
     def axes(self) -> tuple[int, ...]:
-        """Those that the user's filters have."""
+        """The antenna axes of the filters that the user sees."""
         return self.shape if self.has_axes else ()
 
     @property
@@ -98,7 +98,7 @@ class Antennas:
         return max(self.stream_axis, default=1)
 
     def received(self, name: str, x: "tf.Tensor", rank: int = 2) -> "tf.Tensor":
-        """``x`` with the receiving antennas before its last ``rank`` axes."""
+        """``x`` with the receive antennas before its last ``rank`` axes."""
         return self._with_axes(name, x, rank, {"num_rx_ant": self.num_rx})
 
     def sent(self, name: str, x: "tf.Tensor", rank: int = 2) -> "tf.Tensor":

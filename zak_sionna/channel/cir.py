@@ -24,10 +24,11 @@ def cir_to_dd_channel(
     start_time: float | None = None,
     precision: str | None = None,
 ) -> tf.Tensor:
-    """The effective DD filter of a Sionna impulse response, like ``cir_to_ofdm_channel``.
+    """Convert a channel impulse response (CIR) from Sionna to the effective delay-Doppler filter.
 
-    Each path's gain is written as a sum of fixed Doppler shifts over the frame, and these
-    paths go through the formula of :func:`effective_channel`, with its warnings.
+    It is the counterpart of Sionna's ``cir_to_ofdm_channel``. Each path's gain is written as a sum
+    of fixed Doppler shifts over the frame, and these paths go through the formula of
+    :func:`effective_channel`, with its warnings.
 
     Args:
         grid: The delay-Doppler grid, with its pulse.
@@ -78,7 +79,7 @@ def checked_cir(cir: Sequence[Any], dtype: tf.DType) -> tuple[tf.Tensor, tf.Tens
 
 
 def antennas_in(shape: Sequence[int | None]) -> tuple[int, int]:
-    """The receiving and the transmitting antennas of all devices, from the shape of ``a``."""
+    """The receive and the transmit antennas of all devices, from the shape of ``a``."""
     receivers, rx_ant, transmitters, tx_ant = (size or 1 for size in shape[1:5])
     return receivers * rx_ant, transmitters * tx_ant
 

@@ -1,8 +1,8 @@
-"""Channels drawn toward deep fades, each with the weight that makes up for it.
+"""Importance sampling of channels: draws biased toward deep fades, with their weights.
 
 Errors come from a small *effective* energy ``gᴴRg`` of the gains ``g``, where
 ``Rᵢⱼ = sinc(B(τᵢ − τⱼ)) sinc(T(νᵢ − νⱼ))``: paths that a frame cannot tell apart may cancel. The
-shifts are drawn as usual, and the gains so that this energy lies near where frames fail.
+Doppler shifts are drawn as usual, and the gains so that this energy lies near where frames fail.
 """
 
 import numpy as np
@@ -19,8 +19,8 @@ from zak_sionna.channel.paths import DDPaths
 from zak_sionna.channel.source import ChannelSource, source_of
 from zak_sionna.numerics.tilting import QuadraticForm, draw_from_mixture
 
-# The mean energies aimed at, over the least that could carry the bits, and then one that does not
-# fall with the noise, over the mean: interference too does most harm where the main paths cancel.
+# The target mean energies, relative to the least that could carry the bits. The last is relative to
+# the mean, whatever the noise: interference too does most harm where the main paths cancel.
 _OVER_THE_LEAST, _OVER_THE_MEAN = np.array([3.5, 7.0, 15.0]), 0.1
 _SHARES = np.array([0.25, 0.3, 0.2, 0.25])
 _MOST_PATHS = 128
@@ -42,7 +42,7 @@ def gaussian_profile(model: FadingModel) -> PowerDelayProfile:
         return model
     raise ValueError(
         f"importance_sampling=True cannot tilt this channel, since {reason}: give a "
-        "PowerDelayProfile with Rayleigh paths, or count plainly."
+        "PowerDelayProfile with Rayleigh paths, or turn importance sampling off."
     )
 
 
@@ -51,8 +51,8 @@ def draw_deep_fades(
 ) -> tuple[DDPaths, np.ndarray]:
     """Paths in the shape that ``source`` gives them, and the weight of each frame.
 
-    One user or stream of a frame is tilted, over all its antennas. So many frames stay plain that
-    none weighs more than ``heaviest``.
+    One user or stream of a frame is tilted, over all its antennas. Enough frames stay untilted that
+    no weight exceeds ``heaviest``.
     """
     profile, antennas = gaussian_profile(source.model), source.antennas
     num_rx, num_tx = source.antennas.shape

@@ -17,7 +17,7 @@ def effective_channel(
     *,
     precision: str | None = None,
 ) -> tf.Tensor:
-    r"""The delay-Doppler filter by which a channel's paths act on a frame.
+    r"""Effective delay-Doppler channel filter of a set of propagation paths.
 
     It joins the transmit pulse, the paths and the matched filter,
     :math:`w_\mathrm{rx} \ast_\sigma h_\mathrm{phy} \ast_\sigma w_\mathrm{tx}`, and samples them on
@@ -32,12 +32,14 @@ def effective_channel(
     while tracing), it warns if the paths spread over more than a period or if the window loses more
     than 1 % of their energy.
 
+    Reference: Precoded Zak-OTFS for Per-Carrier Equalization, arXiv:2507.09894, Section II-B.
+
     Args:
         grid: The delay-Doppler grid, with its pulse.
         paths: Gains, delays in seconds and Doppler shifts in hertz, each ``[..., P]``.
         half_widths: How many delay and Doppler bins the filter reaches to each side, ``(K, L)``.
-            The default holds any delay up to the delay period and any shift up to half the Doppler
-            period, with the pulse's tails. A smaller window is faster.
+            The default holds any delay up to the delay period and any Doppler shift up to half the
+            Doppler period, with the pulse's tails. A smaller window is faster.
         precision: As for :func:`twisted_convolution`.
 
     Returns:

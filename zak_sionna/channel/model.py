@@ -38,14 +38,14 @@ class DelayProfile(NamedTuple):
 
 
 class Traits(NamedTuple):
-    """What a link sizes itself by.
+    """The properties of a channel model from which a link takes its sizes.
 
     Attributes:
-        usual_delay: What a precoder is designed for: the largest delay, unless they are random.
-        doppler_spread: The most by which the shifts of one frame's paths differ.
-        antennas: The receiving and the transmitting ones, or ``None`` if it draws for any.
+        usual_delay: The delay for precoder design: the maximum, unless the delays are random.
+        doppler_spread: The most by which the Doppler shifts of one frame's paths differ.
+        antennas: The receive and the transmit antennas, or ``None`` if it draws for any.
         adjustable_doppler: Whether a draw honours a ``max_doppler`` other than the model's.
-        fixed_batch_size: That of a model which gives no other.
+        fixed_batch_size: The batch size of a model that supports only one.
         compiles_under_xla: False if a draw runs Python code.
         how_to_normalize: What the user can do about a mean gain other than one.
     """

@@ -86,7 +86,7 @@ def _column(name: str, values: Any, low: float, high: float, unit: str) -> tuple
 
 @dataclass(frozen=True)
 class PowerDelayProfile(PathModel):
-    r"""A fading channel whose paths have given delays and mean powers.
+    r"""Multipath fading channel with a given power-delay profile (PDP).
 
     By default each path has a Rayleigh gain and arrives from a random direction:
 
@@ -96,10 +96,12 @@ class PowerDelayProfile(PathModel):
 
     The mean powers :math:`P_i` are scaled to sum to one.
 
+    Reference: Precoded Zak-OTFS for Per-Carrier Equalization, arXiv:2507.09894, Section V.
+
     Args:
         delays: The paths' delays in seconds.
         powers_db: The paths' relative powers in dB.
-        max_doppler: The largest Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
+        max_doppler: The maximum Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
             wavelength. No stated shift may exceed it. If every path has a stated shift it is the
             largest of them, and may be given as ``None``.
         line_of_sight: For each path, whether it has a fixed magnitude and a uniform phase. Unless
@@ -175,7 +177,7 @@ class PowerDelayProfile(PathModel):
 
     @property
     def max_delay(self) -> float:
-        """The largest delay in seconds."""
+        """The maximum delay in seconds."""
         return max(self.delays)
 
     def _draw(

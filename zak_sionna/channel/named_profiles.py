@@ -16,10 +16,12 @@ class _StandardProfile(PowerDelayProfile):
 
 @dataclass(frozen=True)
 class VehicularA(_StandardProfile):
-    r"""The six paths of ITU-R M.1225 Vehicular A, the paper's channel.
+    r"""ITU-R M.1225 Vehicular A channel model, with six paths. It is the paper's channel.
+
+    Reference: Precoded Zak-OTFS for Per-Carrier Equalization, arXiv:2507.09894, Table I.
 
     Args:
-        max_doppler: The largest Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
+        max_doppler: The maximum Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
             wavelength.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
@@ -37,10 +39,10 @@ class VehicularA(_StandardProfile):
 
 @dataclass(frozen=True)
 class EPA(_StandardProfile):
-    r"""The seven paths of Extended Pedestrian A, from 3GPP TS 36.104, Annex B.2.
+    r"""Extended Pedestrian A (EPA) channel model, with seven paths (3GPP TS 36.104, Annex B.2).
 
     Args:
-        max_doppler: The largest Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
+        max_doppler: The maximum Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
             wavelength.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
@@ -59,10 +61,10 @@ class EPA(_StandardProfile):
 
 @dataclass(frozen=True)
 class EVA(_StandardProfile):
-    r"""The nine paths of Extended Vehicular A, from 3GPP TS 36.104, Annex B.2.
+    r"""Extended Vehicular A (EVA) channel model, with nine paths (3GPP TS 36.104, Annex B.2).
 
     Args:
-        max_doppler: The largest Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
+        max_doppler: The maximum Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
             wavelength.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
@@ -83,10 +85,10 @@ class EVA(_StandardProfile):
 
 @dataclass(frozen=True)
 class ETU(_StandardProfile):
-    r"""The nine paths of Extended Typical Urban, from 3GPP TS 36.104, Annex B.2.
+    r"""Extended Typical Urban (ETU) channel model, with nine paths (3GPP TS 36.104, Annex B.2).
 
     Args:
-        max_doppler: The largest Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
+        max_doppler: The maximum Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
             wavelength.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 

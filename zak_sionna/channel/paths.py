@@ -12,7 +12,7 @@ MAX_PATHS = 10_000
 
 
 class DDPaths(NamedTuple):
-    r"""A channel as its propagation paths, each with a gain, a delay and a Doppler shift.
+    r"""Propagation paths of a doubly spread channel, each with a gain, a delay and a Doppler shift.
 
     .. math::
         y(t) = \sum_i g_i \, x(t - \tau_i) \, e^{j 2 \pi \nu_i (t - \tau_i)}
@@ -55,7 +55,7 @@ def as_paths(paths: Any, dtype: tf.DType) -> DDPaths:
 
 
 def checked_paths(grid: DDGrid, paths: Any, dtype: tf.DType) -> DDPaths:
-    """:func:`as_paths`, with padding moved to the origin and slips of units refused."""
+    """:func:`as_paths`, with padding moved to the origin and values in the wrong unit refused."""
     gain, delay, doppler = as_paths(paths, dtype)
 
     def within(values: tf.Tensor, limit: float, message: str) -> tf.Tensor:

@@ -12,7 +12,7 @@ from zak_sionna.channel.paths import DDPaths
 
 
 def rt_to_dd_paths(paths: Any, *, normalize: bool = False, precision: str | None = None) -> DDPaths:
-    """Sionna RT's ``Paths`` as :class:`DDPaths` of shape ``[num_rx, P]``.
+    """Convert ray-traced ``Paths`` from Sionna RT to :class:`DDPaths` of shape ``[num_rx, P]``.
 
     The gains hold the carrier's phase, and the delays count from each receiver's first path, from
     whichever transmitter. Invalid paths become padding of gain zero. With more than one pair of

@@ -17,7 +17,7 @@ _STRIDE = 64
 
 
 class ChannelRealization(Protocol):
-    """A batch of channels, as :meth:`Link.draw_channel` gives it and :meth:`Link.send` takes it.
+    """A batch of channel realizations, from :meth:`Link.draw_channel` and for :meth:`Link.send`.
 
     It can be an argument or a result of a ``tf.function``. With antennas, their two axes follow the
     batch. Times are a NumPy vector, in seconds from the centre of the data frame.
@@ -42,7 +42,7 @@ def as_times(times: Any) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Realization:
-    """Base of our own. ``tensors`` begins with the gains, and ``bounds`` are the model's."""
+    """Base of our realizations. ``tensors`` begins with the gains; ``bounds`` are the model's."""
 
     grid: DDGrid
     tensors: Any
@@ -70,7 +70,7 @@ class Realization:
 
 
 class PathRealization(Realization):
-    """:class:`DDPaths` that persist, their gains turning at their Doppler shifts."""
+    """:class:`DDPaths` that persist, whose gains rotate at their Doppler shifts."""
 
     def filters(self, half_widths: tuple[int, int], times: np.ndarray) -> tf.Tensor:
         half_widths, times = check_half_widths(self.grid, half_widths), as_times(times)

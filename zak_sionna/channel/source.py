@@ -110,7 +110,7 @@ class ChannelSource:
             if (paths := next(self._given, None)) is None:
                 raise ValueError(
                     "importance_sampling=True weighs one channel a frame, but this link draws "
-                    "several: call send once a batch, or count plainly."
+                    "several: call send once a batch, or turn importance sampling off."
                 )
             return PathRealization(self.grid, paths)
         shift, users = (
@@ -149,9 +149,9 @@ class ChannelSource:
         (delay, shift), latest = channel.bounds, self.model.max_delay
         if delay > latest + _SPARE_BINS / self.grid.bandwidth or shift > self.doppler_limit:
             raise ValueError(
-                f"channel has delays up to {delay:g} s and shifts up to {shift:g} Hz, but the link "
-                f"is sized for {latest:g} s and {self.doppler_limit:g} Hz: build it on the same "
-                "model."
+                f"channel has delays up to {delay:g} s and Doppler shifts up to {shift:g} Hz, but "
+                f"the link is sized for {latest:g} s and {self.doppler_limit:g} Hz: build it on "
+                "the same model."
             )
         return channel.on(self.grid, self._dtype, self.earliest)
 
@@ -204,6 +204,6 @@ def _other_antennas(own: Any, antennas: Antennas) -> ValueError:
         else "give the link num_tx_ant, and num_rx_ant or num_users, to match, or change the arrays"
     )
     return ValueError(
-        f"The channel has {own[0]} receiving and {own[1]} transmitting antennas, and the link "
+        f"The channel has {own[0]} receive and {own[1]} transmit antennas, and the link "
         f"{antennas.num_rx} and {antennas.num_tx}: {remedy}."
     )

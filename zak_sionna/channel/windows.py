@@ -48,7 +48,7 @@ def warn_about_spread(grid: DDGrid, delay_spread: float, doppler_spread: float) 
 
 
 def warn_about_crystallization(grid: DDGrid, max_delay: float, max_doppler: float) -> None:
-    """The primer's rule, which counts the pulse's tails. A path at 0 has none."""
+    """Check the crystallization condition, with the pulse's tails. A path at 0 has none."""
     delays, shifts = (
         math.ceil(round(bins, 4))
         for bins in (max_delay * grid.bandwidth, max_doppler * grid.duration)
@@ -62,12 +62,12 @@ def warn_about_crystallization(grid: DDGrid, max_delay: float, max_doppler: floa
             2 * max_doppler < grid.doppler_period,
         ),
     ):
-        if bins > size and is_within_a_period:  # beyond that, warn_about_spread has spoken
+        if bins > size and is_within_a_period:  # beyond that, warn_about_spread warns
             warnings.warn(
-                f"The channel does not crystallize: with delays up to {max_delay:.3g} s, shifts up "
-                f"to {max_doppler:.4g} Hz and the pulse's tails it fills {bins} {axis} bins, and "
-                f"the grid has {size}. Expect an error floor: use more {axis} bins for the same "
-                "bandwidth and duration, or a larger frame.",
+                f"The channel does not crystallize: with delays up to {max_delay:.3g} s, Doppler "
+                f"shifts up to {max_doppler:.4g} Hz and the pulse's tails it fills {bins} "
+                f"{axis} bins, and the grid has {size}. Expect an error floor: use more {axis} "
+                "bins for the same bandwidth and duration, or a larger frame.",
                 ErrorFloorWarning,
                 stacklevel=5,
             )

@@ -29,7 +29,7 @@ def read_mask(grid: DDGrid, window: DDSupport) -> np.ndarray:
 
 
 def read_off(pilots: PointPilots, window: DDSupport, y: tf.Tensor, energy: tf.Tensor) -> tf.Tensor:
-    """The taps in ``window``, read from the image that the pilot leaves around itself."""
+    """The taps in ``window``, read from the received pilot response."""
     (m, n), (k_p, l_p) = pilots.grid.shape, pilots.position
     k, l = tap_indices(window.half_widths)
     quasi_period = (k_p + k) // m * (l_p + l) / n
@@ -52,8 +52,8 @@ def estimate_filter(
     k, _ = tap_indices(window.half_widths)
     holds_data = pilots.data_mask[(pilots.position[0] + k - k.T) % pilots.grid.num_delay_bins, 0]
     row_energy = tf.nn.relu(tf.reduce_sum(power(h_hat) - from_noise, -1))
-    leakage = tf.reduce_sum(tf.constant(holds_data * 1, no.dtype) * row_energy[..., None, :], -1)
-    return h_hat, from_noise + mask * (leakage / energy[..., None])[..., None]
+    from_data = tf.reduce_sum(tf.constant(holds_data * 1, no.dtype) * row_energy[..., None, :], -1)
+    return h_hat, from_noise + mask * (from_data / energy[..., None])[..., None]
 
 
 def cross_ambiguity(

@@ -1,6 +1,6 @@
-"""Expectation propagation: a linear equalizer and the constellation take turns.
+"""Expectation propagation (EP): an LMMSE equalizer and a soft demapper take turns.
 
-Each tells the other only what it has added itself, as a Gaussian. The equalizer's prior has one
+Each passes the other only its extrinsic information, as a Gaussian. The equalizer's prior has one
 variance for each stream's frame, so that its matrix stays banded.
 """
 
@@ -35,17 +35,17 @@ def propagate_expectations(
     """The last step's unbiased symbols and variances, without their own priors.
 
     Args:
-        pilots: The frame's layout.
+        pilots: The pilot pattern.
         y: ``[batch, antennas, M, N]``, without the pilots, and with white noise.
         h: ``[batch, antennas, streams, 2K+1, 2L+1]``.
         no: ``[batch]``.
         points: The constellation, ``[P]``.
         logits: The prior of each point on each carrier, ``[P, batch, streams, n]``.
-        previous: The result to go on from, each part ``[batch, streams, n]``.
+        previous: The result to continue from, each part ``[batch, streams, n]``.
         num_iter: The number of linear steps.
-        support: The taps that the linear step inverts. The echoes through the others are
-            subtracted as far as the symbols are known, and what is left of them is noise.
-        num_known: How many empty carriers the linear step takes for zeros.
+        support: The taps that the linear step inverts. The inter-symbol interference from the
+            others is cancelled with the soft symbols, and its residual is treated as noise.
+        num_known: How many empty carriers the linear step treats as known zeros.
     """
     grid = pilots.grid
     core = h if support is None else restrict(h, support)

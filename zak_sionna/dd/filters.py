@@ -131,7 +131,7 @@ def filter_frame(grid: DDGrid, h: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
 
 @without_autograph
 def twisted_convolution(grid: DDGrid, h: Any, x: Any, *, precision: str | None = None) -> tf.Tensor:
-    r"""Apply a delay-Doppler filter to a frame, as a channel without noise does.
+    r"""Twisted convolution of a delay-Doppler filter with a frame: the noiseless channel's output.
 
     .. math::
         y[k, l] = (h \ast_\sigma x)[k, l]
@@ -139,6 +139,8 @@ def twisted_convolution(grid: DDGrid, h: Any, x: Any, *, precision: str | None =
 
     Beyond its edges the frame repeats quasi-periodically:
     :math:`x[k + nM, l + mN] = e^{j 2 \pi n l / N} x[k, l]`.
+
+    Reference: Precoded Zak-OTFS for Per-Carrier Equalization, arXiv:2507.09894, Section II-B.
 
     Args:
         grid: The delay-Doppler grid of ``x``.
@@ -164,13 +166,15 @@ def twisted_convolution(grid: DDGrid, h: Any, x: Any, *, precision: str | None =
 
 @without_autograph
 def compose_filters(grid: DDGrid, h: Any, a: Any, *, precision: str | None = None) -> tf.Tensor:
-    r"""The one filter that does what ``a`` and then ``h`` do, such as a precoder and a channel.
+    r"""Twisted convolution of two filters: the cascade of ``a`` and then ``h``.
 
     .. math::
         h_a[k, l] = (h \ast_\sigma a)[k, l]
         = \sum_{k', l'} h[k', l'] \, a[k - k', l - l'] \, e^{j 2 \pi l' (k - k') / MN}
 
-    The order matters.
+    An example is a precoder followed by a channel. The order matters.
+
+    Reference: Precoded Zak-OTFS for Per-Carrier Equalization, arXiv:2507.09894, Section III.
 
     Args:
         grid: The delay-Doppler grid, which gives :math:`MN`.
@@ -179,7 +183,7 @@ def compose_filters(grid: DDGrid, h: Any, a: Any, *, precision: str | None = Non
         precision: As for :func:`twisted_convolution`.
 
     Returns:
-        The joint filter, complex ``[..., 2(K+K')+1, 2(L+L')+1]``. No tap is dropped or folded.
+        The joint filter, complex ``[..., 2(K+K')+1, 2(L+L')+1]``. No tap is dropped or aliased.
 
     Example:
         >>> one_bin_late = [[0], [0], [1]]
@@ -246,16 +250,16 @@ class HeldTaps:
 
     def apply(self, s: tf.Tensor) -> tf.Tensor:
         sent = self._extended(s)[:, None]
-        echoes = [self._frame(g * sent, 2 * self._reach - k) for k, g in enumerate(self._taps)]
-        return swap_axes(tf.reduce_sum(tf.add_n(echoes), 2), 0, 1)
+        delayed = [self._frame(g * sent, 2 * self._reach - k) for k, g in enumerate(self._taps)]
+        return swap_axes(tf.reduce_sum(tf.add_n(delayed), 2), 0, 1)
 
     def adjoint(self, r: tf.Tensor) -> tf.Tensor:
         received = self._extended(r)[:, :, None]
-        echoes = [
+        delayed = [
             tf.math.conj(self._frame(g, self._reach)) * self._frame(received, k)
             for k, g in enumerate(self._taps)
         ]
-        return swap_axes(tf.reduce_sum(tf.add_n(echoes), 1), 0, 1)
+        return swap_axes(tf.reduce_sum(tf.add_n(delayed), 1), 0, 1)
 
     def _extended(self, s: tf.Tensor) -> tf.Tensor:
         return tf.gather(swap_axes(s, 0, 1), self._times % self._size)

@@ -1,14 +1,14 @@
 """The matrix that the precoders and the joint equalizer all invert: ``GᴴG + σ²I``.
 
-``G`` is the channel acting on the MN time samples, and ``σ²`` the noise variance. An echo reaches
-only a few samples back, so this Gram matrix is zero but for a band about its diagonal. Only the
-band is built and factorised, which makes the cost linear in MN.
+``G`` is the channel acting on the MN time samples, and ``σ²`` the noise variance. The delay spread
+is only a few samples, so this Gram matrix is zero but for a band about its diagonal. Only the band
+is built and factorised, which makes the cost linear in MN.
 
 Delay row ``k`` of a frame lives on the samples ``k + nM``, one in each delay period ``n``. So
 leaving rows empty, as a guard strip does, leaves their samples out of the system.
 
-With several antennas, the unknowns of all inputs at one time stand side by side. The matrix is then
-that of a frame with as many times the rows, and its band is as many times as wide.
+For MIMO, the unknowns of all inputs at one time stand side by side. The matrix is then that of a
+frame with as many times the rows, and its band is as many times as wide.
 """
 
 from functools import partial
@@ -53,13 +53,13 @@ def normalize(h: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Ten
 def gram_band(taps: tf.Tensor, noise: tf.Tensor, size: int) -> tf.Tensor:
     """The diagonal and those below it: ``band[i, d]`` is the entry in row ``i + d``, column ``i``.
 
-    ``taps[n, k]`` is ``gₖ[n]``, the gains of echo ``k`` of sample ``n``, as ``[outputs, inputs,
-    ..., batch]``. For the first ``size`` samples, the block ``d`` below the diagonal is
-    ``Σₖ gₖ₋d[n + d]ᴴ gₖ[n] + σ²δ[d]``.
+    ``taps[n, k]`` is ``gₖ[n]``, the gains of delay tap ``k`` for sample ``n``, as
+    ``[outputs, inputs, ..., batch]``. For the first ``size`` samples, the block ``d`` below the
+    diagonal is ``Σₖ gₖ₋d[n + d]ᴴ gₖ[n] + σ²δ[d]``.
     """
-    num_echoes, inputs, blocks = taps.shape[1], taps.shape[3], []
-    for lag in range(min(num_echoes, taps.shape[0])):
-        later = taps[lag : lag + size, : num_echoes - lag, :, None]
+    num_taps, inputs, blocks = taps.shape[1], taps.shape[3], []
+    for lag in range(min(num_taps, taps.shape[0])):
+        later = taps[lag : lag + size, : num_taps - lag, :, None]
         products = tf.math.conj(later) * taps[: later.shape[0], lag:, :, :, None]
         blocks.append(pad_axis(tf.reduce_sum(products, [1, 2]), 0, size - later.shape[0]))
     columns = tf.concat(blocks, 2)

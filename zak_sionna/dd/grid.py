@@ -24,14 +24,16 @@ _ROUNDING = 1e-4
 
 @dataclass(frozen=True)
 class DDSupport(Value):
-    r"""The rectangle of delay and Doppler bins in which a channel has its taps.
+    r"""Channel support: the rectangle of delay and Doppler bins in which a channel has its taps.
 
     It is the paper's
 
     .. math::
         S_h = \{(k, l) : k_\mathrm{min} \le k \le k_\mathrm{max},\ |l| \le l_\mathrm{max}\}.
 
-    :meth:`DDGrid.support` finds it from a channel's largest delay and Doppler shift.
+    :meth:`DDGrid.support` finds it from a channel's maximum delay and Doppler shift.
+
+    Reference: Precoded Zak-OTFS for Per-Carrier Equalization, arXiv:2507.09894, Section III.
 
     Args:
         k_min: The first delay bin, at most 0.
@@ -67,7 +69,7 @@ class DDSupport(Value):
 
 @dataclass(frozen=True)
 class DDGrid(Value):
-    r"""The carriers of a frame, on a grid in delay and Doppler, and the pulse that shapes them.
+    r"""Delay-Doppler (DD) grid of a Zak-OTFS frame, with its pulse-shaping filter.
 
     The :math:`M \times N` carriers divide one delay period :math:`\tau_p` and one Doppler period
     :math:`\nu_p`, which sets the frame's bandwidth and duration:
@@ -78,11 +80,13 @@ class DDGrid(Value):
     A delay bin is thus :math:`1/B` wide, and a Doppler bin :math:`1/T`. To choose a grid, see
     :doc:`/primer`.
 
+    Reference: Precoded Zak-OTFS for Per-Carrier Equalization, arXiv:2507.09894, Section II-A.
+
     Args:
         num_delay_bins: The number of carriers along delay, :math:`M`.
         num_doppler_bins: The number of carriers along Doppler, :math:`N`.
         doppler_period: The Doppler period :math:`\nu_p` in hertz. It must exceed twice the
-            channel's largest Doppler shift, and its inverse the channel's largest delay.
+            channel's maximum Doppler shift, and its inverse the channel's maximum delay.
         pulse: The transmit pulse. The receiver uses the matched one.
 
     Example:
@@ -149,15 +153,15 @@ class DDGrid(Value):
         return self.duration * (1 + self.pulse.excess("doppler"))
 
     def support(self, max_delay: float, max_doppler: float) -> DDSupport:
-        """The support of a channel with delays up to ``max_delay`` and shifts ``±max_doppler``.
+        """The support of a channel with this maximum delay and maximum Doppler shift.
 
         It adds two delay bins and one Doppler bin on each side for the pulse's tails, as long
         as the support stays within half a period. The precoder's own support is what is left of
         the period, and must not become the smaller of the two.
 
         Args:
-            max_delay: The channel's largest delay in seconds, below the delay period.
-            max_doppler: Its largest Doppler shift in hertz, below half the Doppler period.
+            max_delay: The channel's maximum delay in seconds, below the delay period.
+            max_doppler: Its maximum Doppler shift in hertz, below half the Doppler period.
         """
         max_delay = checks.number("max_delay", max_delay, 0, unit="seconds")
         max_doppler = checks.number("max_doppler", max_doppler, 0, unit="hertz")

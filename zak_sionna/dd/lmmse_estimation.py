@@ -1,11 +1,11 @@
-"""The linear Bayesian estimate of a filter, from a frame that is known in part.
+"""The LMMSE estimate of a channel filter, from a frame that is known in part.
 
 With ``h = Σᵢ cᵢuᵢ``, the frame is ``y = A c + noise``, and column ``i`` of ``A`` is ``uᵢ ∗σ x`` for
 the known part ``x``. What is unknown of the data arrives as more noise. It is strong among the data
 and weak inside a guard, so each carrier is weighted by its own variance; the correlation between
 carriers is not used, which would take an ``MN × MN`` matrix.
 
-Each stream adds columns of its own to ``A``, which all receiving antennas share.
+Each stream adds columns of its own to ``A``, which all receive antennas share.
 """
 
 import numpy as np
@@ -110,7 +110,7 @@ def _images(grid: DDGrid, filters: tf.Tensor, s: tf.Tensor) -> tf.Tensor:
 def _spread(grid: DDGrid, tap_energy: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
     """The energy that reaches each carrier from data of this ``variance``, ``[M, N, batch]``."""
     (m, n), (k, l) = grid.shape, tap_indices(half_widths_of(tap_energy))
-    folded = tap_energy @ tf.constant((l[:, None] - np.arange(n)) % n == 0, tap_energy.dtype)
-    along_doppler = tf.gather(folded, (np.arange(n)[:, None] - np.arange(n)) % n, axis=1)
+    aliased = tap_energy @ tf.constant((l[:, None] - np.arange(n)) % n == 0, tap_energy.dtype)
+    along_doppler = tf.gather(aliased, (np.arange(n)[:, None] - np.arange(n)) % n, axis=1)
     along_delay = tf.gather(variance, (np.arange(m) - k) % m)
     return tf.einsum("kln,kmnb->mlb", along_doppler, along_delay)

@@ -1,4 +1,4 @@
-"""The colour of the noise behind the matched filter of a pulse that is not orthonormal."""
+"""The noise covariance after the matched filter of a pulse that is not orthonormal."""
 
 import functools
 
@@ -56,7 +56,7 @@ def covariance_power(grid: DDGrid, exponent: float) -> np.ndarray:
 
 
 def _spectrum_bounds(covariance: np.ndarray) -> tuple[float, float]:
-    """The range of the eigenvalues: that of the pulse's folded spectra, with a margin."""
+    """The range of the eigenvalues: that of the pulse's aliased spectra, with a margin."""
     rows, columns = (size // 2 for size in covariance.shape)
     spectra = [np.abs(np.fft.fft(t, 1024)) for t in (covariance[:, columns], covariance[rows])]
     return 0.5 * spectra[0].min() * spectra[1].min(), 1.2 * spectra[0].max() * spectra[1].max()

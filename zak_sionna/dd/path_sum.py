@@ -1,7 +1,7 @@
 """The filter of a sum of paths, seen through the pulse and its matched filter.
 
 A path lies between the bins, and the pulse smears it over its neighbours: by its ambiguity function
-``R₁`` along delay, and ``R₂`` along Doppler. With gains ``g``, delays ``τ`` and shifts ``ν``,
+``R₁`` along delay, and ``R₂`` along Doppler. For gains ``g``, delays ``τ`` and Dopplers ``ν``,
 
 ``h[k, l] = e^(jπkl/MN) Σᵢ gᵢ e^(−jπνᵢτᵢ) R₁(k − Bτᵢ, νᵢ/B) R₂(l − Tνᵢ, k/MN)``
 

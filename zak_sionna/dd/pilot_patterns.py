@@ -1,4 +1,4 @@
-"""Layouts that spend few carriers on the pilot or none, and the pilots of several streams."""
+"""Pilot patterns with little or no overhead, and the pilots of MIMO streams."""
 
 import itertools
 import math
@@ -19,7 +19,7 @@ _MOST_DELAY_BINS, _MOST_DOPPLER_BINS = 32, 8
 
 @dataclass(frozen=True)
 class GuardedPilot(PointPilots):
-    """One pilot carrier in the middle of an empty rectangle, with data all around it.
+    """Embedded point pilot in a rectangular guard region, with data all around it.
 
     Args:
         grid: The grid.
@@ -69,7 +69,7 @@ class GuardedPilot(PointPilots):
 
 @dataclass(frozen=True)
 class SpreadPilot(Pilots):
-    r"""A chirp under the data, which take every carrier.
+    r"""Spread pilot: a chirp superimposed on the data, which take every carrier.
 
     In time the pilot is the Zadoff-Chu sequence :math:`e^{-j\pi u n (n + c) / MN}`, where
     :math:`c` is 1 for an odd :math:`MN` and else 0. It has a constant envelope and a flat spectrum.
@@ -77,11 +77,14 @@ class SpreadPilot(Pilots):
     :math:`l \equiv -uk \pmod{MN}`. The root :math:`u` is the one nearest to :math:`N`, which puts
     all such differences about a period away.
 
+    Reference: Zak-OTFS for Mutually Unbiased Sensing and Communication, arXiv:2503.23540.
+
     Args:
         grid: The grid.
         pdr_db: The pilot's energy over that of all the data, in dB.
         support: The taps that :class:`PilotEstimator` reads off. By default the delays from −2 to a
-            quarter of a period (at most 32), and shifts within a quarter of a period (at most 8).
+            quarter of a period (at most 32), and Doppler shifts within a quarter of a period (at
+            most 8).
 
     Example:
         >>> zs.SpreadPilot(zs.DDGrid(18, 18), pdr_db=-4.0).num_data_symbols
@@ -118,7 +121,7 @@ class SpreadPilot(Pilots):
 
 @dataclass(frozen=True, eq=False)
 class PilotPattern(Pilots):
-    """Any pilot frame, and any carriers for the data. The two may overlap.
+    """Custom pilot pattern: any pilot frame and any data carriers. The two may overlap.
 
     Args:
         grid: The grid.

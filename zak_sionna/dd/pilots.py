@@ -16,7 +16,7 @@ MAX_PDR_DB = 100.0
 
 @dataclass(frozen=True)
 class Pilots(Value):
-    """Base of the frame layouts.
+    """Base of the pilot patterns.
 
     Attributes:
         pilot: The pilot's frame, complex ``[M, N]`` of unit energy.
@@ -45,7 +45,7 @@ class Pilots(Value):
 
 @dataclass(frozen=True)
 class PointPilots(Pilots):
-    """Base of the layouts whose pilot is one carrier, in the middle of the grid."""
+    """Base of the pilot patterns whose pilot is one carrier, in the middle of the grid."""
 
     @property
     def position(self) -> tuple[int, int]:
@@ -62,7 +62,9 @@ class PointPilots(Pilots):
 
 @dataclass(frozen=True)
 class SinglePilot(PointPilots):
-    r"""The precoded system's layout: one pilot carrier, and data on all the others.
+    r"""Single pilot carrier without a guard, for precoded frames. All other carriers hold data.
+
+    Reference: Precoded Zak-OTFS for Per-Carrier Equalization, arXiv:2507.09894, Section V.
 
     Args:
         grid: The grid.
@@ -89,7 +91,9 @@ class SinglePilot(PointPilots):
 
 @dataclass(frozen=True)
 class EmbeddedPilot(PointPilots):
-    """The conventional system's layout: the pilot in an empty strip along the Doppler axis.
+    """Embedded pilot in a guard strip along the Doppler axis, as in conventional Zak-OTFS.
+
+    Reference: Precoded Zak-OTFS for Per-Carrier Equalization, arXiv:2507.09894, Section VI.
 
     Args:
         grid: The grid.
@@ -99,7 +103,7 @@ class EmbeddedPilot(PointPilots):
             all Doppler bins, and all but the strip's two outer rows (all its rows if it has fewer
             than seven). A width of 9 is thus the rows −3 to 5 from the pilot, and taps −2 to 4.
         guard_start: The strip's first row, counted from the pilot's, in place of centring it.
-            Late paths carry data forward, so they need more empty rows before the taps than after.
+            Late paths delay the data, so they need more empty rows before the taps than after.
 
     Example:
         >>> zs.EmbeddedPilot(zs.DDGrid(18, 18), guard_width=9, pdr_db=0.0).num_data_symbols

@@ -9,8 +9,8 @@ interact, so ``HᴴH`` falls apart into N small banded matrices. Only ``S_a`` ti
 demanding that the highest Doppler bins be zero. Solving without that demand is cheap and nearly
 right, so it serves as the preconditioner of conjugate gradients, which then need few steps.
 
-With several antennas, ``a`` holds the filters of all of them, and ``H`` reaches every user. So a
-user's filter also weighs what it leaks to the others. Spare antennas null the taps in ``S_h`` at
+For multi-user MIMO, ``a`` holds the filters of all antennas, and ``H`` reaches every user. So a
+user's filter also weighs its interference to the others. Spare antennas null the taps in ``S_h`` at
 the price of amplifying those outside it, so the energy of those is added to ``no``.
 """
 
@@ -160,19 +160,19 @@ def _solve(
 
 def _origins(channel: tf.Tensor) -> tf.Tensor:
     """Each user's ``e``, as ``[N, M, users, users, batch]``."""
-    rows, echoes, users, _, n = channel.shape[:5]
-    origin = np.tile(centred_period(rows + echoes - 1) == 0, (n, 1))
+    rows, num_taps, users, _, n = channel.shape[:5]
+    origin = np.tile(centred_period(rows + num_taps - 1) == 0, (n, 1))
     taps = tf.constant(origin[..., None, None, None] * np.eye(users)[..., None], channel.dtype)
     return taps + tf.zeros_like(channel[0, 0, 0, 0, 0])
 
 
 def _adjoint_of(channel: tf.Tensor) -> Operator:
-    """``Hᴴ``, which gathers each row's echoes: ``[N, rows + b, outputs, users, batch]`` in."""
-    rows, echoes = channel.shape[:2]
+    """``Hᴴ``, which gathers each row's delay taps: ``[N, rows + b, outputs, users, batch]`` in."""
+    rows, num_taps = channel.shape[:2]
     matched = tf.math.conj(tf.transpose(channel, [1, 4, 0, 2, 3, 5]))[..., None, :]
 
     def apply(x: tf.Tensor) -> tf.Tensor:
-        products = [matched[k] * x[:, k : k + rows, :, None] for k in range(echoes)]
+        products = [matched[k] * x[:, k : k + rows, :, None] for k in range(num_taps)]
         return tf.reduce_sum(tf.add_n(products), 2)
 
     return apply
@@ -181,8 +181,8 @@ def _adjoint_of(channel: tf.Tensor) -> Operator:
 def _reversed(channel: tf.Tensor) -> tf.Tensor:
     """The taps of ``Hᴴ`` as those of a channel, whose output comes ``b`` rows late."""
     reach = channel.shape[1] - 1
-    echoes = [pad_axis(channel[:, k], k, reach - k) for k in range(reach, -1, -1)]
-    return tf.math.conj(swap_axes(tf.stack(echoes, 1), 2, 3))
+    taps = [pad_axis(channel[:, k], k, reach - k) for k in range(reach, -1, -1)]
+    return tf.math.conj(swap_axes(tf.stack(taps, 1), 2, 3))
 
 
 def _inverse_of(band: tf.Tensor, noise: tf.Tensor) -> Operator:

@@ -1,7 +1,7 @@
 """Predicting a DD filter from its estimates in earlier frames.
 
-A channel has few paths, and each path's gain turns at its Doppler shift. Whoever knows the shifts
-``νⱼ`` and their weights ``c`` in each delay row thus knows the filter at any time ``t``:
+A channel has few paths, and each path's gain rotates at its Doppler shift. The Doppler shifts
+``νⱼ`` and their weights ``c`` in each delay row thus give the filter at any time ``t``:
 ``h[k, l] ≈ e^(jπkl/MN) Σⱼ c[k, j] e^(j2πνⱼt) R₂(l − Tνⱼ, 0)``, with the pulse's ambiguity ``R₂``.
 
 Shifts are added one by one, each at the strongest peak of what is still unexplained, and refined
@@ -66,21 +66,19 @@ class DopplerFit:
         """The atom of each shift ``[batch, J]``, and its derivative by the shift.
 
         Both are ``[batch, frames · N, J]``, since a frame shows the channel at N instants. Where
-        the pulse makes it last longer than ``T``, instants one ``T`` apart fold onto each other.
+        the pulse makes it last longer than ``T``, instants one ``T`` apart alias onto each other.
         """
         n, dtype = self.grid.num_doppler_bins, as_complex(shifts).dtype
         reach = math.ceil(self.grid.pulse.spectrum_edge("doppler") * n)
         instants = np.arange(-reach, reach + 1)
         window = self.grid.pulse.spectrum("doppler", instants / n) ** 2 / n**0.5
-        fold = window * ((instants - centred_period(n)[:, None]) % n == 0)
-        folds = tf.constant(np.vstack([fold, fold * instants / n]), dtype)
+        aliasing = window * ((instants - centred_period(n)[:, None]) % n == 0)
+        sums = tf.constant(np.vstack([aliasing, aliasing * instants / n]), dtype)
 
         def turn(at: np.ndarray) -> tf.Tensor:
             return phasor(tf.constant(at[:, None], shifts.dtype) * shifts[:, None], dtype)
 
-        within, moment = tf.split(
-            tf.einsum("nm,bmj->bnj", folds, turn(instants / n))[:, None], 2, 2
-        )
+        within, moment = tf.split(tf.einsum("nm,bmj->bnj", sums, turn(instants / n))[:, None], 2, 2)
         across = scaled(turn(times), used[:, None])[:, :, None]
         # Counting time from the middle keeps a shift's slope apart from its weight's phase.
         offsets = tf.constant((times - times.mean())[:, None, None], dtype)

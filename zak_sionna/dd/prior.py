@@ -1,8 +1,9 @@
-"""The statistics of a DD filter, as a few fixed filters with independent weights.
+"""The statistics of a DD filter, as a basis expansion with independent weights.
 
-Paths at the delays of a profile, each with shifts from the Jakes spectrum, have independent gains.
-Any rotation of those gains is independent too. Rotating by the eigenvectors of the delay axis and
-of the Doppler axis puts nearly all the energy on a few of them, and their filters are the modes.
+Paths at the delays of a profile, each with Doppler shifts from the Jakes spectrum, have independent
+gains. Any rotation of those gains is independent too. Rotating by the eigenvectors of the delay
+axis and of the Doppler axis puts nearly all the energy on a few of them, and their filters are the
+modes.
 """
 
 import math
@@ -54,7 +55,7 @@ class Modes(NamedTuple):
 
 
 class Prior:
-    """Mean ``powers`` at ``delays``, with any largest Doppler shift up to ``limit``."""
+    """Mean ``powers`` at ``delays``, with any maximum Doppler shift up to ``limit``."""
 
     def __init__(
         self,

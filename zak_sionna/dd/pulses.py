@@ -20,7 +20,7 @@ _NEGLIGIBLE_EXPONENT = 37.0
 
 
 class Pulse(Value, abc.ABC):
-    r"""Base of the pulse shapes, which limit a frame to its bandwidth and its duration.
+    r"""Base class of the pulse-shaping filters, which limit a frame's bandwidth and duration.
 
     A pulse is the product of a factor along delay and one along Doppler, each real, even and of
     unit energy:
@@ -46,7 +46,7 @@ class Pulse(Value, abc.ABC):
 
     @abc.abstractmethod
     def ambiguity(self, axis: Axis, d: tf.Tensor, f: tf.Tensor) -> tf.Tensor:
-        r"""How much the factor overlaps a copy that is moved by ``d`` bins and ``f`` cycles a bin.
+        r"""The ambiguity function of the factor, at an offset of ``d`` bins and ``f`` cycles a bin.
 
         .. math::
             R(d, f) = \int p(x + d/2) \, p(x - d/2) \cos(2 \pi f x) \, dx
@@ -55,15 +55,17 @@ class Pulse(Value, abc.ABC):
         """
 
     def excess(self, axis: Axis) -> float:
-        """The share of extra bandwidth (delay axis) or time (Doppler axis) that is charged."""
+        """The excess bandwidth (delay axis) or time (Doppler axis) that counts as overhead."""
         return 0.0
 
 
 @dataclass(frozen=True)
 class RRCPulse(Pulse):
-    r"""The root raised cosine, the paper's pulse: short tails for some extra bandwidth and time.
+    r"""Root raised cosine (RRC) pulse: short tails for some excess bandwidth and time.
 
-    The carriers stay orthonormal, so the filtered noise is white.
+    It is the paper's pulse. The carriers stay orthonormal, so the filtered noise is white.
+
+    Reference: Precoded Zak-OTFS for Per-Carrier Equalization, arXiv:2507.09894, Section V.
 
     Args:
         delay_rolloff: The roll-off :math:`\beta_\tau`, from 0 to 1. The frame occupies the
@@ -124,7 +126,7 @@ class RRCPulse(Pulse):
 
 @dataclass(frozen=True)
 class SincPulse(Pulse):
-    r"""The sinc pulse: it takes no extra time or bandwidth, but its tails fall slowly.
+    r"""Sinc pulse: it takes no excess time or bandwidth, but its tails fall slowly.
 
     .. math::
         p(x) = \frac{\sin \pi x}{\pi x}
@@ -144,17 +146,20 @@ class SincPulse(Pulse):
 
 @dataclass(frozen=True)
 class GaussianPulse(Pulse):
-    r"""The Gaussian pulse: it has no side lobes, but neighbouring carriers overlap.
+    r"""Gaussian pulse: it has no side lobes, but neighbouring carriers overlap.
 
     .. math::
         p(x) \propto e^{-\alpha x^2}
 
     The overlap colours the filtered noise.
 
+    Reference: Zak-OTFS: Pulse Shaping and the Tradeoff between Time/Bandwidth Expansion and
+    Predictability, arXiv:2405.02718.
+
     Args:
         alpha: How narrow the pulse is, :math:`\alpha`, from 1 to 10. The default keeps about 99 %
-            of the energy within the grid's bandwidth and duration, and no excess is charged
-            whatever the value.
+            of the energy within the grid's bandwidth and duration, and no excess counts as
+            overhead, whatever the value.
     """
 
     alpha: float = 1.584
@@ -174,14 +179,16 @@ class GaussianPulse(Pulse):
 
 @dataclass(frozen=True)
 class GaussianSincPulse(Pulse):
-    r"""A sinc under a Gaussian window: short tails, and mildly coloured noise.
+    r"""Gaussian-sinc pulse, a sinc under a Gaussian window: short tails and mildly coloured noise.
 
     .. math::
         p(x) \propto \frac{\sin \pi x}{\pi x} \, e^{-\alpha x^2}
 
+    Reference: A Gaussian-Sinc Pulse Shaping Filter for Zak-OTFS.
+
     Args:
         alpha: How narrow the window is, :math:`\alpha`, from 0.01 to 10. No excess time or
-            bandwidth is charged.
+            bandwidth counts as overhead.
     """
 
     alpha: float = 0.044

@@ -1,7 +1,7 @@
-"""The untruncated regularised precoder.
+"""The regularised zero-forcing (RZF) precoder, on all taps of the channel.
 
 Factorising a Gram matrix costs the square of the filter's delay rows, and most of those hold only
-the pulse's tails. So the strong rows alone are factorised, with the energy of the rest taken for
+the pulse's tails. So the strong rows alone are factorised, with the energy of the rest treated as
 noise. Conjugate gradients on all rows then make up the difference in a few steps.
 """
 

@@ -1,9 +1,9 @@
-"""Tomlinson-Harashima precoding: the untruncated precoder, on a frame shifted by lattice points.
+"""Tomlinson-Harashima precoding: the RZF precoder, on a frame shifted by lattice points.
 
-With ``GGᴴ + no·I = LDLᴴ`` in the DD domain, the carriers are folded in turn, row by row. In time
-that matrix is a band of reach ``b``. So as long as ``b`` delay rows are left, the N delay periods
-are eliminated apart, and only a row's own N × N block is needed in the DD domain. The last ``b``
-rows tie the periods together, and are dense.
+With ``GGᴴ + no·I = LDLᴴ`` in the DD domain, the modulo is applied to the carriers in turn, row by
+row. In time that matrix is a band of reach ``b``. So as long as ``b`` delay rows are left, the N
+delay periods are eliminated apart, and only a row's own N × N block is needed in the DD domain. The
+last ``b`` rows tie the periods together, and are dense.
 
 Any lattice points give the receiver the same symbols; good ones only save energy. So they are
 chosen without the pulse's far tails, and the precoder that follows inverts every tap.
@@ -31,7 +31,7 @@ _STEPS_AT_ONE_SIZE, _MOST_SIZES = 48, 4
 def tomlinson_harashima(
     grid: DDGrid, x: tf.Tensor, h: tf.Tensor, no: tf.Tensor, period: tf.Tensor
 ) -> tf.Tensor:
-    """For one user's frames ``[..., 1, M, N]``. The pilot, in the middle, goes first, unfolded."""
+    """For one user's frames ``[..., 1, M, N]``. The central pilot goes first, without modulo."""
     width = rows_to_factorise(grid, h.shape[-2])
     fixed = [tf.stop_gradient(part) for part in (x, matched_filters(grid, h), no, period)]
     (frame, tall, noise), restore = batch_last(x=(fixed[0], 3), h=(fixed[1], 4), no=(fixed[2], 0))
@@ -69,14 +69,14 @@ class _Sweep:
         self._to_time = phasor(np.outer(np.arange(n), columns) / n, band.dtype) / n**0.5
         # A row past the frame's edge has its samples one delay period later.
         self._turns = phasor(np.outer(rows // m, columns)[..., None] / n, band.dtype)
-        self._folds = tf.constant(np.arange(m * n).reshape(m, n) > 0, noise.dtype)
+        self._wraps = tf.constant(np.arange(m * n).reshape(m, n) > 0, noise.dtype)
 
     def shifts(self, x: tf.Tensor) -> tf.Tensor:
         """The lattice points for frames ``[M, N, batch]``."""
         x, num_apart = tf.roll(x, np.negative(self._first), [0, 1]), x.shape[0] - self._reach
         if num_apart <= 0:
             return tf.roll(self._dense_rows(x, self._block(0), 0), self._first, [0, 1])
-        (passed, echoes), early = self._rows_apart(x[:num_apart])
+        (passed, isi), early = self._rows_apart(x[:num_apart])
         reach, n = self._reach, x.shape[1]
         # The first half of each belongs to the period's own last rows, the second to those before.
         halves = slice(reach), slice(reach, None)
@@ -85,8 +85,8 @@ class _Sweep:
             part = tf.transpose(tf.roll(passed[halves[i], halves[j]], -i, 2), [0, 2, 1, 3])
             periods = tf.constant(np.roll(np.eye(n), i - j, 1), a.dtype)
             a -= part[:, :, :, None] * periods[:, None, :, None]
-        echoes = echoes[:reach] + tf.roll(echoes[reach:], -1, 1)
-        x = x[num_apart:] - self._to_carriers(echoes, self._turns[num_apart:])
+        isi = isi[:reach] + tf.roll(isi[reach:], -1, 1)
+        x = x[num_apart:] - self._to_carriers(isi, self._turns[num_apart:])
         late = self._dense_rows(x, a, num_apart)
         return tf.roll(tf.concat([early, late], 0), self._first, [0, 1])
 
@@ -103,8 +103,8 @@ class _Sweep:
             return tf.concat([pad_axis(own, 0, 1, axis), earlier], axis)
 
         def eliminate(state: list[tf.Tensor], row: list[tf.Tensor]) -> tuple[list, tf.Tensor]:
-            (passed, echoes), (symbols, samples, turns, folds) = state, row
-            passed, echoes = one_more(one_more(passed), 1), one_more(echoes)
+            (passed, isi), (symbols, samples, turns, wraps) = state, row
+            passed, isi = one_more(one_more(passed), 1), one_more(isi)
             own = tf.transpose(tf.gather(self._band, samples % self._size), [1, 0, 2])
             earlier = tf.math.conj(self._entries(before, samples - before))
             column = tf.concat([own, earlier], 0) - passed[:, 0]
@@ -113,13 +113,13 @@ class _Sweep:
             basis = self._to_time * turns[:, 0]
             weighted = as_complex(pivots)[:, None] * basis[..., None]
             block = tf.tensordot(tf.linalg.adjoint(basis), weighted, 1)
-            wanted = symbols - self._to_carriers(echoes[0], turns)
-            shifts = shifts_in_turn(block, wanted, folds, self._period, self._noise)
+            wanted = symbols - self._to_carriers(isi[0], turns)
+            shifts = shifts_in_turn(block, wanted, wraps, self._period, self._noise)
             passed = passed[1:, 1:] + below[:, None] * tf.math.conj(column[1:])
-            return [passed, echoes[1:] + below * (basis @ (wanted + shifts))], shifts
+            return [passed, isi[1:] + below * (basis @ (wanted + shifts))], shifts
 
         nothing = tf.tile(tf.zeros_like(x[:1]), [2 * reach, 1, 1])
-        rows = [x, tf.constant(self._samples[:count]), self._turns[:count], self._folds[:count]]
+        rows = [x, tf.constant(self._samples[:count]), self._turns[:count], self._wraps[:count]]
         return scan(eliminate, [nothing[:, None] * nothing, nothing], rows, like=x)
 
     def _dense_rows(self, x: tf.Tensor, a: tf.Tensor, first: int) -> tf.Tensor:
@@ -127,8 +127,8 @@ class _Sweep:
         turns, size = self._turns[first:], x.shape[0] * x.shape[1]
         a = tf.einsum("nl,rnqmb,mk->rlqkb", tf.math.conj(self._to_time), a, self._to_time)
         a = tf.reshape(a * (tf.math.conj(turns)[..., None, None] * turns), [size, size, -1])
-        flat, folds = tf.reshape(x, [size, -1]), tf.reshape(self._folds[first:], [size])
-        shifts = shifts_in_turn(a, flat, folds, self._period, self._noise)
+        flat, wraps = tf.reshape(x, [size, -1]), tf.reshape(self._wraps[first:], [size])
+        shifts = shifts_in_turn(a, flat, wraps, self._period, self._noise)
         return tf.reshape(shifts, [*x.shape[:2], -1])
 
     def _block(self, first: int) -> tf.Tensor:
@@ -150,7 +150,7 @@ class _Sweep:
 
 
 def shifts_in_turn(
-    a: tf.Tensor, s: tf.Tensor, folds: tf.Tensor, period: tf.Tensor, least_eigenvalue: tf.Tensor
+    a: tf.Tensor, s: tf.Tensor, wraps: tf.Tensor, period: tf.Tensor, least_eigenvalue: tf.Tensor
 ) -> tf.Tensor:
     """The lattice points ``Lv − s``, for ``A = LDLᴴ`` and ``v = mod(s − (L − I)v)``.
 
@@ -159,14 +159,14 @@ def shifts_in_turn(
     Args:
         a: ``[n, n, batch]``.
         s: ``[n, batch]``.
-        folds: Real ``[n]``: 1 for an entry that is folded, and 0 for one that is not.
+        wraps: Real ``[n]``: 1 where the modulo operation applies, and otherwise 0.
         period: That of the lattice.
         least_eigenvalue: A lower bound, ``[batch]``.
     """
 
-    def eliminate(state: list[tf.Tensor], fold: tf.Tensor) -> tuple[list[tf.Tensor], tf.Tensor]:
+    def eliminate(state: list[tf.Tensor], wrap: tf.Tensor) -> tuple[list[tf.Tensor], tf.Tensor]:
         a, s = state
-        shift = scaled(shift_into_cell(s[0], period), fold)
+        shift = scaled(shift_into_cell(s[0], period), wrap)
         below = scaled(a[1:, 0], 1 / tf.maximum(tf.math.real(a[0, 0]), least_eigenvalue))
         a = a[1:, 1:] - below[:, None] * a[0, 1:]
         s = s[1:] - below * (s[0] + shift)
@@ -177,6 +177,6 @@ def shifts_in_turn(
     for start in range(0, size, steps):
         left = size - start
         state = [a[:left, :left], s[:left]]
-        (a, s), found = scan(eliminate, state, folds[start : start + steps], like=state[1][:steps])
+        (a, s), found = scan(eliminate, state, wraps[start : start + steps], like=state[1][:steps])
         shifts.append(found)
     return tf.concat(shifts, 0)

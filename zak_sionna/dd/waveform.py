@@ -18,7 +18,7 @@ class PulseShaper:
 
     The samples are ``x(t)`` over the root of the sampling frequency, so their energy is that of
     the waveform. They start before the frame by the pulse's tail, and end after it by that tail
-    and one delay period, which leaves room for the channel's echoes.
+    and one delay period, which leaves room for the channel's delay spread.
     """
 
     grid: DDGrid
@@ -68,7 +68,7 @@ class PulseShaper:
         return tf.signal.ifft(images * self._spectrum(s.dtype))
 
     def match(self, r: tf.Tensor) -> tf.Tensor:
-        """The adjoint of :meth:`synthesize`: matched filter, window, and folding onto one frame."""
+        """The adjoint of :meth:`synthesize`: matched filter, window, and aliasing to one frame."""
         filtered = tf.signal.ifft(tf.signal.fft(r) * self._spectrum(r.dtype))
         windowed = filtered[..., :: self.oversampling] * self._window(r.dtype)
         size, indices = self.grid.num_carriers, self._symbol_indices

@@ -12,7 +12,7 @@ from zak_sionna.numerics.tensors import cos_pi, power, scaled
 _IMAGES = np.arange(-2, 3)
 # From this variance on, in squared periods, two harmonics are as exact as those images below it.
 _WIDE = 0.25
-_NO_MODULO = "so it cannot be folded: use 4- to 256-QAM, or a linear precoder"
+_NO_MODULO = "so the modulo operation does not apply: use QPSK to 256-QAM, or a linear precoder"
 
 
 def period_of(points: tf.Tensor) -> tf.Tensor:

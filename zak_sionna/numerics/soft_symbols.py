@@ -60,8 +60,8 @@ def measured_variance(x_hat: tf.Tensor, expected: tf.Tensor, points: tf.Tensor) 
     def per_symbol(values: tf.Tensor) -> tf.Tensor:
         return tf.reduce_mean(values, [0, -1])[..., None] * (2 / real_dimensions)
 
-    # Hard decisions give a lower bound. Expectation-maximisation climbs from there, but crawls
-    # where the points overlap; its slope is known, so Newton's method lengthens the stride.
+    # Hard decisions give a lower bound. Expectation-maximisation rises from there, but slowly where
+    # the points overlap; its slope is known, so Newton's method lengthens the stride.
     hard = per_symbol(nearest)
     factor = tf.maximum(hard, 1)
     for _ in range(_NUM_STEPS):

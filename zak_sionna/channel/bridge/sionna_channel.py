@@ -27,15 +27,15 @@ _ROUNDED_UP = 1 + 1e-6
 
 @dataclass(frozen=True)
 class SionnaChannel(FadingModel):
-    """Any Sionna ``ChannelModel``, with the bounds that a link sizes itself by.
+    """Adapter for any Sionna ``ChannelModel``, with the delay and Doppler bounds that a link needs.
 
     A link wraps a bare model in this. Wrap it yourself to scale it to unit gain, to state the
     bounds, or to give the sampling frequency of a time-varying ``CIRDataset``.
 
     Args:
         model: Sionna's model, or one of your own on Sionna's base class.
-        max_delay: The largest delay in seconds. By default it comes from trial draws.
-        max_doppler: The largest Doppler shift in hertz. By default it follows from the model's
+        max_delay: The maximum delay in seconds. By default it comes from trial draws.
+        max_doppler: The maximum Doppler shift in hertz. By default it follows from the model's
             speed, and is measured if the model has none.
         sampling_frequency: For a ``CIRDataset``, the rate of its time steps in hertz. The last of
             them is the end of the data frame.

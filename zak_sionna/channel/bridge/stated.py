@@ -26,7 +26,7 @@ def is_flat_rayleigh(model: Any) -> bool:
 
 
 def stated_doppler(model: Any) -> float | None:
-    """The largest Doppler shift in hertz, or ``None`` if the model does not tell."""
+    """The maximum Doppler shift in hertz, or ``None`` if the model does not tell."""
     if _draws_as(model, RayleighBlockFading, CIRDataset):
         return 0.0
     if _draws_as(model, TDL):

@@ -28,14 +28,14 @@ _HIGHEST_RATE, _LOWEST_RATE = 4e6, 1e-3
 
 @dataclass(frozen=True)
 class Survey:
-    """What trial draws show.
+    """The statistics of a model, measured on trial draws.
 
     Attributes:
         profile: The mean power at each delay, after ``scale``.
         max_delay: A bound on the delays.
         fixed_delays: Whether every frame has the same ones.
         scale: The factor on the gains, ``[drops, num_rx, 1, num_tx, 1]``, or one for all.
-        antennas: The receiving and the transmitting ones, of all devices.
+        antennas: The receive and the transmit antennas of all devices.
     """
 
     profile: DelayProfile

@@ -25,18 +25,20 @@ _PROFILE_FRAMES = 512
 
 @dataclass(frozen=True)
 class TR38901Channel(FadingModel):
-    r"""Sionna's TDL or CDL, in a form that can be stored and swept.
+    r"""3GPP TR 38.901 tapped or clustered delay line (TDL, CDL), which can be stored and swept.
 
-    A link takes Sionna's own ``TDL`` and ``CDL`` objects too, but cannot save them or change
-    their Doppler shift. This one takes its antennas from the link: uncorrelated for TDL, and for
-    CDL in rows half a wavelength apart, with the base station at the receiving end if the link
-    has ``num_rx_ant``.
+    A link takes Sionna's own ``TDL`` and ``CDL`` objects too, but cannot save them or change their
+    Doppler shift. This one takes its antennas from the link: uncorrelated for TDL, and for CDL
+    uniform linear arrays with half-wavelength spacing, with the base station at the receiving end
+    if the link has ``num_rx_ant``.
+
+    Reference: Sionna's ``TDL`` and ``CDL``.
 
     Args:
         model: ``"tdl-a"`` to ``"tdl-e"``, or ``"cdl-a"`` to ``"cdl-e"`` (vertically polarised
             omnidirectional antennas, a random direction of travel).
         delay_spread: The RMS delay spread in seconds.
-        max_doppler: The largest Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
+        max_doppler: The maximum Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
             wavelength.
 
     Example:
@@ -58,7 +60,7 @@ class TR38901Channel(FadingModel):
 
     @property
     def max_delay(self) -> float:
-        """The largest delay in seconds."""
+        """The maximum delay in seconds."""
         with tf.init_scope():
             return float(np.max(_tr38901(self.model, self.delay_spread, "single", 1, 1).delays))
 

@@ -9,7 +9,7 @@ from zak_sionna.channel.files.headings import no_unit, unit_of, words
 from zak_sionna.channel.files.quantities import RANDOM_SHIFT, decibels
 from zak_sionna.channel.files.table import Column, Table
 
-_FILLERS = {"path", "tap", "ray", "component", "fading", "distribution", "spectrum"}
+_IGNORED_WORDS = {"path", "tap", "ray", "component", "fading", "distribution", "spectrum"}
 _MARKS = {"los", "specular"}
 _FIXED = _MARKS | {"static", "constant", "fixed", "direct", "deterministic"}
 _RAYLEIGH = RANDOM_SHIFT | {"rayleigh", "nlos", "diffuse", "scattered"}
@@ -63,8 +63,8 @@ def _stated(table: Table) -> list[float | None]:
 
 def _marks(table: Table, column: Column) -> list[bool]:
     name, cells = column
-    named, said = words(name), [words(cell.text) - _FILLERS for cell in cells]
-    only_marks = named <= {"los", "nlos", "is", "flag", *_FILLERS}
+    named, said = words(name), [words(cell.text) - _IGNORED_WORDS for cell in cells]
+    only_marks = named <= {"los", "nlos", "is", "flag", *_IGNORED_WORDS}
     only_flags = not any(headings.measures(name)) and all(cell.text in _FLAGS for cell in cells)
     if named & {"los", "nlos"} and (only_marks or only_flags):
         return [_flag(cell, "los" in named) for cell in cells]
@@ -89,7 +89,7 @@ def _marks(table: Table, column: Column) -> list[bool]:
 
 
 def _flag(cell: Cell, yes_means_direct: bool) -> bool:
-    said = words(cell.text) - _FILLERS
+    said = words(cell.text) - _IGNORED_WORDS
     if said in ({"los"}, {"nlos"}):
         return said == {"los"}
     if cell.text not in _FLAGS:

@@ -71,17 +71,17 @@ def read_profile(
     delay_spread: float | None = None,
     precision: str | None = None,
 ) -> PowerDelayProfile:
-    r"""Read a table with a row for each path, under a header such as ``delay (us), power (dB)``.
+    r"""Read a power-delay profile from a table with a header such as ``delay (us), power (dB)``.
 
-    Delays are in s, ms, us (or µs) or ns, or normalised, and powers in dB or linear. A mark of a
-    line of sight, a K factor and a Doppler shift take effect; other columns are ignored. The
-    encoding, the delimiter and the decimal mark are detected, and what stays ambiguous is refused
-    with its line. See :doc:`/profiles`.
+    The table has a row for each path. Delays are in s, ms, us (or µs) or ns, or normalised, and
+    powers in dB or linear. A mark of a line of sight, a K factor and a Doppler shift take effect;
+    other columns are ignored. The encoding, the delimiter and the decimal mark are detected, and
+    what stays ambiguous is refused with its line. See :doc:`/profiles`.
 
     Args:
         path: A text file of at most 4 MiB: CSV or the like, Markdown, or one of Sionna's
             ``TDL-*.json``.
-        max_doppler: The largest Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
+        max_doppler: The maximum Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
             wavelength. Leave it out if the file states every path's shift.
         delay_spread: The RMS delay spread in seconds, which multiplies normalised delays.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.

@@ -50,7 +50,7 @@ def conjugate_gradient(
             return inner(r, r) > squared_tolerance * least_eigenvalue * inner(target, x)
         return bound > squared_tolerance * least_eigenvalue * inner(x, x)
 
-    # A turn ends with the next direction's image. Passed on as state, XLA computes that only once.
+    # A step ends with the next direction's image. Passed on as state, XLA computes that only once.
     def step(*state: tf.Tensor) -> list[tf.Tensor]:
         x, r, direction, image, bound, active = state
         length = tf.where(active, tf.math.divide_no_nan(bound, inner(direction, image)), zero)

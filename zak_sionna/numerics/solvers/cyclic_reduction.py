@@ -55,7 +55,7 @@ class CyclicReduction:
             coupling = root @ tf.concat([tf.linalg.adjoint(upper[:-1:2]), upper[1::2]], -1)
             self._levels.append(_Level(root, coupling))
             passed, size = _inner(coupling, coupling), root.shape[-1]
-            diagonal = _fold(diagonal[::2], passed[..., :size, :size], passed[..., size:, size:])
+            diagonal = _merge(diagonal[::2], passed[..., :size, :size], passed[..., size:, size:])
             upper = tf.concat([-passed[..., :size, size:], upper[2 * root.shape[0] :]], 0)
         # A ring of one block is its own neighbour on both sides.
         last = diagonal + upper + tf.linalg.adjoint(upper)
@@ -67,7 +67,7 @@ class CyclicReduction:
         eliminated = []
         for root, coupling in self._levels:
             z = _product(root, x[1::2])
-            x = _fold(x[::2], *tf.split(_inner(coupling, z), 2, axis=-2))
+            x = _merge(x[::2], *tf.split(_inner(coupling, z), 2, axis=-2))
             eliminated.append(z)
         x = _inner(self._last_root, _product(self._last_root, x))
         for (root, coupling), z in zip(self._levels[::-1], eliminated[::-1], strict=True):
@@ -142,7 +142,7 @@ def _inner(a: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
     return tf.matmul(a, x, adjoint_a=True)
 
 
-def _fold(even: tf.Tensor, from_right: tf.Tensor, from_left: tf.Tensor) -> tf.Tensor:
+def _merge(even: tf.Tensor, from_right: tf.Tensor, from_left: tf.Tensor) -> tf.Tensor:
     """Subtract from each even block what its odd neighbours pass to it."""
     missing = even.shape[0] - from_right.shape[0]
     from_left = pad_axis(from_left, 0, missing)
