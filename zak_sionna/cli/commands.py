@@ -74,7 +74,7 @@ def compare(
         option(
             "Channel",
             "LIST",
-            "The largest Doppler shifts at which to compare, such as 0,1kHz,5kHz.",
+            "The maximum Doppler shifts at which to compare, such as 0,1kHz,5kHz.",
             default="four, up to a third of the Doppler period",
         ),
     ] = None,
@@ -83,7 +83,7 @@ def compare(
         option(
             "Run",
             "N",
-            "How many further modulations and rates a system may try. Raise it to extend a run.",
+            "How many more MCSs (modulation and rate) a system may try. Raise it to extend a run.",
             default="until none promises more; 1 with --quick",
         ),
     ] = None,

@@ -147,7 +147,8 @@ def print_rows(rows: Sequence[dict[str, Any]], hidden: Sequence[str] = ()) -> No
     print_table([_COLUMNS[name] for name in names], [[_cell(r, n) for n in names] for r in rows])
     if any(row.get(f"{name}_is_rough") for row in rows for name in names):
         print(
-            "* It rests on a few heavy frames, so its interval may be too narrow: raise --frames."
+            "* It rests on a few heavily weighted frames, so its interval may be too narrow: "
+            "raise --frames."
         )
 
 

@@ -82,16 +82,16 @@ TxAntennas = Annotated[
     option(
         "Antennas",
         "N",
-        "The transmitting antennas. They precode, or with --rx-antennas send a stream each.",
+        "The transmit antennas. They precode, or with --rx-antennas send a MIMO stream each.",
         default="1",
     ),
 ]
 RxAntennas = Annotated[
-    int | None, option("Antennas", "N", "The antennas of one receiver.", default="1")
+    int | None, option("Antennas", "N", "The antennas of one MIMO receiver.", default="1")
 ]
 Users = Annotated[
     int | None,
-    option("Antennas", "N", "The users of a downlink, with one antenna each.", default="1"),
+    option("Antennas", "N", "The single-antenna users of a multi-user MIMO downlink.", default="1"),
 ]
 Quick = Annotated[bool, flag("Run", "--quick", "Do a shorter run, for a first look.")]
 Frames = Annotated[
@@ -138,7 +138,7 @@ def parse_setup(
     profile: Path | None,
     antennas: Antennas,
 ) -> Callable[[Sequence[float]], "Setup"]:
-    """Read the text now; the function returned needs TensorFlow, and takes the shifts asked for."""
+    """Parse the options. The function returned needs TensorFlow, and takes the Doppler shifts."""
     shape = pair("--grid", grid, "18x18")
     period = quantity("--doppler-period", doppler_period, HERTZ)
     spread = None if delay_spread is None else quantity("--delay-spread", delay_spread, SECONDS)

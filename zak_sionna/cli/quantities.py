@@ -88,6 +88,6 @@ def bits_per_symbol(text: str) -> int:
     order = re.sub(r"qam|[-_ ]", "", text.casefold())
     if order not in orders:
         raise ValueError(
-            f"--modulation {text!r} is unknown: give bpsk, 4qam, 16qam, 64qam or 256qam."
+            f"--modulation {text!r} is unknown: give bpsk, qpsk, 16qam, 64qam or 256qam."
         )
     return orders[order]

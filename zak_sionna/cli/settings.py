@@ -31,7 +31,7 @@ def link_names(given: list[str] | None) -> list[str]:
 
 
 def doppler_shifts(max_doppler: str | None, speed: str | None, carrier: str | None) -> list[float]:
-    """Those asked for. With none, the channel decides."""
+    """The Doppler shifts asked for. With none, the channel decides."""
     _not_both("--max-doppler", max_doppler, "--speed", speed)
     if speed is not None and carrier is not None:
         frequency = quantity("--carrier-frequency", carrier, HERTZ)
@@ -81,8 +81,8 @@ def iterative(pilots: str | None, iterations: int | None) -> Settings:
     layout: Any = pilots and pilots.strip().lower()
     if layout not in (None, "spread"):
         layout = pair("--pilots", layout, "3x5, or the word spread")
-    passes = None if iterations is None else checks.integer("--iterations", iterations, 1)
-    return {"pilots": layout, "iterations": passes}
+    count = None if iterations is None else checks.integer("--iterations", iterations, 1)
+    return {"pilots": layout, "iterations": count}
 
 
 def ofdm(spacing: str | None, pilots: str | None, interpolation: str | None) -> Settings:

@@ -11,7 +11,7 @@ from zak_sionna.cli.quantities import SHARE, quantity
 from zak_sionna.studies.catalog import LINKS
 from zak_sionna.sweeps.limits import check_budget
 
-_CSIT = "What the transmitter knows of the channel"
+_CSIT = "Channel state information at the transmitter (CSIT)"
 
 
 def simulate(
@@ -22,7 +22,7 @@ def simulate(
         ),
     ] = None,
     modulation: Annotated[
-        str, option("Link", "NAME", "One of bpsk, 4qam, 16qam, 64qam and 256qam.")
+        str, option("Link", "NAME", "One of bpsk, qpsk (or 4qam), 16qam, 64qam and 256qam.")
     ] = "4qam",
     coderate: Annotated[
         str | None,
@@ -30,7 +30,7 @@ def simulate(
     ] = None,
     uncoded: Annotated[bool, flag("Link", "--uncoded", "Leave the code out.")] = False,
     perfect_csi: Annotated[
-        bool, flag("Link", "--perfect-csi", "Give the receiver the true channel.")
+        bool, flag("Link", "--perfect-csi", "Give the receiver perfect CSI.")
     ] = False,
     guard_width: Annotated[
         int | None,
@@ -52,7 +52,9 @@ def simulate(
     ] = None,
     iterations: Annotated[
         int | None,
-        option("Link", "N", "The most passes of the receiver.", default="4 iterative, 1 ofdm"),
+        option(
+            "Link", "N", "The maximum number of turbo iterations.", default="4 iterative, 1 ofdm"
+        ),
     ] = None,
     total_snr_db: Annotated[
         str | None,
@@ -72,21 +74,22 @@ def simulate(
     max_doppler: Annotated[
         str | None,
         option(
-            "Points", "LIST", "The largest Doppler shift.", default="1kHz, or what a profile states"
+            "Points", "LIST", "The maximum Doppler shift.", default="1kHz, or what a profile states"
         ),
     ] = None,
     speed: Annotated[
-        str | None, option("Points", "LIST", "The speed in m/s or km/h, in place of the shift.")
+        str | None, option("Points", "LIST", "The speed in m/s or km/h, in place of --max-doppler.")
     ] = None,
     carrier_frequency: Annotated[
-        str | None, option("Points", "HZ", "The frequency that turns --speed into a shift.")
+        str | None,
+        option("Points", "HZ", "The carrier frequency, which turns --speed into a Doppler shift."),
     ] = None,
     pdr_db: Annotated[
         str | None,
         option(
             "Points",
             "LIST",
-            "The pilot's energy over that of all the data.",
+            "The pilot-to-data ratio: the pilot's energy over that of all the data.",
             default="-10 precoded, 0 conventional; iterative chooses",
         ),
     ] = None,
@@ -113,20 +116,20 @@ def simulate(
     ] = None,
     uplink_energy_db: Annotated[
         float | None,
-        option(_CSIT, "DB", "The energy of each, over that of a frame of data.", default="0"),
+        option(_CSIT, "DB", "Each uplink frame's energy over a data frame's.", default="0"),
     ] = None,
     lead_time: Annotated[
         str | None,
         option(
             _CSIT,
             "TIME",
-            "The time from the last of them to the downlink frame.",
+            "The time from the last uplink frame to the downlink frame.",
             default="one frame",
         ),
     ] = None,
     subcarrier_spacing: Annotated[
         str | None,
-        option("OFDM", "HZ", "The distance between subcarriers.", default="the Doppler period"),
+        option("OFDM", "HZ", "The subcarrier spacing.", default="the Doppler period"),
     ] = None,
     pilot_spacing: Annotated[
         str | None,
@@ -144,7 +147,7 @@ def simulate(
         option(
             "Run",
             "N",
-            "The most frames to simulate at each point. A higher number extends a stored run.",
+            "The maximum number of frames at each point. A higher number extends a stored run.",
         ),
     ] = 1000,
     target_errors: Annotated[

@@ -91,7 +91,7 @@ def _estimation_claim(rows: Sequence[Row]) -> Claim:
         _ratio(_rate(estimated, "ser"), _rate(perfect, "ser")) for estimated, perfect in pairs
     ]
     worst = Estimate(*(max(part) for part in zip(*ratios, strict=True)))
-    text = "One pilot gives almost the SER of perfect knowledge: within 1.5× at every Doppler"
+    text = "One pilot gives almost the SER of perfect CSI: within 1.5× at every Doppler"
     return _claim(text, worst, "{:.2f}×", high=1.5)
 
 

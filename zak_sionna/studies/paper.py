@@ -45,14 +45,14 @@ def _charts(links: Mapping[str, Link]) -> list[Chart]:
     fig4 = [at(name, 20.0, max_doppler=shift) for name in links for shift in _DOPPLERS]
     fig5 = [at(name, 15.4, max_doppler=shift) for name in _PDRS_DB for shift in _DOPPLERS]
     bler = [at(name, float(snr)) for name in _PDRS_DB for snr in range(0, 19, 3)]
-    fig5_title = "Fig. 5: total SNR 15.4 dB, 4-QAM, rate 1/2"
+    fig5_title = "Fig. 5: total SNR 15.4 dB, QPSK, rate 1/2"
     return [
         Chart("fig3_ser_vs_pdr", "Fig. 3: ρ = 15 dB, 1 kHz", "pdr_db", "ser", fig3),
         Chart("fig4_ser_vs_doppler", "Fig. 4: total SNR 20 dB", "max_doppler", "ser", fig4),
         Chart("fig5_spectral_efficiency", fig5_title, "max_doppler", "spectral_efficiency", fig5),
         Chart(
             "bler_vs_snr",
-            "1 kHz, 4-QAM, rate 1/2; weighted from 21 dB",
+            "1 kHz, QPSK, rate 1/2; weighted from 21 dB",
             "total_snr_db",
             "bler",
             bler,
@@ -61,7 +61,7 @@ def _charts(links: Mapping[str, Link]) -> list[Chart]:
 
 
 def _rare_errors(links: Mapping[str, Link], run: Run) -> list[Row]:
-    """The BLER from where plain counting runs out of errors."""
+    """The BLER by importance sampling, at SNRs where plain Monte Carlo sees too few errors."""
     coded = {name: links[name] for name in _PDRS_DB}
     points = [
         make_point(n, coded[n], total_snr_db=snr) for n in coded for snr in (21.0, 24.0, 27.0)

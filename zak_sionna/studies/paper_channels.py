@@ -101,7 +101,7 @@ def write_papr(papr_db: dict[str, np.ndarray], stem: Path) -> None:
         seen = bound == 0
         axes.semilogy(thresholds[seen], value[seen], label=name, markevery=4, **style)
         axes.fill_between(thresholds[seen], low[seen], high[seen], color=style["color"], alpha=0.2)
-    axes.set(xlabel="PAPR (dB)", ylabel="Share of frames above", title="PAPR at 4× oversampling")
+    axes.set(xlabel="PAPR (dB)", ylabel="CCDF", title="PAPR at 4× oversampling")
     axes.grid(True, which="both", alpha=0.3)
     add_legend(axes)
     write_csv(stem.with_suffix(".csv"), rows)

@@ -97,7 +97,7 @@ def _count(link: Link, batch_size: int, ebno_db: tf.Tensor, paths: tuple[Any, ..
 
 
 def _information(sent: Transmission) -> tf.Tensor:
-    """The mutual information of a coded bit and its LLR, from the whole bits that a frame lacks."""
+    """The mutual information of a coded bit and its LLR, rounded to whole bits per frame."""
     llr = tf.cast(sent.llr, tf.float32)
     missing = tf.math.softplus(tf.where(sent.coded_bits > 0, -llr, llr)) / math.log(2)
     return 1 - tf.round(tf.minimum(tf.reduce_sum(missing, -1), llr.shape[-1])) / llr.shape[-1]

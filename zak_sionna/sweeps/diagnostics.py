@@ -20,7 +20,7 @@ def warn_about_receivers(rows: Sequence[Row], parameters: Sequence[str]) -> None
 def warn_if_rough(rows: Sequence[Row]) -> None:
     if rough := [row for row in rows if row.get(f"{main_rate(row)}_is_rough")]:
         warnings.warn(
-            f"{len(rough)} of {len(rows)} points rest on a few heavy frames, first "
+            f"{len(rough)} of {len(rows)} points rest on a few heavily weighted frames, first "
             f"{rough[0]['link']!r} at a total SNR of {rough[0]['total_snr_db']:.3g} dB. Their "
             "intervals may be too narrow: raise frames.",
             stacklevel=3,

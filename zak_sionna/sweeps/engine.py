@@ -157,7 +157,7 @@ def _weighted(point: Point, link: Any) -> Point:
     if not isinstance(link, Link):
         raise TypeError(
             f"importance_sampling=True cannot reach the channel inside links[{point.link!r}]: give "
-            "a Link, or count plainly."
+            "a Link, or turn importance sampling off."
         )
     gaussian_profile(link.channel)
     return replace(point, weighted=True)

@@ -14,7 +14,7 @@ from zak_sionna.sweeps.tally import Budget, Point, Row
 
 
 class Outcome(NamedTuple):
-    """A point's row, and what became of each frame, as ``[frames, users]``."""
+    """A point's row, and the outcome of each frame, as ``[frames, users]``."""
 
     row: Row
     failed: np.ndarray

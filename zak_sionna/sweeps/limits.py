@@ -1,4 +1,4 @@
-"""Limits on a sweep, far above real use, that turn a slip into a quick error."""
+"""Limits on a sweep, far above real use, that turn a typing mistake into a quick error."""
 
 from zak_sionna.arguments import checks
 

@@ -1,6 +1,6 @@
 """Curves with their confidence intervals. A link's colour and marker follow from its name.
 
-What comes after a comma or a colon marks a variant, as in ``precoded, perfect knowledge``. Curves
+What comes after a comma or a colon marks a variant, as in ``precoded, perfect CSI``. Curves
 of one colour differ in their dashes and in the filling of their markers.
 """
 
@@ -39,7 +39,7 @@ _DASHES = (
 )
 _FILLINGS = ("full", "none", "left", "bottom", "right")
 LABELS = {
-    "max_doppler": "Largest Doppler shift (kHz)",
+    "max_doppler": "Maximum Doppler shift (kHz)",
     "total_snr_db": "Total SNR, pilot and data (dB)",
     "ebno_db": "Eb/N0 (dB)",
     "pdr_db": "Pilot-to-data ratio (dB)",
@@ -101,7 +101,7 @@ def draw_curves(axes: Axes, rows: Sequence[Row], x: str, y: str, by: Sequence[st
     """One curve for each link and each value of the columns ``by``, with 95 % intervals.
 
     A point without errors is a hollow triangle at its bound, off the curve. One that rests
-    on a few heavy frames has a ring around it.
+    on a few heavily weighted frames has a ring around it.
     """
     curves: dict[str, list[Row]] = {}
     for row in rows:

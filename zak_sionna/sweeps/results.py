@@ -20,16 +20,16 @@ _MEASURES = ("bler", "ser", "ber", "spectral_efficiency", "sinr_db", SER_AT_STOP
 
 @dataclass(frozen=True)
 class SweepResults:
-    """What :func:`sweep` measured.
+    """The results of a Monte Carlo :func:`sweep`: error rates with confidence intervals.
 
     Attributes:
         rows: A dictionary a point, ready for ``pandas.DataFrame``. Each rate comes with ``_low``
             and ``_high``, its 95 % interval. A rate without errors is never 0: it holds its upper
             bound, and ``_is_upper_bound`` is true. After importance sampling ``weighted`` is true,
-            and ``_is_rough`` marks a rate that rests on a few heavy frames. ``sinr_db`` is
-            measured on the equalized symbols. :doc:`/sweeps` lists all columns.
+            and ``_is_rough`` marks a rate that rests on a few heavily weighted frames. ``sinr_db``
+            is measured on the equalized symbols. :doc:`/sweeps` lists all columns.
         settings: The links, the points, the seed and the batch size.
-        versions: Those of the libraries that ran it.
+        versions: The versions of the libraries that ran it.
     """
 
     rows: list[Row]

@@ -34,7 +34,7 @@ class ErrorCount:
 
     Attributes:
         errors: Their plain number. In ``total`` and ``squares`` each frame has its weight.
-        heaviest: The most that a frame can weigh.
+        heaviest: The largest importance weight of a frame.
     """
 
     size: int
@@ -53,11 +53,11 @@ class ErrorCount:
 
     @property
     def effective_errors(self) -> float:
-        """The number of failed frames of one weight and size that would be as sure a measure."""
+        """The effective sample size: how many equal, unweighted frame errors are as precise."""
         return self.total**2 / self.squares if self.squares else 0.0
 
     def rate(self) -> Estimate:
-        """Clopper-Pearson for the number of trials that would scatter as the frames do.
+        """The Clopper-Pearson interval, for the effective number of independent trials.
 
         That is Korn and Graubard's interval; for plain blocks it is Clopper-Pearson itself. It is
         taken for a frame's share of the most that it could add, which lies from 0 to 1.

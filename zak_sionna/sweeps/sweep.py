@@ -35,7 +35,7 @@ def sweep(
     importance_sampling: bool = False,
     target_precision: float | None = None,
 ) -> SweepResults:
-    r"""Simulate each link at every combination of the values given.
+    r"""Monte Carlo simulation of each link at every combination of the values given.
 
     The same seed and batch size give the same counts on any number of workers, with or without
     interruptions. Every link and point starts from the same channel draws. The links keep their
@@ -48,15 +48,16 @@ def sweep(
         total_snr_db: The frame's energy over :math:`MN \cdot N_0` in dB, as a number or a list.
             Give either this or ``ebno_db``.
         ebno_db: The energy per information bit over :math:`N_0` in dB, as a number or a list.
-        max_doppler: The largest Doppler shift in hertz, as a number or a list. By default each
+        max_doppler: The maximum Doppler shift in hertz, as a number or a list. By default each
             link's own.
         pdr_db: The pilot-to-data ratio in dB, as a number or a list, for the links that have one.
             By default each link's own.
-        frames: The most frames a point.
+        frames: The maximum number of frames at each point.
         target_errors: Stop a point after the batch that brings this many block errors.
         seed: The seed of all random draws, a non-negative integer.
-        batch_size: The frames of one batch. By default that of the sweep in ``out``, or what fits
-            in about 1 GiB, at most 256; fewer, with a warning, if a process may not use that much.
+        batch_size: The number of frames in a batch. By default that of the sweep in ``out``, or
+            what fits in about 1 GiB, at most 256; fewer, with a warning, if a process may not use
+            that much.
         out: A folder for the batches and the results. The same call resumes from it, and one with
             more ``frames`` extends it. Other settings are refused, and so is a link that no longer
             does what it did.

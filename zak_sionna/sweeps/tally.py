@@ -29,8 +29,8 @@ class Point:
     """One link at one setting. What a plain function as a link cannot tell is ``None``.
 
     Attributes:
-        parameters: The name and the value of each that the link can be assigned.
-        num_users: Those whose errors are counted apart. Each stream of an uplink is one.
+        parameters: The name and the value of each parameter that can be set on the link.
+        num_users: The users whose errors are counted apart. Each stream of an uplink is one.
         weighted: Whether its channels are drawn by importance sampling.
         stops_early: Whether its symbols are those of the turbo iteration at which each frame met
             its parity checks. Their errors do not vanish at a high SNR.
@@ -196,7 +196,7 @@ class _TurboRow(dict[str, Any]):
         if renamed not in self or not name.startswith("ser"):
             raise KeyError(name)
         warnings.warn(
-            f"A turbo receiver leaves each frame once it is decoded, so its {name} is no error "
+            f"A turbo receiver stops on each frame once it is decoded, so its {name} is no error "
             f"floor: read {renamed}, or bler.",
             stacklevel=2,
         )
@@ -221,7 +221,7 @@ def _rate_columns(name: str, count: ErrorCount) -> Row:
 
 
 def _is_rough(count: ErrorCount) -> bool:
-    """Whether a few frames carry it, so that their scatter may understate its uncertainty."""
+    """Whether a few frames dominate the count, so that its interval may be too narrow."""
     return count.effective_errors < FEWEST_EFFECTIVE_ERRORS
 
 
@@ -236,5 +236,5 @@ def rows_at(rows: Sequence[Row], points: Sequence[Point]) -> list[Row]:
 
 
 def parameters_of(settings: Mapping[str, Any]) -> list[str]:
-    """The names of those that any link of a sweep has."""
+    """The names of the parameters that any link of a sweep has."""
     return list({name: 0 for point in settings["points"] for name, _ in Point.of(point).parameters})

@@ -1,4 +1,4 @@
-"""What a link costs besides power: PAPR, emissions in frequency and time, and receiver time."""
+"""A link's other costs: PAPR, out-of-band emission, inter-frame interference and receiver time."""
 
 import functools
 import math
@@ -32,7 +32,7 @@ def papr_db(link: Link, samples: tf.Tensor) -> np.ndarray:
 
 
 def emissions(link: Link, bandwidth: float, profile: DelayProfile) -> dict[str, float]:
-    """The share of power outside ``bandwidth``, and what the frames before and after leak in.
+    """The out-of-band emission beyond ``bandwidth``, and the interference from adjacent frames.
 
     The symbols are white. The frames follow each other without a gap, through these delays.
     """
@@ -45,8 +45,8 @@ def emissions(link: Link, bandwidth: float, profile: DelayProfile) -> dict[str, 
 
     lags = np.round(np.maximum(profile.delays, 0) * shaping.rate).astype(int)
     gains = np.sqrt(np.bincount(lags, profile.powers))
-    echoes = signal.fftconvolve(x, gains * _phases(rng, _FRAMES, len(gains)), axes=-1)
-    padded = np.pad(echoes, ((0, 0), (shaping.period, shaping.period)))
+    received = signal.fftconvolve(x, gains * _phases(rng, _FRAMES, len(gains)), axes=-1)
+    padded = np.pad(received, ((0, 0), (shaping.period, shaping.period)))
     after, own, before = (
         np.sum(np.abs(shaping.match(tf.constant(padded[:, at : at + size], link.cdtype))) ** 2)
         for at in shaping.period * np.arange(3)
@@ -87,6 +87,6 @@ def costs_of(link: Any, point: Point, batch_size: int, frames: int) -> dict[str,
         ratios = np.concatenate([papr_db(link, front(batch_size, ebno_db)[0]) for _ in batches])
         turns = [seconds(error_counter(link), n) - seconds(front, n) for n in range(_TURNS + 1)]
     median, rare = np.percentile(ratios, [50, 99]).round(1).tolist()
-    # The first turn may have compiled.
+    # The first run may include compilation.
     per_frame = max(float(np.median(turns[1:])), 0.0) / batch_size
     return {"papr_db": median, "papr_db_99": rare, "receiver_ms": round(1e3 * per_frame, 2)}

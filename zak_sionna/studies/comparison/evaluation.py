@@ -1,4 +1,4 @@
-"""One system's part in the comparison: it chooses on one set of draws, and is judged on another."""
+"""One system in the comparison: its settings are selected on some draws and measured on others."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -33,8 +33,8 @@ class Record:
 
     Attributes:
         rows: For each goal, with the setting chosen.
-        delivered: For each goal, the bits a second and hertz that each frame brought through.
-        bler_curve: With the modulation and rate that all systems have in common.
+        delivered: For each goal, the spectral efficiency that each frame delivered.
+        bler_curve: The BLER with the MCS that all systems have in common.
     """
 
     rows: dict[Goal, Row] = field(default_factory=dict)
@@ -87,12 +87,12 @@ class Evaluation(NamedTuple):
             "mcs_index": mcs.index,
             "needs_csit": candidate.system.needs_csit,
         }
-        charged = {
+        with_overhead = {
             name: value * (1 - (point.uplink_overhead or 0))
             for name, value in outcome.row.items()
             if name.startswith("spectral_efficiency")
         }
-        return outcome._replace(row=label | outcome.row | charged | label | terms)
+        return outcome._replace(row=label | outcome.row | with_overhead | label | terms)
 
     def _report(self, goal: Goal, chosen: Selection) -> tuple[Row, np.ndarray]:
         candidate, run = chosen.candidate, self.report.run

@@ -1,8 +1,8 @@
-"""The 5G modulation and coding mcs_table, and a forecast of how each would fare.
+"""The 5G modulation and coding schemes (MCS), and BLER prediction from mutual information.
 
-A frame's mutual information is turned into the SNR at which white noise would leave as much. The
-frame should then get through under any scheme whose threshold lies below that. Forecasts only say
-what is worth compiling.
+A frame's mutual information is mapped to an effective SNR, at which an AWGN channel has the same.
+The frame should then decode with any MCS whose threshold lies below that. The predictions only say
+which links are worth compiling.
 """
 
 import functools
@@ -45,7 +45,7 @@ class MCS:
 
 @functools.cache
 def mcs_table() -> list[MCS]:
-    """All those whose rate Sionna's encoder takes, by the bits that a symbol carries."""
+    """Every MCS whose rate Sionna's encoder takes, sorted by information bits per symbol."""
     found: dict[tuple[int, float], MCS] = {}
     for table, size in _TABLE_SIZES.items():
         orders, rates = decode_mcs_index(np.arange(size, dtype=np.int32), table, is_pusch=False)
@@ -57,7 +57,7 @@ def mcs_table() -> list[MCS]:
 
 @functools.cache
 def _information(num_bits_per_symbol: int) -> np.ndarray:
-    """That of a bit of QAM in white noise, at each of ``_SNRS_DB``. One axis stands for both."""
+    """The mutual information per bit of QAM in AWGN, at ``_SNRS_DB``. One axis stands for both."""
     count = num_bits_per_symbol // 2
     levels = pam(count).real / 2**0.5
     labels = np.arange(2**count)[:, None] >> np.arange(count) & 1
@@ -71,7 +71,7 @@ def _information(num_bits_per_symbol: int) -> np.ndarray:
 
 
 def effective_snr_db(num_bits_per_symbol: int, information: np.ndarray) -> np.ndarray:
-    """Where a frame lacks next to nothing, its SNR cannot be told, and a low guess is given."""
+    """Where the mutual information saturates, the SNR cannot be told and is underestimated."""
     return np.interp(np.minimum(information, 0.999), _information(num_bits_per_symbol), _SNRS_DB)
 
 
@@ -81,7 +81,7 @@ def predicted_bler(snrs_db: np.ndarray, threshold_db: float) -> float:
 
 
 def correction_db(snrs_db: np.ndarray, threshold_db: float, errors: int) -> float:
-    """The least shift of a threshold for its forecast to match the decoder's count of errors."""
+    """The least shift of a threshold for the predicted BLER to match the decoder's errors."""
     expected = predicted_bler(snrs_db, threshold_db) * snrs_db.size
     matched = float(np.clip(expected, errors - 0.5, errors + 0.5))
     if matched == expected:

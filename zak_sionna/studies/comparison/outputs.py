@@ -26,7 +26,7 @@ LEVEL = "neither"
 _STEMS = {THROUGHPUT: "spectral_efficiency", RELIABLE: "spectral_efficiency_reliable"}
 _PLOTTED = (*_STEMS.values(), *(f"{stem}_vs_snr" for stem in _STEMS.values()), "bler")
 FILES = (*(f"{s}.{x}" for s in _PLOTTED for x in ("png", "csv")), "settings.csv", "verdict.csv")
-_PANELS = {False: "No knowledge at the transmitter", True: "The transmitter knows the channel"}
+_PANELS = {False: "Without CSIT", True: "With CSIT"}
 _SETTINGS = (
     *("max_doppler", "total_snr_db", "setting", "mcs_table", "mcs_index", "pdr_db", "bler"),
     *("spectral_efficiency", "meets_target", "at_edge", "untried_gain", "out_of_band_db"),
@@ -36,7 +36,7 @@ _NOTABLE_GAIN = 0.05
 
 
 def difference(ours: np.ndarray, theirs: np.ndarray) -> Estimate:
-    """Of what each frame delivered. Frames that all agree leave room for a rare one to differ."""
+    """The mean paired difference. If all frames agree, the margin allows for a rare outlier."""
     gaps = ours - theirs
     mean, margin = float(gaps.mean()), 3 * max(ours.max(), theirs.max()) / len(gaps)
     if len(gaps) > 1:
@@ -45,7 +45,7 @@ def difference(ours: np.ndarray, theirs: np.ndarray) -> Estimate:
 
 
 def verdicts(delivered: Mapping[str, Mapping[Goal, np.ndarray]]) -> Iterator[Row]:
-    """Each system against OFDM, from the bits a second and hertz of each frame."""
+    """Each system against OFDM, from the spectral efficiency of each frame."""
     for name, frames in delivered.items():
         for goal in frames if name != OFDM else ():
             gap, low, high, _ = difference(frames[goal], delivered[OFDM][goal])
@@ -155,9 +155,9 @@ def _terms(plan: Plan, curves: Sequence[Row]) -> str:
         f"{in_band_snr_db(grid, plan.total_snr_db):.1f} dB in that band."
     ]
     if informed:
-        lines.append(f"The transmitter knows the channel in {', '.join(informed)}.")
+        lines.append(f"These systems need CSIT: {', '.join(informed)}.")
     if "predicted" in informed:
-        lines.append("predicted learns it from four uplink frames, whose air time is charged.")
+        lines.append("predicted estimates it from four uplink frames, which count as overhead.")
     lines.append(
         "Every row is a lower bound: the search is local, and OFDM cannot shorten its cyclic "
         "prefix. OFDM set by hand has carried a fifth more, which the intervals do not cover. Try "

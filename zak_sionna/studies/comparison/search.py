@@ -37,18 +37,18 @@ def coordinate_search(
     system, found = start.system, dict[float, Candidate]()
     for condition in conditions:
         shift, first = condition.max_doppler, next(iter(found.values()), None)
-        turned = [
+        searched = [
             i
             for i, parameter in enumerate(system.parameters)
             if not (first and parameter.is_set_once)
         ]
         guess = first_guess(system, start.mcs, shift).positions
         kept = (first or start).positions
-        positions = tuple(guess[i] if i in turned else kept[i] for i in range(len(guess)))
+        positions = tuple(guess[i] if i in searched else kept[i] for i in range(len(guess)))
         starts = [found.get(shift, replace(start, positions=positions)), first or start]
         # Where the guess cannot be built, what has run before can.
         best = next(t for c in starts if (t := trials.run(c, condition, frames)))
-        found.setdefault(shift, _improve(trials, best, condition, frames, turned).candidate)
+        found.setdefault(shift, _improve(trials, best, condition, frames, searched).candidate)
 
 
 def try_guesses(
@@ -61,12 +61,12 @@ def try_guesses(
 
 
 def _improve(
-    trials: Trials, best: Trial, condition: Condition, frames: int, turned: Sequence[int]
+    trials: Trials, best: Trial, condition: Condition, frames: int, searched: Sequence[int]
 ) -> Trial:
     """The PDR compiles nothing, so it is set before the other parameters and again after them."""
     parameters = best.candidate.system.parameters
     pdr = [index for index, parameter in enumerate(parameters) if parameter.name == PDR]
-    for index in (*pdr, *(index for index in turned if index not in pdr), *pdr):
+    for index in (*pdr, *(index for index in searched if index not in pdr), *pdr):
         before = best
         for step in -1, 1:
             if best is before:
@@ -77,7 +77,7 @@ def _improve(
 def _walk(
     trials: Trials, best: Trial, condition: Condition, frames: int, index: int, step: int
 ) -> Trial:
-    """Turn a parameter one way for as long as that pays."""
+    """Step a parameter in one direction for as long as the result improves."""
     positions = list(best.candidate.positions)
     while 0 <= positions[index] + step < len(best.candidate.system.parameters[index].values):
         positions[index] += step
@@ -103,7 +103,7 @@ class Selection(NamedTuple):
 
 
 class _Option(NamedTuple):
-    """A scheme in the design of ``basis``, which is the trial that tells most about it."""
+    """An MCS in the design of ``basis``, which is the trial that tells most about it."""
 
     basis: Trial
     mcs: MCS
@@ -129,7 +129,7 @@ class _Option(NamedTuple):
 def select(
     trials: Trials, conditions: Sequence[Condition], frames: int, most_links: int | None
 ) -> dict[Goal, Selection]:
-    """After the parameters are set. Every pick has met the decoder on ``frames`` frames."""
+    """Select each goal's MCS. Every selection has been decoded on ``frames`` frames."""
     goals = [Goal(criterion, condition) for condition in conditions for criterion in CRITERIA]
     designs = {condition: _best_of_each_design(trials.at(condition)) for condition in conditions}
     compiled = {_Option(t, t.candidate.mcs).link for ts in designs.values() for t in ts}

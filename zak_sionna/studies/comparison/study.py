@@ -36,7 +36,7 @@ def _compare(plan: Plan, out: Path, run: Run) -> Summary:
     limits.check_budget(run.frames, None, None, False)
     seed, links = checks.integer("seed", run.seed, 0), Links(plan.setup)
     claim_folder(out, FILES, sweep_folder="selection")
-    starts, built = zip(*_entrants(plan, links), strict=True)
+    starts, built = zip(*_starting_points(plan, links), strict=True)
     _warn_about_unequal_power(plan, starts)
     terms = {
         "total_snr_db": plan.total_snr_db,
@@ -76,8 +76,8 @@ def _compare(plan: Plan, out: Path, run: Run) -> Summary:
         return write_outputs(plan, records, out)
 
 
-def _entrants(plan: Plan, links: Links) -> Iterator[tuple[Candidate, Link]]:
-    """Each system's guess for the fastest channel, unless the set-up is one that it refuses."""
+def _starting_points(plan: Plan, links: Links) -> Iterator[tuple[Candidate, Link]]:
+    """Each system's guess for the highest Doppler shift, unless it refuses the set-up."""
     for system in systems_for(plan.setup):
         if plan.quick and system.name == THP:
             continue
@@ -99,7 +99,7 @@ def _warn_about_unequal_power(plan: Plan, starts: Sequence[Candidate]) -> None:
     if precoded and not pulse.orthonormal:
         warnings.warn(
             f"The carriers of {type(pulse).__name__} overlap, so {', '.join(precoded)} send less "
-            "power than they are charged for, by up to several dB. For equal terms, give "
+            "power than the SNR presumes, by up to several dB. For equal terms, give "
             "--pulse rrc or sinc.",
             stacklevel=2,
         )

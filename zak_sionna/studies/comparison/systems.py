@@ -1,4 +1,4 @@
-"""The systems that are compared, and what each may choose besides its modulation and rate."""
+"""The systems that are compared, and what each may choose besides its MCS."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -25,7 +25,7 @@ _BOOSTS_DB = (-3, 0, 3, 6, 9)
 
 @dataclass(frozen=True)
 class Parameter:
-    """One thing to choose, from values in their order.
+    """One parameter of the coordinate search, with its values in order.
 
     Attributes:
         guess: The value to begin near, given the Doppler shift. Without it, the first.
@@ -44,7 +44,7 @@ class Parameter:
 
 
 class Design(NamedTuple):
-    """A link but for its modulation and rate. The words tell it from the system's others."""
+    """A link's settings apart from the MCS. ``words`` names it among the system's designs."""
 
     grid: DDGrid
     options: dict[str, Any]
@@ -58,7 +58,7 @@ class System:
     Attributes:
         link: Its entry in the catalogue.
         design: Takes the values of the parameters, but for the PDR, which needs no new link.
-        needs_csit: Whether its transmitter must know the channel.
+        needs_csit: Whether it needs channel state information at the transmitter.
     """
 
     name: str
@@ -69,7 +69,7 @@ class System:
 
 
 def systems_for(setup: Setup) -> Iterator[System]:
-    """Those that have a use for its antennas."""
+    """The systems that support the set-up's antennas."""
     makers: dict[str, Callable[[Setup], System]] = {
         OFDM: _ofdm,
         "iterative": _iterative,

@@ -65,7 +65,7 @@ def total_snr_db_of(link: Link, snr_db: float) -> float:
 
 @dataclass(frozen=True)
 class Plan:
-    """``setup`` has the fastest of the ``shifts``, so that its links can run at all of them.
+    """``setup`` has the highest of the ``shifts``, so that its links can run at all of them.
 
     ``mcs_trials`` replaces the default of ``most_mcs_trials``.
     """
@@ -114,14 +114,14 @@ class Plan:
 
     @property
     def most_mcs_trials(self) -> int | None:
-        """How many links a system may compile for further schemes; by default, all it wants."""
+        """How many links a system may compile for further MCSs; by default there is no limit."""
         if self.mcs_trials is not None:
             return self.mcs_trials
         return 1 if self.quick else None
 
     @property
     def common_mcs(self) -> MCS:
-        """The one with which parameters are set and BLER curves are drawn. It suits the SNR."""
+        """The MCS with which parameters are set and BLER curves are drawn. It suits the SNR."""
         source = self.setup.source
         streams = source.antennas.num_streams
         gain_db = 10 * math.log10((max(source.antennas.shape) - streams + 1) / streams)

@@ -23,9 +23,9 @@ from zak_sionna.sweeps.growing import GrowingSweep
 from zak_sionna.sweeps.tally import Point
 
 _KEPT = 7
-# A receiver with passes leaves a frame as soon as it is decoded, and gains little on one that it
-# cannot decode. So its LLRs understate what other schemes would do, by this share of the step to
-# them. At 0.5, the forecasts for Veh-A are a little hopeful, which running the decoder corrects.
+# A turbo receiver stops on a frame as soon as it is decoded, and gains little on one that it cannot
+# decode. So its LLRs understate what another MCS would do, by this share of the SNR step to it. At
+# 0.5, the BLER predictions for Veh-A are a little optimistic, which decoding corrects.
 _TURBO_GAIN = 0.5
 
 
@@ -127,7 +127,7 @@ class Trial:
         return self.peak * mcs.bits / self.candidate.mcs.bits
 
     def bler_with(self, mcs: MCS) -> float:
-        """Measured for its own scheme, and for any other forecast from that."""
+        """Measured for its own MCS, and predicted from mutual information for any other."""
         if mcs == self.candidate.mcs:
             return float(self.failed.mean())
         step_db = abs(mcs.threshold_db - self.candidate.mcs.threshold_db)
@@ -136,7 +136,7 @@ class Trial:
 
     @functools.cached_property
     def promise(self) -> float:
-        """The most that any scheme should carry. It scatters less than a count of errors."""
+        """The best predicted throughput of any MCS. It varies less than a count of errors."""
         return max(
             self.peak_with(mcs) * (1 - predicted_bler(self.snrs_db, mcs.threshold_db))
             for mcs in mcs_table()
@@ -148,7 +148,7 @@ class Trial:
 
 
 class Trials:
-    """Runs each once, and keeps it.
+    """Runs each trial once, and keeps its result.
 
     Attributes:
         refused: The candidates whose links cannot be built.

@@ -158,7 +158,7 @@ class DaskExecutor:
                 holder.batches[ticket] = self._run_at(address, worker.run_on_worker, *arguments)
 
     def _choose(self, ready: dict[str, _Worker], ticket: Ticket, link: str) -> str | None:
-        """The least busy worker. Nothing follows a suspect, lest it be blamed for that."""
+        """The least busy worker. None queues behind a batch that may have killed a worker."""
         if self._watch.suspects(ticket):  # the fault may be that of a worker which restarts
             ready = {address: w for address, w in ready.items() if link in w.links} or ready
         loads = {

@@ -28,7 +28,7 @@ class Order:
 
 
 def versions() -> dict[str, str]:
-    """Those of the libraries decide the counts, and Python's whether a parcel can be read."""
+    """The libraries' versions decide the counts, and Python's whether a serialized link loads."""
     from zak_sionna.sweeps.executors import library_versions
 
     return library_versions() | {"python": sysconfig.get_python_version()}
@@ -45,7 +45,7 @@ def prepare(clients: dict[str, str]) -> None:
 
 
 def run_on_worker(order: Order, point: Point, seed: int, serialized: bytes | None) -> Answer | None:
-    """Run a batch. ``None`` asks for the link's serialized, which is needed only the first time."""
+    """Run a batch. ``None`` asks for the serialized link, which is needed only the first time."""
     with _in_turn:
         from sionna.phy import config
 
