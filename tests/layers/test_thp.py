@@ -155,7 +155,7 @@ def turned():
         (lambda: thp_link(num_bits_per_symbol=1), "2 points is no square QAM"),
         (lambda: thp_link(constellation=zs.TrainableConstellation(2)), "is trainable"),
         (lambda: thp_link(mapper=zs.SionnaLayer(Mapper, constellation=turned())), "off a regular"),
-        (lambda: zs.THPrecoder(GRID, constellation=turned()), "cannot be folded"),
+        (lambda: zs.THPrecoder(GRID, constellation=turned()), "modulo operation does not apply"),
         (lambda: zs.THPrecoder(GRID, num_rx_ant=2, num_tx_ant=2), "serves one user"),
         (lambda: thp_link(equalizer=zs.OneTapEqualizer(zs.SinglePilot(GRID))), "FoldingEqualizer"),
         (

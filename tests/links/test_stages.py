@@ -77,7 +77,7 @@ def test_the_pilot_power_cannot_change_behind_a_wrapped_layer_that_needs_it():
 
 def test_the_user_is_told_of_a_wrapped_equalizer_that_presumes_4_qam():
     wrapped = Wrapper(zs.OneTapEqualizer(zs.SinglePilot(GRID)))
-    with pytest.warns(UserWarning, match="presumes 4-QAM.* an argument points"):
+    with pytest.warns(UserWarning, match="presumes QPSK.* an argument points"):
         zs.PrecodedLink(GRID, num_bits_per_symbol=4, equalizer=wrapped)
 
 

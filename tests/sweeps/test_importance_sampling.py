@@ -48,7 +48,7 @@ def weighted(link, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*few heavy frames")
+@pytest.mark.filterwarnings("ignore:.*few heavily weighted frames")
 @pytest.mark.parametrize(("jammed", "seeds"), [(0.0, 100), (0.02, 300)], ids=["fades", "a floor"])
 def test_rates_are_unbiased_and_intervals_cover_the_truth_down_to_1e_7(jammed, seeds):
     """On a floor, the points of one seed fail in the same frames, and count as one trial."""
@@ -128,7 +128,7 @@ def test_a_coded_link_agrees_with_plain_counting():
         lambda **o: zs.OFDMLink(GRID, num_tx_ant=3, num_users=2, **o),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*few heavy frames")
+@pytest.mark.filterwarnings("ignore:.*few heavily weighted frames")
 def test_every_link_meets_the_fades(make):
     link = make(coderate=None)
     with eagerly():
@@ -149,7 +149,7 @@ def test_a_run_stops_at_its_precision_and_resumes_and_extends_like_one_run(tmp_p
     assert json.loads((tmp_path / "results.json").read_text())["format_version"] == 3
     with pytest.raises(ValueError, match=r"other settings .*weighted"):
         zs.sweep({"a": link}, out=tmp_path, **options)
-    with pytest.warns(UserWarning, match="2 of 2 points rest on a few heavy frames"):
+    with pytest.warns(UserWarning, match="2 of 2 points rest on a few heavily weighted frames"):
         weighted(link, frames=100, **options)
 
 
@@ -164,7 +164,7 @@ def test_a_point_says_when_one_frame_carries_it_or_none_failed(capsys):
     assert rows[1]["bler_is_upper_bound"]
     assert rows[1]["bler"] == pytest.approx(HEAVIEST_FRAME * 3 / 200, rel=0.01)
     print_rows(rows)
-    assert "few heavy frames" in capsys.readouterr().out
+    assert "few heavily weighted frames" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
