@@ -136,8 +136,8 @@ MISTAKES = {
     "4 receive and 2 transmit antennas, and the link 2 and 4: they are swapped": lambda: (
         zs.PrecodedLink(GRID, cdl(4, 2, "uplink"), num_tx_ant=4, num_users=2)
     ),
-    "1 receive and 4 transmit antennas, and the link 1 and 1: give the link": lambda: (
-        zs.OFDMLink(GRID, cdl(4, 1, "downlink"))
+    "1 receive and 4 transmit antennas, and the link 1 and 1: give the link": lambda: zs.OFDMLink(
+        GRID, cdl(4, 1, "downlink")
     ),
     "1 receive and 1 transmit antennas, and the link 2 and 1": lambda: zs.ConventionalLink(
         GRID, TDL("A", 1e-7, CARRIER), num_rx_ant=2

@@ -1,12 +1,23 @@
 """The layers with antennas, against dense block matrices."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from sionna.phy.mapping import Constellation
 
 import zak_sionna as zs
 from tests import reference
-from tests.helpers import PAPER_GRID, THREE_PATHS, assert_close, db, error_db, gaussian, qpsk
+from tests.helpers import (
+    PAPER_GRID,
+    THREE_PATHS,
+    assert_close,
+    compiled,
+    db,
+    error_db,
+    gaussian,
+    qpsk,
+)
 from tests.layers.cases import CASES
 from tests.layers.test_lmmse_estimator import SMALL, principal_filters
 from zak_sionna.dd.filters import half_widths_of, matched_filters
@@ -31,7 +42,8 @@ def test_the_filters_are_those_of_least_leakage(users, antennas, precision):
     h, x = gaussian(1, users, antennas, 5, 3) / 4, gaussian(2, users, 7, 5)
     precoder = zs.DDPrecoder(GRID, zs.DDSupport(-1, 2, 1), **arrays(users, antennas, precision))
     a, tolerance = precoder.filter(h, 0.05), 2e-3 if precision == "single" else 1e-8
-    dense = reference.least_leakage(h, (-1, 2, 1), 7, 5, 0.05)
+    outside = np.sum(np.abs(h[..., 0, :]) ** 2) / antennas  # delay −2 counts as noise
+    dense = reference.least_leakage(h, (-1, 2, 1), 7, 5, 0.05 + outside)
     dense = np.array([[reference.array_of(taps, a.shape[-2:]) for taps in row] for row in dense])
     assert_close(a, dense, tolerance)
     sent = reference.block_matrix(dense, 7, 5) @ x.ravel()
@@ -48,21 +60,21 @@ def test_rzf_is_the_dense_inverse_at_the_energy_of_all_frames(users, antennas):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("no", [10.0, 1e-2, 1e-4])
-def test_single_precision_keeps_each_users_sinr(no):
+def test_single_precision_keeps_each_users_sinr():
     grid, support = zs.DDGrid(10, 8), zs.DDSupport(-1, 2, 1)
     paths = zs.VehicularA(3e3)(3, num_rx_ant=2, num_tx_ant=3)
     h = np.array(zs.effective_channel(grid, paths, (6, 6), precision="double"))[..., 5:9, 5:8]
     h = np.pad(h, [(0, 0)] * 3 + [(1, 0), (0, 0)])
     h[1, 1] *= 0.03  # a far user beside a near one
     h[2, 1] = h[2, 0] + 0.05 * h[2, 1]  # and two on nearly one channel
-    sinrs = []
+    h, no, sinrs = np.concatenate([h] * 3), np.repeat([10.0, 1e-2, 1e-4], 3), []
     for precision in "single", "double":
-        a = zs.DDPrecoder(grid, support, **arrays(2, 3, precision)).filter(h, no).numpy()
+        precoder = zs.DDPrecoder(grid, support, **arrays(2, 3, precision))
+        a = compiled(partial(precoder.filter, h, no), xla=False)().numpy()
         h_a = zs.compose_filters(grid, h[:, :, :, None], a[:, None], precision="double")
         taps = np.abs(np.sum(h_a, 2)) ** 2
         own = np.einsum("buu->bu", taps[..., taps.shape[-2] // 2, taps.shape[-1] // 2])
-        sinrs.append(db(own / (taps.sum((2, 3, 4)) - own + no)))
+        sinrs.append(db(own / (taps.sum((2, 3, 4)) - own + no[:, None])))
     assert np.abs(sinrs[0] - sinrs[1]).max() < 0.01
 
 

@@ -90,16 +90,16 @@ def test_these_are_all_the_families_that_sionna_ships():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The channel's mean gain")
 @pytest.mark.parametrize("family", FAMILIES)
-def test_each_family_drives_every_link_eagerly_in_sim_ber_and_in_sweep(family):
-    model = FAMILIES[family]()
-    links = {make.__name__: make(SMALL, model, coderate=None) for make in (*LINKS, one_pass)}
-    for link in links.values():
+def test_each_family_drives_every_link_and_compiles_in_sim_ber_and_in_sweep(family):
+    """All links draw a channel by the same code, so the families take turns to compile each."""
+    model, makers = FAMILIES[family](), (*LINKS, one_pass)
+    links = [make(SMALL, model, coderate=None) for make in makers]
+    for link in links:
         assert np.mean(np.not_equal(*link(8, 40.0))) < 0.03
-    # Its estimator is slow to compile, and takes only constants from the model.
-    links["one_pass"] = one_pass(SMALL, model, coderate=None, perfect_csi=family != "TDL")
-    for link in links.values():
-        ber, _ = sim_ber(link, [40.0], 8, 2, graph_mode="graph", verbose=False)
-        assert ber < 0.03
+    turn = list(FAMILIES).index(family)
+    ber, _ = sim_ber(links[(turn + 1) % 4], [40.0], 8, 2, graph_mode="graph", verbose=False)
+    assert ber < 0.03
+    links = {"link": links[turn % 4]}
     for row in zs.sweep(links, ebno_db=[0, 40], frames=16, batch_size=8).rows:
         share = row["bit_errors"] / (16 * links[row["link"]].num_information_bits)
         assert share < 0.03 if row["ebno_db"] else share > 0.05

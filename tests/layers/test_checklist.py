@@ -9,7 +9,7 @@ import tensorflow as tf
 from sionna.phy import config
 
 import zak_sionna as zs
-from tests.helpers import assert_close, compiled, single
+from tests.helpers import assert_close, single
 from tests.layers.cases import BATCH, CASES, NO
 from tests.loading import outputs_in_a_fresh_process
 
@@ -48,6 +48,36 @@ def loss_of(outputs):
     return total
 
 
+def outputs_and_gradients(layer, inputs):
+    with tf.GradientTape() as tape:
+        tape.watch(inputs)
+        outputs = seeded(layer, *inputs)
+        loss = loss_of(outputs)
+    return outputs, map_structure(tf.convert_to_tensor, tape.gradient(loss, flatten(inputs)))
+
+
+class Shifted(keras.Model):
+    """Adds its weights to the inputs, so one step of SGD at rate 1 leaves minus their gradients."""
+
+    def __init__(self, layer, inputs, outputs):
+        super().__init__(dtype="float64")
+        self.layer, self.packed = layer, lambda flat: tf.nest.pack_sequence_as(inputs, flat)
+        self.shifts = [self.add_weight((*x.shape, 2), "zeros") for x in flatten(inputs)]
+        self.seen = [tf.Variable(tf.zeros_like(x), False) for x in flatten(outputs)]
+        self.built = True
+
+    def call(self, flat):
+        shifted = [
+            x + (tf.complex(w[..., 0], w[..., 1]) if x.dtype.is_complex else w[..., 0])
+            for x, w in zip(flat, self.shifts, strict=True)
+        ]
+        outputs = self.layer(*self.packed(shifted))
+        for variable, output in zip(self.seen, flatten(outputs), strict=True):
+            variable.assign(output)
+        self.add_loss(loss_of(outputs))
+        return outputs
+
+
 def test_every_public_layer_has_a_case():
     without_gradients = {zs.TrainableConstellation, zs.GenerateDDChannel}  # from their inputs
     public = [getattr(zs, name) for name in zs.__all__]
@@ -63,18 +93,10 @@ def test_every_public_layer_has_a_case():
 
 @pytest.mark.slow
 @every_layer
-def test_gradients_match_finite_differences_and_all_modes_agree(case):
+def test_gradients_match_finite_differences_and_fit_under_xla_agrees(case):
     layer = case.layer(precision="double")
     inputs = map_structure(tf.constant, case.inputs)
-
-    def outputs_and_gradients(*inputs):
-        with tf.GradientTape() as tape:
-            tape.watch(inputs)
-            outputs = layer(*inputs)
-            loss = loss_of(outputs)
-        return outputs, map_structure(tf.convert_to_tensor, tape.gradient(loss, flatten(inputs)))
-
-    outputs, gradients = seeded(outputs_and_gradients, *inputs)
+    outputs, gradients = outputs_and_gradients(layer, inputs)
     rng = np.random.default_rng(0)
     for index, (x, gradient) in enumerate(zip(flatten(case.inputs), gradients, strict=True)):
         direction = (
@@ -90,48 +112,32 @@ def test_gradients_match_finite_differences_and_all_modes_agree(case):
         expected = float(losses[0] - losses[1]) / 2e-6
         assert np.vdot(gradient, direction).real == pytest.approx(expected, rel=1e-4, abs=1e-6)
 
-    # XLA has its own random stream, so a random layer can only be finite there.
-    under_xla = compiled(outputs_and_gradients)(*inputs)
-    if case.random:
+    model, before = Shifted(layer, inputs, outputs), layer.get_weights()
+    model.compile(keras.optimizers.SGD(1.0), jit_compile=True)
+    model.fit(tf.data.Dataset.from_tensors((tuple(flatten(inputs)),)), verbose=0, shuffle=False)
+    under_xla = [x.numpy() for x in model.seen], [-w.numpy() @ [1, 1j] for w in model.shifts]
+    if case.random:  # XLA has its own random stream
         assert all(np.isfinite(x).all() for x in flatten(under_xla))
     else:
         assert_same(under_xla, (outputs, gradients), 1e-7)
+    for old, new in zip(before, layer.get_weights(), strict=True):
+        assert np.isfinite(new).all()
+        assert np.any(new != old)
 
 
 @pytest.mark.slow
 @every_layer
-def test_functional_model_in_a_graph_with_an_unknown_batch_size(case, capsys):
-    model, inputs = functional(case), [single(x) for x in flatten(case.inputs)]
-    expected = seeded(case.layer(), *case.inputs)
+def test_functional_model_predicts_with_an_unknown_batch_size_in_single_precision(case, capsys):
+    model, inputs = functional(case), map_structure(lambda x: tf.constant(single(x)), case.inputs)
+    expected, gradients = outputs_and_gradients(case.layer(), inputs)
+    assert all(np.isfinite(x).all() for x in gradients)
     assert [o.shape for o in model.outputs] == [(None, *o.shape[1:]) for o in flatten(expected)]
-    signature = [[tf.TensorSpec([None, *x.shape[1:]], x.dtype) for x in inputs]]
-    assert_same(seeded(tf.function(model, input_signature=signature), inputs), expected)
+    frames = tf.data.Dataset.from_tensor_slices((tuple(flatten(inputs)),))
+    batches = frames.batch(BATCH if case.random else 3)
+    model.compile(jit_compile=False)
+    assert_same(seeded(lambda: model.predict(batches, verbose=0)), expected)
     model.summary()
     assert model.layers[-1].name[:12] in capsys.readouterr().out
-
-
-@pytest.mark.slow
-@fixed_layers
-def test_fit_and_predict_in_a_subclassed_model(case):
-    class Model(keras.Model):
-        def __init__(self):
-            super().__init__()
-            self.layer, self.gain = case.layer(), self.add_weight(shape=(), initializer="ones")
-
-        def call(self, flat):
-            first = flat[0] * tf.complex(self.gain, self.gain - 1)
-            outputs = self.layer(*tf.nest.pack_sequence_as(case.inputs, [first, *flat[1:]]))
-            self.add_loss(loss_of(outputs))
-            return outputs
-
-    model, inputs = Model(), tuple(single(x) for x in flatten(case.inputs))
-    model.compile(keras.optimizers.SGD(1e-3), jit_compile=False)
-    assert_same(model.predict(inputs, batch_size=3, verbose=0), case.layer()(*case.inputs))
-    before = model.get_weights()
-    model.fit(tf.data.Dataset.from_tensors((inputs,)), verbose=0, shuffle=False)
-    for old, new in zip(before, model.get_weights(), strict=True):
-        assert np.isfinite(new).all()
-        assert np.any(new != old)
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if len(case.inputs) == 1])

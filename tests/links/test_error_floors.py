@@ -9,7 +9,7 @@ from sionna.phy import config
 
 import zak_sionna as zs
 from tests import reference
-from tests.helpers import PAPER_GRID, assert_close, compiled, db, gaussian
+from tests.helpers import PAPER_GRID, assert_close, db, gaussian
 from zak_sionna.arguments.checks import ErrorFloorWarning
 from zak_sionna.layers.constellation import BITS_PER_SYMBOL
 from zak_sionna.links.parts import parts_of
@@ -28,7 +28,7 @@ def measure(link, snrs_db, frames, seed=1):
         lost = tf.reduce_any(link.decode(sent.llr) != sent.bits, -1)
         return link.symbol_errors(sent) / link.num_data_symbols, lost, errors / sent.no_eff
 
-    run, rows = compiled(run, xla=False), []
+    rows = []
     for snr_db in snrs_db:
         config.seed = seed
         rows.append([np.mean(part) for part in run(link.total_snr_db_to_no(snr_db))])

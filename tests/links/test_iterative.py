@@ -152,12 +152,19 @@ def test_the_new_layers_improve_the_conventional_link():
 
 
 @pytest.mark.slow
-def test_fit_under_xla_reaches_the_pilot_power_and_the_constellation_through_the_passes():
-    tiny, points = zs.DDGrid(4, 4, pulse=zs.RRCPulse(1, 1)), zs.TrainableConstellation(2)
+@pytest.mark.parametrize("xla", [False, True])
+def test_fit_reaches_the_pilot_power_and_the_constellation_through_the_turbo_loop(xla):
+    """The checklist compiles the default stages' gradients. In a loop that takes minutes."""
+    tiny, points = zs.DDGrid(5, 5, pulse=zs.RRCPulse(1, 1)), zs.TrainableConstellation(2)
     channel = zs.PowerDelayProfile([0], [0], None, dopplers=[100.0])
-    link = zs.IterativeLink(tiny, channel, num_iter=2, train_pdr=True, constellation=points)
+    options = {"train_pdr": True, "constellation": points}
+    if xla:
+        options["pilots"] = zs.SpreadPilot(tiny)
+        options["estimator"] = zs.PilotEstimator(options["pilots"])
+        options["equalizer"] = zs.OneTapEqualizer(options["pilots"])
+    link = zs.IterativeLink(tiny, channel, num_iter=2, **options)
     trainer, before = zs.LinkTrainer(link), [w.numpy() for w in link.trainable_weights]
-    trainer.compile(keras.optimizers.Adam(0.01), jit_compile=True)
+    trainer.compile(keras.optimizers.Adam(0.01), jit_compile=xla, run_eagerly=not xla)
     trainer.fit(np.full(16, 8.0), batch_size=8, verbose=0)
     assert len(before) == 3
     for old, weight in zip(before, link.trainable_weights, strict=True):

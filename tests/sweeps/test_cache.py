@@ -1,3 +1,4 @@
+import builtins
 import errno
 import json
 import os
@@ -60,6 +61,23 @@ def test_a_later_process_loads_what_is_the_same_and_counts_as_without_a_cache():
         **{f"wrong {part}": [25, True] for part in ("name", "code", "graph", "results")},
         "own draws": [0, False],
     }
+
+
+@needs_cache
+@pytest.mark.parametrize("module", ["eager.context", "grappler.tf_optimizer", "framework.ops"])
+def test_a_sweep_runs_when_a_private_import_of_the_cache_fails(monkeypatch, module):
+    real, asked = builtins.__import__, []
+
+    def renamed_upstream(name, names=None, *arguments, **options):
+        if name == f"tensorflow.python.{module}" and names["__name__"].startswith("zak_sionna"):
+            asked.append(name)
+            raise ImportError(name)
+        return real(name, names, *arguments, **options)
+
+    monkeypatch.setattr(session, "_is_in_use", lambda: True)
+    monkeypatch.setattr(builtins, "__import__", renamed_upstream)
+    assert cached_script.power() == 25
+    assert asked
 
 
 @needs_cache

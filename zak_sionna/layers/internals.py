@@ -36,6 +36,12 @@ def own_weights(layer: keras.layers.Layer) -> tuple[list[Any], list[Any]]:
     return layer._trainable_variables, layer._non_trainable_variables
 
 
+def is_tracked_container(item: Any) -> bool:
+    """Whether it is Keras's stand-in for a list, dict or set that was assigned to a layer."""
+    is_tracked = type(item).__module__ == "keras.src.utils.tracking"
+    return is_tracked and isinstance(item, list | dict | set)
+
+
 def clear_losses(layer: keras.layers.Layer) -> None:
     layer._clear_losses()
 

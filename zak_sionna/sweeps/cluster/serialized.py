@@ -19,7 +19,7 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import config
 
-from zak_sionna.layers.internals import function_options
+from zak_sionna.layers.internals import function_options, is_tracked_container
 
 _GENERATORS = (np.random.BitGenerator, np.random.RandomState, random.Random, tf.random.Generator)
 _FIT_RECORDS = ("history", "train_function", "test_function", "predict_function")
@@ -101,7 +101,7 @@ class _Packer(cloudpickle.Pickler):
             return functools.partial(tf.function, **function_options(item)), (item.python_function,)
         elif kind.__reduce__ is keras.Layer.__reduce__:  # which would go through the config
             return _blank, (kind,), _without_past(item), None, None, _fill
-        elif kind.__module__ == "keras.src.utils.tracking" and isinstance(item, list | dict | set):
+        elif is_tracked_container(item):
             plain = next(base for base in kind.__mro__ if base.__module__ != kind.__module__)
             return _as_plain(plain, item)
         return super().reducer_override(item)
