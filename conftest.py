@@ -1,5 +1,6 @@
 """Shared by the tests and the docstring examples."""
 
+import ctypes
 import gc
 import os
 
@@ -10,11 +11,12 @@ os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
-# Most programs run once, so LLVM's and Grappler's optimisations never earn back their time.
+# Most programs run once, so LLVM's, MLIR's and Grappler's optimisations never pay for themselves.
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
-    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true",
 )
 
 import numpy as np
@@ -22,8 +24,10 @@ import pytest
 import tensorflow as tf
 from hypothesis import settings
 from sionna.phy import config
+from tensorflow.python.framework.ops import _gradient_registry
 
 import zak_sionna
+from zak_sionna.layers.internals import forget_gradients
 
 tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
@@ -34,6 +38,17 @@ def pytest_collection_finish():
     """Tracing makes millions of objects, and each collection would search all of TensorFlow."""
     gc.freeze()
     gc.set_threshold(50_000, 20, 20)
+
+
+@pytest.fixture(autouse=True)
+def _graphs_freed_after_a_slow_test(request):
+    """They are cyclic garbage, custom gradients hold on to them, and glibc keeps what is freed."""
+    before = set(_gradient_registry.list())
+    yield
+    if request.node.get_closest_marker("slow"):
+        forget_gradients(x for x in set(_gradient_registry.list()) - before if "Custom" in x)
+        gc.collect()
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
 
 
 @pytest.fixture(autouse=True)

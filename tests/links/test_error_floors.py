@@ -9,7 +9,7 @@ from sionna.phy import config
 
 import zak_sionna as zs
 from tests import reference
-from tests.helpers import PAPER_GRID, assert_close, db, gaussian
+from tests.helpers import PAPER_GRID, assert_close, compiled, db, gaussian
 from zak_sionna.arguments.checks import ErrorFloorWarning
 from zak_sionna.layers.constellation import BITS_PER_SYMBOL
 from zak_sionna.links.parts import parts_of
@@ -19,7 +19,7 @@ VEH_A = zs.VehicularA(1e3)
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:The channel's mean gain")
 
 
-def measure(link, snrs_db, frames, seed=1):
+def measure(link, snrs_db, frames, graph=False):
     """For each SNR, on the same draws: the SER, the BLER, and the MSE over ``no_eff`` in dB."""
 
     def run(no):
@@ -28,9 +28,9 @@ def measure(link, snrs_db, frames, seed=1):
         lost = tf.reduce_any(link.decode(sent.llr) != sent.bits, -1)
         return link.symbol_errors(sent) / link.num_data_symbols, lost, errors / sent.no_eff
 
-    rows = []
+    run, rows = compiled(run, xla=False) if graph else run, []
     for snr_db in snrs_db:
-        config.seed = seed
+        config.seed = 1
         rows.append([np.mean(part) for part in run(link.total_snr_db_to_no(snr_db))])
     ser, bler, ratio = np.transpose(rows)
     return ser, bler, db(ratio)
@@ -64,7 +64,7 @@ def test_errors_do_not_rise_and_no_eff_is_calibrated_unless_the_link_has_warned(
 def test_with_several_antennas_theorem_1_does_not_worsen_with_the_snr(users):
     with warnings.catch_warnings(action="ignore", category=ErrorFloorWarning):
         link = zs.PrecodedLink(num_tx_ant=4, num_users=users, num_bits_per_symbol=4, coderate=None)
-    ser = measure(link, [30, 50], 8)[0]
+    ser = measure(link, [30, 50], 8, graph=True)[0]  # its solver takes many steps
     assert ser[1] <= ser[0] < 0.04
 
 
