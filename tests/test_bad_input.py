@@ -99,3 +99,10 @@ def test_a_variance_that_an_outer_model_has_rounded_to_half_precision_is_refused
 def test_a_support_beyond_the_filter_is_the_whole_filter(equalizer):
     wide, whole = (equalizer(zs.SpreadPilot(GRID), support=s)(X, H, 0.0, 0.1) for s in (WIDE, None))
     assert np.allclose(wide[0], whole[0], atol=1e-4)
+
+
+def test_a_warning_points_at_the_users_line_however_deep_its_cause():
+    with pytest.warns(UserWarning, match="crystallize|mean gain") as caught:
+        zs.IterativeLink(channel=zs.DDPaths([2.0], 0.0, 13e3), coderate=None)
+    assert len(caught) > 1
+    assert {warning.filename for warning in caught} == {__file__}

@@ -1,6 +1,5 @@
 """Casting and checking the inputs of entry points, alike eagerly, in a graph and under XLA."""
 
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -33,11 +32,10 @@ def complex_dtype(precision: str | None) -> tf.DType:
     """The type to compute in. Every layer and entry point asks for it on each call."""
     precision = resolve_precision(precision)
     if precision == "single" and tf.config.experimental.tensor_float_32_execution_enabled():
-        warnings.warn(
+        checks.warn(
             "TensorFloat-32 has been turned on, and on a GPU it spoils results above an SNR of "
             "about 20 dB: call tf.config.experimental.enable_tensor_float_32_execution(False), or "
-            'use precision="double".',
-            stacklevel=2,
+            'use precision="double".'
         )
     return dtypes[precision]["tf"]["cdtype"]
 

@@ -1,15 +1,27 @@
 """Checks of plain Python arguments. Each error names the argument, its value and the remedy."""
 
+import inspect
 import math
 import numbers
+import warnings
 from collections.abc import Collection
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 
+_LIBRARIES = "zak_sionna.", "keras.", "tensorflow.", "sionna."
+
 
 class ErrorFloorWarning(UserWarning):
     """A link's settings do not suit its channel. A search that measures them may ignore this."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line of the user's code, however deep below it the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def _plain(value: Any) -> Any:

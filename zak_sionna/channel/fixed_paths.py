@@ -1,13 +1,13 @@
 """Explicit paths, such as ray-traced ones, as a channel model."""
 
 import math
-import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
 import tensorflow as tf
 from sionna.phy import config
 
+from zak_sionna.arguments import checks
 from zak_sionna.arguments.antennas import SISO, Antennas
 from zak_sionna.arguments.casting import resolve_precision
 from zak_sionna.arguments.value import OMIT_DEFAULT
@@ -38,12 +38,11 @@ class FixedPaths(PathModel):
         gain, delay, doppler = np.broadcast_arrays(*as_paths(paths, tf.complex128))
         has_antennas = antennas is not None and antennas.has_axes
         if antennas == SISO and gain.ndim > 2 and gain.shape[-3:-1] != (1, 1):
-            warnings.warn(
+            checks.warn(
                 f"The paths have shape {gain.shape}, as for num_rx_ant={gain.shape[-3]} and "
                 f"num_tx_ant={gain.shape[-2]}, but the link has one antenna at each end, so each "
                 "frame gets one pair at random: give the link its antennas, or reshape the paths "
-                "to [channels, num_paths].",
-                stacklevel=5,
+                "to [channels, num_paths]."
             )
         if has_antennas and gain.ndim < 3:
             raise ValueError(

@@ -2,7 +2,6 @@
 
 import abc
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -209,10 +208,9 @@ def _doppler_bound(given: float | None, shifts: Sequence[float | None]) -> float
         return largest
     given = checks.number("max_doppler", given, 0, unit="hertz")
     if all_stated and given != largest:
-        warnings.warn(
+        checks.warn(
             f"max_doppler={given:g} Hz has no effect: every path has a stated shift, and the "
-            f"largest is {largest:g} Hz. Give max_doppler=None.",
-            stacklevel=4,
+            f"largest is {largest:g} Hz. Give max_doppler=None."
         )
         return largest
     if given < largest:

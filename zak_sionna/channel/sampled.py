@@ -2,13 +2,13 @@
 
 import functools
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import tensorflow as tf
 
+from zak_sionna.arguments import checks
 from zak_sionna.channel.paths import DDPaths, checked_paths
 from zak_sionna.channel.realization import Realization, as_times
 from zak_sionna.channel.windows import MATERIAL_LOSS, check_half_widths, warn_about_paths
@@ -136,10 +136,9 @@ class SampledRealization(Realization):
         fitted = self._fitted(self.start + steps / self.rate).numpy()
         energy = np.sum(np.abs(samples) ** 2, (-2, -1))
         if np.any(np.sum(np.abs(fitted - samples) ** 2, (-2, -1)) > MATERIAL_LOSS**2 * energy):
-            warnings.warn(
+            checks.warn(
                 f"The gains hold Doppler shifts beyond ±{self.limit:g} Hz, which the filter leaves "
-                "out: raise doppler_period or sampling_frequency.",
-                stacklevel=4,
+                "out: raise doppler_period or sampling_frequency."
             )
         # Each tap's own spectrum, tapered like the frame, stands in for its paths.
         taper = np.hanning(len(steps) + 2)[1:-1]

@@ -1,7 +1,6 @@
 """How wide a filter must be to hold a channel, and warnings where it or the grid falls short."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -40,10 +39,9 @@ def warn_about_spread(grid: DDGrid, delay_spread: float, doppler_spread: float) 
         ("Doppler", doppler_spread, grid.doppler_period, "Hz", "raise"),
     ):
         if spread >= period:
-            warnings.warn(
+            checks.warn(
                 f"The {axis} spread of {spread:g} {unit} exceeds the {axis} period of {period:g} "
-                f"{unit}, so one pilot cannot predict the channel: {remedy} doppler_period.",
-                stacklevel=4,
+                f"{unit}, so one pilot cannot predict the channel: {remedy} doppler_period."
             )
 
 
@@ -63,13 +61,12 @@ def warn_about_crystallization(grid: DDGrid, max_delay: float, max_doppler: floa
         ),
     ):
         if bins > size and is_within_a_period:  # beyond that, warn_about_spread warns
-            warnings.warn(
+            checks.warn(
                 f"The channel does not crystallize: with delays up to {max_delay:.3g} s, Doppler "
                 f"shifts up to {max_doppler:.4g} Hz and the pulse's tails it fills {bins} "
                 f"{axis} bins, and the grid has {size}. Expect an error floor: use more {axis} "
                 "bins for the same bandwidth and duration, or a larger frame.",
                 ErrorFloorWarning,
-                stacklevel=5,
             )
 
 
@@ -93,8 +90,7 @@ def warn_about_paths(grid: DDGrid, paths: DDPaths, half_widths: tuple[int, int])
     lost = np.sum(share * (1 - kept), -1).max()
     if lost > MATERIAL_LOSS:
         needed = window_for(grid, np.abs(delay).max(), np.abs(doppler).max())
-        warnings.warn(
+        checks.warn(
             f"half_widths={half_widths} leaves out {lost:.0%} of the channel's energy: widen it, "
-            f"to {needed} for example.",
-            stacklevel=4,
+            f"to {needed} for example."
         )

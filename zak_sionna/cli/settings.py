@@ -1,6 +1,5 @@
 """What the options of ``simulate`` ask for, alone and together. Needs no TensorFlow."""
 
-import warnings
 from typing import Any
 
 from zak_sionna.arguments import checks
@@ -70,9 +69,8 @@ def csit_options(
     if csit == "perfect" and uplink:
         raise ValueError(f"--csit perfect has no uplink for {uplink}: choose stale or predicted.")
     if csit == "stale" and frames is not None:
-        warnings.warn(
-            f"--uplink-frames {frames} has no effect: --csit stale uses the last frame alone.",
-            stacklevel=2,
+        checks.warn(
+            f"--uplink-frames {frames} has no effect: --csit stale uses the last frame alone."
         )
     return {} if csit == "perfect" else {"csit": csit, "uplink": uplink}
 

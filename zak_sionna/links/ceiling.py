@@ -6,13 +6,12 @@ No formula gives that for a fading channel: it is measured on a few draws.
 
 import functools
 import math
-import warnings
 
 import numpy as np
 import tensorflow as tf
 
 from zak_sionna.arguments.antennas import Antennas
-from zak_sionna.arguments.checks import ErrorFloorWarning
+from zak_sionna.arguments.checks import ErrorFloorWarning, warn
 from zak_sionna.channel.models import PathModel, PowerDelayProfile
 from zak_sionna.channel.source import ChannelSource, source_of
 from zak_sionna.channel.windows import window_for
@@ -37,13 +36,12 @@ def warn_about_ceiling(link: Link, support: DDSupport, max_doppler: float) -> No
     source = parts_of(link).channel
     found_db = ceilings_db(link.grid, _as_paths(source), source.antennas, support, max_doppler)
     if (lost := np.sum(found_db < needed_db) / max(found_db.size, 1)) > _TOLERATED_LOSS:
-        warnings.warn(
+        warn(
             f"With Doppler shifts up to {max_doppler:.4g} Hz, the SINR of Theorem 1 stops at about "
             f"{np.median(found_db):.0f} dB, and {bits:.2g} bits a symbol need {needed_db:.0f} dB. "
             f"About {lost:.0%} of the frames stay below that at any SNR: give "
             "precoder=RZFPrecoder(grid), or --link precoded-rzf.",
             ErrorFloorWarning,
-            stacklevel=5,
         )
 
 

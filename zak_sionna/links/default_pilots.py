@@ -1,7 +1,6 @@
 """The pilots and guards that suit a channel."""
 
 import math
-import warnings
 
 import numpy as np
 
@@ -99,10 +98,9 @@ def _fitted(grid: DDGrid, num_taps: int, before: int) -> tuple[int, int]:
         return num_taps + before + 1, before
     if num_taps + before <= widest:
         return min(num_taps + before + 1, widest), before
-    warnings.warn(
+    checks.warn(
         f"The channel's delays need a guard strip of {num_taps + before} rows, and the grid has "
         f"{grid.num_delay_bins}. Data will reach the pilot and leave an error floor: lower "
-        "doppler_period and raise num_delay_bins.",
-        stacklevel=5,
+        "doppler_period and raise num_delay_bins."
     )
     return num_taps + 2, 1

@@ -1,12 +1,12 @@
 """Tomlinson-Harashima precoding (THP) in a link: the modulo operation in all of its stages."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 from sionna.phy.mapping import Demapper
 
+from zak_sionna.arguments import checks
 from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.constellation import points_of
 from zak_sionna.layers.interfaces import Equalizer
@@ -56,11 +56,10 @@ def check_modulo_stages(stages: dict[str, Any], points: tf.Tensor) -> None:
                     "link's: give its call an argument points, and pass that on."
                 )
             if isinstance(layer, SionnaLayer) and isinstance(layer.block, Demapper):
-                warnings.warn(
+                checks.warn(
                     f"{name} holds Sionna's Demapper, whose LLRs ignore THPrecoder's modulo "
                     "operation and are overconfident at the edges: use FoldingDemapper, or leave "
-                    "it out.",
-                    stacklevel=4,
+                    "it out."
                 )
 
 

@@ -1,6 +1,5 @@
 """The paper's link: one pilot, a precoder, and one tap."""
 
-import warnings
 from typing import Any
 
 import tensorflow as tf
@@ -136,12 +135,11 @@ class PrecodedLink(ZakLink):
                 l_max = int(doppler_reach(grid, tf.constant(max_doppler, tf.float64)))
                 support = DDSupport(support.k_min, support.k_max, l_max)
             if not holds_matched_filter(grid, support, delay, max_doppler):
-                warnings.warn(
+                checks.warn(
                     f"With delays up to {delay:.3g} s and Doppler shifts up to {max_doppler:.4g} "
                     "Hz, the filter of Theorem 1 has no room in a period for the matched filter, "
                     "and loses the outer paths: give precoder=RZFPrecoder(grid), or --link "
-                    "precoded-rzf.",
-                    stacklevel=4,
+                    "precoded-rzf."
                 )
             elif type(layer) is DDPrecoder:
                 warn_about_ceiling(self, support, max_doppler)

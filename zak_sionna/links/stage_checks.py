@@ -1,7 +1,6 @@
 """What a link checks of the layers that it is given as stages."""
 
 import inspect
-import warnings
 from typing import Any
 
 import keras
@@ -9,6 +8,7 @@ import numpy as np
 from sionna.phy import Block
 from sionna.phy.mapping import Constellation
 
+from zak_sionna.arguments import checks
 from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.pilot_patterns import share_under_data
@@ -44,10 +44,9 @@ def priors_within(stage: Any) -> list[LMMSEEstimator]:
 def warn_if_prior_ignores_precoder(estimator: Any, channel: Any) -> None:
     """Only a warning, since the stage may allow for the precoder by itself."""
     if any(prior.channel.max_delay == channel.max_delay for prior in priors_within(estimator)):
-        warnings.warn(
+        checks.warn(
             "estimator has a prior for the channel before precoding, but the receiver sees about "
-            "one tap, so its estimate and its LLRs would be poor: use PilotEstimator.",
-            stacklevel=4,
+            "one tap, so its estimate and its LLRs would be poor: use PilotEstimator."
         )
 
 
@@ -116,11 +115,10 @@ def warn_if_4_qam_is_presumed(name: str, stage: Any, num_bits_per_symbol: int) -
     if num_bits_per_symbol == 2 or accepts(stage, "points"):
         return
     if any(isinstance(e, Equalizer) and e.constellation is None for e in layers_within(stage)):
-        warnings.warn(
+        checks.warn(
             f"{name} holds an equalizer that presumes QPSK, so its LLRs would be wrong for "
             f"num_bits_per_symbol={num_bits_per_symbol}: give its call an argument points, and "
-            "pass that on.",
-            stacklevel=2,
+            "pass that on."
         )
 
 

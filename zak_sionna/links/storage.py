@@ -9,6 +9,7 @@ from typing import Any, Self
 import keras
 import numpy as np
 
+from zak_sionna.arguments import checks
 from zak_sionna.dd.pilots import MAX_PDR_DB
 from zak_sionna.layers.base import Configured
 from zak_sionna.layers.internals import layers_within, own_weights
@@ -105,10 +106,9 @@ class StoredLink(StoredModel):
         if fits(other) and not fits(own):
             return other
         if own and fits(other):
-            warnings.warn(
+            checks.warn(
                 f"This older file does not say whether its pdr_db was trained. It is read as "
-                f"{values[0]:g} dB: if its link had train_pdr=False, set pdr_db anew.",
-                stacklevel=2,
+                f"{values[0]:g} dB: if its link had train_pdr=False, set pdr_db anew."
             )
         return own
 

@@ -6,13 +6,13 @@ an optimizer, or sent to a worker.
 
 import contextlib
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from zak_sionna.arguments import checks
 from zak_sionna.channel.paths import DDPaths, as_paths
 from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.internals import (
@@ -51,10 +51,9 @@ def try_out(link: Any) -> None:
     except Exception as error:
         # The link may need more than its constructor gave it. If not, its first call says the same.
         if any(not layer.built for layer in foreign):
-            warnings.warn(
+            checks.warn(
                 "A trial batch failed, so some stages are not built: call the link once before "
-                f"loading weights. {type(error).__name__}: {error}",
-                stacklevel=3,
+                f"loading weights. {type(error).__name__}: {error}"
             )
         return
     finally:
@@ -75,10 +74,9 @@ def warn_about_points(points: tf.Tensor) -> bool:
 
 
 def _warn(subject: str, ratio: float, remedy: str) -> None:
-    warnings.warn(
+    checks.warn(
         f"The SNR is off: with {subject} {ratio:.3g} times the mean energy that the SNR presumes "
-        f"({_db(ratio):+.1f} dB): {remedy}.",
-        stacklevel=4,
+        f"({_db(ratio):+.1f} dB): {remedy}."
     )
 
 

@@ -1,6 +1,5 @@
 """What the Zak-OTFS links share: the pilot's power and the effective channel."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -147,10 +146,9 @@ class ZakLink(Link):
         warn_about_crystallization(self.grid, self._parts.channel.traits.usual_delay, max_doppler)
         is_untold = priors_within(self.estimator) and not accepts(self.estimator, "max_doppler")
         if is_untold and self._prior_follows and max_doppler != self.channel.max_doppler:
-            warnings.warn(
+            checks.warn(
                 f"The estimator goes on presuming {self.channel.max_doppler:g} Hz: give its call "
-                "an argument max_doppler, and pass that on to its LMMSEEstimator.",
-                stacklevel=4,
+                "an argument max_doppler, and pass that on to its LMMSEEstimator."
             )
 
     @property

@@ -4,7 +4,6 @@ import contextlib
 import math
 import os
 import sys
-import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
@@ -32,11 +31,10 @@ def default_batch_size(links: Collection[Any], memory: int | None) -> int:
         return usual
     size = min(usual, _largest_within(links, memory - _TENSORFLOW_MEMORY))
     if size < usual:
-        warnings.warn(
+        checks.warn(
             f"A process may use only {memory / 2**30:.1f} GiB, so batches have {size} frames and "
             f"not {usual}. The draws depend on that: give batch_size={size} to get the same "
-            "counts elsewhere.",
-            stacklevel=2,
+            "counts elsewhere."
         )
     return size
 

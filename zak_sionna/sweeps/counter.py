@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import warnings
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple, cast
 import tensorflow as tf
 from sionna.phy import config
 
+from zak_sionna.arguments import checks
 from zak_sionna.channel.paths import DDPaths
 from zak_sionna.layers.internals import call_scope, clear_losses
 from zak_sionna.links.base import Link, Transmission
@@ -120,10 +120,9 @@ def fastest_that_runs(ways: dict[str, Callable[..., Any]], name: str) -> Callabl
                 failures.append(f"{type(error).__name__}: {str(error).strip()[:400]}")
                 config.tf_rng.reset(state)
         if failures:
-            warnings.warn(
+            checks.warn(
                 f"The link {name} does not run {remaining[0]}, so it runs {way}, which is slower. "
-                f"{failures[0]}",
-                stacklevel=2,
+                f"{failures[0]}"
             )
             del remaining[: len(failures)]
         return result

@@ -6,12 +6,12 @@ they did: another processor may round a constant otherwise, and code may be tidi
 """
 
 import hashlib
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from zak_sionna.arguments import checks
 from zak_sionna.layers.internals import foreign_layers, shared_config
 from zak_sionna.layers.serialization import DETAILS
 from zak_sionna.links.base import Link
@@ -96,8 +96,7 @@ def _agree(first: Batch, second: Batch) -> bool:
 
 
 def _warn_unchecked(name: str, store: Store, reason: str) -> None:
-    warnings.warn(
+    checks.warn(
         f"links[{name!r}] {reason}, so it cannot be checked against out={str(store.path.parent)!r}"
-        ": if its code or data have changed, choose another folder.",
-        stacklevel=5,
+        ": if its code or data have changed, choose another folder."
     )

@@ -1,13 +1,13 @@
 """The points of a sweep, and the counts that their batches add up to."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import astuple, dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
+from zak_sionna.arguments import checks
 from zak_sionna.sweeps.statistics import ErrorCount
 
 Row = dict[str, Any]
@@ -195,10 +195,9 @@ class _TurboRow(dict[str, Any]):
         renamed = f"{SER_AT_STOP}{str(name).removeprefix('ser')}"
         if renamed not in self or not name.startswith("ser"):
             raise KeyError(name)
-        warnings.warn(
+        checks.warn(
             f"A turbo receiver stops on each frame once it is decoded, so its {name} is no error "
-            f"floor: read {renamed}, or bler.",
-            stacklevel=2,
+            f"floor: read {renamed}, or bler."
         )
         return self[renamed]
 

@@ -1,7 +1,6 @@
 """Any Sionna channel model as the channel of a link."""
 
 import math
-import warnings
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -138,10 +137,9 @@ class SionnaChannel(FadingModel):
 
 def _warn_if_faster(channel: SionnaChannel) -> None:
     if (own := stated.stated_doppler(channel.model) or 0) > 1.05 * channel.max_doppler:
-        warnings.warn(
+        checks.warn(
             f"The model has Doppler shifts up to {own:.4g} Hz, but the link is sized for "
-            f"max_doppler={channel.max_doppler:.4g}: give SionnaChannel a higher one.",
-            stacklevel=4,
+            f"max_doppler={channel.max_doppler:.4g}: give SionnaChannel a higher one."
         )
 
 

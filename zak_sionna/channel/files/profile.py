@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -45,7 +44,7 @@ def read_taps(
             problems.append(str(problem))
             continue
         for doubt in table.doubts:
-            warnings.warn(f"{path}: {doubt}", stacklevel=3)
+            checks.warn(f"{path}: {doubt}")
         return taps
     # A wrong code page garbles the unit, so a complaint about anything else is the real one.
     problems.sort(key=lambda problem: "unit of" in problem)

@@ -1,7 +1,6 @@
 """Making Sionna's 5G LDPC code for a frame, and checking that its other codes fit one."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder, LDPCBPDecoder
 from sionna.phy.fec.linear import OSDecoder
 from sionna.phy.fec.turbo import TurboDecoder, TurboEncoder
 
+from zak_sionna.arguments import checks
 from zak_sionna.layers.adapter import SionnaLayer, new_block
 from zak_sionna.layers.internals import with_autograph
 from zak_sionna.links.codes.blocks import BlockSizeError, Segmentation
@@ -101,10 +101,9 @@ def check_code(code: Segmentation, encoder: Any, decoder: Any) -> None:
             f"({code.k}, {code.n}): make it for those."
         )
     if isinstance(sender, LDPC5GEncoder) and not decodes_without_noise(sender):
-        warnings.warn(
+        checks.warn(
             f"encoder sends too few parity bits at (k, n) = ({k}, {n}) to be decoded in "
-            f'{_NUM_ITERATIONS} iterations, even without noise: give it bg="bg1".',
-            stacklevel=2,
+            f'{_NUM_ITERATIONS} iterations, even without noise: give it bg="bg1".'
         )
     presumed = getattr(getattr(decoder, "block", None), "encoder", None)
     if isinstance(sender, LDPC5GEncoder) and isinstance(presumed, LDPC5GEncoder):

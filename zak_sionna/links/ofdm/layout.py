@@ -1,7 +1,6 @@
 """An OFDM frame that fills the bandwidth and the duration of a delay-Doppler grid."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -147,12 +146,11 @@ class OFDMLayout:
             (in_frequency, "Hz", max_delay, f"delays up to {max_delay:.3g} s", "lower"),
         ):
             if gap * spread > 1:
-                warnings.warn(
+                checks.warn(
                     f"The pilots lie {gap:.3g} {unit} apart, and {cause} need one every "
                     f"{1 / spread:.3g} {unit}. Expect an error floor: lower pilot_spacing, or "
                     f"{remedy} subcarrier_spacing.",
                     checks.ErrorFloorWarning,
-                    stacklevel=5,
                 )
 
     def used(self, grids: Any) -> Any:

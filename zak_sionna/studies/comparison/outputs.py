@@ -1,6 +1,5 @@
 """The tables and figures of a comparison, and its verdict from paired differences."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from zak_sionna.arguments import checks
 from zak_sionna.studies.comparison.evaluation import Record
 from zak_sionna.studies.comparison.search import CRITERIA, RELIABLE, TARGET_BLER, THROUGHPUT, Goal
 from zak_sionna.studies.comparison.systems import OFDM
@@ -143,7 +143,7 @@ def _warn_about(settings: Sequence[Row], most_mcs_trials: int | None) -> None:
             "has a no_eff that is over 2 dB too small": any(map(is_overconfident, own)),
         }
         if found := [words for words, rows in findings.items() if rows]:
-            warnings.warn(f"{name} {'; '.join(found)}: see settings.csv.", stacklevel=2)
+            checks.warn(f"{name} {'; '.join(found)}: see settings.csv.")
 
 
 def _terms(plan: Plan, curves: Sequence[Row]) -> str:

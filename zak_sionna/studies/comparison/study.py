@@ -88,7 +88,7 @@ def _starting_points(plan: Plan, links: Links) -> Iterator[tuple[Candidate, Link
         except ValueError as error:
             if system.name == OFDM:
                 raise
-            warnings.warn(f"{system.name} is left out. {error}", stacklevel=2)
+            checks.warn(f"{system.name} is left out. {error}")
         else:
             yield start, links(start)
 
@@ -97,9 +97,8 @@ def _warn_about_unequal_power(plan: Plan, starts: Sequence[Candidate]) -> None:
     pulse = plan.setup.grid.pulse
     precoded = [s.system.name for s in starts if s.system.needs_csit and s.system.name != OFDM]
     if precoded and not pulse.orthonormal:
-        warnings.warn(
+        checks.warn(
             f"The carriers of {type(pulse).__name__} overlap, so {', '.join(precoded)} send less "
             "power than the SNR presumes, by up to several dB. For equal terms, give "
-            "--pulse rrc or sinc.",
-            stacklevel=2,
+            "--pulse rrc or sinc."
         )

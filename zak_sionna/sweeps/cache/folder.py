@@ -6,9 +6,10 @@ import os
 import stat
 import sys
 import tempfile
-import warnings
 import zlib
 from pathlib import Path
+
+from zak_sionna.arguments import checks
 
 _MOST_BYTES = 2**29
 _SUFFIX = ".xla.gz"
@@ -67,10 +68,9 @@ def _folder() -> Path:
     caches.mkdir(0o700, parents=True, exist_ok=True)
     folder.mkdir(0o700, exist_ok=True)
     if not _is_private(folder.stat()):
-        warnings.warn(
+        checks.warn(
             f"Compiled links are not kept, since others could put code into {folder}: remove that "
-            "folder, or set XDG_CACHE_HOME to one of your own.",
-            stacklevel=1,
+            "folder, or set XDG_CACHE_HOME to one of your own."
         )
         raise PermissionError(folder)
     return folder

@@ -9,13 +9,13 @@ import functools
 import hashlib
 import io
 import re
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from zak_sionna._cache_switch import EXCHANGE, VARIABLE, is_wanted
+from zak_sionna.arguments import checks
 from zak_sionna.layers.internals import optimised_graph, session_config
 from zak_sionna.sweeps.cache import folder
 from zak_sionna.sweeps.cache.keys import key_of, without_serial_numbers
@@ -146,9 +146,8 @@ def _tensorflow_takes_part() -> bool:
     _clear_exchange()
     tf.function(lambda x: x + 1, jit_compile=True, autograph=False)(tf.zeros([]))
     if not (takes_part := bool(_exchanged())):
-        warnings.warn(
+        checks.warn(
             f"{VARIABLE}=1 came too late, so compiled links are not kept: TensorFlow had read its "
-            "flags. Set it, and then import zak_sionna, before TensorFlow's first operation.",
-            stacklevel=1,
+            "flags. Set it, and then import zak_sionna, before TensorFlow's first operation."
         )
     return takes_part

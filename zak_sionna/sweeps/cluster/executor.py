@@ -8,13 +8,13 @@ import contextlib
 import itertools
 import time
 import uuid
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from sionna.phy import config
 
+from zak_sionna.arguments import checks
 from zak_sionna.sweeps.cluster import worker
 from zak_sionna.sweeps.cluster.serialized import serialize
 from zak_sionna.sweeps.cluster.watch import Watch
@@ -209,7 +209,7 @@ class DaskExecutor:
             return None
         batch, messages = answer
         for message in messages:
-            warnings.warn(message, stacklevel=1)
+            checks.warn(message)
         holder.links.add(point.link)
         self._watch.finished(ticket, point)
         del self._wanted[ticket]
