@@ -240,7 +240,7 @@ def test_the_command_runs_an_uplink_under_xla():
         ("--rx-antennas 2", "choose conventional or iterative or ofdm"),
         ("--rx-antennas 2 --users 2", "a user has one antenna"),
         ("--tx-antennas 2 --users 3", "num_users=3 is more streams than num_tx_ant=2"),
-        ("--link ofdm --rx-antennas 2 --csit stale", "applies to --link precoded alone"),
+        ("--link ofdm --rx-antennas 2 --csit stale", "precoded-thp or ofdm with --tx-antennas"),
         ("--users 0", "--users=0 is not valid"),
     ],
 )

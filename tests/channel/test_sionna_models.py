@@ -92,8 +92,8 @@ def test_these_are_all_the_families_that_sionna_ships():
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_family_drives_every_link_and_compiles_in_sim_ber_and_in_sweep(family):
     """All links draw a channel by the same code, so the families take turns to compile each."""
-    model, makers = FAMILIES[family](), (*LINKS, one_pass)
-    links = [make(SMALL, model, coderate=None) for make in makers]
+    channel = bare_link(FAMILIES[family]()).channel  # so that the model is surveyed once
+    links = [make(SMALL, channel, coderate=None) for make in (*LINKS, one_pass)]
     for link in links:
         assert np.mean(np.not_equal(*link(8, 40.0))) < 0.03
     turn = list(FAMILIES).index(family)

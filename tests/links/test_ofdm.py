@@ -185,7 +185,7 @@ def test_the_decoder_aids_the_receiver_under_xla_and_the_link_is_stored(tmp_path
     ("options", "message"),
     [
         ({"num_tx_ant": 2}, "not supported in a downlink"),
-        ({"interpolation": "linear"}, "by LMMSE in each pass"),
+        ({"interpolation": "linear"}, "by LMMSE in each iteration"),
         ({"pilot_boost_db": 99}, "pilot_boost_db=99"),
     ],
 )

@@ -73,9 +73,7 @@ def test_one_draw_serves_any_link_and_is_what_send_would_draw(model):
 @pytest.mark.slow
 def test_bits_and_channels_are_arguments_of_a_compiled_function():
     link = uncoded(zs.ConventionalLink, zs.TR38901Channel("tdl-a", 1e-7, 1e3))
-    send = compiled(
-        lambda bits, channel: link.send(len(bits), 0.0, bits=bits, channel=channel).x_hat
-    )
+    send = compiled(lambda bits, channel: link.send(2, 0.0, bits=bits, channel=channel).x_hat)
     bits = tf.ones([2, link.num_information_bits])
     for drawn in link.draw_channel(2), link.draw_channel(2):
         assert_close(send(bits, drawn), link.send(2, 0.0, bits=bits, channel=drawn).x_hat, 1e-3)

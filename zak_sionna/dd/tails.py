@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.pulses import Axis, Pulse
-from zak_sionna.numerics.tensors import power
+from zak_sionna.numerics.tensors import least, power
 
 # A default window leaves out at most this share of a path's energy on each axis (-45 dB) ...
 TAIL_ENERGY = 10**-4.5
@@ -56,5 +56,5 @@ def strongest_rows(h: tf.Tensor, width: int) -> tuple[tf.Tensor, tf.Tensor]:
     within = tf.reduce_sum(tf.gather(energies, runs), 1)
     chosen = tf.gather(runs, tf.argmax(within))
     strong = tf.gather(tf.transpose(h, [4, 0, 1, 2, 3]), chosen, axis=3, batch_dims=1)
-    rest = tf.nn.relu(tf.reduce_sum(energies, 0) - tf.reduce_max(within, 0))
+    rest = tf.nn.relu(tf.reduce_sum(energies, 0) + least(-within))
     return tf.transpose(strong, [1, 2, 3, 4, 0]), rest / h.shape[1]

@@ -6,7 +6,7 @@ The points are the first axis, so that a sum over them is a few long vector oper
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna.numerics.tensors import power, reshape_last
+from zak_sionna.numerics.tensors import least, power, reshape_last
 
 # A bit this sure is certain in double precision, and an infinite LLR would give NaN.
 _SURE = 80.0
@@ -54,7 +54,7 @@ def measured_variance(x_hat: tf.Tensor, expected: tf.Tensor, points: tf.Tensor) 
     """
     distances, real_dimensions = _squared_distances(x_hat, points)
     distances /= expected
-    nearest = tf.reduce_min(distances, 0)
+    nearest = least(distances)
     beyond_nearest = distances - nearest
 
     def per_symbol(values: tf.Tensor) -> tf.Tensor:

@@ -5,7 +5,7 @@ polynomial that it can vectorise. This sinc also has no singularity at zero, in 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -58,6 +58,20 @@ def power(x: tf.Tensor) -> tf.Tensor:
 def safe_sqrt(x: tf.Tensor) -> tf.Tensor:
     """The root of ``x >= 0``, with a finite slope at zero."""
     return x * tf.math.rsqrt(tf.where(x > 0, x, tf.ones_like(x)))
+
+
+@tf.custom_gradient
+def least(x: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
+    """The minimum along the first axis.
+
+    The gradient of ``tf.reduce_min`` divides by the number of entries that equal the minimum. XLA
+    may compute them again with other rounding, find none, and give NaN.
+    """
+
+    def gradient(dy: tf.Tensor) -> tf.Tensor:
+        return dy * tf.one_hot(tf.argmin(x, 0), x.shape[0], axis=0, dtype=x.dtype)
+
+    return tf.reduce_min(x, 0), gradient
 
 
 def phasor(turns: Any, dtype: tf.DType) -> tf.Tensor:
