@@ -54,7 +54,8 @@ def test_rates_are_unbiased_and_intervals_cover_the_truth_down_to_1e_7(jammed, s
     """On a floor, the points of one seed fail in the same frames, and count as one trial."""
     link, snrs = Coherent(FLAT, 16, jammed), np.array([4.0, 34.0, 64.0])
     options = {"ebno_db": snrs, "frames": 4000, "batch_size": 4000}
-    runs = [weighted(link, seed=seed, **options) for seed in range(seeds)]
+    with eagerly():
+        runs = [weighted(link, seed=seed, **options) for seed in range(seeds)]
     value, low, high = (
         np.array([[row[name] for row in run.rows] for run in runs])
         for name in ("ber", "ber_low", "ber_high")
