@@ -62,10 +62,10 @@ def cluster(tmp_path_factory, monkeypatch):
 
 def kill_workers(cluster, monkeypatch, when, restart):
     """Drop each worker that runs a batch for which ``when(point, seed)`` holds."""
-    run_batch, killed = executors.run_batch, []
+    run_batch, killed, here = executors.run_batch, [], threading.current_thread()
 
     def run_or_die(link, batch_size, point, seed):
-        address = distributed.get_worker().address
+        address = None if threading.current_thread() is here else distributed.get_worker().address
         if address in cluster.scheduler.workers and when(point, seed):
             killed.append(address)
             time.sleep(0.1)  # so that the result of its last batch has left
@@ -203,7 +203,7 @@ def test_a_workers_warning_reaches_the_user(cluster):
     cluster.add()
     with pytest.warns(UserWarning, match="doubtful") as caught:
         run(doubting, frames=1, ebno_db=3, scheduler=cluster.address)
-    assert caught.pop(UserWarning).filename == executor.__file__
+    assert caught.pop(UserWarning).filename == run.__code__.co_filename
 
 
 def test_what_cannot_be_sent_is_refused_at_once(cluster):

@@ -46,13 +46,15 @@ def test_the_limit_of_a_container_or_job_is_found(line, files, tmp_path, monkeyp
 
 
 @on_linux
-@pytest.mark.parametrize("kind", ["AS", "DATA"])
-def test_what_ulimit_leaves_can_be_allocated_and_no_more(kind):
+@pytest.mark.parametrize(("kind", "field"), [("AS", "VmSize"), ("DATA", "VmData")])
+def test_what_ulimit_leaves_can_be_allocated_and_no_more(kind, field):
     script = f"""
 import mmap, resource
 from zak_sionna.sweeps.batch_size import process_limit
 reserved = mmap.mmap(-1, 2**29, mmap.MAP_PRIVATE)
-resource.setrlimit(resource.RLIMIT_{kind}, (2**30, 2**30))
+with open("/proc/self/status") as status:
+    used = next(int(line.split()[1]) * 1024 for line in status if line.startswith("{field}"))
+resource.setrlimit(resource.RLIMIT_{kind}, (used + 2**29, used + 2**29))
 limit = process_limit()
 mmap.mmap(-1, limit - 2**27, mmap.MAP_PRIVATE).close()
 print("fits", flush=True)
@@ -193,7 +195,7 @@ def claim():
     print_table(["claim"], [["−10 dB, 1.5×, ν_p, 2 µs, 漢"]])
     with plain_errors():
         warnings.warn("ρ ≥ 3")
-        raise ValueError("τ₀ − 1")
+        raise OSError("τ₀ − 1")
 
 for command in [], *([c.callback.__name__] for c in cli.app.registered_commands):
     sys.argv[1:] = [*command, "--help"]

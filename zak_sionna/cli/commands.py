@@ -88,7 +88,7 @@ def compare(
         ),
     ] = None,
 ) -> None:
-    """Compare the Zak-OTFS links with OFDM, each with the best settings that a search finds."""
+    """Compare Zak-OTFS with OFDM, each at its best settings found."""
     with plain_errors():
         snr = quantity("--total-snr-db", total_snr_db, DECIBELS)
         shifts = doppler_shifts(max_doppler, None, None)

@@ -236,4 +236,6 @@ def rows_at(rows: Sequence[Row], points: Sequence[Point]) -> list[Row]:
 
 def parameters_of(settings: Mapping[str, Any]) -> list[str]:
     """The names of the parameters that any link of a sweep has."""
+    if "points" not in settings:  # results that a user has put together from rows
+        return ["max_doppler", "pdr_db"]
     return list({name: 0 for point in settings["points"] for name, _ in Point.of(point).parameters})
