@@ -10,7 +10,7 @@ import zak_sionna as zs
 from tests.helpers import assert_close
 from tests.loading import outputs_in_a_fresh_process
 from zak_sionna import SionnaLayer
-from zak_sionna.sweeps.cluster.serialized import Copy, pack
+from zak_sionna.sweeps.cluster.serialized import Copy, serialize
 
 
 def coded_model():
@@ -124,4 +124,4 @@ def test_what_could_not_be_loaded_is_not_saved(message, make, tmp_path):
 
 def test_a_users_block_reaches_a_worker():
     link = zs.PrecodedLink(zs.DDGrid(8, 4), mapper=SionnaLayer(OwnMapper, "qam", 2))
-    assert type(Copy("a", pack("a", link)).link.mapper.block) is OwnMapper
+    assert type(Copy("a", serialize("a", link)).link.mapper.block) is OwnMapper

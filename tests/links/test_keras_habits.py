@@ -9,7 +9,7 @@ from sionna.phy.mapping import Constellation, Mapper
 
 import zak_sionna as zs
 from tests.helpers import assert_close, compiled
-from zak_sionna.sweeps.cluster.serialized import Copy, pack
+from zak_sionna.sweeps.cluster.serialized import Copy, serialize
 from zak_sionna.sweeps.identity import identity_of
 
 GRID, IDENTITY = zs.DDGrid(8, 4), zs.DDPaths([1.0], [0.0], [0.0])
@@ -174,7 +174,7 @@ def test_stages_without_build_are_trained_and_keep_their_weights(tmp_path):
         fresh,
         keras.saving.load_model(tmp_path / "link.keras"),
         keras.saving.load_model(tmp_path / "trainer.keras").link,
-        Copy("a", pack("a", link)).link,
+        Copy("a", serialize("a", link)).link,
     ):
         assert all(map(np.array_equal, copy.get_weights(), link.get_weights()))
         assert_close(outputs(copy), outputs(link), 1e-6)
@@ -231,7 +231,10 @@ def test_whole_models_and_recipes_carry_the_current_settings(tmp_path):
     link = zs.PrecodedLink(GRID, demapper=Refiner())
     link.max_doppler, link.pdr_db = 2e3, -4.0
     zs.LinkTrainer(link).save(tmp_path / "a.keras")
-    for copy in keras.saving.load_model(tmp_path / "a.keras").link, Copy("a", pack("a", link)).link:
+    for copy in (
+        keras.saving.load_model(tmp_path / "a.keras").link,
+        Copy("a", serialize("a", link)).link,
+    ):
         assert settings_of(copy) == (2e3, -4)
         assert identity_of(copy) == identity_of(link)
 
