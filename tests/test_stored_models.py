@@ -147,9 +147,11 @@ def test_a_mapper_with_a_constellation_and_its_sweep_identity():
 def test_weights_files_give_only_what_was_learned(kind, pdr_db, digest, train_pdr):
     """Both are of a link at 100 Hz and -7 dB. The digest is that in its sweeps."""
     options = {"pdr_db": 1.0, "train_pdr": train_pdr, "constellation": zs.TrainableConstellation(2)}
-    with pytest.warns(UserWarning, match="RZFPrecoder"):  # 7 kHz is too much for this small grid
+    with pytest.warns(
+        UserWarning, match="RZFPrecoder|crystallize"
+    ):  # 7 kHz is too much for this small grid
         link = zs.PrecodedLink(GRID, zs.VehicularA(7e3), **options)
-    with pytest.warns(UserWarning, match="RZFPrecoder"):
+    with pytest.warns(UserWarning, match="RZFPrecoder|crystallize"):
         link = zs.PrecodedLink.from_config(link.get_config())
     link.load_weights(FIXTURES / f"{kind}_pdr_format_1.weights.h5")
     assert (link.max_doppler, link.pdr_db) == (7e3, pdr_db)

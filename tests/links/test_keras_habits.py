@@ -16,7 +16,9 @@ GRID, IDENTITY = zs.DDGrid(8, 4), zs.DDPaths([1.0], [0.0], [0.0])
 LINKS = [zs.PrecodedLink, zs.ConventionalLink, zs.OFDMLink]
 QPSK = Constellation("qam", 2, precision="single").points
 register = keras.saving.register_keras_serializable("tests")
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Gradients do not exist")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore:Gradients do not exist", "ignore:The channel does not crystallize"
+)
 
 
 class Spy(keras.layers.Layer):
@@ -198,7 +200,7 @@ def test_building_leaves_the_random_streams_alone():
 
 def test_the_user_is_told_of_a_stage_that_could_not_be_built():
     with pytest.warns(UserWarning, match="trial batch failed.* not built"):
-        zs.PrecodedLink(GRID, demodulator=Refiner())
+        zs.PrecodedLink(GRID, IDENTITY, demodulator=Refiner())
 
 
 def settings_of(link):

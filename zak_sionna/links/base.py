@@ -93,6 +93,8 @@ class Link(StoredLink):
     """
 
     STAGES: tuple[str, ...] = ("encoder", "constellation", "mapper", "demapper", "decoder")
+    # Each replaces several of STAGES, so a program that wraps all of those must not meet it there.
+    _WHOLE_STAGES: tuple[str, ...] = ()
     _DERIVED: tuple[str, ...] = ("grid", "channel", "num_data_symbols")
     _has_receiver_stage = False
 
@@ -122,7 +124,8 @@ class Link(StoredLink):
         precision: str | None = None,
         **stages: Any,
     ) -> None:
-        super().__init__(precision, **{k: v for k, v in stages.items() if k not in self.STAGES})
+        others = {name: value for name, value in stages.items() if name not in self._stage_names}
+        super().__init__(precision, **others)
         self.grid = check_grid(grid)
         self.num_data_symbols = checks.integer("num_data_symbols", num_data_symbols, 1)
         self.num_bits_per_symbol = check_bits_per_symbol(num_bits_per_symbol)
@@ -387,18 +390,22 @@ class Link(StoredLink):
         parts = self._parts
         parts.transmitter = transmitter
         parts.estimator = PerfectCSI() if self.perfect_csi else estimator
-        if stages.get("receiver") is None:
+        if stages.get("receiver") is None or "receiver" in self.STAGES:  # a subclass's own
             parts.receiver = receiver()
             return
         self.add_stages(stages, receiver=lambda: None)
         self._has_receiver_stage = True
         check_receiver_stage(self, self._arguments, type(self).transmit is not Link.transmit)
 
+    @property
+    def _stage_names(self) -> tuple[str, ...]:
+        return (*self.STAGES, *self._WHOLE_STAGES)
+
     def _other_keywords(self) -> tuple[str, ...]:
-        return (*self.STAGES, *super()._other_keywords())
+        return (*self._stage_names, *super()._other_keywords())
 
     def _settings(self) -> set[str]:
-        return super()._settings() | {*self.STAGES}
+        return super()._settings() | {*self._stage_names}
 
 
 def _checked_batch_size(batch_size: Any) -> int | tf.Tensor:

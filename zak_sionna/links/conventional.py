@@ -50,7 +50,7 @@ class ConventionalLink(ZakLink):
         (9, 162)
     """
 
-    STAGES = (*ZakLink.STAGES, "receiver")
+    _WHOLE_STAGES = ("receiver",)
     receiver = None
     _ADDED = ("guard_start", "num_rx_ant")
 

@@ -62,7 +62,7 @@ class IterativeLink(ZakLink):
         ((3, 5), -7.0, 309)
     """
 
-    STAGES = (*ZakLink.STAGES, "receiver")
+    _WHOLE_STAGES = ("receiver",)
     receiver = None
     _ADDED = ANTENNA_ARGUMENTS
 

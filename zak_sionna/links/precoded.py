@@ -62,7 +62,8 @@ class PrecodedLink(ZakLink):
         (TensorShape([2, 323]), 0.692)
     """
 
-    STAGES = (*ZakLink.STAGES, "precoder", "receiver")
+    STAGES = (*ZakLink.STAGES, "precoder")
+    _WHOLE_STAGES = ("receiver",)
     receiver = None
     _ADDED = ("num_tx_ant", "num_users")
 

@@ -91,7 +91,7 @@ class ZakLink(Link):
             self._bound(self.demodulator),
             self.cdtype,
         )
-        given = {name: options[name] for name in self.STAGES if options.get(name) is not None}
+        given = {name: options[name] for name in self._stage_names if options.get(name) is not None}
         for name, stage in given.items():
             check_layout(name, stage, pilots)
             if name in ("grid_mapper", "estimator", "equalizer"):
@@ -116,7 +116,7 @@ class ZakLink(Link):
         mapping = super()._add_mapping(
             stages, ModuloMapping, FoldingDemapper(precision=self.precision)
         )
-        given = {name: stages[name] for name in self.STAGES if stages.get(name) is not None}
+        given = {name: stages[name] for name in self._stage_names if stages.get(name) is not None}
         check_modulo_stages(given, mapping.points())
         return mapping
 

@@ -73,15 +73,8 @@ class OFDMLink(Link):
         (37, 276)
     """
 
-    STAGES = (
-        *Link.STAGES,
-        "grid_mapper",
-        "modulator",
-        "demodulator",
-        "estimator",
-        "equalizer",
-        "receiver",
-    )
+    STAGES = (*Link.STAGES, "grid_mapper", "modulator", "demodulator", "estimator", "equalizer")
+    _WHOLE_STAGES = ("receiver",)
     receiver = None
     _DERIVED = ("resource_grid",)
     _ADDED = ("num_rx_ant", "num_tx_ant", "num_users", "csit", "num_iter", "pilot_boost_db")
