@@ -53,9 +53,9 @@ import mmap, resource
 from zak_sionna.sweeps.batch_size import process_limit
 reserved = mmap.mmap(-1, 2**29, mmap.MAP_PRIVATE)
 with open("/proc/self/status") as status:
-    used = next(int(line.split()[1]) * 1024 for line in status if line.startswith("{field}"))
-resource.setrlimit(resource.RLIMIT_{kind}, (used + 2**29, used + 2**29))
-limit = process_limit()
+    used = dict((x.split()[0], 1024 * int(x.split()[1])) for x in status if x.startswith("Vm"))
+resource.setrlimit(resource.RLIMIT_{kind}, (used["{field}:"] + 2**29,) * 2)
+limit = process_limit() - used["VmRSS:"]
 mmap.mmap(-1, limit - 2**27, mmap.MAP_PRIVATE).close()
 print("fits", flush=True)
 mmap.mmap(-1, limit + 2**24, mmap.MAP_PRIVATE)
