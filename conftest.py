@@ -5,7 +5,6 @@ import gc
 import os
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-os.environ["ZAK_SIONNA_CACHE"] = "0"  # the tests of the cache turn it on, in folders of their own
 # The tensors are tiny and each core has a worker, so thread pools and oneDNN only cost time.
 os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -6,11 +6,10 @@ answer ``--help`` without TensorFlow.
 
 import lazy_loader
 
-from zak_sionna import _cache_switch, _startup
+from zak_sionna import _startup
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
-_cache_switch.follow_environment()
 _startup.require_sionna_1()
 _startup.register_with_keras(__all__, __getattr__)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 import zak_sionna as zs
-from zak_sionna.studies.comparison.mcs import mcs_table, predicted_bler
+from zak_sionna.studies.comparison.mcs import offered_mcs, predicted_bler, threshold_db
 from zak_sionna.studies.comparison.search import first_guess
 from zak_sionna.studies.comparison.systems import systems_for
 from zak_sionna.studies.comparison.terms import Condition
@@ -17,7 +17,7 @@ from zak_sionna.sweeps.growing import GrowingSweep
 from zak_sionna.sweeps.store import Store
 
 SETUP = Setup(zs.DDGrid(12, 8), zs.VehicularA(10e3))
-SCHEMES = {(mcs.table, mcs.index): mcs for mcs in mcs_table()}
+SCHEMES = {(mcs.table, mcs.index): mcs for mcs in offered_mcs()}
 
 
 def test_only_the_iterative_receivers_are_credited_with_passes():
@@ -35,5 +35,5 @@ def test_frames_that_stop_after_one_pass_do_not_hide_a_higher_scheme(tmp_path):
         trials = Trials(links, GrowingSweep(store, {}, run, lambda: LocalExecutor(links.live)))
         basis, truth = (trials.run(c, Condition(10e3, 15.4), frames) for c in (low, high))
     bler = truth.failed.mean()
-    assert predicted_bler(basis.snrs_db, high.mcs.threshold_db) > 3 * bler
+    assert predicted_bler(basis.snrs_db, threshold_db(high.mcs)) > 3 * bler
     assert bler / 2 < basis.bler_with(high.mcs) < 2 * bler

@@ -12,6 +12,7 @@ from zak_sionna.studies.comparison import evaluation, mcs, study, systems
 from zak_sionna.studies.comparison.outputs import FILES
 from zak_sionna.studies.comparison.terms import in_band_snr_db
 from zak_sionna.sweeps import executors
+from zak_sionna.sweeps.mcs import MCS
 from zak_sionna.sweeps.tally import Batch
 
 GRID = zs.DDGrid(12, 8)
@@ -33,8 +34,9 @@ def fades_db(seed, frames):
     return 10 * np.log10(np.random.default_rng(seed).gamma(3, 1 / 3, frames))
 
 
-def made_up_batch(link, frames, point, seed):
+def made_up_job(link, job):
     """Zak-OTFS is best at a PDR of −6 dB. OFDM wants boosted pilots, and fails when fast."""
+    (point,), seed, frames, _ = job
     if isinstance(link, zs.OFDMLink):
         loss_db = abs(link.pilot_boost_db - 6) / 3 + (
             6 if dict(point.parameters)["max_doppler"] else -3
@@ -43,9 +45,9 @@ def made_up_batch(link, frames, point, seed):
         loss_db = abs(dict(point.parameters)["pdr_db"] + 6) / 4
     snr_db = point.total_snr_db - 10 * np.log10(link.time_bandwidth / link.grid.num_carriers)
     snrs_db, bits = snr_db - loss_db + fades_db(seed, frames), link.num_bits_per_symbol
-    failed = snrs_db < mcs.MCS(1, 0, bits, link.coderate).threshold_db + DECODER_LOSS_DB
+    failed = snrs_db < mcs.threshold_db(MCS(1, 0, bits, link.coderate)) + DECODER_LOSS_DB
     metrics = {"information": np.interp(snrs_db, mcs._SNRS_DB, mcs._information(bits))}
-    return Batch(1 * failed, link.num_information_bits, 0 * failed, 0, None, metrics)
+    return [Batch(1 * failed, link.num_information_bits, 0 * failed, 0, None, metrics)]
 
 
 @pytest.fixture(scope="module")
@@ -53,14 +55,13 @@ def made_up(tmp_path_factory):
     out = tmp_path_factory.mktemp("comparison")
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(action="always"):
         only(patch, "ofdm", "precoded-rzf")
-        patch.setenv("ZAK_SIONNA_CACHE", "0")
         patch.setattr(systems, "TURBO_ITERATIONS", 1)
-        patch.setattr(executors, "run_batch", made_up_batch)
+        patch.setattr(executors, "run_job", made_up_job)
         patch.setattr(evaluation, "costs_of", lambda *_: {"papr_db": 1.0, "receiver_ms": 2.0})
         stunted = invoke(f"{LINE} --frames 4096 --mcs-trials 0 --out", out)
         first = invoke(f"{LINE} --frames 4096 --out", out)
         assert first.exit_code == 0, first.output
-        patch.setattr(executors, "run_batch", None)
+        patch.setattr(executors, "run_job", None)
         patch.setattr(evaluation, "costs_of", None)
         again = invoke(f"{LINE} --frames 4096 --out", out)
         other = invoke(f"{LINE} --total-snr-db 9 --out", out)
@@ -77,7 +78,7 @@ def test_the_search_finds_the_best_dials_and_schemes(made_up):
             continue
         assert ("roll-offs 0.1/0.05" in row["setting"], row["pdr_db"]) == (True, "-6")
         snrs_db = in_band_snr_db(GRID, float(row["total_snr_db"])) + fades_db(0, 100_000)
-        blers = {s: np.mean(snrs_db < s.threshold_db + DECODER_LOSS_DB) for s in mcs.mcs_table()}
+        blers = {s: np.mean(snrs_db < mcs.threshold_db(s) + DECODER_LOSS_DB) for s in mcs.offered_mcs()}
         most = 0.1 if row["criterion"] == "reliable" else 1
         carried = {str(s): s.bits * (1 - bler) for s, bler in blers.items() if bler <= most}
         chosen = row["setting"].split(", 13")[0]
@@ -137,7 +138,7 @@ def test_a_real_run_keeps_to_the_shifts_that_a_profile_states(tmp_path, monkeypa
 def test_the_uplink_of_predicted_csit_is_charged(tmp_path, monkeypatch):
     only(monkeypatch, "ofdm", "precoded-rzf", "predicted")
     monkeypatch.setattr(systems, "TURBO_ITERATIONS", 1)
-    monkeypatch.setattr(executors, "run_batch", made_up_batch)
+    monkeypatch.setattr(executors, "run_job", made_up_job)
     monkeypatch.setattr(evaluation, "costs_of", lambda *_: {"papr_db": 1.0, "receiver_ms": 2.0})
     result = invoke("compare --grid 12x8 --max-doppler 5kHz --quick --no-cache --out", tmp_path)
     _, free, charged = table(tmp_path, "spectral_efficiency")
@@ -168,6 +169,6 @@ def test_it_warns_at_once_if_precoding_loses_power(pulse, overlaps, tmp_path, mo
     ],
 )
 def test_bad_input_is_refused_before_anything_runs(flags, message, tmp_path, monkeypatch):
-    monkeypatch.setattr(executors, "run_batch", None)
+    monkeypatch.setattr(executors, "run_job", None)
     assert message in invoke(f"compare {flags} --out", tmp_path).stderr
     assert not list(tmp_path.iterdir())

@@ -19,8 +19,8 @@ from zak_sionna.studies.comparison.systems import systems_for
 from zak_sionna.studies.comparison.terms import Plan, grids_like, in_band_snr_db
 from zak_sionna.studies.comparison.trials import Links
 from zak_sionna.studies.setup import Setup
-from zak_sionna.sweeps.executors import run_batch
-from zak_sionna.sweeps.tally import Point
+from zak_sionna.sweeps.executors import run_job
+from zak_sionna.sweeps.tally import Job, Point
 
 CHANNEL = zs.VehicularA(1e3)
 SLOT = zs.DDGrid(624, 14, 15e3, zs.RRCPulse(0.07, 0.07))
@@ -86,7 +86,7 @@ def test_the_conventional_link_gets_the_strip_that_it_would_choose_itself():
 
 
 def test_the_schemes_are_sionnas():
-    schemes = mcs.mcs_table()
+    schemes = mcs.offered_mcs()
     assert {scheme.num_bits_per_symbol for scheme in schemes} == {2, 4, 6, 8}
     assert str(schemes[0]) == "4-QAM, rate 251/1024"
     for scheme in schemes[::5]:
@@ -105,13 +105,13 @@ def test_the_effective_snr_of_white_noise_is_its_snr(bits, snr_db):
 
 @pytest.mark.slow
 def test_a_batch_measures_the_information_and_a_threshold_is_the_decoders():
-    scheme = next(scheme for scheme in mcs.mcs_table() if scheme.bits > 1.9)
+    scheme = next(scheme for scheme in mcs.offered_mcs() if scheme.bits > 1.9)
     coding = {"num_bits_per_symbol": 4, "coderate": scheme.coderate, "perfect_csi": True}
     link, blers = zs.OFDMLink(PAPER_GRID, zs.DDPaths([1.0], 0.0, 0.0), **coding), []
-    for snr_db in scheme.threshold_db + np.array([-0.7, 0.7]):
+    for snr_db in mcs.threshold_db(scheme) + np.array([-0.7, 0.7]):
         point = Point("a", snr_db + db(float(link.ebno_db_to_no(0.0))))
         with eagerly():
-            batch = run_batch(link, 32, point, 0)
+            (batch,) = run_job(link, Job((point,), 0, 32))
         information = batch.metrics["information"].mean()
         assert mcs.effective_snr_db(4, information) == pytest.approx(snr_db, abs=0.25)
         blers.append(np.mean(batch.bit_errors > 0))

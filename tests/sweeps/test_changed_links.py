@@ -108,7 +108,7 @@ def test_the_same_link_runs_nothing_and_one_that_only_reads_otherwise_is_taken(
 ):
     stored = run(AWGNLink(front_end=Quantizer()), out=tmp_path)
     with monkeypatch.context() as patch:
-        patch.setattr(executors, "run_batch", None)
+        patch.setattr(executors, "run_job", None)
         assert run(AWGNLink(front_end=Quantizer()), out=tmp_path) == stored
     monkeypatch.setattr(Quantizer, "call", lambda self, y: quantized(2 * y / 2, STEP))
     assert run(AWGNLink(front_end=Quantizer()), out=tmp_path) == stored

@@ -62,18 +62,18 @@ def cluster(tmp_path_factory, monkeypatch):
 
 def kill_workers(cluster, monkeypatch, when, restart):
     """Drop each worker that runs a batch for which ``when(point, seed)`` holds."""
-    run_batch, killed, here = executors.run_batch, [], threading.current_thread()
+    run_job, killed, here = executors.run_job, [], threading.current_thread()
 
-    def run_or_die(link, batch_size, point, seed):
+    def run_or_die(link, job):
         address = None if threading.current_thread() is here else distributed.get_worker().address
-        if address in cluster.scheduler.workers and when(point, seed):
+        if address in cluster.scheduler.workers and when(job.points[0], job.seed):
             killed.append(address)
             time.sleep(0.1)  # so that the result of its last batch has left
             cluster.drop(address)
             cluster.add(int(restart))
-        return run_batch(link, batch_size, point, seed)
+        return run_job(link, job)
 
-    monkeypatch.setattr(executors, "run_batch", run_or_die)
+    monkeypatch.setattr(executors, "run_job", run_or_die)
     return killed
 
 

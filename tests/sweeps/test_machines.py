@@ -71,10 +71,10 @@ def test_a_small_machine_takes_smaller_batches_and_a_stored_sweep_keeps_its_own(
         monkeypatch.setattr(executors, "process_limit", lambda: int(gibibytes * GIB))
         return zs.sweep(links, ebno_db=0, **{"frames": 1} | options).settings["batch_size"]
 
-    def without_errors(link, batch_size, point, seed):
-        return Batch(np.zeros(batch_size, int), 1, np.zeros(batch_size, int), 1)
+    def without_errors(link, job):
+        return [Batch(np.zeros(job.batch_size, int), 1, np.zeros(job.batch_size, int), 1)]
 
-    monkeypatch.setattr(executors, "run_batch", without_errors)
+    monkeypatch.setattr(executors, "run_job", without_errors)
     links = {"a": zs.ConventionalLink(coderate=None)}
     assert batch_size_with(64, out=tmp_path / "large") == batch_size_with(2) == 128
     with pytest.warns(UserWarning, match="give batch_size=64 to get the same counts"):

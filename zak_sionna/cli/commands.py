@@ -31,7 +31,7 @@ def reproduce(
     no_cache: options.NoCache = False,
 ) -> None:
     """Reproduce the paper's figures, and check each of its claims."""
-    with plain_errors(), simulating(no_cache) as progress:
+    with plain_errors(), simulating() as progress:
         from zak_sionna.studies import paper
         from zak_sionna.sweeps.engine import Run
 
@@ -98,7 +98,7 @@ def compare(
         setup = parse_setup(
             grid, doppler_period, pulse, rolloff, channel, delay_spread, profile, antennas
         )
-        with simulating(no_cache) as progress:
+        with simulating() as progress:
             from zak_sionna.studies.comparison import study, terms
             from zak_sionna.sweeps.engine import Run
 
@@ -128,7 +128,7 @@ def plot(
         option(
             "Plot",
             "COLUMN",
-            "The horizontal axis: total_snr_db, ebno_db, max_doppler or pdr_db.",
+            "The horizontal axis: total_snr_db, ebno_db, max_doppler, pdr_db or mcs.",
             "--x",
             default="what was swept",
         ),

@@ -20,13 +20,13 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from zak_sionna import _cache_switch
 from zak_sionna.sweeps.tally import main_rate
 
 _SECONDS_BETWEEN_LINES = 15
 _COLUMNS = {
     "link": "link",
     "setting": "setting",
+    "mcs": "MCS",
     "max_doppler": "Doppler (Hz)",
     "total_snr_db": "SNR (dB)",
     "ebno_db": "Eb/N0 (dB)",
@@ -107,9 +107,8 @@ def _start_quietly() -> None:
 
 
 @contextlib.contextmanager
-def simulating(no_cache: bool) -> Iterator[Callable[[str, int, int], None]]:
+def simulating() -> Iterator[Callable[[str, int, int], None]]:
     """Load TensorFlow, and yield a sweep's ``progress``: a bar on a terminal, else a few lines."""
-    _cache_switch.switch(not no_cache and _cache_switch.is_wanted(default=True))
     _load_tensorflow()
     console = Console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
@@ -150,6 +149,29 @@ def print_rows(rows: Sequence[dict[str, Any]], hidden: Sequence[str] = ()) -> No
             "* It rests on a few heavily weighted frames, so its interval may be too narrow: "
             "raise --frames."
         )
+
+
+def print_snrs(rows: Sequence[dict[str, Any]]) -> None:
+    """The rows of ``SweepResults.snr_at``."""
+
+    def snr(row: dict[str, Any], name: str) -> str:
+        values = (row[name + end] for end in ("", "_low", "_high"))
+        value, low, high = ("?" if x is None else f"{x:.2f}" for x in values)
+        return "not reached" if row[name] is None else f"{value} ({low}, {high})"
+
+    names = [x for x in ("link", "mcs", "max_doppler", "pdr_db") if any(x in row for row in rows)]
+    print(f"\nAt a BLER of {rows[0]['bler']:g}")
+    print_table(
+        [*map(_COLUMNS.__getitem__, names), "SNR (dB, 95 %)", "Eb/N0 (dB, 95 %)", "bit/s/Hz"],
+        [
+            [
+                *(_cell(row, name) for name in names),
+                *(snr(row, name) for name in ("total_snr_db", "ebno_db")),
+                f"{row['spectral_efficiency']:.3f}" if "spectral_efficiency" in row else "",
+            ]
+            for row in rows
+        ],
+    )
 
 
 def _cell(row: dict[str, Any], name: str) -> str:

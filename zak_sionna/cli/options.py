@@ -106,7 +106,7 @@ Scheduler = Annotated[
     str | None, option("Run", "ADDRESS", "Run on the workers of this Dask scheduler.")
 ]
 NoCache = Annotated[
-    bool, flag("Run", "--no-cache", "Compile the links anew, and keep nothing in the cache folder.")
+    bool, flag("Run", "--no-cache", "It has no effect: compiled links are not kept on disk.")
 ]
 
 

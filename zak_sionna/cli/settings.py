@@ -8,6 +8,7 @@ from zak_sionna.cli.options import ANTENNA_FLAGS
 from zak_sionna.cli.quantities import (
     DECIBELS,
     HERTZ,
+    PLAIN,
     SECONDS,
     SPEED,
     Units,
@@ -18,6 +19,7 @@ from zak_sionna.cli.quantities import (
     quantity,
 )
 from zak_sionna.studies.catalog import LINKS
+from zak_sionna.sweeps.limits import check_mcs
 
 Settings = dict[str, Any]
 
@@ -45,20 +47,41 @@ def doppler_shifts(max_doppler: str | None, speed: str | None, carrier: str | No
     return [checks.number("--max-doppler", shift, 0, unit="hertz") for shift in shifts]
 
 
-def snr_and_pdr(total_snr_db: str | None, ebno_db: str | None, pdr_db: str | None) -> Settings:
+def snr_and_pdr(
+    total_snr_db: str | None, ebno_db: str | None, pdr_db: str | None, is_searched: bool
+) -> Settings:
     """As arguments of ``sweep``."""
     _not_both("--total-snr-db", total_snr_db, "--ebno-db", ebno_db)
     snr = _given(
         total_snr_db=_list("--total-snr-db", total_snr_db, DECIBELS),
         ebno_db=_list("--ebno-db", ebno_db, DECIBELS),
     )
-    return (snr or {"total_snr_db": 15.4}) | {"pdr_db": _list("--pdr-db", pdr_db, DECIBELS)}
+    return (snr if snr or is_searched else {"total_snr_db": 15.4}) | {
+        "pdr_db": _list("--pdr-db", pdr_db, DECIBELS)
+    }
 
 
-def coding(modulation: str, coderate: str | None, uncoded: bool) -> Settings:
+def mcs_axis(
+    mcs: str | None, table: int | None, modulation: str | None, coderate: str | None, uncoded: bool
+) -> Settings:
+    for name, value in ("--modulation", modulation), ("--coderate", coderate):
+        _not_both("--mcs", mcs, name, value)
+    _not_both("--mcs", mcs, "--uncoded", uncoded or None)
+    if mcs is None:
+        if table is not None:
+            raise ValueError(f"--mcs-table {table} has no effect without --mcs: give that too.")
+        return {}
+    table = 1 if table is None else table
+    return {"mcs": check_mcs(quantities("--mcs", mcs, PLAIN), table), "mcs_table": table}
+
+
+def coding(modulation: str | None, coderate: str | None, uncoded: bool) -> Settings:
     _not_both("--coderate", coderate, "--uncoded", uncoded or None)
     rate = None if uncoded else code_rate("1/2" if coderate is None else coderate)
-    return {"num_bits_per_symbol": bits_per_symbol(modulation), "coderate": rate}
+    return {
+        "num_bits_per_symbol": bits_per_symbol("qpsk" if modulation is None else modulation),
+        "coderate": rate,
+    }
 
 
 def csit_options(

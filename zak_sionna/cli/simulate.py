@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Annotated
 
 from zak_sionna.cli import options, settings
-from zak_sionna.cli.console import plain_errors, print_rows, simulating
+from zak_sionna.cli.console import plain_errors, print_rows, print_snrs, simulating
 from zak_sionna.cli.options import flag, option, parse_setup
 from zak_sionna.cli.quantities import SHARE, quantity
 from zak_sionna.studies.catalog import LINKS
-from zak_sionna.sweeps.limits import check_budget
+from zak_sionna.sweeps.limits import check_budget, check_target_bler
 
 _CSIT = "Channel state information at the transmitter (CSIT)"
 
@@ -22,11 +22,14 @@ def simulate(
         ),
     ] = None,
     modulation: Annotated[
-        str, option("Link", "NAME", "One of bpsk, qpsk (or 4qam), 16qam, 64qam and 256qam.")
-    ] = "4qam",
+        str | None,
+        option(
+            "Link", "NAME", "One of bpsk, qpsk (or 4qam), 16qam, 64qam and 256qam.", default="qpsk"
+        ),
+    ] = None,
     coderate: Annotated[
         str | None,
-        option("Link", "RATE", "The rate of the 5G LDPC code, from 1/5 to 0.95.", default="1/2"),
+        option("Link", "RATE", "The rate of the 5G LDPC code, from 0.02 to 0.95.", default="1/2"),
     ] = None,
     uncoded: Annotated[bool, flag("Link", "--uncoded", "Leave the code out.")] = False,
     perfect_csi: Annotated[
@@ -91,6 +94,22 @@ def simulate(
             "LIST",
             "The pilot-to-data ratio: the pilot's energy over that of all the data.",
             default="-10 precoded, 0 conventional; iterative chooses",
+        ),
+    ] = None,
+    mcs: Annotated[
+        str | None,
+        option("Points", "LIST", "NR's MCS indices, in place of --modulation and --coderate."),
+    ] = None,
+    mcs_table: Annotated[
+        int | None,
+        option("Points", "N", "Their PDSCH table: 1 up to 64-QAM, 2 up to 256-QAM.", default="1"),
+    ] = None,
+    target_bler: Annotated[
+        str | None,
+        option(
+            "Points",
+            "SHARE",
+            "Find the SNR at which each curve has this BLER, such as 10%, without a list of SNRs.",
         ),
     ] = None,
     channel: options.ChannelName = None,
@@ -165,7 +184,12 @@ def simulate(
     scheduler: options.Scheduler = None,
     no_cache: options.NoCache = False,
     as_json: Annotated[
-        bool, flag("Run", "--json", "Print one JSON list, with a row for each point.")
+        bool,
+        flag(
+            "Run",
+            "--json",
+            "Print one JSON list, with a row for each point, or with --target-bler for each curve.",
+        ),
     ] = False,
     importance_sampling: Annotated[
         bool,
@@ -202,7 +226,12 @@ def simulate(
             grid, doppler_period, pulse, rolloff, channel, delay_spread, profile, antennas
         )
         shifts = settings.doppler_shifts(max_doppler, speed, carrier_frequency)
-        axes = settings.snr_and_pdr(total_snr_db, ebno_db, pdr_db)
+        target = None
+        if target_bler is not None:
+            target = quantity("--target-bler", target_bler, SHARE)
+            check_target_bler(target, frames, importance_sampling)
+        axes = settings.snr_and_pdr(total_snr_db, ebno_db, pdr_db, is_searched=bool(target))
+        axes |= settings.mcs_axis(mcs, mcs_table, modulation, coderate, uncoded)
         common = settings.coding(modulation, coderate, uncoded)
         common["perfect_csi"] = perfect_csi
         requested = settings.for_each_link(
@@ -214,7 +243,7 @@ def simulate(
             **settings.iterative(pilots, iterations),
             **settings.ofdm(subcarrier_spacing, pilot_spacing, interpolation),
         )
-        with simulating(no_cache) as progress:
+        with simulating() as progress:
             from zak_sionna.sweeps.sweep import sweep
 
             shared = setup(shifts)
@@ -231,8 +260,12 @@ def simulate(
                 progress=progress,
                 importance_sampling=importance_sampling,
                 target_precision=share,
+                target_bler=target,
             )
+        found = target and results.snr_at(target)
     if as_json:
-        print(json.dumps(results.rows, indent=1))
-    else:
-        print_rows(results.rows)
+        print(json.dumps(found or results.rows, indent=1))
+        return
+    print_rows(results.rows)
+    if found:
+        print_snrs(found)

@@ -100,28 +100,36 @@ class RRCPulse(Pulse):
         g = tf.abs(f) / 2
         flat, end = (1 - rolloff) / 2, tf.nn.relu(self.spectrum_edge(axis) - g)
         both_flat = tf.nn.relu(flat - g)
-        total = 2 * both_flat * sinc(2 * both_flat * d)
         if rolloff == 0:
-            return total
+            return 2 * both_flat * sinc(2 * both_flat * d)
         slope = 1 / (4 * rolloff)  # on a flank, P(u) = cos(2π·slope·(|u| − flat))
-
-        def piece(low: tf.Tensor, high: tf.Tensor, rate: float, turns: tf.Tensor) -> tf.Tensor:
-            """2 ∫ cos(2π(rate·v + turns)) cos(2πvd) dv over [low, high]."""
-            width = tf.nn.relu(tf.minimum(high, end) - low)
-            rates = [rate + d, rate - d] if rate else [d]
-            terms = [sinc(width * r) * cos_pi(r * (2 * low + width) + 2 * turns) for r in rates]
-            return width * (terms[0] + terms[-1])
-
         zero = tf.zeros_like(g)
-        total += piece(tf.abs(flat - g), flat + g, slope, slope * (g - flat))
-        total += piece(flat + g, end, 2 * slope, zero - 2 * slope * flat) / 2
-        total += piece(flat + g, end, 0, zero) * cos_pi(4 * slope * g) / 2
+        one = zero + 1
+        # Each is weight · ∫ cos(2π(rate·v + turns)) cos(2πvd) dv over [low, high].
+        pieces = [
+            (2 * one, zero, both_flat, 0, zero),
+            (2 * one, tf.abs(flat - g), flat + g, slope, slope * (g - flat)),
+            (one, flat + g, end, 2 * slope, zero - 2 * slope * flat),
+            (cos_pi(4 * slope * g), flat + g, end, 0, zero),
+        ]
         # Only a shift beyond 1 − β lays one spectrum's rising flank on the other's falling one.
         known = tf.get_static_value(f)
         if known is None or np.any(np.abs(known) > 2 * flat):
-            total += piece(zero, g - flat, 2 * slope, zero) / 2
-            total += piece(zero, g - flat, 0, zero) * cos_pi(4 * slope * (g - flat)) / 2
-        return total
+            pieces.append((one, zero, g - flat, 2 * slope, zero))
+            pieces.append((cos_pi(4 * slope * (g - flat)), zero, g - flat, 0, zero))
+        terms = []
+        for weight, low, high, rate, turns in pieces:
+            width = tf.nn.relu(tf.minimum(high, end) - low)
+            for r in [rate + d, rate - d] if rate else [d]:
+                phase = r * (2 * low + width) + 2 * turns
+                terms.append(_sinc_cos(weight * width / (2 if rate else 1), width * r, phase))
+        return tf.add_n(terms)
+
+
+@tf.function(autograph=False)
+def _sinc_cos(weight: tf.Tensor, x: tf.Tensor, phase: tf.Tensor) -> tf.Tensor:
+    """A function of its own is traced once. Inline, this would be a third of a link's tracing."""
+    return weight * sinc(x) * cos_pi(phase)
 
 
 @dataclass(frozen=True)

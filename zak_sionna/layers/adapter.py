@@ -182,6 +182,11 @@ def _block_type(module: str, name: str) -> type:
     return handed_in
 
 
+def block_arguments(layer: SionnaLayer) -> dict[str, Any]:
+    """Those that were given for the layer's block, by name."""
+    return layer._make_block.keywords  # noqa: SLF001
+
+
 def new_block(layer: SionnaLayer, **changes: Any) -> Any:
     """Another block like the layer's, with these arguments changed."""
     return layer._make_block(**changes)  # noqa: SLF001

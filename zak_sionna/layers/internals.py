@@ -138,16 +138,3 @@ def forget_gradients(names: Iterable[str]) -> None:
 
         for name in names:
             _gradient_registry._registry.pop(name, None)
-
-
-def session_config() -> Any:
-    """The ``ConfigProto`` that TensorFlow's own functions run with."""
-    from tensorflow.python.eager.context import context
-
-    return context().config
-
-
-def optimised_graph(meta_graph: Any) -> Any:
-    from tensorflow.python.grappler.tf_optimizer import OptimizeGraph
-
-    return OptimizeGraph(session_config(), meta_graph)

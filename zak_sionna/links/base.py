@@ -30,6 +30,7 @@ from zak_sionna.links.codes.frame_code import BlockCode, FrameCode, NoCode, chec
 from zak_sionna.links.codes.sionna_codes import ldpc_decoder, ldpc_encoder
 from zak_sionna.links.mapping import Mapping
 from zak_sionna.links.parts import Parts, PerfectCSI, TrueCSI
+from zak_sionna.links.remaking import note_origin
 from zak_sionna.links.stage_checks import (
     check_layer,
     check_order,
@@ -80,7 +81,7 @@ class Link(StoredLink):
             gets one row of them at random), or any Sionna ``ChannelModel``.
         num_data_symbols: The number of data symbols in a frame.
         num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for QPSK to 256-QAM.
-        coderate: The rate of the 5G LDPC code, from 1/5 to 0.95, or ``None`` for no code. A long
+        coderate: The rate of the 5G LDPC code, from 0.02 to 0.95, or ``None`` for no code. A long
             frame is segmented into equal code blocks.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own, by the names in ``STAGES``, and Keras's
@@ -109,6 +110,7 @@ class Link(StoredLink):
             if type(self) is cls:
                 self._warn_about_doppler(self.channel.max_doppler)
                 try_out(self)
+                note_origin(self, args, kwargs)
 
         vars(construct_and_try)["__signature__"] = inspect.signature(construct)  # Keras reads it
         cls.__init__ = construct_and_try  # type: ignore[method-assign, assignment]

@@ -27,7 +27,7 @@ class ConventionalLink(ZakLink):
         grid: The delay-Doppler grid, with its pulse.
         channel: The channel model, such as :class:`VehicularA`. :class:`Link` lists the kinds.
         num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for QPSK to 256-QAM.
-        coderate: The rate of the 5G LDPC code, from 1/5 to 0.95, or ``None`` for no code.
+        coderate: The rate of the 5G LDPC code, from 0.02 to 0.95, or ``None`` for no code.
         pdr_db: The pilot-to-data ratio: the pilot's energy over that of all the data, in dB.
         train_pdr: Whether ``pdr_db`` is a trainable weight.
         guard_width: The strip's delay rows. By default the taps read off, one row after them, and

@@ -43,7 +43,7 @@ class IterativeLink(ZakLink):
             :class:`SpreadPilot` if that guard would take too much of the frame.
         num_iter: The maximum number of turbo iterations. Each ends in one run of the decoder.
         num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for QPSK to 256-QAM.
-        coderate: From 1/5 to 0.95, or ``None`` to iterate without a code.
+        coderate: From 0.02 to 0.95, or ``None`` to iterate without a code.
         train_pdr: Whether :attr:`pdr_db` is a trainable weight.
         perfect_csi: Give the receiver perfect CSI: every tap of the true channel. The pilot is
             still sent, and counts as overhead.

@@ -123,6 +123,7 @@ class Parts:
     Attributes:
         parameters: What can be assigned and swept, by name: a ``tf.Variable``, which Keras does not
             see, or a weight if it is trained.
+        origin: How the link was made, so that it can be made again for another MCS.
     """
 
     stages: StageRunner
@@ -134,6 +135,7 @@ class Parts:
     transmitter: Any = None
     estimator: Any = None
     receiver: Any = None
+    origin: Any = None
 
     @property
     def antennas(self) -> Antennas:

@@ -67,7 +67,7 @@ class LinkTrainer(StoredModel):
             sent = link.send(tf.shape(ebno_db)[0], link.ebno_db_to_no(ebno_db))
         bits, llr = sent.coded_bits, sent.llr
         if self.decoder_iterations:
-            bits, llr = sent.bits, code.per_block(self._decoder, llr, code.n, code.k)
+            bits, llr = sent.bits, code.per_block(self._decoder, code.combined(llr), code.n, code.k)
         entropies = tf.nn.sigmoid_cross_entropy_with_logits(bits, llr) / math.log(2)
         loss = tf.reduce_mean(entropies, list(range(1, llr.shape.rank)))
         self.add_loss(tf.reduce_mean(loss))

@@ -2,18 +2,22 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
 from zak_sionna.layers.internals import clear_losses, foreign_layers, is_training
-from zak_sionna.links.codes.soft_decoding import SoftDecoder
+from zak_sionna.links.codes.early_stopping import is_5g_decoder
 from zak_sionna.links.parts import parts_of
-from zak_sionna.numerics.loops import replaced_if
+from zak_sionna.numerics.batching import merge_batch, split_batch
+from zak_sionna.numerics.loops import until_done
 from zak_sionna.numerics.soft_symbols import UNKNOWN, point_logits, posterior
-from zak_sionna.numerics.tensors import scaled
+from zak_sionna.numerics.tensors import power, scaled
 
 _MOST_RETAINED = 0.99
+# Equalized side by side: enough for vector operations, and few to idle beside a lost frame.
+_MOST_FRAMES, _MOST_SYMBOLS = 16, 2**17
+_SURE_ZERO = -100.0
 
 
 class Beliefs(NamedTuple):
@@ -58,62 +62,86 @@ class Beliefs(NamedTuple):
         return tf.where(is_surer, mean, decoded[0]), tf.where(is_surer, variance, decoded[1])
 
 
-Equalize = Callable[[Beliefs], tuple[tf.Tensor, tf.Tensor]]
+Pick = Callable[..., Any]
+"""Takes the frames under way from a tensor that has one for each of the batch, along ``axis``."""
+Equalize = Callable[[Beliefs, Pick], tuple[tf.Tensor, tf.Tensor]]
 
 
 class TurboLoop:
-    """Equalizes ``num_iter`` times, and decodes in between. The link decodes the last time itself.
+    """Equalizes up to ``num_iter`` times, and decodes in between. The link decodes the last time.
 
-    A frame that is done keeps its symbols, so that this last decoding repeats its success.
-    Gradients flow through every equalization, and treat the extrinsic LLRs as constants.
+    A frame that is done keeps its symbols, so that this last decoding repeats its success, and it
+    makes room for the next. Gradients flow through every equalization, and treat the extrinsic LLRs
+    as constants.
 
     Args:
-        stages: Those that run in each iteration, beside the demapper.
+        stages: Those of the receiver, beside the demapper.
     """
 
     def __init__(self, link: Any, num_iter: int, stages: Sequence[Any]) -> None:
-        code, self._num_iter = parts_of(link).code, num_iter
-        code.stops_turbo_iterations = link.coderate is not None and num_iter > 1
-        self._decoder = (
-            SoftDecoder(code.blocks, link.decoder) if code.stops_turbo_iterations else None
-        )
+        self._parts, self._num_iter = parts_of(link), num_iter
+        self._decodes = link.coderate is not None and num_iter > 1
+        if self._decodes and not is_5g_decoder(link.decoder):
+            raise TypeError(
+                f"decoder={link.decoder!r} gives no soft bits and parity checks to iterate with: "
+                "use SionnaLayer(LDPC5GDecoder, ...), or num_iter=1."
+            )
+        self._parts.code.stops_turbo_iterations = self._decodes
         self._stages, self._dtype = [*stages, link.demapper], link.cdtype
         self._demap = functools.partial(link.run_stage, link.demapper)
         self._sizes = link.num_data_symbols, link.num_bits_per_symbol
-        self._streams = parts_of(link).antennas.at_receiver.num_streams
+        self._streams = self._parts.antennas.at_receiver.num_streams
 
     def __call__(self, y: tf.Tensor, equalize: Equalize) -> tuple[tf.Tensor, tf.Tensor]:
-        """The last ``x_hat`` and ``no_eff``. Of the frames ``y``, only their number is used."""
-        size, num_bits = self._sizes
-        frames = (y.shape[0] or tf.shape(y)[0]) * self._streams
-        beliefs = Beliefs.none(tf.zeros([frames, size], self._dtype), num_bits)
-        iterate = functools.partial(self._iterate, equalize)
+        """The last ``x_hat`` and ``no_eff``. The frames ``y`` are taken weakest first."""
+        (size, num_bits), streams = self._sizes, [self._streams]
+        count, is_foreign = y.shape[0] or tf.shape(y)[0], any(map(foreign_layers, self._stages))
+        # A user's stage may hold something of its own for each frame of the batch.
+        is_whole = is_foreign or is_training() or tf.executing_eagerly() or not self._decodes
+        width = count if is_whole else min(y.shape[0] or _MOST_FRAMES, self._width())
+        nothing = Beliefs.none(tf.zeros([width * self._streams, size], self._dtype), num_bits)
+
+        def step(frames: Any, ages: tf.Tensor, before: Beliefs) -> tuple[Any, ...]:
+            def pick(x: Any, axis: int = 0) -> Any:
+                return x if is_whole or not tf.is_tensor(x) else tf.gather(x, frames, axis=axis)
+
+            ages = merge_batch(tf.tile(ages[:, None], [1, *streams]))
+            before = tf.nest.map_structure(_where(tf.equal(ages, 0)), nothing, before)
+            after = self._iterate(before, *equalize(before, pick), ages + 1 < self._num_iter)
+            x_hat, no_eff, _, done = (split_batch(x, streams) for x in after)
+            return after, (x_hat, no_eff), tf.reduce_all(done, 1)
+
         # A loop compiles an iteration once, but the losses of a user's layer cannot leave it.
-        if self._num_iter == 1 or (is_training() and any(map(foreign_layers, self._stages))):
+        if self._num_iter == 1 or (is_training() and is_foreign):
+            beliefs = nothing
             for index in range(self._num_iter):
-                beliefs = iterate(index, beliefs)[1]
+                beliefs = step(None, tf.fill([count], index), beliefs)[0]
             return beliefs[:2]
-        beliefs = tf.while_loop(
-            lambda _, beliefs: ~tf.reduce_all(beliefs.done),
-            iterate,
-            (tf.constant(0), beliefs),
-            maximum_iterations=self._num_iter,
-        )[1]
+        x_hat = tf.zeros([count, *streams, size], self._dtype)
+        ease = None if is_whole else tf.reduce_sum(power(y), list(range(1, y.shape.rank)))
+        results = x_hat, tf.math.real(x_hat)
+        results = until_done(step, nothing, results, width, self._num_iter, ease)
         for stage in self._stages:
             clear_losses(stage)
-        return beliefs[:2]
+        return merge_batch(results[0]), merge_batch(results[1])
 
-    def _iterate(self, equalize: Equalize, index: Any, before: Beliefs) -> tuple[Any, Beliefs]:
-        kept = before.done[:, None]
-        x_hat, no_eff = map(tf.where, (kept, kept), before[:2], equalize(before))
-        fixed = tf.nest.map_structure(tf.stop_gradient, before._replace(x_hat=x_hat, no_eff=no_eff))
-        decoded: Any = fixed[2:]
-        if self._decoder is not None:
-            is_needed = tf.less(index + 1, self._num_iter)
-            decoded = replaced_if(is_needed, decoded, self._decode, *fixed[:2])
+    def _width(self) -> int:
+        fits = max(_MOST_SYMBOLS // (self._streams * self._sizes[0]), 1)
+        return min(2 ** (fits.bit_length() - 1), _MOST_FRAMES)
+
+    def _iterate(
+        self, before: Beliefs, x_hat: tf.Tensor, no_eff: tf.Tensor, goes_on: tf.Tensor
+    ) -> Beliefs:
+        x_hat, no_eff = map(_where(before.done), before[:2], (x_hat, no_eff))
+        decoded: Any = before[2:]
+        if self._decodes:
+            llr = self._demap(tf.stop_gradient(x_hat), tf.stop_gradient(no_eff))
+            # After the last iteration the decoder gets a codeword, which takes it one step.
+            llr = tf.where(goes_on[:, None], tf.cast(llr, no_eff.dtype), _SURE_ZERO)
+            decoded = self._parts.code.feedback(tf.stop_gradient(llr))
         parts = zip((x_hat, no_eff, *map(tf.stop_gradient, decoded)), before, strict=True)
-        return index + 1, Beliefs(*(tf.ensure_shape(new, old.shape) for new, old in parts))
+        return Beliefs(*(tf.ensure_shape(new, old.shape) for new, old in parts))
 
-    def _decode(self, x_hat: tf.Tensor, no_eff: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        llr = tf.cast(self._demap(x_hat, no_eff), self._dtype.real_dtype)
-        return cast(SoftDecoder, self._decoder)(llr)
+
+def _where(rows: tf.Tensor) -> Callable[[tf.Tensor, tf.Tensor], tf.Tensor]:
+    return lambda a, b: tf.where(rows[(..., *[None] * (a.shape.rank - 1))], a, b)

@@ -135,8 +135,8 @@ class ZakLink(Link):
         estimator = StageEstimator(run, self.estimator)
 
         def receiver() -> ZakReceiver:
-            repeated = [self.equalizer, *[self.estimator] * parts.estimator.uses_data]
-            loop = None if num_iter is None else TurboLoop(self, num_iter, repeated)
+            used = [self.equalizer, *[self.estimator] * (parts.estimator is estimator)]
+            loop = None if num_iter is None else TurboLoop(self, num_iter, used)
             return ZakReceiver(run, self.equalizer, parts.mapping, parts.antennas.at_receiver, loop)
 
         transmitter = transmitter or ZakTransmitter(parts.waveform, self._bound(self.grid_mapper))

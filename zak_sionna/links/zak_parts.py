@@ -28,7 +28,7 @@ from zak_sionna.links.parts import (
     Waveform,
 )
 from zak_sionna.links.stages import StageRunner, accepts
-from zak_sionna.links.turbo import Beliefs, TurboLoop
+from zak_sionna.links.turbo import Beliefs, Pick, TurboLoop
 from zak_sionna.numerics.batching import merge_batch, split_batch
 from zak_sionna.numerics.tensors import as_complex, power, scaled, swap_axes
 
@@ -180,10 +180,14 @@ class ZakReceiver(Receiver):
         def by_stream(*arrays: tf.Tensor) -> tuple[tf.Tensor, ...]:
             return tuple(split_batch(x, self.antennas.axes[1:]) for x in arrays)
 
-        def equalize(so_far: Beliefs) -> Pair:
-            estimate = fixed or estimator(y, no, by_stream(*so_far.soft_symbols(points)))
+        def equalize(so_far: Beliefs, pick: Pick) -> Pair:
+            own_y, own_no = pick(y), pick(tf.broadcast_to(no, tf.shape(y)[:1]))
+            if fixed:
+                estimate = tuple(map(pick, fixed))
+            else:
+                estimate = estimator(own_y, own_no, by_stream(*so_far.soft_symbols(points)))
             (prior,), previous = by_stream(so_far.extrinsic), by_stream(*so_far[:2])
-            return self._equalize(y, *estimate, no, prior=prior, previous=previous)
+            return self._equalize(own_y, *estimate, own_no, prior=prior, previous=previous)
 
         return self.loop(y, equalize)
 

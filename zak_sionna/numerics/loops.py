@@ -39,6 +39,59 @@ def replaced_if(
     return tf.while_loop(lambda go, _: go, turn, (condition, values), maximum_iterations=1)[1]
 
 
+def until_done(
+    step: Callable[[tf.Tensor, tf.Tensor, Any], tuple[Any, Any, tf.Tensor]],
+    state: Any,
+    results: Any,
+    width: Any,
+    most_steps: int,
+    ease: tf.Tensor | None = None,
+) -> Any:
+    """Iterate on each of many items only until it is done, with shapes that never change.
+
+    There are ``width`` slots. One whose item is done takes the next that waits.
+
+    Args:
+        step: From the slots' items, the steps that each has had, and the state, to the next state,
+            the slots' results, and which are done. It starts afresh on an item without steps. A
+            slot that is idle has had ``most_steps``.
+        state: Of all slots, in any layout.
+        results: Tensors with a row for each item, which are overwritten.
+        width: At most the number of items, or it is wasted.
+        most_steps: After so many an item is done anyway.
+        ease: A value for each item. The least go first, so that none keeps the others' slots idle.
+    """
+    first = tf.nest.flatten(results)[0]
+    count = first.shape[0] or tf.shape(first)[0]
+
+    order = tf.range(count) if ease is None else tf.argsort(tf.stop_gradient(ease))
+
+    def body(items: Any, ages: Any, waiting: Any, before: Any, stored: Any) -> tuple[Any, ...]:
+        is_idle = items >= count
+        ages = tf.where(is_idle, most_steps, ages)
+        own = tf.gather(order, tf.minimum(items, count - 1))
+        after, found, done = step(own, ages, before)
+        done = ~is_idle & (tf.ensure_shape(done, items.shape) | (ages + 1 >= most_steps))
+        rows = tf.where(done, own, count)[:, None]  # the spare row takes what is not wanted
+        stored = tf.nest.map_structure(
+            lambda old, new: tf.tensor_scatter_nd_update(old, rows, new), stored, found
+        )
+        freed = tf.cast(done, tf.int32)
+        items = tf.where(done, waiting + tf.cumsum(freed, exclusive=True), items)
+        after = tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), after, before)
+        return items, tf.where(done, 0, ages + 1), waiting + tf.reduce_sum(freed), after, stored
+
+    items = tf.range(width)
+    spare = tf.nest.map_structure(lambda x: tf.concat([x, x[:1]], 0), results)
+    stored = tf.while_loop(
+        lambda items, *_: tf.reduce_any(items < count),
+        body,
+        (items, 0 * items, tf.identity(width), state, spare),
+        maximum_iterations=((count - 1) // width + 1) * most_steps,
+    )[-1]
+    return tf.nest.map_structure(lambda x: x[:-1], stored)
+
+
 def scan(
     step: Callable[[Any, Any], tuple[Any, tf.Tensor]],
     state: Any,

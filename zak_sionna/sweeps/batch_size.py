@@ -14,10 +14,19 @@ from zak_sionna.links.parts import parts_of
 
 _LARGEST_ALLOWED = 65_536
 _LARGEST_DEFAULT = 256
+_FEWEST_EFFICIENT = 8  # the decoder and the estimator take nearly as long for fewer frames
 _DEFAULT_MEMORY = 2**30
 _TENSORFLOW_MEMORY = 2**30
+# Counts depend on these two. On a smaller grid, a frame costs hardly less.
+_LEAST_CARRIERS, _MOST_SHORT_CARRIERS = 324, 8192 * 324
 _SELF = Path("/proc/self")
 _CGROUPS = Path("/sys/fs/cgroup")
+
+
+def is_short(links: Collection[Any], frames: int) -> bool:
+    """Whether a plain graph is through so many frames of each link before XLA would be."""
+    sizes = (link.grid.num_carriers * math.prod(parts_of(link).antennas.shape) for link in links)
+    return frames * max(max(sizes, default=0), _LEAST_CARRIERS) <= _MOST_SHORT_CARRIERS
 
 
 def check_batch_size(given: int | None) -> int | None:
@@ -26,7 +35,8 @@ def check_batch_size(given: int | None) -> int | None:
 
 def default_batch_size(links: Collection[Any], memory: int | None) -> int:
     """One size for all links, and for all machines that can hold it: the draws depend on it."""
-    usual = _largest_within(links, _DEFAULT_MEMORY)
+    least = min(_largest_within(links, 3 * _DEFAULT_MEMORY), _FEWEST_EFFICIENT)
+    usual = max(_largest_within(links, _DEFAULT_MEMORY), least)
     if memory is None or memory <= _TENSORFLOW_MEMORY:  # where no size would help
         return usual
     size = min(usual, _largest_within(links, memory - _TENSORFLOW_MEMORY))

@@ -5,6 +5,8 @@ a cache of the device, and each graph with a custom gradient, in its table of gr
 has devices of its own, and takes their caches with it.
 """
 
+import contextlib
+import gc
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -14,10 +16,10 @@ import tensorflow as tf
 
 from zak_sionna.layers.internals import call_with_captures, forget_gradients
 from zak_sionna.numerics.randomness import borrowed_generators
-from zak_sionna.sweeps.cache.session import Session
 from zak_sionna.sweeps.fingerprint import Fingerprint, is_self_contained
 
 _CALLS = ("PartitionedCall", "StatefulPartitionedCall")
+_GRAPPLER_OFF = "disable_meta_optimizer"
 _Key = tuple[int, int]  # the batch size and the number of tensors
 
 
@@ -45,16 +47,41 @@ class Releasable:
         if (key := (batch_size, len(values))) not in self._traces:
             function = partial(self._function, batch_size)
             traceable = tf.function(function, jit_compile=self._jit_compile, autograph=False)
-            with borrowed_generators():
+            with borrowed_generators(), _without_garbage_collection():
                 traced = traceable.get_concrete_function(*values)
             forget_gradients(_custom_gradients(traced.graph.as_graph_def()))
             fingerprint, program = Fingerprint.of(traced), traced
-            if self._jit_compile and is_self_contained(traced):
+            if not self._jit_compile:
+                program = partial(_unoptimised, traced)
+            elif is_self_contained(traced):
                 if key not in self._compiled or self._compiled[key][0] != fingerprint.graph:
                     self._compiled[key] = fingerprint.graph, _InSession(traced, values)
                 program = partial(self._compiled[key][1], _variables(traced))
             self._traces[key] = fingerprint, program
         return self._traces[key]
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Tracing makes millions of objects, and each collection would search all of TensorFlow."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+def _unoptimised(traced: Any, *values: tf.Tensor) -> Any:
+    """Grappler would take longer than a short sweep, and does not make a link faster."""
+    optimizer = tf.config.optimizer
+    before = optimizer.get_experimental_options().get(_GRAPPLER_OFF, False)
+    optimizer.set_experimental_options({_GRAPPLER_OFF: True})
+    try:
+        return traced(*values)
+    finally:
+        optimizer.set_experimental_options({_GRAPPLER_OFF: before})
 
 
 class _InSession:
@@ -76,9 +103,9 @@ class _InSession:
                 outputs = call_with_captures(traced, given, captured)
             with tf.control_dependencies(tf.nest.flatten(outputs)):
                 ends = [copy.read_value() for copy in copies]
-        self._feeds = [tensor.name for tensor in (*given, *starts)]
-        self._fetches = tf.nest.map_structure(lambda tensor: tensor.name, (outputs, ends))
-        self._session = Session(graph)
+        self._feeds = [*given, *starts]
+        self._fetches = outputs, ends
+        self._session = tf.compat.v1.Session(graph=graph)
 
     def __call__(self, variables: Sequence[tf.Variable], *values: tf.Tensor) -> Any:
         starts = [variable.numpy() for variable in variables]

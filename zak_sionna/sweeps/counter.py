@@ -3,7 +3,7 @@
 import contextlib
 import math
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, cast
 
 import tensorflow as tf
@@ -15,85 +15,98 @@ from zak_sionna.layers.internals import call_scope, clear_losses
 from zak_sionna.links.base import Link, Transmission
 from zak_sionna.links.parts import parts_of
 from zak_sionna.numerics.tensors import epsilon
-from zak_sionna.sweeps.cache.session import check_cache_is_blameless
 from zak_sionna.sweeps.compiled import Releasable
 from zak_sionna.sweeps.fingerprint import Fingerprint
+
+_PLAIN = "in a plain graph"
 
 
 class Counts(NamedTuple):
     """The errors and the metrics of each frame, and whether any bit is NaN or no decision."""
 
-    bit_errors: tf.Tensor
     symbol_errors: tf.Tensor
     metrics: dict[str, tf.Tensor]
+    bit_errors: tf.Tensor
     has_nan: tf.Tensor
     has_soft_bits: tf.Tensor
 
 
-class ErrorCounter:
-    """Maps a batch size, an Eb/N0 and any given paths to :class:`Counts`."""
+class Program:
+    """A function of a batch size and tensors, run in the fastest way that works."""
 
-    def __init__(self, link: Link) -> None:
-        reference, self._name = weakref.ref(link), link.name
-
-        def count(batch_size: int, ebno_db: tf.Tensor, *paths: tf.Tensor) -> Counts:
-            return _count(cast(Link, reference()), batch_size, ebno_db, paths)
-
-        self._graphs = {"in a plain graph": Releasable(count)}
+    def __init__(self, function: Callable[..., Any], link: Link) -> None:
+        self._name, self._function = link.name, function
+        self._graphs = {_PLAIN: Releasable(function)}
         if parts_of(link).channel.traits.compiles_under_xla:
-            self._graphs = {"under XLA": Releasable(count, jit_compile=True), **self._graphs}
-        self._ways: dict[str, Callable[..., Any]] = {**self._graphs, "eagerly": count}
-        self._dtype = link.rdtype
+            self._graphs = {"under XLA": Releasable(function, jit_compile=True), **self._graphs}
         self.refresh()
 
-    def __call__(self, *inputs: Any) -> Counts:
-        return self._run(*inputs)
+    def __call__(self, *inputs: Any, is_short: bool = False) -> Any:
+        return self._runs[is_short](*inputs)
 
     def refresh(self) -> None:
         """A graph holds attributes and globals as they were, and they may have changed."""
         for graph in self._graphs.values():
             graph.forget_traces()
-        self._run = fastest_that_runs(self._ways, self._name)
+        self._runs = [
+            fastest_that_runs({**self._for(is_short), "eagerly": self._function}, self._name)
+            for is_short in (False, True)
+        ]
 
-    def fingerprint(self, batch_size: int) -> Fingerprint:
+    def fingerprint(self, *inputs: Any, is_short: bool) -> Fingerprint:
         with contextlib.suppress(Exception):  # running it will say why it cannot be traced
-            fastest = next(iter(self._graphs.values()))
-            return fastest.fingerprint(batch_size, tf.zeros([], self._dtype))
+            return next(iter(self._for(is_short).values())).fingerprint(*inputs)
         return Fingerprint()
 
+    def _for(self, is_short: bool) -> dict[str, Releasable]:
+        return {_PLAIN: self._graphs[_PLAIN]} if is_short else self._graphs
 
-_counters: weakref.WeakKeyDictionary[Link, ErrorCounter] = weakref.WeakKeyDictionary()
+
+_counters: weakref.WeakKeyDictionary[Link, Program] = weakref.WeakKeyDictionary()
 
 
-def error_counter(link: Link) -> ErrorCounter:
-    """It is kept, with its compiled program, while the link lives."""
+def error_counter(link: Link) -> Program:
+    """From a batch size, an Eb/N0 and any given paths to :class:`Counts`.
+
+    It is kept, with its compiled program, while the link lives.
+    """
     if link not in _counters:
-        _counters[link] = ErrorCounter(link)
+        reference = weakref.ref(link)
+
+        def count(batch_size: int, ebno_db: tf.Tensor, *paths: tf.Tensor) -> Counts:
+            own = cast(Link, reference())
+            with inference(own, paths):
+                sent = own.send(batch_size, own.ebno_db_to_no(ebno_db))
+                return Counts(*measured(own, sent), *bit_errors(sent.bits, own.decode(sent.llr)))
+
+        _counters[link] = Program(count, link)
     return _counters[link]
 
 
-def _count(link: Link, batch_size: int, ebno_db: tf.Tensor, paths: tuple[Any, ...]) -> Counts:
-    parts = parts_of(link)
-    with (
-        call_scope(link, training=False),
-        parts.channel.fixed_to(DDPaths(*paths) if paths else None),
-    ):
-        sent = link.send(batch_size, link.ebno_db_to_no(ebno_db))
-        bits_hat = link.decode(sent.llr)
+@contextlib.contextmanager
+def inference(link: Link, paths: tuple[Any, ...] = ()) -> Iterator[None]:
+    fixed = parts_of(link).channel.fixed_to(DDPaths(*paths) if paths else None)
+    with call_scope(link, training=False), fixed:
+        yield
     clear_losses(link)  # they would keep the graph alive
-    bit_errors = tf.math.count_nonzero(tf.not_equal(sent.bits, bits_hat), -1)
-    symbol_errors, metrics = tf.zeros_like(bit_errors), {"information": _information(sent)}
-    if sent.x_hat is not None:
-        least = epsilon(link.rdtype) ** 2
-        errors = parts.mapping.squared_errors(sent.symbols, sent.x_hat) + least
-        symbol_errors = link.symbol_errors(sent)
-        metrics["sinr_db"] = -10 / math.log(10) * tf.math.log(tf.reduce_mean(errors, -1))
-        metrics["mse_over_no_eff"] = (
-            tf.reduce_mean(errors / tf.maximum(sent.no_eff, least), -1) + least
-        )
+
+
+def bit_errors(bits: tf.Tensor, bits_hat: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
     is_soft = tf.not_equal(bits_hat, 0) & tf.not_equal(bits_hat, 1)
     flags = tf.reduce_any(tf.math.is_nan(bits_hat)), tf.reduce_any(is_soft)
-    return Counts(bit_errors, symbol_errors, metrics, *flags)
+    return tf.math.count_nonzero(tf.not_equal(bits, bits_hat), -1), *flags
+
+
+def measured(link: Link, sent: Transmission) -> tuple[tf.Tensor, dict[str, tf.Tensor]]:
+    """The symbol errors and the metrics."""
+    metrics = {"information": _information(sent)}
+    if sent.x_hat is None:
+        return tf.zeros_like(metrics["information"], tf.int64), metrics
+    least = epsilon(link.rdtype) ** 2
+    errors = parts_of(link).mapping.squared_errors(sent.symbols, sent.x_hat) + least
+    metrics["sinr_db"] = -10 / math.log(10) * tf.math.log(tf.reduce_mean(errors, -1))
+    metrics["mse_over_no_eff"] = tf.reduce_mean(errors / tf.maximum(sent.no_eff, least), -1) + least
+    return link.symbol_errors(sent), metrics
 
 
 def _information(sent: Transmission) -> tf.Tensor:
@@ -116,7 +129,6 @@ def fastest_that_runs(ways: dict[str, Callable[..., Any]], name: str) -> Callabl
             except Exception as error:
                 if way == remaining[-1] or isinstance(error, tf.errors.ResourceExhaustedError):
                     raise
-                check_cache_is_blameless(error)
                 failures.append(f"{type(error).__name__}: {str(error).strip()[:400]}")
                 config.tf_rng.reset(state)
         if failures:

@@ -1,9 +1,11 @@
 """The sweep engine: seeded batches, counted in order, stored as they finish."""
 
+import collections
 import contextlib
 import functools
+import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,23 +17,34 @@ from zak_sionna.links.parts import parts_of
 from zak_sionna.links.storage import current_settings
 from zak_sionna.numerics.randomness import borrowed_generators
 from zak_sionna.sweeps import limits
-from zak_sionna.sweeps.batch_size import check_batch_size, check_memory, default_batch_size
+from zak_sionna.sweeps.batch_size import (
+    check_batch_size,
+    check_memory,
+    default_batch_size,
+    is_short,
+)
 from zak_sionna.sweeps.counter import error_counter
 from zak_sionna.sweeps.diagnostics import warn_about_receivers
 from zak_sionna.sweeps.executors import (
     Executor,
     LocalExecutor,
+    Ticket,
     apply_settings,
     batch_seed,
     library_versions,
 )
 from zak_sionna.sweeps.identity import check_behaviour, identity_of
+from zak_sionna.sweeps.mcs import LinkAtEachMCS, link_at, links_in
 from zak_sionna.sweeps.results import OUTPUTS, SweepResults, write_results
 from zak_sionna.sweeps.store import Store, claim_folder
-from zak_sionna.sweeps.tally import Budget, Point, Tally, parameters_of
+from zak_sionna.sweeps.tally import Budget, Job, Point, Row, Tally, parameters_of
 
 Progress = Callable[[str, int, int], None]
 """Called with the current link's name, the frames settled so far, and the frames at most."""
+Search = Callable[[list[Row]], list[Point]]
+"""From the rows so far, to the points that it wants next."""
+
+_RUNS_OF_A_SEARCH = 4
 
 
 @dataclass(frozen=True)
@@ -56,9 +69,22 @@ def make_point(
     *,
     total_snr_db: float | None = None,
     ebno_db: float | None = None,
+    mcs: int | None = None,
     **parameters: float | None,
 ) -> Point:
     """A point with both measures of SNR, and with the link's own value of what is not given."""
+    if isinstance(link, LinkAtEachMCS) and mcs is not None:
+        own = link.links[mcs]
+        return replace(
+            make_point(
+                name, own, total_snr_db=total_snr_db, ebno_db=ebno_db, mcs=None, **parameters
+            ),
+            mcs=mcs,
+            mcs_table=link.table,
+            num_bits_per_symbol=own.num_bits_per_symbol,
+            coderate=own.coderate,
+            shares_run_with=link.families[mcs][0] if link.shares_runs else None,
+        )
     if not isinstance(link, Link):
         if not callable(link) or ebno_db is None or parameters.get("max_doppler") is not None:
             raise TypeError(
@@ -97,14 +123,18 @@ def simulate_points(
     run: Run,
     snr_axis: str = "total_snr_db",
     plot: bool = True,
+    search: Search | None = None,
 ) -> SweepResults:
     """The engine behind :func:`sweep`, for any list of points."""
     targets = run.target_errors, run.target_precision
     budget = Budget(*limits.check_budget(run.frames, *targets, run.importance_sampling))
-    if run.importance_sampling:
-        points = [_weighted(point, links[point.link]) for point in points]
-    order = list(links)
-    points = sorted(dict.fromkeys(points), key=lambda point: order.index(point.link))
+
+    def prepared(given: Iterable[Point]) -> list[Point]:
+        if run.importance_sampling:
+            given = [_weighted(point, link_at(links[point.link], point)) for point in given]
+        return sorted(dict.fromkeys(given), key=lambda point: list(links).index(point.link))
+
+    points, own = prepared(points), links_in(*links.values())
     batch_size = check_batch_size(run.batch_size)
     settings = {
         "links": {name: _identity(name, link, run) for name, link in links.items()},
@@ -116,15 +146,13 @@ def simulate_points(
     }
     with contextlib.ExitStack() as stack:
         stack.enter_context(borrowed_generators())
-        stack.enter_context(_restoring(links))
-        for link in links.values():
-            if isinstance(link, Link):
-                error_counter(link).refresh()
+        stack.enter_context(_restoring(own))
+        for link in own:
+            error_counter(link).refresh()
         for point in points:  # so that a value which a link refuses fails now, not hours in
-            if isinstance(links[point.link], Link):
-                apply_settings(links[point.link], point.parameters)
+            if isinstance(link := link_at(links[point.link], point), Link):
+                apply_settings(link, point.parameters)
         store, versions = None, library_versions()
-        tallies = [Tally(point, budget) for point in points]
         if run.out is not None:
             claim_folder(run.out, OUTPUTS)
             store = stack.enter_context(Store(run.out))
@@ -133,24 +161,56 @@ def simulate_points(
         if store is not None and not store.is_new:
             batch_size = batch_size or store.get("settings")["batch_size"]
         else:
-            batch_size = batch_size or default_batch_size(links.values(), executor().memory())
-            check_memory(links.values(), batch_size, executor().memory())
+            batch_size = batch_size or default_batch_size(own, executor().memory())
+            check_memory(own, batch_size, executor().memory())
         settings["batch_size"] = batch_size
+        runs = _most_runs_of_a_program(links, points) * (_RUNS_OF_A_SEARCH if search else 1)
+        short = is_short(own, runs * math.ceil(run.frames / batch_size) * batch_size)
         if store is not None:
-            store.begin(settings, versions, budget)
-            tallies, versions = store.tallies(), store.get("versions")
-        if not all(tally.done for tally in tallies):
-            check_versions(versions, run.out)
-            check_memory(links.values(), batch_size, executor().memory())
-        if store is not None:
-            check_behaviour(links, store, executor)
-        if not all(tally.done for tally in tallies):
-            complete(dict(enumerate(tallies)), batch_size, executor(), store, run)
-        results = SweepResults([tally.row() for tally in tallies], settings, versions)
+            store.begin(settings, versions, budget, short)
+            versions, short = store.get("versions"), store.is_short
+        tallies: dict[int, Tally] = {}
+        new = dict(enumerate(points))
+        while new:
+            is_first = not tallies
+            for n, point in new.items():
+                tallies[n] = store.tally(n, point, budget) if store else Tally(point, budget)
+            if not (is_done := all(tally.done for tally in tallies.values())):
+                check_versions(versions, run.out)
+                check_memory(own, batch_size, executor().memory())
+            if store is not None and is_first:
+                check_behaviour(links, store, executor)
+            if not is_done:
+                complete(tallies, batch_size, short, executor(), store, run)
+            if search is None:
+                break
+            added = prepared(search([tally.row() for tally in tallies.values()]))
+            numbers = store.numbers_of(added) if store else itertools.count(len(tallies))
+            new = dict(zip(numbers, added, strict=False))
+            tallies = _by_curve(tallies)
+            if store is not None:
+                store.set("shown", [*tallies, *new])
+        results = SweepResults([tally.row() for tally in tallies.values()], settings, versions)
         if run.out is not None:
             write_results(results, run.out, plot)
     warn_about_receivers(results.rows, parameters_of(settings))
     return results
+
+
+def _most_runs_of_a_program(links: Mapping[str, Any], points: Sequence[Point]) -> int:
+    runs = collections.defaultdict(set)
+    for point in points:
+        family = None if point.mcs is None else links[point.link].families[point.mcs]
+        runs[point.link, family].add(point.run)
+    return max(map(len, runs.values()))
+
+
+def _by_curve(tallies: dict[int, Tally]) -> dict[int, Tally]:
+    """The curves in their order, and each by its SNR."""
+    curves = {n: (t.point.link, t.point.mcs, t.point.parameters) for n, t in tallies.items()}
+    order = list(dict.fromkeys(curves.values()))
+    numbers = sorted(tallies, key=lambda n: (order.index(curves[n]), tallies[n].point.ebno_db))
+    return {number: tallies[number] for number in numbers}
 
 
 def _weighted(point: Point, link: Any) -> Point:
@@ -180,17 +240,26 @@ def check_versions(stored: dict[str, str], out: Path | None) -> None:
 
 
 def complete(
-    tallies: dict[int, Tally], batch_size: int, executor: Executor, store: Store | None, run: Run
+    tallies: dict[int, Tally],
+    batch_size: int,
+    short: bool,
+    executor: Executor,
+    store: Store | None,
+    run: Run,
 ) -> None:
     """Run what the points lack. ``tallies`` are by their numbers in the store."""
 
-    def wanted() -> Iterator[tuple[int, int]]:
+    def wanted() -> Iterator[Ticket]:
+        groups = collections.defaultdict(list)
         for number, tally in tallies.items():
-            for index in range(tally.num_batches, math.ceil(run.frames / batch_size)):
-                if tally.done:
+            groups[tally.point.run].append(number)
+        for group in groups.values():
+            first = min(tallies[number].num_batches for number in group)
+            for index in range(first, math.ceil(run.frames / batch_size)):
+                if not (unfinished := [number for number in group if not tallies[number].done]):
                     break
-                if not tally.has(index):
-                    yield number, index
+                if lacking := tuple(n for n in unfinished if not tallies[n].has(index)):
+                    yield lacking, index
 
     def settled(tally: Tally) -> int:
         return run.frames if tally.done else tally.frames
@@ -200,19 +269,21 @@ def complete(
     report = run.progress or (lambda *_: None)
     while done < total:
         while executor.has_room() and (ticket := next(tickets, None)):
-            point = tallies[ticket[0]].point
-            report(point.link, done, total)
-            executor.submit(ticket, point, batch_seed(run.seed, ticket[1]), batch_size)
-        for (number, index), batch in executor.finished():
-            if store is not None:
-                store.put(number, index, batch)
-            done -= settled(tallies[number])
-            tallies[number].add(index, batch)
-            done += settled(tallies[number])
+            points = tuple(tallies[number].point for number in ticket[0])
+            report(points[0].link, done, total)
+            executor.submit(ticket, Job(points, batch_seed(run.seed, ticket[1]), batch_size, short))
+        for (numbers, index), batches in executor.finished():
+            for number, batch in zip(numbers, batches, strict=True):
+                if store is not None:
+                    store.put(number, index, batch)
+                done -= settled(tallies[number])
+                tallies[number].add(index, batch)
+                done += settled(tallies[number])
     report(tallies[max(tallies)].point.link, total, total)
 
 
 def _identity(name: str, link: Any, run: Run) -> dict[str, Any] | None:
+    link = link.given if isinstance(link, LinkAtEachMCS) else link
     with contextlib.suppress(TypeError, NotImplementedError):
         if isinstance(link, Link):
             return identity_of(link)
@@ -225,9 +296,8 @@ def _identity(name: str, link: Any, run: Run) -> dict[str, Any] | None:
 
 
 @contextlib.contextmanager
-def _restoring(links: Mapping[str, Any]) -> Iterator[None]:
+def _restoring(own: Sequence[Link]) -> Iterator[None]:
     """Leave the links' settings as they were found."""
-    own = [link for link in links.values() if isinstance(link, Link)]
     settings = [current_settings(link).items() for link in own]
     try:
         yield

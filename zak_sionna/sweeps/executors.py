@@ -18,13 +18,16 @@ from zak_sionna.links.parts import parts_of
 from zak_sionna.links.trial import warn_about_points
 from zak_sionna.numerics.randomness import reseed
 from zak_sionna.sweeps.batch_size import process_limit
-from zak_sionna.sweeps.counter import error_counter
-from zak_sionna.sweeps.tally import HEAVIEST_FRAME, Batch, Point
+from zak_sionna.sweeps.counter import Counts, error_counter
+from zak_sionna.sweeps.families import family_of
+from zak_sionna.sweeps.fingerprint import Fingerprint
+from zak_sionna.sweeps.mcs import LinkAtEachMCS, link_at, links_in
+from zak_sionna.sweeps.tally import HEAVIEST_FRAME, Batch, Job, Point
 
 # Sionna has one random generator a process, so one batch runs at a time.
 ONE_AT_A_TIME = threading.Lock()
-Ticket = tuple[int, int]
-"""The number of a point and the index of one of its batches."""
+Ticket = tuple[tuple[int, ...], int]
+"""The numbers of a job's points, and the index of its batch."""
 
 
 def library_versions() -> dict[str, str]:
@@ -40,17 +43,40 @@ def batch_seed(seed: int, index: int) -> int:
     )
 
 
-def run_batch(link: Any, batch_size: int, point: Point, seed: int) -> Batch:
+def run_job(swept: Any, job: Job) -> list[Batch]:
+    """A batch for each of its points."""
+    first, link = job.points[0], link_at(swept, job.points[0])
     with ONE_AT_A_TIME:
         if isinstance(link, Link) and parts_of(link).stages.given & {"mapper", "constellation"}:
             warn_about_points(parts_of(link).mapping.points())  # training may have moved them
-        reseed(seed)
+        reseed(job.seed)
         if not isinstance(link, Link):
-            return _run_function(link, batch_size, point)
-        apply_settings(link, point.parameters)
-        ebno_db = tf.constant(point.ebno_db, link.rdtype)
-        paths, weights = _deep_fades(link, batch_size, ebno_db) if point.weighted else ((), None)
-        counts = tf.nest.map_structure(np.asarray, error_counter(link)(batch_size, ebno_db, *paths))
+            return [_run_function(link, job.batch_size, first)]
+        apply_settings(link, first.parameters)
+        ebno_db, size = tf.constant(first.ebno_db, link.rdtype), job.batch_size
+        paths, weights = _deep_fades(link, size, ebno_db) if first.weighted else ((), None)
+        if link is not swept and swept.shares_programs:
+            family = family_of(swept, first.mcs)
+            apply_settings(family.link, first.parameters)
+            inputs = size, tf.constant(first.total_snr_db, link.rdtype), *paths
+            counts = family([point.mcs for point in job.points], *inputs, is_short=job.is_short)
+        else:
+            counts = [error_counter(link)(size, ebno_db, *paths, is_short=job.is_short)]
+    pairs = zip(job.points, tf.nest.map_structure(np.asarray, counts), strict=True)
+    return [_batch(link_at(swept, point), point, own, weights) for point, own in pairs]
+
+
+def fingerprints(swept: Any, batch_size: int, is_short: bool) -> list[Fingerprint]:
+    """Of the programs that run for a link, but for the codes of a family, which are Sionna's."""
+    links = links_in(swept)
+    snr_db = tf.zeros([], links[0].rdtype)
+    if isinstance(swept, LinkAtEachMCS) and swept.shares_programs:
+        families = dict.fromkeys(family_of(swept, index) for index in swept.links)
+        return [family.fingerprint(batch_size, snr_db, is_short) for family in families]
+    return [error_counter(x).fingerprint(batch_size, snr_db, is_short=is_short) for x in links]
+
+
+def _batch(link: Link, point: Point, counts: Counts, weights: np.ndarray | None) -> Batch:
     if counts.has_nan:
         raise FloatingPointError(
             f"{point.link!r} gave NaN LLRs at {point.where}. XLA cannot say why: call the "
@@ -117,9 +143,9 @@ class Executor(Protocol):
     def has_room(self) -> bool:
         """Whether another batch should be submitted now."""
 
-    def submit(self, ticket: Ticket, point: Point, seed: int, batch_size: int) -> None: ...
+    def submit(self, ticket: Ticket, job: Job) -> None: ...
 
-    def finished(self) -> Iterator[tuple[Ticket, Batch]]:
+    def finished(self) -> Iterator[tuple[Ticket, list[Batch]]]:
         """Wait a while for batches, and yield all that are done."""
 
     def close(self) -> None: ...
@@ -130,7 +156,7 @@ class LocalExecutor:
 
     def __init__(self, links: Mapping[str, Any]) -> None:
         self._links = links
-        self._next: tuple[Ticket, Point, int, int] | None = None
+        self._next: tuple[Ticket, Job] | None = None
 
     def memory(self) -> int | None:
         return process_limit()
@@ -138,13 +164,13 @@ class LocalExecutor:
     def has_room(self) -> bool:
         return self._next is None
 
-    def submit(self, ticket: Ticket, point: Point, seed: int, batch_size: int) -> None:
-        self._next = ticket, point, seed, batch_size
+    def submit(self, ticket: Ticket, job: Job) -> None:
+        self._next = ticket, job
 
-    def finished(self) -> Iterator[tuple[Ticket, Batch]]:
+    def finished(self) -> Iterator[tuple[Ticket, list[Batch]]]:
         if self._next is not None:
-            (ticket, point, seed, batch_size), self._next = self._next, None
-            yield ticket, run_batch(self._links[point.link], batch_size, point, seed)
+            (ticket, job), self._next = self._next, None
+            yield ticket, run_job(self._links[job.points[0].link], job)
 
     def close(self) -> None:
         """There is nothing to release."""

@@ -26,6 +26,10 @@ class Fingerprint(NamedTuple):
     state: str | None = None
 
     @classmethod
+    def joined(cls, parts: Iterable["Fingerprint"]) -> "Fingerprint":
+        return cls(*(None if None in x else _digest(x) for x in zip(*parts, strict=True)))
+
+    @classmethod
     def of(cls, traced: Any) -> "Fingerprint":
         graph = traced.graph.as_graph_def()
         bodies = {function.signature.name: function for function in graph.library.function}

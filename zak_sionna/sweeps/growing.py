@@ -29,10 +29,16 @@ class GrowingSweep:
         terms: All that decides what a link's name stands for. A store with others is refused.
         run: With a batch size, and the most frames that a point will be asked for.
         executor: Called only if something is left to run.
+        is_short: Whether its links run too few frames to be worth compiling.
     """
 
     def __init__(
-        self, store: Store, terms: dict[str, Any], run: Run, executor: Callable[[], Executor]
+        self,
+        store: Store,
+        terms: dict[str, Any],
+        run: Run,
+        executor: Callable[[], Executor],
+        is_short: bool = False,
     ) -> None:
         self._store, self.run, self._executor = store, run, executor
         self._settings: dict[str, Any] = {
@@ -42,7 +48,7 @@ class GrowingSweep:
             "snr_axis": "total_snr_db",
             "points": [] if store.is_new else store.get("settings")["points"],
         }
-        store.begin(self._settings, library_versions(), Budget(run.frames, None))
+        store.begin(self._settings, library_versions(), Budget(run.frames, None), is_short)
         known = (replace(Point.of(point), stops_early=False) for point in self._settings["points"])
         self._numbers = {point: number for number, point in enumerate(known)}
 
@@ -64,7 +70,7 @@ class GrowingSweep:
             check_versions(store.get("versions"), store.path.parent)
             run = replace(self.run, frames=frames)
             with borrowed_generators():
-                complete(tallies, self.batch_size, self._executor(), store, run)
+                complete(tallies, self.batch_size, store.is_short, self._executor(), store, run)
         return [self._outcome(n, tallies[n].point, tallies[n].row()) for n in numbers]
 
     def _number(self, point: Point) -> int:

@@ -16,11 +16,11 @@ from zak_sionna.layers.internals import foreign_layers, shared_config
 from zak_sionna.layers.serialization import DETAILS
 from zak_sionna.links.base import Link
 from zak_sionna.links.storage import whole_state
-from zak_sionna.sweeps.counter import error_counter
-from zak_sionna.sweeps.executors import Executor, Ticket, batch_seed, library_versions
+from zak_sionna.sweeps.executors import Executor, batch_seed, fingerprints, library_versions
 from zak_sionna.sweeps.fingerprint import Fingerprint
+from zak_sionna.sweeps.mcs import links_in
 from zak_sionna.sweeps.store import Store
-from zak_sionna.sweeps.tally import Batch, Point
+from zak_sionna.sweeps.tally import Batch, Job, Point
 
 # Relative and absolute: more than rounding moves a frame's metrics, and the errors of a lost one.
 _TOLERANCES = {"sinr_db": (0, 0.004), "mse_over_no_eff": (1e-3, 0), "information": (0, 0.004)}
@@ -45,39 +45,40 @@ def check_behaviour(
     links: Mapping[str, Any], store: Store, executor: Callable[[], Executor]
 ) -> None:
     """Refuse links that do something else than when they were stored, and record what they do."""
-    own = {name: link for name, link in links.items() if isinstance(link, Link)}
+    own = {name: link for name, link in links.items() if links_in(link)}
     if store.get("versions") != library_versions():  # it can be read, but not run again
-        for name in (name for name, link in own.items() if foreign_layers(link)):
+        for name in (name for name, link in own.items() if foreign_layers(links_in(link)[0])):
             _warn_unchecked(name, store, "was stored by other library versions")
         return
-    batch_size, known = store.get("settings")["batch_size"], store.get("fingerprints") or {}
+    key = "short fingerprints" if store.is_short else "fingerprints"
+    batch_size, known = store.get("settings")["batch_size"], store.get(key) or {}
     for name, link in own.items():
         before = Fingerprint(*known.get(name, ()))
-        known[name] = now = error_counter(link).fingerprint(batch_size)
+        known[name] = now = Fingerprint.joined(fingerprints(link, batch_size, store.is_short))
         if now != before or now.state is None:
             _replay(name, store, executor, is_same_graph=now.graph == before.graph)
-    store.set("fingerprints", known)
+    store.set(key, known)
 
 
 def _replay(name: str, store: Store, executor: Callable[[], Executor], is_same_graph: bool) -> None:
     settings = store.get("settings")
 
-    def run(ticket: Ticket, point: Point) -> Batch:
-        seed = batch_seed(settings["seed"], ticket[1])
-        executor().submit(ticket, point, seed, settings["batch_size"])
+    def run(number: int, index: int, point: Point) -> Batch:
+        ticket, seed = ((number,), index), batch_seed(settings["seed"], index)
+        executor().submit(ticket, Job((point,), seed, settings["batch_size"], store.is_short))
         while not (finished := dict(executor().finished())):
             pass
-        return finished[ticket]
+        return finished[ticket][0]
 
-    for number, point in enumerate(map(Point.of, settings["points"])):
+    for number, point in enumerate(store.points()):
         batches = store.batches(number) if point.link == name else ()
         # A batch with errors also shows a change in the decoder.
         if not (worst := max(batches, key=lambda pair: pair[1].bit_errors.sum(), default=None)):
             continue
         index, stored = worst
-        if _agree(stored, again := run((number, index), point)):
+        if _agree(stored, again := run(number, index, point)):
             continue
-        if is_same_graph and not _agree(again, run((number, index), point)):
+        if is_same_graph and not _agree(again, run(number, index, point)):
             _warn_unchecked(name, store, "draws from a source that the sweep does not seed")
             return
         raise ValueError(

@@ -43,6 +43,7 @@ LABELS = {
     "total_snr_db": "Total SNR, pilot and data (dB)",
     "ebno_db": "Eb/N0 (dB)",
     "pdr_db": "Pilot-to-data ratio (dB)",
+    "mcs": "MCS index",
     "ser": "Symbol error rate",
     "ser_at_stop": "Symbol error rate where the turbo iterations stop",
     "sinr_db": "Measured SINR (dB)",

@@ -12,6 +12,7 @@ from zak_sionna.sweeps.files import write_csv, write_json
 from zak_sionna.sweeps.plots import draw_curves, new_figure, save_figure
 from zak_sionna.sweeps.store import FILE_NAME, FORMAT_VERSION, open_to_read
 from zak_sionna.sweeps.tally import SER_AT_STOP, Row, parameters_of
+from zak_sionna.sweeps.target import curves_of, row_at
 
 OUTPUTS = ("results.csv", "results.json", "results.png")
 _SNRS = ("total_snr_db", "ebno_db")
@@ -58,6 +59,37 @@ class SweepResults:
         figure, (axes,) = new_figure()
         draw_curves(axes, self.rows, x, y, by=others)
         return figure
+
+    def snr_at(self, bler: float) -> list[Row]:
+        """The SNR at which each curve reaches a BLER: a row for each link, MCS and other setting.
+
+        ``total_snr_db`` and ``ebno_db`` are interpolated between the two points around the target,
+        and their ``_low`` and ``_high`` likewise from the BLER's 95 % intervals. What lies outside
+        the SNRs simulated is ``None``. If that is the value itself, the row's ``note`` and a
+        warning say why.
+
+        Example:
+            >>> rates = {10: 0.4, 12: 0.2, 14: 0.05}
+            >>> rows = [
+            ...     {"link": "mine", "ebno_db": x, "bler": y, "bler_low": y / 2, "bler_high": 2 * y}
+            ...     for x, y in rates.items()
+            ... ]
+            >>> (row,) = zs.SweepResults(rows, {}, {}).snr_at(bler=0.1)
+            >>> row["ebno_db_low"], row["ebno_db"], row["ebno_db_high"]
+            (12.0, 13.041, 14.0)
+        """
+        bler = checks.number("bler", bler, 1e-12, 0.99, "parts of one, such as 0.1")
+        parameters = parameters_of(self.settings)
+        if not (curves := curves_of(self.rows, parameters)):
+            raise ValueError(f"bler={bler:g} is in no curve, since no link has a code: give one.")
+        rows = [row_at(curve, bler, parameters) for curve in curves]
+        if missed := [row for row in rows if "note" in row]:
+            where = "".join(f", {k}={missed[0][k]:g}" for k in parameters if k in missed[0])
+            checks.warn(
+                f"{len(missed)} of {len(rows)} curves have no SNR for that BLER. That of "
+                f"{missed[0]['link']!r}{where} {missed[0]['note']}."
+            )
+        return rows
 
     def _among(self, columns: tuple[str, ...]) -> list[str]:
         """Those of ``columns`` that any row has."""

@@ -22,11 +22,13 @@ import numpy as np
 
 from zak_sionna.sweeps.tally import Batch, Budget, Point, Tally
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+_FIRST_WITH_SHORT_SWEEPS = 4
 FILE_NAME = "sweep.sqlite"
 _SCHEMA = (
     "CREATE TABLE meta (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    # Format 1 ends with num_symbols, and format 2 with weights.
+    # Format 1 ends with num_symbols, and format 2 with weights. A short sweep's pieces, which are
+    # drawn differently, count down from -1.
     """CREATE TABLE pieces (
         point INTEGER, piece INTEGER,
         bit_errors BLOB, num_bits INTEGER, symbol_errors BLOB, num_symbols INTEGER,
@@ -81,7 +83,9 @@ class Store:
     def __exit__(self, *_: object) -> None:
         self._db.close()
 
-    def begin(self, settings: dict[str, Any], versions: dict[str, str], budget: Budget) -> None:
+    def begin(
+        self, settings: dict[str, Any], versions: dict[str, str], budget: Budget, is_short: bool
+    ) -> None:
         """Record what is run, or make sure that it is what the folder already holds."""
         settings = json.loads(json.dumps(settings))
         stored = settings if self.is_new else self.get("settings")
@@ -91,6 +95,8 @@ class Store:
                 "repeat those to resume it, or choose another folder."
             )
         entries: dict[str, Any] = {"budget": budget.stored()}
+        if self.is_new or self.get("format_version") >= _FIRST_WITH_SHORT_SWEEPS:
+            entries |= {"is_short": is_short, "shown": None}
         with self._explained(), self._db:
             self._db.execute("BEGIN")
             if self.is_new:
@@ -101,6 +107,22 @@ class Store:
             for name, value in entries.items():
                 self.set(name, value)
         self.is_new = False
+
+    @property
+    def is_short(self) -> bool:
+        """Whether the batches in use are those of a plain graph."""
+        return bool(self.get("is_short"))
+
+    def points(self) -> list[Point]:
+        """Those of the settings, and then those that a search for a target BLER has added."""
+        return [*map(Point.of, self.get("settings")["points"] + (self.get("searched") or []))]
+
+    def numbers_of(self, points: Sequence[Point]) -> list[int]:
+        """Those that are new are added."""
+        known = self.points()
+        added = [point for point in points if point not in known]
+        self.set("searched", (self.get("searched") or []) + [point.stored() for point in added])
+        return [*map((known + added).index, points)]
 
     def set(self, name: str, value: Any) -> None:
         with self._explained():
@@ -119,14 +141,20 @@ class Store:
         with self._explained():
             self._db.execute(
                 "INSERT OR IGNORE INTO pieces VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                (point, index, *values, " ".join(batch.metrics), metrics),
+                (
+                    point,
+                    ~index if self.is_short else index,
+                    *values,
+                    " ".join(batch.metrics),
+                    metrics,
+                ),
             )
 
     def tallies(self) -> list[Tally]:
         """The stored counts of each point, within the budget last asked for."""
         budget = Budget(**self.get("budget"))
-        points = enumerate(self.get("settings")["points"])
-        return [self.tally(number, Point.of(point), budget) for number, point in points]
+        points = self.points()
+        return [self.tally(n, points[n], budget) for n in self.get("shown") or range(len(points))]
 
     def tally(self, number: int, point: Point, budget: Budget) -> Tally:
         tally = Tally(point, budget)
@@ -137,9 +165,9 @@ class Store:
         return tally
 
     def batches(self, point: int) -> Iterator[tuple[int, Batch]]:
-        query = "SELECT * FROM pieces WHERE point = ? ORDER BY piece"
+        query = "SELECT * FROM pieces WHERE point = ? AND (piece < 0) = ? ORDER BY abs(piece)"
         with self._explained():
-            for row in self._db.execute(query, (point,)):
+            for row in self._db.execute(query, (point, self.is_short)):
                 _, index, bits, num_bits, symbols, num_symbols, *more = row
                 weights, names, values = [*more, None, None, None][:3]
                 bits, symbols = (np.frombuffer(counts, _COUNTS) for counts in (bits, symbols))
@@ -149,6 +177,7 @@ class Store:
                     metrics["information"] = 1 - symbols / num_symbols
                     symbols, num_symbols = 0 * symbols, 0
                 weights = weights and np.frombuffer(weights, _WEIGHTS)
+                index = max(index, ~index)
                 yield index, Batch(bits, num_bits, symbols, num_symbols, weights, metrics)
 
     @functools.cached_property

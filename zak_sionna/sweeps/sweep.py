@@ -13,8 +13,11 @@ import numpy as np
 from zak_sionna.arguments import checks
 from zak_sionna.sweeps import limits
 from zak_sionna.sweeps.diagnostics import warn_if_rough
-from zak_sionna.sweeps.engine import Progress, Run, make_point, simulate_points
+from zak_sionna.sweeps.engine import Progress, Run, Search, make_point, simulate_points
+from zak_sionna.sweeps.mcs import LinkAtEachMCS
 from zak_sionna.sweeps.results import SweepResults
+from zak_sionna.sweeps.tally import Point, Row, parameters_of
+from zak_sionna.sweeps.target import curves_of, first_snr, next_snr
 
 
 def sweep(
@@ -34,6 +37,9 @@ def sweep(
     progress: Progress | None = None,
     importance_sampling: bool = False,
     target_precision: float | None = None,
+    mcs: Any = None,
+    mcs_table: int = 1,
+    target_bler: float | None = None,
 ) -> SweepResults:
     r"""Monte Carlo simulation of each link at every combination of the values given.
 
@@ -43,10 +49,11 @@ def sweep(
     2 dB too small, or if its errors rise with the SNR.
 
     Args:
-        links: Names and :class:`Link` objects, which are compiled with XLA. Any other callable
-            that suits ``sim_ber`` is called as it is, and can be swept over ``ebno_db`` alone.
+        links: Names and :class:`Link` objects, which are compiled with XLA unless the sweep is
+            short. Any other callable that suits ``sim_ber`` is called as it is, and can be swept
+            over ``ebno_db`` alone.
         total_snr_db: The frame's energy over :math:`MN \cdot N_0` in dB, as a number or a list.
-            Give either this or ``ebno_db``.
+            Give either this or ``ebno_db``, unless there is a ``target_bler``.
         ebno_db: The energy per information bit over :math:`N_0` in dB, as a number or a list.
         max_doppler: The maximum Doppler shift in hertz, as a number or a list. By default each
             link's own.
@@ -71,6 +78,11 @@ def sweep(
         target_precision: Stop a point once half its 95 % interval is at most this share of its
             BLER, or of its SER without a code. With importance sampling it replaces
             ``target_errors``.
+        mcs: The modulation and coding scheme (MCS), as an index or a list of them. It replaces each
+            link's modulation and code rate.
+        mcs_table: The table of TS 38.214 for the PDSCH: 1 up to 64-QAM, or 2 up to 256-QAM.
+        target_bler: Add points to each curve until :meth:`SweepResults.snr_at` finds this BLER
+            between close ones. Any SNRs given are where that search starts.
 
     Example:
         >>> links = {"conventional": zs.ConventionalLink(coderate=None)}
@@ -80,17 +92,28 @@ def sweep(
     """
     if not (isinstance(links, Mapping) and links and all(isinstance(name, str) for name in links)):
         raise TypeError(f'links={links!r}: give names and links, as in {{"mine": PrecodedLink()}}.')
-    if (total_snr_db is None) == (ebno_db is None):
+    if (total_snr_db is None) == (ebno_db is None) and (target_bler is None or ebno_db is not None):
         raise ValueError(f"total_snr_db={total_snr_db} and ebno_db={ebno_db}: give exactly one.")
-    axis, snrs = ("ebno_db", ebno_db) if total_snr_db is None else ("total_snr_db", total_snr_db)
+    axis, snrs = ("total_snr_db", total_snr_db) if ebno_db is None else ("ebno_db", ebno_db)
     given = {axis: snrs, "max_doppler": max_doppler, "pdr_db": pdr_db}
-    axes = {name: _values(name, values) for name, values in given.items()}
+    axes = {name: _values(name, values) for name, values in {"mcs": mcs, **given}.items()}
     limits.check_num_points(len(links) * math.prod(map(len, axes.values())))
+    search = None
+    if target_bler is not None:
+        limits.check_budget(frames, target_errors, target_precision, importance_sampling)
+        target_bler = limits.check_target_bler(target_bler, frames, importance_sampling)
+    if mcs is not None:
+        indices = axes["mcs"] = limits.check_mcs(axes["mcs"], mcs_table)
+        links = {name: LinkAtEachMCS(name, x, indices, mcs_table) for name, x in links.items()}
+    elif mcs_table != 1:
+        raise ValueError(f"mcs_table={mcs_table!r} has no effect without mcs: give that too.")
     points = [
-        make_point(name, link, **dict(zip(axes, values, strict=True)))
+        _point(name, link, dict(zip(axes, values, strict=True)))
         for name, link in links.items()
         for values in itertools.product(*axes.values())
     ]
+    if target_bler is not None:
+        search = _search_for(target_bler, links, points)
     taken = {axis, *(name for point in points for name, _ in point.parameters)}
     if unused := [
         name for name, values in given.items() if values is not None and name not in taken
@@ -103,9 +126,38 @@ def sweep(
     folder = None if out is None else Path(out)
     run = Run(frames, target_errors, seed, batch_size, folder, scheduler, description, progress)
     run = replace(run, importance_sampling=importance_sampling, target_precision=target_precision)
-    results = simulate_points(links, points, run, axis)
+    results = simulate_points(links, points, run, axis, search=search)
     warn_if_rough(results.rows)
     return results
+
+
+def _point(name: str, link: Any, place: dict[str, Any]) -> Point:
+    """Without an SNR, at that from which a search starts."""
+    if place.get("total_snr_db", 0) is None:
+        at_zero = make_point(name, link, **place | {"total_snr_db": 0.0})
+        place = place | {"total_snr_db": first_snr(10 ** (-at_zero.ebno_db / 10))}
+    return make_point(name, link, **place)
+
+
+def _search_for(target: float, links: Mapping[str, Any], points: list[Point]) -> Search:
+    if uncoded := [point.link for point in points if not point.coded]:
+        raise ValueError(
+            f"target_bler={target:g} needs a code, and links[{uncoded[0]!r}] has none: give it a "
+            "coderate, or give mcs."
+        )
+    parameters = parameters_of({"points": [point.stored() for point in points]})
+
+    def search(rows: list[Row]) -> list[Point]:
+        wanted = []
+        for curve in curves_of(rows, parameters):
+            if (snr := next_snr(curve, target)) is not None:
+                row = curve[0]
+                place = {name: row[name] for name in parameters if name in row}
+                place["total_snr_db" if "total_snr_db" in row else "ebno_db"] = snr
+                wanted.append(make_point(row["link"], links[row["link"]], **place))
+        return wanted
+
+    return search
 
 
 def _values(name: str, given: Any) -> list[Any]:

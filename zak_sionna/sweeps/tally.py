@@ -1,9 +1,9 @@
 """The points of a sweep, and the counts that their batches add up to."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import astuple, dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ HEAVIEST_FRAME = 4.0
 """The largest weight of importance sampling. Stored sweeps rely on it."""
 FEWEST_EFFECTIVE_ERRORS = 20
 SER_AT_STOP = "ser_at_stop"
-_NOT_SHOWN = ("peak_efficiency", "coded", "stops_early")
+_NOT_SHOWN = ("peak_efficiency", "coded", "stops_early", "shares_run_with")
 # Further digits would depend on the processor.
 _METRIC_COLUMNS: dict[str, tuple[str, Callable[[float], float]]] = {
     "sinr_db": ("sinr_db", lambda mean: round(mean, 2)),
@@ -34,6 +34,7 @@ class Point:
         weighted: Whether its channels are drawn by importance sampling.
         stops_early: Whether its symbols are those of the turbo iteration at which each frame met
             its parity checks. Their errors do not vanish at a high SNR.
+        shares_run_with: The first MCS of those that one run up to the LLRs serves with its own.
     """
 
     link: str
@@ -46,6 +47,11 @@ class Point:
     num_users: int | None = None
     weighted: bool = False
     stops_early: bool = False
+    mcs: int | None = None
+    mcs_table: int | None = None
+    num_bits_per_symbol: int | None = None
+    coderate: float | None = None
+    shares_run_with: int | None = None
 
     @classmethod
     def of(cls, stored: Mapping[str, Any]) -> "Point":
@@ -64,7 +70,24 @@ class Point:
 
     @property
     def where(self) -> str:
-        return ", ".join(f"{k}={v:g}" for k, v in (("ebno_db", self.ebno_db), *self.parameters))
+        place = ("ebno_db", self.ebno_db), *self.parameters, ("mcs", self.mcs)
+        return ", ".join(f"{name}={value:g}" for name, value in place if value is not None)
+
+    @property
+    def run(self) -> Hashable:
+        """Equal for points whose batches come out of one run. Weighted draws suit one rate only."""
+        if self.shares_run_with is None or self.weighted:
+            return self
+        return self.link, self.shares_run_with, self.total_snr_db, self.parameters
+
+
+class Job(NamedTuple):
+    """One seeded batch, for points that share a run. A short sweep's is not compiled by XLA."""
+
+    points: tuple[Point, ...]
+    seed: int
+    batch_size: int
+    is_short: bool = False
 
 
 @dataclass(frozen=True)
@@ -237,5 +260,7 @@ def rows_at(rows: Sequence[Row], points: Sequence[Point]) -> list[Row]:
 def parameters_of(settings: Mapping[str, Any]) -> list[str]:
     """The names of the parameters that any link of a sweep has."""
     if "points" not in settings:  # results that a user has put together from rows
-        return ["max_doppler", "pdr_db"]
-    return list({name: 0 for point in settings["points"] for name, _ in Point.of(point).parameters})
+        return ["mcs", "max_doppler", "pdr_db"]
+    points = [*map(Point.of, settings["points"])]
+    names = {name: 0 for point in points for name, _ in point.parameters}
+    return [*["mcs"] * any(point.mcs is not None for point in points), *names]

@@ -4,27 +4,39 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
 from zak_sionna.arguments import checks
-from zak_sionna.numerics.tensors import reshape_last
+from zak_sionna.numerics.tensors import pad_axis, reshape_last
 
-MIN_RATE, MAX_RATE = 1 / 5, 0.95
-_MIN_BLOCK = 12
+MIN_RATE, MAX_RATE = 0.02, 0.95
+MIN_BLOCK = 12
+_MOST_REDUNDANCY = 5  # Sionna's encoder stops at a rate of 1/5
 
 
 class BlockSizeError(ValueError):
     """An encoder or decoder does not fit the blocks of a frame."""
 
 
+class TooFewBitsError(ValueError):
+    """A frame at this rate is shorter than the shortest LDPC code."""
+
+
 @dataclass(frozen=True)
 class Segmentation:
-    """``num_blocks`` equal code blocks of ``k`` bits in ``n``, then ``num_padding`` random bits."""
+    """``num_blocks`` equal code blocks of ``k`` bits in ``n``, then ``num_padding`` random bits.
+
+    Below a rate of 1/5, each block is repeated from its start for ``num_repeated`` more bits, and
+    then interleaved over ``num_rows``, as in TS 38.212.
+    """
 
     num_blocks: int
     k: int
     n: int
     num_padding: int
+    num_repeated: int = 0
+    num_rows: int = 1
 
     @classmethod
     def of(
@@ -39,14 +51,45 @@ class Segmentation:
         longest = 8448 if coderate >= 1 / 3 else 3824
         num_blocks = math.ceil(total * coderate / longest)
         n = num_symbols // num_blocks * num_bits_per_symbol
-        least = math.ceil(n / 3) if coderate >= 1 / 3 else math.ceil(n / 5)
+        least = max(
+            (math.ceil(n / x) for x in (3, _MOST_REDUNDANCY) if coderate >= 1 / x), default=0
+        )
         k = min(max(round(n * coderate), least), math.floor(n * MAX_RATE))
-        if k < _MIN_BLOCK:
-            raise ValueError(
+        if k < MIN_BLOCK:
+            raise TooFewBitsError(
                 f"coderate={coderate:g} leaves {k} information bits in a frame of {total}, and the "
-                f"LDPC code needs {_MIN_BLOCK}: use a larger grid, more bits a symbol, or no code."
+                f"LDPC code needs {MIN_BLOCK}: use a larger grid, more bits a symbol, or no code."
             )
-        return cls(num_blocks, k, n, total - num_blocks * n)
+        padding, repeated = total - num_blocks * n, max(n - _MOST_REDUNDANCY * k, 0)
+        rows = num_bits_per_symbol if repeated else 1
+        return cls(num_blocks, k, n - repeated, padding, repeated, rows)
+
+    @property
+    def _sources(self) -> np.ndarray:
+        """For each bit sent of a block, its place in the codeword."""
+        return np.arange(self.n + self.num_repeated).reshape(self.num_rows, -1).T.ravel() % self.n
+
+    def repeated(self, codewords: tf.Tensor) -> tf.Tensor:
+        """The bits sent of a frame's codewords, or anything else that each bit has."""
+        if not self.num_repeated:
+            return codewords
+        sources = self._sources
+        return self.per_block(
+            lambda x: tf.gather(x, sources, axis=-1), codewords, self.n, len(sources)
+        )
+
+    def combined(self, llr: tf.Tensor) -> tf.Tensor:
+        """The LLRs of a frame's codewords: those of a bit's repetitions add up."""
+        if not self.num_repeated:
+            return llr[..., : self.num_blocks * self.n]
+        size = self.n + self.num_repeated
+        in_order = np.arange(size).reshape(-1, self.num_rows).T.ravel()
+
+        def add_up(x: tf.Tensor) -> tf.Tensor:
+            x = pad_axis(tf.gather(x, in_order, axis=-1), 0, -size % self.n, -1)
+            return tf.reduce_sum(reshape_last(x, 1, [x.shape[-1] // self.n, self.n]), -2)
+
+        return self.per_block(add_up, llr, size, self.n)
 
     def per_block(self, layer: Any, frame: tf.Tensor, size: int, new_size: int) -> tf.Tensor:
         """Apply ``layer`` to the blocks of ``size`` at the start of ``frame``, and join them."""

@@ -24,7 +24,7 @@ _OF_ANY_LENGTH = (ConvEncoder, TurboEncoder)
 
 def ldpc_encoder(code: Segmentation, num_bits_per_symbol: int, precision: str) -> SionnaLayer:
     """Sionna's encoder with the standard's bit interleaver, and its base graph if that decodes."""
-    sizes = code.k, code.n, num_bits_per_symbol
+    sizes = code.k, code.n, None if code.num_repeated else num_bits_per_symbol
     encoder = SionnaLayer(LDPC5GEncoder, *sizes, precision=precision)
     if decodes_without_noise(encoder.block):
         return encoder

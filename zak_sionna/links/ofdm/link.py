@@ -40,7 +40,7 @@ class OFDMLink(Link):
         grid: The Zak-OTFS grid whose bandwidth and duration the frame takes.
         channel: The channel model, such as :class:`VehicularA`. :class:`Link` lists the kinds.
         num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for QPSK to 256-QAM.
-        coderate: The rate of the 5G LDPC code, from 1/5 to 0.95, or ``None`` for no code.
+        coderate: The rate of the 5G LDPC code, from 0.02 to 0.95, or ``None`` for no code.
         subcarrier_spacing: The subcarrier spacing in hertz, by default the grid's Doppler period.
         pilot_spacing: At most this many OFDM symbols and subcarriers lie from one pilot to the
             next, with pilots at the frame's edges. ``(t, 1)`` makes whole pilot symbols.

@@ -11,7 +11,7 @@ from zak_sionna.links.mapping import Mapping
 from zak_sionna.links.ofdm.estimation import OFDMPrior
 from zak_sionna.links.ofdm.ici import SoftGrid, cancel, estimate_gains, frequency_modes, time_modes
 from zak_sionna.links.parts import ChannelEstimator, Pair, Receiver
-from zak_sionna.links.turbo import Beliefs, TurboLoop
+from zak_sionna.links.turbo import Beliefs, Pick, TurboLoop
 from zak_sionna.numerics.batching import merge_batch, split_batch
 from zak_sionna.numerics.soft_symbols import measured_variance
 from zak_sionna.numerics.tensors import epsilon, pad_axis, power, safe_sqrt, scaled
@@ -81,20 +81,21 @@ class ICICanceller(Receiver):
 
     def __call__(self, y: tf.Tensor, no: tf.Tensor, estimator: ChannelEstimator) -> Pair:
         detector, layout = self.detector, self.detector.prior.layout
-        y, no = layout.used(y[:, 0]), tf.broadcast_to(no, tf.shape(y)[:1])
+        all_y, all_no = layout.used(y[:, 0]), tf.broadcast_to(no, tf.shape(y)[:1])
         points, shift = detector.mapping.points(), detector.prior.source.current_doppler()
         is_aliased = (2 * shift * layout.pilot_interval > 1) & estimator.uses_data
         doubt = 1 + _DOUBT_IF_ALIASED * tf.cast(is_aliased, no.dtype)
-        fixed = None if estimator.uses_data else estimator(y, no)
+        fixed = None if estimator.uses_data else estimator(all_y, all_no)
 
-        def equalize(so_far: Beliefs) -> Pair:
+        def equalize(so_far: Beliefs, pick: Pick) -> Pair:
+            y, no = pick(all_y), pick(all_no)
             # An estimate that is fitted to the equalizer's own decisions would confirm them.
             mean, variance = so_far._replace(no_eff=so_far.no_eff * doubt).extrinsic_symbols(points)
             variance = tf.maximum(variance, _LEAST_VARIANCE)
             sent = SoftGrid.of(
                 layout, *(split_batch(x, [layout.num_streams]) for x in (mean, variance))
             )
-            gains, errors = fixed or estimator(y, no, sent)
+            gains, errors = (pick(fixed[0], 1), 0.0) if fixed else estimator(y, no, sent)
             rest, disturbance = cancel(layout, y, gains, errors + tf.zeros([1] * 4, no.dtype), sent)
             # What the means miss is data of that variance, and Sionna's equalizer takes unit ones.
             h = scaled(gains[0], safe_sqrt(sent.variance)[:, None])[:, None, :, None]
@@ -104,7 +105,7 @@ class ICICanceller(Receiver):
             x_hat = mean + scaled(merge_batch(change), tf.sqrt(variance))
             return detector.measured(x_hat, merge_batch(relative) * variance)
 
-        return self.loop(y, equalize)
+        return self.loop(all_y, equalize)
 
 
 def _rounding(gains: tf.Tensor) -> tf.Tensor:

@@ -16,14 +16,19 @@ from zak_sionna.links.ofdm.ici import over_window
 from zak_sionna.links.ofdm.layout import OFDMLayout
 from zak_sionna.links.parts import Propagation, Shaping, Waveform
 from zak_sionna.numerics.batching import merge_batch
-from zak_sionna.numerics.tensors import pad_axis, phasor
+from zak_sionna.numerics.convolution import convolve
+from zak_sionna.numerics.tensors import phasor, reshape_last
 
 # Sionna's discrete-time channel keeps this many samples of each path's sinc on either side.
 _SINC_TAIL = 6
 
 
 class TimeChannel(Propagation):
-    """The taps of a batch of channels, at each sample of a frame and between all antennas."""
+    """Sionna's discrete-time channel, applied path by path.
+
+    Its ``ApplyTimeChannel`` would hold every tap at every sample, and on a slot of real size there
+    are many more taps than paths.
+    """
 
     def __init__(
         self, layout: OFDMLayout, source: ChannelSource, channel: ChannelRealization
@@ -31,42 +36,32 @@ class TimeChannel(Propagation):
         rate, size = layout.sampling_frequency, layout.num_samples
         l_min, l_max = -_SINC_TAIL, math.ceil(source.model.max_delay * rate) + _SINC_TAIL
         a, tau = channel.impulse_response((np.arange(size) - size / 2) / rate)
-        a = pad_axis(a, -l_min, l_max, -1)  # the receiver drops the samples outside the frame
-        # Given the gains, Sionna would hold every tap of every path at every time. So it gets each
-        # path as a transmitter of unit gain, and a matrix product sums them.
-        delays = tf.reshape(tau, [1, 1, -1, 1])
+        delays = tf.reshape(tau, [1, 1, -1, 1])  # each path as a transmitter of unit gain
         unit = tf.ones_like(delays[:, :, None, :, None, :, None], a.dtype)
         sincs = sionna_channel.cir_to_time_channel(rate, unit, delays, l_min, l_max)
-        sincs = tf.reshape(sincs, tf.concat([tf.shape(tau), [l_max - l_min + 1]], 0))
-        num_rx, num_tx = source.antennas.shape
-        self._axes = -1, 1, num_rx, 1, num_tx
-        taps = tf.matmul(a, sincs, transpose_a=True)
+        axes = -1, 1, source.antennas.num_rx, 1, source.antennas.num_tx, tf.shape(tau)[-1]
+        self._gains = tf.reshape(a, [*axes, size])
+        self._sincs = tf.reshape(sincs, [*axes, l_max - l_min + 1])
         self._layout, self.channel = layout, channel
-        self._taps = tf.reshape(taps, [*self._axes, a.shape[-1], l_max - l_min + 1])
-        # OFDMDemodulator's window would start at l_min, spending cyclic prefix on the sinc's tail.
-        self._frame = slice(_SINC_TAIL, _SINC_TAIL + size)
 
     def __call__(self, s: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
         """The received samples, from the first path's arrival on."""
-        apply = sionna_channel.ApplyTimeChannel(
-            self._layout.num_samples, self._taps.shape[-1], precision=precision_of(s.dtype)
-        )
-        return apply(s, self._taps, no)[..., self._frame]
+        delayed = convolve(s[:, None, None, :, :, None], self._sincs, -_SINC_TAIL)
+        r = tf.reduce_sum(self._gains * delayed, [3, 4, 5])
+        return sionna_channel.AWGN(precision=precision_of(s.dtype))(r, no)
 
     def gains(self, order: int = 0) -> tf.Tensor:
         """The frequency response in Sionna's shape, averaged over each symbol's FFT window.
 
         A higher ``order`` gives its part along that Legendre polynomial.
         """
-        layout, l_tot = self._layout, self._taps.shape[-1]
-        shape = [-1, layout.num_symbols, layout.symbol_length, l_tot]
-        taps = tf.reshape(self._taps[..., self._frame, :], shape)[..., layout.prefix :, :]
-        taps = tf.reduce_mean(
-            taps * tf.constant(over_window(layout)[order, :, None], taps.dtype), -2
-        )
-        turns = np.outer(_SINC_TAIL - np.arange(l_tot), layout.subcarriers) / layout.fft_size
-        gains = tf.tensordot(taps, phasor(turns, taps.dtype), 1)
-        return tf.reshape(gains, [*self._axes, layout.num_symbols, layout.num_subcarriers])
+        layout, dtype = self._layout, self._gains.dtype
+        gains = reshape_last(self._gains, 1, [layout.num_symbols, layout.symbol_length])
+        weights = tf.constant(over_window(layout)[order] / layout.fft_size, dtype)
+        in_time = tf.tensordot(gains[..., layout.prefix :], weights, 1)
+        lags = np.arange(self._sincs.shape[-1]) - _SINC_TAIL
+        to_subcarriers = phasor(-np.outer(lags, layout.subcarriers) / layout.fft_size, dtype)
+        return tf.matmul(in_time, tf.tensordot(self._sincs, to_subcarriers, 1), transpose_a=True)
 
 
 @dataclass

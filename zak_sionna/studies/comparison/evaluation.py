@@ -7,7 +7,7 @@ import numpy as np
 
 from zak_sionna.links.parts import parts_of
 from zak_sionna.studies.comparison.costs import costs_of, emissions
-from zak_sionna.studies.comparison.mcs import mcs_table
+from zak_sionna.studies.comparison.mcs import offered_mcs
 from zak_sionna.studies.comparison.search import (
     RELIABLE,
     TARGET_BLER,
@@ -83,7 +83,7 @@ class Evaluation(NamedTuple):
         terms = {
             "total_snr_db": condition.total_snr_db,
             "own_total_snr_db": point.total_snr_db,
-            "mcs_table": mcs.table,
+            "offered_mcs": mcs.table,
             "mcs_index": mcs.index,
             "needs_csit": candidate.system.needs_csit,
         }
@@ -101,7 +101,7 @@ class Evaluation(NamedTuple):
         if goal.criterion == RELIABLE:
             row["meets_target"] = row["bler_low"] <= TARGET_BLER
             delivered *= row["meets_target"]
-        at_end = ["MCS"] if candidate.mcs in (mcs_table()[0], mcs_table()[-1]) else []
+        at_end = ["MCS"] if candidate.mcs in (offered_mcs()[0], offered_mcs()[-1]) else []
         row["at_edge"] = ", ".join(candidate.edges + at_end)
         row["untried_gain"] = round(chosen.untried, 3)
         bandwidth = self.plan.setup.grid.occupied_bandwidth

@@ -1,4 +1,4 @@
-"""The 5G modulation and coding schemes (MCS), and BLER prediction from mutual information.
+"""BLER prediction from mutual information, for each modulation and coding scheme (MCS).
 
 A frame's mutual information is mapped to an effective SNR, at which an AWGN channel has the same.
 The frame should then decode with any MCS whose threshold lies below that. The predictions only say
@@ -6,52 +6,32 @@ which links are worth compiling.
 """
 
 import functools
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import optimize, special
 from sionna.phy.mapping import pam
-from sionna.phy.nr.utils import decode_mcs_index
 
-from zak_sionna.links.codes.blocks import MIN_RATE
+from zak_sionna.sweeps.mcs import MCS, mcs_table
 
 _SNRS_DB = np.arange(-15.0, 36.0, 0.25)
 # What the decoder needs of a coded bit beyond a rate of 1/2, and the width of its waterfall.
 _MARGIN, _WATERFALL_DB = 0.08, 0.5
-_TABLE_SIZES = {1: 29, 2: 28}
-
-
-@dataclass(frozen=True)
-class MCS:
-    """A row of table 1 or 2 of TS 38.214 for the PDSCH."""
-
-    table: int
-    index: int
-    num_bits_per_symbol: int
-    coderate: float
-
-    def __str__(self) -> str:
-        return f"{2**self.num_bits_per_symbol}-QAM, rate {round(1024 * self.coderate, 1):g}/1024"
-
-    @property
-    def bits(self) -> float:
-        return self.num_bits_per_symbol * self.coderate
-
-    @functools.cached_property
-    def threshold_db(self) -> float:
-        needed = self.coderate + _MARGIN * 2 * np.sqrt(self.coderate * (1 - self.coderate))
-        return float(effective_snr_db(self.num_bits_per_symbol, np.array(needed)))
+_LEAST_RATE = 1 / 5
 
 
 @functools.cache
-def mcs_table() -> list[MCS]:
-    """Every MCS whose rate Sionna's encoder takes, sorted by information bits per symbol."""
+def threshold_db(mcs: MCS) -> float:
+    needed = mcs.coderate + _MARGIN * 2 * np.sqrt(mcs.coderate * (1 - mcs.coderate))
+    return float(effective_snr_db(mcs.num_bits_per_symbol, np.array(needed)))
+
+
+@functools.cache
+def offered_mcs() -> list[MCS]:
+    """Every MCS of both tables that repeats no bits, sorted by information bits per symbol."""
     found: dict[tuple[int, float], MCS] = {}
-    for table, size in _TABLE_SIZES.items():
-        orders, rates = decode_mcs_index(np.arange(size, dtype=np.int32), table, is_pusch=False)
-        for index, pair in enumerate(zip(map(int, orders), map(float, rates), strict=True)):
-            if pair[1] >= MIN_RATE:
-                found.setdefault(pair, MCS(table, index, *pair))
+    for mcs in (*mcs_table(1), *mcs_table(2)):
+        if mcs.coderate >= _LEAST_RATE:
+            found.setdefault((mcs.num_bits_per_symbol, mcs.coderate), mcs)
     return sorted(found.values(), key=lambda mcs: mcs.bits)
 
 

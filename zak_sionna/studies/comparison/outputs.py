@@ -28,7 +28,7 @@ _PLOTTED = (*_STEMS.values(), *(f"{stem}_vs_snr" for stem in _STEMS.values()), "
 FILES = (*(f"{s}.{x}" for s in _PLOTTED for x in ("png", "csv")), "settings.csv", "verdict.csv")
 _PANELS = {False: "Without CSIT", True: "With CSIT"}
 _SETTINGS = (
-    *("max_doppler", "total_snr_db", "setting", "mcs_table", "mcs_index", "pdr_db", "bler"),
+    *("max_doppler", "total_snr_db", "setting", "offered_mcs", "mcs_index", "pdr_db", "bler"),
     *("spectral_efficiency", "meets_target", "at_edge", "untried_gain", "out_of_band_db"),
     *("leakage_db", "papr_db", "papr_db_99", "receiver_ms", "mse_over_no_eff_db"),
 )

@@ -13,10 +13,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from zak_sionna.studies.comparison.mcs import MCS, mcs_table
+from zak_sionna.studies.comparison.mcs import offered_mcs
 from zak_sionna.studies.comparison.systems import PDR, System
 from zak_sionna.studies.comparison.terms import Condition
 from zak_sionna.studies.comparison.trials import Candidate, Trial, Trials
+from zak_sionna.sweeps.mcs import MCS
 
 _WORTH_A_STEP = 1.003
 THROUGHPUT, RELIABLE = CRITERIA = ("throughput", "reliable")
@@ -175,7 +176,7 @@ def _options(trials: Trials, condition: Condition, like: Candidate) -> Iterator[
 
     known = [trial for trial in trials.at(condition) if is_alike(trial.candidate)]
     refused = {candidate.mcs for candidate in trials.refused if is_alike(candidate)}
-    for mcs in mcs_table():
+    for mcs in offered_mcs():
         if mcs not in refused:
             own = [trial for trial in known if trial.candidate.mcs == mcs]
             nearest = min(own or known, key=lambda trial: abs(trial.candidate.mcs.bits - mcs.bits))

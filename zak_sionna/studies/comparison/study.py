@@ -17,7 +17,7 @@ from zak_sionna.studies.comparison.systems import OFDM, THP, systems_for
 from zak_sionna.studies.comparison.terms import Plan
 from zak_sionna.studies.comparison.trials import Candidate, Links
 from zak_sionna.sweeps import limits
-from zak_sionna.sweeps.batch_size import check_memory, default_batch_size
+from zak_sionna.sweeps.batch_size import check_memory, default_batch_size, is_short
 from zak_sionna.sweeps.engine import Run, executor_for
 from zak_sionna.sweeps.growing import GrowingSweep
 from zak_sionna.sweeps.identity import identity_of
@@ -65,12 +65,14 @@ def _compare(plan: Plan, out: Path, run: Run) -> Summary:
             check_memory(built, batch_size, executor().memory())
         else:
             batch_size = store.get("settings")["batch_size"]
+        # Most links that a search tries run once for each Doppler shift.
+        short = is_short(built, len(plan.shifts) * run.frames)
         del built  # or they would keep their compiled programs
         judging = replace(run, seed=2 * seed, batch_size=batch_size, progress=progress)
         frames = max(run.frames // 2, min(run.frames, _FEWEST_TO_CHOOSE_ON))
         choosing = replace(judging, seed=2 * seed + 1, frames=frames)
-        selection = GrowingSweep(store, terms, choosing, executor)
-        report = GrowingSweep(opened("report"), terms, judging, executor)
+        selection = GrowingSweep(store, terms, choosing, executor, short)
+        report = GrowingSweep(opened("report"), terms, judging, executor, short)
         for start in starts:
             records[start.system.name] = Evaluation(plan, links, selection, report).enter(start)
         return write_outputs(plan, records, out)

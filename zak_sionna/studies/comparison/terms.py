@@ -8,8 +8,9 @@ from typing import NamedTuple
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.pulses import RRCPulse
 from zak_sionna.links.base import Link
-from zak_sionna.studies.comparison.mcs import MCS, mcs_table
+from zak_sionna.studies.comparison.mcs import offered_mcs, threshold_db
 from zak_sionna.studies.setup import Setup
+from zak_sionna.sweeps.mcs import MCS
 
 # In delay, the 10 % that LTE and NR spend on guard bands.
 _SMALLEST_ROLLOFFS = 0.1, 0.05
@@ -126,7 +127,9 @@ class Plan:
         streams = source.antennas.num_streams
         gain_db = 10 * math.log10((max(source.antennas.shape) - streams + 1) / streams)
         snr_db = in_band_snr_db(self.setup.grid, self.total_snr_db) + gain_db - _FADING_MARGIN_DB
-        return [mcs_table()[0], *(mcs for mcs in mcs_table() if mcs.threshold_db <= snr_db)][-1]
+        return [offered_mcs()[0], *(mcs for mcs in offered_mcs() if threshold_db(mcs) <= snr_db)][
+            -1
+        ]
 
     def _around_centre(self, steps_db: Sequence[float]) -> list[Condition]:
         snrs_db = (self.total_snr_db + step for step in steps_db)

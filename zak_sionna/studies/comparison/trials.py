@@ -9,17 +9,18 @@ import numpy as np
 
 from zak_sionna.links.base import Link
 from zak_sionna.studies.comparison.mcs import (
-    MCS,
     correction_db,
     effective_snr_db,
-    mcs_table,
+    offered_mcs,
     predicted_bler,
+    threshold_db,
 )
 from zak_sionna.studies.comparison.systems import PDR, Design, System
 from zak_sionna.studies.comparison.terms import Condition, in_band_snr_db, total_snr_db_of
 from zak_sionna.studies.setup import Setup
 from zak_sionna.sweeps.engine import make_point
 from zak_sionna.sweeps.growing import GrowingSweep
+from zak_sionna.sweeps.mcs import MCS
 from zak_sionna.sweeps.tally import Point
 
 _KEPT = 7
@@ -130,21 +131,21 @@ class Trial:
         """Measured for its own MCS, and predicted from mutual information for any other."""
         if mcs == self.candidate.mcs:
             return float(self.failed.mean())
-        step_db = abs(mcs.threshold_db - self.candidate.mcs.threshold_db)
+        step_db = abs(threshold_db(mcs) - threshold_db(self.candidate.mcs))
         gain_db = _TURBO_GAIN * step_db if self.candidate.is_turbo else 0.0
-        return predicted_bler(self.snrs_db + gain_db, mcs.threshold_db + self._correction_db)
+        return predicted_bler(self.snrs_db + gain_db, threshold_db(mcs) + self._correction_db)
 
     @functools.cached_property
     def promise(self) -> float:
         """The best predicted throughput of any MCS. It varies less than a count of errors."""
         return max(
-            self.peak_with(mcs) * (1 - predicted_bler(self.snrs_db, mcs.threshold_db))
-            for mcs in mcs_table()
+            self.peak_with(mcs) * (1 - predicted_bler(self.snrs_db, threshold_db(mcs)))
+            for mcs in offered_mcs()
         )
 
     @functools.cached_property
     def _correction_db(self) -> float:
-        return correction_db(self.snrs_db, self.candidate.mcs.threshold_db, int(self.failed.sum()))
+        return correction_db(self.snrs_db, threshold_db(self.candidate.mcs), int(self.failed.sum()))
 
 
 class Trials:

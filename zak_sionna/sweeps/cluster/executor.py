@@ -19,7 +19,7 @@ from zak_sionna.sweeps.cluster import worker
 from zak_sionna.sweeps.cluster.serialized import serialize
 from zak_sionna.sweeps.cluster.watch import Watch
 from zak_sionna.sweeps.executors import Ticket
-from zak_sionna.sweeps.tally import Batch, Point
+from zak_sionna.sweeps.tally import Batch, Job, Point
 
 try:
     import distributed
@@ -61,7 +61,7 @@ class DaskExecutor:
                 "`dask scheduler` prints, such as tcp://127.0.0.1:8786."
             ) from None
         self._address, self._id, self._watch = address, uuid.uuid4().hex, Watch(address)
-        self._wanted: dict[Ticket, tuple[worker.Order, Point, int]] = {}
+        self._wanted: dict[Ticket, tuple[worker.Order, Point, Job]] = {}
         self._workers: dict[str, _Worker] = {}
         self._priorities, self._next_poll = itertools.count(0, -1), 0.0
         self._demand: distributed.Future | None = None
@@ -73,12 +73,13 @@ class DaskExecutor:
     def has_room(self) -> bool:
         return len(self._wanted) < _BATCHES_PER_WORKER * max(len(self._workers), 1)
 
-    def submit(self, ticket: Ticket, point: Point, seed: int, batch_size: int) -> None:
+    def submit(self, ticket: Ticket, job: Job) -> None:
+        point = job.points[0]
         if point.link not in self._serialized:  # a sweep that grows has added it
             self._serialized[point.link] = serialize(point.link, self._links[point.link])
-        self._wanted[ticket] = worker.Order(self._id, batch_size, config.precision), point, seed
+        self._wanted[ticket] = worker.Order(self._id, config.precision), point, job
 
-    def finished(self) -> Iterator[tuple[Ticket, Batch]]:
+    def finished(self) -> Iterator[tuple[Ticket, list[Batch]]]:
         if time.monotonic() >= self._next_poll:
             self._poll()
         self._hand_out()
@@ -150,11 +151,11 @@ class DaskExecutor:
         ready = {a: w for a, w in running.items() if w.links or w.prepared.status == "finished"}
         placed = {ticket for holder in running.values() for ticket in holder.batches}
         for ticket in [ticket for ticket in self._wanted if ticket not in placed]:
-            order, point, seed = self._wanted[ticket]
+            order, point, job = self._wanted[ticket]
             if (address := self._choose(ready, ticket, point.link)) is not None:
                 holder = ready[address]
                 serialized = None if point.link in holder.links else self._serialized[point.link]
-                arguments = order, point, seed, serialized
+                arguments = order, job, serialized
                 holder.batches[ticket] = self._run_at(address, worker.run_on_worker, *arguments)
 
     def _choose(self, ready: dict[str, _Worker], ticket: Ticket, link: str) -> str | None:
@@ -193,7 +194,9 @@ class DaskExecutor:
         """``result`` would wait for ever if the worker has just gone, and the result with it."""
         return self._ask("gather", keys=[future.key]).get("data", {}).get(future.key)
 
-    def _collect(self, future: distributed.Future, ticket: Ticket, holder: _Worker) -> Batch | None:
+    def _collect(
+        self, future: distributed.Future, ticket: Ticket, holder: _Worker
+    ) -> list[Batch] | None:
         point = self._wanted[ticket][1]
         try:
             answer = self._fetch(future) if future.status == "finished" else future.result(1)

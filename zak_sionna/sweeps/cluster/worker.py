@@ -8,10 +8,10 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
-from zak_sionna.sweeps.tally import Batch, Point
+from zak_sionna.sweeps.tally import Batch, Job
 
-Answer = tuple[Batch, list[str]]
-"""A batch, and the warnings that the user would have seen of it."""
+Answer = tuple[list[Batch], list[str]]
+"""A job's batches, and the warnings that the user would have seen of it."""
 
 _KEPT_ON_WORKER = 4
 _copies: dict[tuple[str, str], Any] = {}
@@ -23,7 +23,6 @@ class Order:
     """What all batches of one sweep share."""
 
     sweep_id: str
-    batch_size: int
     precision: str
 
 
@@ -44,24 +43,25 @@ def prepare(clients: dict[str, str]) -> None:
             )
 
 
-def run_on_worker(order: Order, point: Point, seed: int, serialized: bytes | None) -> Answer | None:
+def run_on_worker(order: Order, job: Job, serialized: bytes | None) -> Answer | None:
     """Run a batch. ``None`` asks for the serialized link, which is needed only the first time."""
     with _in_turn:
         from sionna.phy import config
 
         from zak_sionna.sweeps.cluster.serialized import Copy
-        from zak_sionna.sweeps.executors import run_batch
+        from zak_sionna.sweeps.executors import run_job
 
-        key, config.precision = (order.sweep_id, point.link), order.precision
+        name = job.points[0].link
+        key, config.precision = (order.sweep_id, name), order.precision
         if (copy := _copies.get(key)) is None:
             if serialized is None:
                 return None
             _drop(list(_copies)[: 1 - _KEPT_ON_WORKER])
-            copy = _copies[key] = Copy(point.link, serialized)
+            copy = _copies[key] = Copy(name, serialized)
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-            batch = run_batch(copy.link, order.batch_size, point, seed)
+            batches = run_job(copy.link, job)
         copy.check_draws()
-        return batch, [str(w.message) for w in caught if w.category is UserWarning]
+        return batches, [str(w.message) for w in caught if w.category is UserWarning]
 
 
 def forget(sweep_id: str) -> None:

@@ -1,1 +1,0 @@
-"""Keeping compiled links on disk, for later processes."""

@@ -1,0 +1,95 @@
+"""The modulation and coding schemes (MCS) of NR, and a link at several of them."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sionna.phy.nr.utils import decode_mcs_index
+
+from zak_sionna.links.base import Link
+from zak_sionna.links.codes.blocks import MIN_BLOCK, TooFewBitsError
+from zak_sionna.links.parts import parts_of
+from zak_sionna.links.remaking import remade
+from zak_sionna.sweeps.limits import MCS_TABLE_SIZES
+from zak_sionna.sweeps.tally import Point
+
+
+@dataclass(frozen=True)
+class MCS:
+    """A row of table 1 or 2 of TS 38.214 for the PDSCH."""
+
+    table: int
+    index: int
+    num_bits_per_symbol: int
+    coderate: float
+
+    def __str__(self) -> str:
+        return f"{2**self.num_bits_per_symbol}-QAM, rate {round(1024 * self.coderate, 1):g}/1024"
+
+    @property
+    def bits(self) -> float:
+        return self.num_bits_per_symbol * self.coderate
+
+
+@functools.cache
+def mcs_table(table: int) -> list[MCS]:
+    indices = np.arange(MCS_TABLE_SIZES[table], dtype=np.int32)
+    orders, rates = map(np.asarray, decode_mcs_index(indices, table, is_pusch=False))
+    return [MCS(table, i, int(orders[i]), float(rates[i])) for i in range(len(indices))]
+
+
+class LinkAtEachMCS:
+    """What a sweep runs in place of a link that it has been given.
+
+    Attributes:
+        links: By the MCS's index.
+        families: For each index, those whose links differ from its own in their code alone.
+    """
+
+    def __init__(self, name: str, link: Any, indices: Sequence[int], table: int) -> None:
+        if not isinstance(link, Link):
+            raise TypeError(
+                f"mcs={list(indices)} cannot reach the code inside links[{name!r}]: give a Link, "
+                "or leave mcs out."
+            )
+        self.given, self.table = link, table
+        self.links = {index: _at(name, link, mcs_table(table)[index]) for index in indices}
+        # A subclass may use its code anywhere.
+        is_ours = type(link).__module__.startswith("zak_sionna.")
+        keys = {
+            index: (x.num_bits_per_symbol, getattr(x, "pilots", None)) if is_ours else index
+            for index, x in self.links.items()
+        }
+        self.families = {i: tuple(j for j in keys if keys[j] == keys[i]) for i in keys}
+        self.shares_programs = is_ours
+        self.shares_runs = is_ours and not any(
+            parts_of(x).code.stops_turbo_iterations for x in self.links.values()
+        )
+
+
+def _at(name: str, link: Link, mcs: MCS) -> Link:
+    where = f"links[{name!r}] cannot run at mcs={mcs.index} of table {mcs.table}"
+    try:
+        return remade(link, mcs.num_bits_per_symbol, mcs.coderate)
+    except TooFewBitsError:
+        rows = mcs_table(mcs.table)
+        valid = [x.index for x in rows if round(x.bits * link.num_data_symbols) >= MIN_BLOCK]
+        remedy = f"give mcs from {valid[0]} to {valid[-1]}, or use" if valid else "use"
+        raise ValueError(
+            f"{where}, which leaves its {link.num_data_symbols} data symbols fewer than the "
+            f"{MIN_BLOCK} bits that the LDPC code needs: {remedy} a larger grid."
+        ) from None
+    except ValueError as error:
+        raise ValueError(f"{where}: {error}") from error
+
+
+def link_at(swept: Any, point: Point) -> Any:
+    return swept.links[point.mcs] if isinstance(swept, LinkAtEachMCS) else swept
+
+
+def links_in(*swept: Any) -> list[Link]:
+    """The :class:`Link` objects that run for these entries of a sweep."""
+    groups = (x.links.values() if isinstance(x, LinkAtEachMCS) else [x] for x in swept)
+    return [link for group in groups for link in group if isinstance(link, Link)]
