@@ -78,7 +78,9 @@ def test_the_search_finds_the_best_dials_and_schemes(made_up):
             continue
         assert ("roll-offs 0.1/0.05" in row["setting"], row["pdr_db"]) == (True, "-6")
         snrs_db = in_band_snr_db(GRID, float(row["total_snr_db"])) + fades_db(0, 100_000)
-        blers = {s: np.mean(snrs_db < mcs.threshold_db(s) + DECODER_LOSS_DB) for s in mcs.offered_mcs()}
+        blers = {
+            s: np.mean(snrs_db < mcs.threshold_db(s) + DECODER_LOSS_DB) for s in mcs.offered_mcs()
+        }
         most = 0.1 if row["criterion"] == "reliable" else 1
         carried = {str(s): s.bits * (1 - bler) for s, bler in blers.items() if bler <= most}
         chosen = row["setting"].split(", 13")[0]

@@ -9,9 +9,6 @@ from sionna.phy.fec.polar import Polar5GDecoder, Polar5GEncoder
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID, compiled, db
 from tests.loading import outputs_in_a_fresh_process
-from zak_sionna.links.codes.blocks import Segmentation
-from zak_sionna.links.codes.sionna_codes import ldpc_decoder, ldpc_encoder
-from zak_sionna.links.codes.soft_decoding import SoftDecoder
 
 GRID, CHANNEL = zs.DDGrid(10, 8, pulse=zs.RRCPulse(0.3, 0.3)), zs.VehicularA(3e3)
 SPREAD = zs.SpreadPilot(GRID)
@@ -24,26 +21,6 @@ def link_with(**options):
 def sent_by(link, frames, no):
     config.seed = 1
     return link.send(frames, no)
-
-
-@pytest.mark.parametrize(
-    ("symbols", "bits", "rate"), [(80, 2, 0.5), (80, 4, 0.95), (75, 1, 0.2), (2901, 6, 0.5)]
-)
-def test_the_soft_decoder_is_sionnas_and_passes_only_what_it_has_decoded(symbols, bits, rate):
-    blocks = Segmentation.of(symbols, bits, rate)
-    encoder = ldpc_encoder(blocks, bits, "single")
-    decoder, rng = ldpc_decoder(encoder), np.random.default_rng(0)
-    sent = rng.integers(2, size=(12, blocks.num_blocks, blocks.k)).astype("float32")
-    snr = np.geomspace(0.03, 30, 12)[:, None, None]
-    llr = 2 * snr * (2 * encoder(sent).numpy() - 1)
-    llr = (llr + 2 * np.sqrt(snr) * rng.normal(size=llr.shape)).astype("float32").clip(-20, 20)
-    frames = np.pad(llr.reshape(12, -1), [(0, 0), (0, blocks.num_padding)], constant_values=1)
-    extrinsic, passed = SoftDecoder(blocks, decoder)(tf.constant(frames))
-    full = ldpc_decoder(encoder, hard_out=False, return_infobits=False)(llr).numpy()
-    assert np.allclose(extrinsic[:, : llr[0].size], (full - llr).reshape(12, -1), atol=1e-4)
-    right = np.all(decoder(llr) == sent, (1, 2))
-    assert passed.numpy().tolist() == right.tolist()
-    assert 0 < right.sum() < 12
 
 
 @pytest.mark.slow

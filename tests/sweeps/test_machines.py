@@ -19,6 +19,7 @@ from zak_sionna.sweeps import batch_size as sizing
 from zak_sionna.sweeps import executors
 from zak_sionna.sweeps import store as storage
 from zak_sionna.sweeps.compiled import Releasable
+from zak_sionna.sweeps.counter import error_counter
 from zak_sionna.sweeps.store import Store
 from zak_sionna.sweeps.tally import Batch
 
@@ -215,3 +216,21 @@ def test_a_console_gets_what_it_can_show(encoding, times, micro):
     result = run_python("-c", CLAIM, env={"PYTHONIOENCODING": encoding}, encoding=encoding)
     assert f"-10 dB, 1.5{times}, nu_p, 2 {micro}s, \\u6f22" in result.stdout
     assert result.stderr.splitlines() == ["Warning: rho >= 3", "Error: tau0 - 1"]
+
+
+@pytest.mark.slow
+def test_a_short_sweep_is_not_compiled_and_counts_the_same_however_it_was_reached(
+    tmp_path, monkeypatch
+):
+    def rows(frames, **options):
+        return zs.sweep(links, ebno_db=5, frames=frames, batch_size=8, **options).rows
+
+    monkeypatch.setattr("zak_sionna.sweeps.batch_size._MOST_SHORT_CARRIERS", 16 * 324)
+    links = {"a": zs.ConventionalLink(zs.DDGrid(12, 4), coderate=None)}
+    short = rows(16, out=tmp_path)
+    under_xla = error_counter(links["a"])._graphs["under XLA"]
+    assert not under_xla._compiled
+    assert rows(24, out=tmp_path) == rows(24) == zs.load_results(tmp_path).rows
+    assert under_xla._compiled
+    monkeypatch.setattr(executors, "run_job", None)
+    assert rows(16, out=tmp_path) == short

@@ -254,7 +254,7 @@ def test_a_batch_beyond_the_machines_memory_is_refused_before_it_is_allocated():
         sweep({"large": link}, ebno_db=10, batch_size=65_536)
 
 
-@pytest.mark.parametrize("version", [1, 3])
+@pytest.mark.parametrize("version", [1, 3, 4])
 def test_a_stored_sweep_opens_whole(version, tmp_path):
     shutil.copytree(FIXTURES / f"sweep_format_{version}", tmp_path, dirs_exist_ok=True)
     results, expected = load_results(tmp_path), json.loads((tmp_path / "results.json").read_text())

@@ -11,7 +11,7 @@ from scipy import special
 
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.value import Value
-from zak_sionna.numerics.tensors import cos_pi, sinc
+from zak_sionna.numerics.tensors import cos_pi, sinc, traced_once
 
 Axis = Literal["delay", "doppler"]
 
@@ -126,9 +126,8 @@ class RRCPulse(Pulse):
         return tf.add_n(terms)
 
 
-@tf.function(autograph=False)
+@traced_once
 def _sinc_cos(weight: tf.Tensor, x: tf.Tensor, phase: tf.Tensor) -> tf.Tensor:
-    """A function of its own is traced once. Inline, this would be a third of a link's tracing."""
     return weight * sinc(x) * cos_pi(phase)
 
 

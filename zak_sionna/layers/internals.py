@@ -17,6 +17,7 @@ from keras.src.backend.common import global_state
 from keras.src.layers.layer import CallContext
 from keras.src.saving.serialization_lib import ObjectSharingScope
 from tensorflow.python.autograph.core.ag_ctx import ControlStatusCtx, Status
+from tensorflow.python.eager.context import context
 
 _CONTEXT, _DEFERRED_BUILDS = "current_call_ctx", "serialization_deferred_build_state"
 
@@ -138,3 +139,8 @@ def forget_gradients(names: Iterable[str]) -> None:
 
         for name in names:
             _gradient_registry._registry.pop(name, None)
+
+
+def session_config() -> Any:
+    """A copy of the ``ConfigProto`` that TensorFlow's own functions run with."""
+    return copy.deepcopy(context().config)

@@ -4,12 +4,29 @@ XLA's CPU back end calls the scalar ``sinf`` for each element, which is many tim
 polynomial that it can vectorise. This sinc also has no singularity at zero, in its gradient too.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
+
+
+def traced_once(function: Callable[..., tf.Tensor]) -> Callable[..., tf.Tensor]:
+    """For a pure function of many small operations, which a graph calls and does not repeat."""
+
+    @functools.lru_cache(maxsize=256)
+    def traced(*specs: tf.TensorSpec) -> Any:
+        with tf.init_scope():
+            return tf.function(function, autograph=False).get_concrete_function(*specs)
+
+    def call(*tensors: tf.Tensor) -> tf.Tensor:
+        if tf.executing_eagerly():
+            return function(*tensors)
+        return traced(*(tf.TensorSpec(x.shape, x.dtype) for x in tensors))(*tensors)
+
+    return call
 
 
 def _sinc_near_zero(x: tf.Tensor) -> tf.Tensor:

@@ -26,7 +26,7 @@ _CGROUPS = Path("/sys/fs/cgroup")
 def is_short(links: Collection[Any], frames: int) -> bool:
     """Whether a plain graph is through so many frames of each link before XLA would be."""
     sizes = (link.grid.num_carriers * math.prod(parts_of(link).antennas.shape) for link in links)
-    return frames * max(max(sizes, default=0), _LEAST_CARRIERS) <= _MOST_SHORT_CARRIERS
+    return bool(links) and frames * max(_LEAST_CARRIERS, *sizes) <= _MOST_SHORT_CARRIERS
 
 
 def check_batch_size(given: int | None) -> int | None:

@@ -14,12 +14,11 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna.layers.internals import call_with_captures, forget_gradients
+from zak_sionna.layers.internals import call_with_captures, forget_gradients, session_config
 from zak_sionna.numerics.randomness import borrowed_generators
 from zak_sionna.sweeps.fingerprint import Fingerprint, is_self_contained
 
 _CALLS = ("PartitionedCall", "StatefulPartitionedCall")
-_GRAPPLER_OFF = "disable_meta_optimizer"
 _Key = tuple[int, int]  # the batch size and the number of tensors
 
 
@@ -51,11 +50,11 @@ class Releasable:
                 traced = traceable.get_concrete_function(*values)
             forget_gradients(_custom_gradients(traced.graph.as_graph_def()))
             fingerprint, program = Fingerprint.of(traced), traced
-            if not self._jit_compile:
-                program = partial(_unoptimised, traced)
-            elif is_self_contained(traced):
+            # Python code in a plain graph would see the variables, and not the session's copies.
+            if is_self_contained(traced) and (self._jit_compile or fingerprint.state):
                 if key not in self._compiled or self._compiled[key][0] != fingerprint.graph:
-                    self._compiled[key] = fingerprint.graph, _InSession(traced, values)
+                    session = _InSession(traced, values, self._jit_compile)
+                    self._compiled[key] = fingerprint.graph, session
                 program = partial(self._compiled[key][1], _variables(traced))
             self._traces[key] = fingerprint, program
         return self._traces[key]
@@ -73,21 +72,10 @@ def _without_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _unoptimised(traced: Any, *values: tf.Tensor) -> Any:
-    """Grappler would take longer than a short sweep, and does not make a link faster."""
-    optimizer = tf.config.optimizer
-    before = optimizer.get_experimental_options().get(_GRAPPLER_OFF, False)
-    optimizer.set_experimental_options({_GRAPPLER_OFF: True})
-    try:
-        return traced(*values)
-    finally:
-        optimizer.set_experimental_options({_GRAPPLER_OFF: before})
-
-
 class _InSession:
     """A traced function on copies of its variables, which follow the originals both ways."""
 
-    def __init__(self, traced: Any, values: Sequence[tf.Tensor]) -> None:
+    def __init__(self, traced: Any, values: Sequence[tf.Tensor], is_compiled: bool) -> None:
         variables = _variables(traced)
         constants = {id(c): c.numpy() for c in traced.captured_inputs if c.dtype != tf.resource}
         with tf.Graph().as_default() as graph:
@@ -105,7 +93,10 @@ class _InSession:
                 ends = [copy.read_value() for copy in copies]
         self._feeds = [*given, *starts]
         self._fetches = outputs, ends
-        self._session = tf.compat.v1.Session(graph=graph)
+        # Grappler would take longer than a short sweep, and does not make a plain graph faster.
+        settings = session_config()
+        settings.graph_options.rewrite_options.disable_meta_optimizer |= not is_compiled
+        self._session = tf.compat.v1.Session(graph=graph, config=settings)
 
     def __call__(self, variables: Sequence[tf.Variable], *values: tf.Tensor) -> Any:
         starts = [variable.numpy() for variable in variables]

@@ -9,11 +9,10 @@ import contextlib
 import functools
 import weakref
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import tensorflow as tf
-from sionna.phy import config
-from sionna.phy.mapping import BinarySource
 
 from zak_sionna.links.base import Link
 from zak_sionna.links.codes.blocks import Segmentation
@@ -48,14 +47,16 @@ class Family:
         if not self._decoders:
             (place,) = (tf.constant(self._indices.index(index)) for index in indices)
             return [self._program(batch_size, place, *inputs, is_short=is_short)]
-        llr, *shared = self._program(batch_size, *inputs, is_short=is_short)
-        state, counts = config.tf_rng.state.numpy(), []
+        bits, llr, *shared = self._program(batch_size, *inputs, is_short=is_short)
+
+        def decode(index: int) -> Counts:
+            return Counts(*shared, *self._decoders[index](batch_size, bits, llr, is_short=is_short))
+
+        # One decoder keeps only one core busy. Tracing, on a first call, is not safe in threads.
         for index in indices:
-            config.tf_rng.reset(state)  # so that its bits do not depend on the other MCSs
-            counts.append(
-                Counts(*shared, *self._decoders[index](batch_size, llr, is_short=is_short))
-            )
-        return counts
+            self._decoders[index].fingerprint(batch_size, bits, llr, is_short=is_short)
+        with ThreadPoolExecutor() as threads:
+            return list(threads.map(decode, indices))
 
     def fingerprint(self, batch_size: int, snr_db: tf.Tensor, is_short: bool) -> Any:
         inputs = [snr_db] if self._decoders else [tf.constant(0), snr_db]
@@ -73,20 +74,21 @@ def family_of(swept: LinkAtEachMCS, mcs: Any) -> Family:
 
 
 def _send(link: Link, batch_size: int, snr_db: tf.Tensor, *paths: tf.Tensor) -> tuple[Any, ...]:
-    """The LLRs that the all-zero word would have had, the symbol errors and the metrics."""
+    """Random bits and their LLRs, the symbol errors and the metrics."""
     code = NoCode(Segmentation.of(link.num_data_symbols, link.num_bits_per_symbol, None))
     with inference(link, paths), _coded_by(link, code):
         sent = link.send(batch_size, link.total_snr_db_to_no(snr_db))
-        return tf.where(sent.coded_bits > 0, -sent.llr, sent.llr), *measured(link, sent)
+        return sent.bits, sent.llr, *measured(link, sent)
 
 
-def _decode(link: Link, batch_size: int, llr: tf.Tensor) -> tuple[tf.Tensor, ...]:
-    parts, source = parts_of(link), BinarySource(link.precision)
-    streams = parts.antennas.stream_axis
+def _decode(link: Link, _: int, bits: tf.Tensor, llr: tf.Tensor) -> tuple[tf.Tensor, ...]:
+    """Any bits serve as a code's information bits, so it takes the first that were sent."""
+    parts, streams = parts_of(link), parts_of(link).antennas.stream_axis
     with inference(link):
-        bits = source([batch_size, *streams, link.num_information_bits])
-        coded = split_batch(parts.code.encode(merge_batch(bits, len(streams)), source), streams)
-        return bit_errors(bits, link.decode(tf.where(coded > 0, -llr, llr)))
+        code = SwitchedCode([parts.code], bits.shape[-1], 0)
+        coded = split_batch(code.encode(merge_batch(bits, len(streams))), streams)
+        bits_hat = link.decode(tf.where(tf.equal(coded, bits), llr, -llr))
+        return bit_errors(bits[..., : link.num_information_bits], bits_hat)
 
 
 def _send_coded(

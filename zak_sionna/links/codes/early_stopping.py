@@ -47,6 +47,7 @@ class BeliefPropagation:
         if encoder.num_bits_per_symbol is not None:
             self._sent = self._sent[encoder.out_int]
         self._is_filler = np.isin(np.arange(size), np.arange(encoder.k, encoder.k_ldpc))
+        self._edges = np.sort(block.pcm.nonzero()[1])  # the bit that each message leaves
         checks = block.pcm.tolil().rows
         longest = max(map(len, checks))
         self._checks = np.array([bits + [size] * (longest - len(bits)) for bits in checks], "int32")
@@ -77,19 +78,17 @@ class BeliefPropagation:
 
         def step(blocks: tf.Tensor, ages: tf.Tensor, messages: tf.Tensor) -> tuple[Any, ...]:
             own = tf.gather(received, blocks)
-            messages = tf.where(tf.equal(ages, 0), self._first_messages(own), messages)
+            first = tf.gather(tf.transpose(own), self._edges)
+            messages = tf.where(tf.equal(ages, 0), first, messages)
             word, messages = LDPCBPDecoder.call(block, own, num_iter=1, msg_v2c=messages)
             passed = self._meets_checks(word)
             return messages, (word, passed), passed
 
-        received = tf.stop_gradient(received)
+        received = tf.stop_gradient(tf.clip_by_value(received, -block.llr_max, block.llr_max))
         width = len(received) if tf.executing_eagerly() else _WIDTH
         messages = tf.zeros([block.num_edges, width], block.rdtype)
         ease = tf.reduce_sum(tf.minimum(tf.abs(llr), _SURE), -1)
         return until_done(step, messages, (received, received[:, 0] > 0), width, num_iter, ease)
-
-    def _first_messages(self, received: tf.Tensor) -> tf.Tensor:
-        return LDPCBPDecoder.call(self._block, received, num_iter=0)[1]
 
     def _meets_checks(self, word: tf.Tensor) -> tf.Tensor:
         signs = pad_axis(tf.cast(tf.transpose(word) >= 0, tf.int32), 0, 1)

@@ -121,7 +121,7 @@ class SwitchedCode(FrameCode):
         super().__init__(Segmentation(1, size, size, 0))
         self._codes, self._index = codes, index
 
-    def encode(self, bits: tf.Tensor, source: BitSource) -> tf.Tensor:
+    def encode(self, bits: tf.Tensor, source: BitSource | None = None) -> tf.Tensor:
         def encode(code: FrameCode) -> tf.Tensor:
             padding = bits[:, self.blocks.n - code.blocks.num_padding :]
             return code.encode(bits[:, : code.num_information_bits], lambda _: padding)
