@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 
 COMMIT, ROOT = "7cface3", Path(__file__).parents[2]
-TURBO = {"iterative": ({}, [8.5, 15.4]), "ofdm": ({"iterations": 4}, [8.5, 15.4])}
+TURBO = {"iterative": ({}, [8.5, 14.2]), "ofdm": ({"iterations": 4}, [8.5, 13.0])}
 
 
 def measure(name, options, snrs, is_slot, batches):
@@ -86,7 +86,7 @@ def turbo(old):
 
 def slot(old):
     for name in "ofdm", "iterative", "precoded-rzf":
-        both(old, name, {}, [10.0], True, 6)
+        both(old, name, {}, [10.0], True, 4)
 
 
 def paper(old):

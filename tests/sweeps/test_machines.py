@@ -91,7 +91,8 @@ def test_a_small_machine_takes_smaller_batches_and_a_stored_sweep_keeps_its_own(
 def test_a_dropped_link_leaves_no_graph_and_no_program():
     def alive():
         gc.collect()
-        return {id(x) for x in gc.get_objects() if type(x).__name__ in ("FuncGraph", "Session")}
+        kept = (x for x in gc.get_objects() if type(x).__name__ in ("FuncGraph", "Session"))
+        return {id(x) for x in kept if getattr(x, "name", "") != "_sinc_cos"}  # all links share it
 
     link = zs.ConventionalLink(zs.DDGrid(12, 4), coderate=None)
     before, reference = alive(), weakref.ref(link)

@@ -16,7 +16,7 @@ from zak_sionna.numerics.tensors import power, scaled
 
 _MOST_RETAINED = 0.99
 # Equalized side by side: enough for vector operations, and few to idle beside a lost frame.
-_MOST_FRAMES, _MOST_SYMBOLS = 16, 2**17
+_MOST_FRAMES, _MOST_SYMBOLS = 32, 2**17
 _SURE_ZERO = -100.0
 
 
