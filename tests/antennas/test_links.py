@@ -13,7 +13,7 @@ from tests.helpers import PAPER_GRID, assert_close, db, error_db, gaussian
 from tests.loading import outputs_in_a_fresh_process
 from tests.test_cli import invoke, rows_of
 from zak_sionna.links.ofdm.transmitters import gains_of_filter
-from zak_sionna.links.ofdm.waveform import TimeChannel
+from zak_sionna.links.ofdm.waveform import OFDMPropagation
 from zak_sionna.sweeps.tally import Batch, Budget, Point, Tally
 
 GRID, CHANNEL = zs.DDGrid(14, 8), zs.VehicularA(1e3)
@@ -129,7 +129,7 @@ def test_each_kind_of_knowledge_at_the_transmitter_has_its_cost(name):
 def test_ofdm_reads_a_filter_as_the_gains_that_its_subcarriers_meet():
     link = zs.OFDMLink(PAPER_GRID, zs.PowerDelayProfile([0, 1e-6], [0, -3], 1e3))
     channel, layout = link.draw_channel(2), link._layout
-    gains = TimeChannel(layout, link._parts.channel, channel).gains()[:, 0, 0, 0, 0]
+    gains = OFDMPropagation(layout, link._parts.channel, channel).gains()[:, 0, 0, 0, 0]
     read = gains_of_filter(PAPER_GRID, layout, channel.filters((20, 20), np.zeros(1))[:, 0])
     assert error_db(read[:, 4:-4, 2:-2], gains[:, 4:-4, 2:-2]) < -30
 

@@ -46,7 +46,7 @@ def growth():
 
 
 def memory():
-    run_python("-m", "zak_sionna", "simulate", "--no-cache", *LARGE.split()).check_returncode()
+    run_python("-m", "zak_sionna", "simulate", *LARGE.split()).check_returncode()
     unit = 2**30 if sys.platform == "darwin" else 2**20
     print(f"{LARGE}: {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / unit:.2f} GiB")
 

@@ -61,8 +61,8 @@ def rzf():
             "Theorem 1": theorem_1(x, h, NO),
             "RZF": precoder(x, h, NO),
         }.items():
-            samples = power(modulator(frames)).numpy()
-            papr = db(samples.max(1) / samples.sum(1) * 4 * 324)
+            samples = modulator(frames)
+            papr = zs.papr_db(samples, np.sum(power(samples), 1) / (4 * 324))
             print(f"{shift:g} Hz, {name}: PAPR {percentiles(papr)}")
         # The gain of G·W on a carrier is that of the LMMSE filter of Gᴴ, which is 1/(1 + no_eff).
         matched = adjoint(PAPER_GRID, h[:256])

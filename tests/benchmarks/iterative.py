@@ -79,7 +79,7 @@ def outside():
 
 
 def cost():
-    """At 0 dB no batch finishes early, so four passes are run in full."""
+    """At 0 dB few frames finish early, so nearly all run their four turbo iterations."""
     for shift in 1e3, 10e3:
         link = link_for(zs.VehicularA(shift), 0.5)
         llr = tf.random.normal([BATCH, 4 * link.num_data_symbols])

@@ -29,7 +29,7 @@ def forward_and_backward():
     return {"forward": to_llrs(link), "backward": job(gradients, tf.constant(NO))}
 
 
-def engine_overhead(link, batches=8):
+def engine_overhead(link, batches=36):
     """A stored sweep against a bare loop over the same compiled function."""
 
     def swept():
@@ -48,7 +48,7 @@ def engine_overhead(link, batches=8):
         return time.perf_counter() - start
 
     error_counter(link)(BATCH, tf.constant(15.0))
-    return np.median([swept() / bare() for _ in range(15)])
+    return np.median([swept() / bare() for _ in range(5)])
 
 
 def main():

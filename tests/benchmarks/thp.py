@@ -11,7 +11,7 @@ from sionna.phy import config
 from sionna.phy.mapping import Constellation, QAMSource
 
 import zak_sionna as zs
-from tests.helpers import PAPER_GRID, compiled, db
+from tests.helpers import PAPER_GRID, compiled
 
 CHANNEL = zs.VehicularA(5e3)
 PRECODERS = {"rzf": zs.RZFPrecoder, "thp": zs.THPrecoder}
@@ -47,9 +47,9 @@ def papr():
         "thp": compiled(zs.THPrecoder(grid, constellation=Constellation("qam", 6)))(x, h, 10**-2.2),
     }
     for name, frames in sent.items():
-        samples = np.abs(zs.ZakModulator(grid, 4)(frames)) ** 2
-        ratios = samples.max(1) / samples.sum(1) * 4 * grid.num_carriers
-        print(name, np.round(np.percentile(db(ratios), [50, 99]), 1))
+        samples = zs.ZakModulator(grid, 4)(frames)
+        ratios = zs.papr_db(samples, np.sum(np.abs(samples) ** 2, 1) / (4 * grid.num_carriers))
+        print(name, np.round(np.percentile(ratios, [50, 99]), 1))
 
 
 def large():

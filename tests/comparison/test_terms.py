@@ -12,7 +12,7 @@ from tests.helpers import PAPER_GRID, db, eagerly, gaussian
 from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.channel.model import DelayProfile
 from zak_sionna.studies.comparison import mcs
-from zak_sionna.studies.comparison.costs import emissions, papr_db
+from zak_sionna.studies.comparison.costs import emissions, paprs_db
 from zak_sionna.studies.comparison.outputs import difference, in_words
 from zak_sionna.studies.comparison.search import first_guess
 from zak_sionna.studies.comparison.systems import systems_for
@@ -170,4 +170,4 @@ def test_zak_otfs_leaks_where_its_windows_overlap_and_spills_only_from_a_narrowe
 
 def test_the_papr_of_one_tone_is_what_its_window_leaves_idle():
     link = zs.PrecodedLink(coderate=None)
-    assert papr_db(link, tf.ones([1, 324], tf.complex64)) == pytest.approx(db(1.2), abs=0.02)
+    assert paprs_db(link, tf.ones([1, 324], tf.complex64)) == pytest.approx(db(1.2), abs=0.02)

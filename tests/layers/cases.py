@@ -24,6 +24,7 @@ WAVE = gaussian(3, BATCH, zs.ZakModulator(GRID, 2).num_samples)
 PATHS = zs.DDPaths(
     gaussian(4, BATCH, 2), np.tile([0, 2e-6], (BATCH, 1)), np.tile([0, 8e2], (BATCH, 1))
 )
+RATE = {"sampling_frequency": 420e3}
 UP, DOWN = {"num_rx_ant": 3, "num_tx_ant": 2}, {"num_rx_ant": 2, "num_tx_ant": 3}
 TWO, THREE = (qpsk(5, BATCH, 2, 7, 5), gaussian(6, BATCH, 3, 7, 5))
 H_UP, H_DOWN = 0.3 * gaussian(7, BATCH, 3, 2, 3, 3), 0.3 * gaussian(8, BATCH, 2, 3, 3, 3)
@@ -35,6 +36,7 @@ class Case(NamedTuple):
     inputs: tuple
     options: dict = {}  # noqa: RUF012
     random: bool = False
+    rounds: bool = False
 
     def layer(self, **options):
         return self.layer_type(*self.arguments, **self.options, **options)
@@ -85,6 +87,13 @@ CASES = {
     "two-user rzf": Case(zs.RZFPrecoder, (GRID,), (TWO, H_DOWN, NO), DOWN),
     "two-stream estimator": Case(zs.LMMSEEstimator, (GUARDED, CHANNEL), (THREE, NO), UP),
     "two-stream ep": Case(zs.EPEqualizer, (EMBEDDED, 1), (THREE, H_UP, 0.1 * NO, NO), UP),
+    "cut modulator": Case(zs.ZakModulator, (GRID, 2), (FRAME,), {"pulse_span": 6}),
+    "rapp": Case(zs.RappAmplifier, (3.0,), (WAVE,)),
+    "polynomial": Case(zs.PolynomialAmplifier, ([[1, 0.1j], [-0.05, 0.01]],), (WAVE,)),
+    "frequency offset": Case(zs.FrequencyOffset, (700.0,), (WAVE,), RATE),
+    "timing offset": Case(zs.TimingOffset, (3e-6,), (WAVE,), RATE),
+    "phase noise": Case(zs.PhaseNoise, (28e9,), (WAVE,), RATE, random=True),
+    "adc": Case(zs.ADC, (4,), (WAVE,), rounds=True),
     "adapter": Case(zs.SionnaLayer, (Demapper, "app", "qam", 2), (FRAME[:, 0], NO[:, None])),
 }
 

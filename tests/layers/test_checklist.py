@@ -110,7 +110,8 @@ def test_gradients_match_finite_differences_and_fit_under_xla_agrees(case):
             ]
             losses.append(loss_of(seeded(layer, *tf.nest.pack_sequence_as(case.inputs, moved))))
         expected = float(losses[0] - losses[1]) / 2e-6
-        assert np.vdot(gradient, direction).real == pytest.approx(expected, rel=1e-4, abs=1e-6)
+        if not case.rounds:  # a quantizer's gradient is that of the line through its steps
+            assert np.vdot(gradient, direction).real == pytest.approx(expected, rel=1e-4, abs=1e-6)
 
     model, before = Shifted(layer, inputs, outputs), layer.get_weights()
     model.compile(keras.optimizers.SGD(1.0), jit_compile=True)

@@ -129,7 +129,11 @@ def test_the_parts_run_one_by_one(make):
     samples, true_csi = parts.transmitter(symbols, propagation, no)
     y = parts.waveform.demodulate(propagation(samples, no))
     for estimator in parts.estimator, PerfectCSI():
-        assert_close(parts.receiver(y, no, estimator.for_batch(true_csi))[0], symbols, 0.05)
+        assert_close(
+            parts.receiver(y, no, estimator.for_batch(lambda: true_csi(propagation)))[0],
+            symbols,
+            0.05,
+        )
 
 
 @keras.saving.register_keras_serializable("tests")

@@ -1,5 +1,6 @@
 """One batch of channels, as a link sees it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, Self
@@ -7,7 +8,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna.channel.paths import gains_at
+from zak_sionna.channel.paths import DDPaths, gains_at
 from zak_sionna.channel.windows import check_half_widths
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.path_sum import sum_paths
@@ -53,6 +54,15 @@ class Realization:
         """The batch and any antenna axes."""
         return self.tensors[0].shape[: self.tensors[1].shape.rank - 1]
 
+    @property
+    def reach(self) -> float:
+        """How far from the frame's centre the gains are known, in seconds."""
+        return math.inf
+
+    def shifted(self, delay: tf.Tensor, doppler: tf.Tensor, at_receiver: bool) -> Any:
+        """These channels with one more path of unit gain before them, or behind them."""
+        raise NotImplementedError
+
     def map(self, function: Callable[[tf.Tensor], tf.Tensor]) -> Self:
         return replace(self, tensors=tf.nest.map_structure(function, self.tensors))
 
@@ -71,6 +81,12 @@ class Realization:
 
 class PathRealization(Realization):
     """:class:`DDPaths` that persist, whose gains rotate at their Doppler shifts."""
+
+    def shifted(self, delay: tf.Tensor, doppler: tf.Tensor, at_receiver: bool) -> Self:
+        gain, own_delay, own_doppler = self.tensors
+        twist = phasor(doppler * own_delay if at_receiver else own_doppler * delay, gain.dtype)
+        paths = DDPaths(gain * twist, own_delay + delay, own_doppler + doppler)
+        return replace(self, tensors=paths)
 
     def filters(self, half_widths: tuple[int, int], times: np.ndarray) -> tf.Tensor:
         half_widths, times = check_half_widths(self.grid, half_widths), as_times(times)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from zak_sionna.arguments import checks
 from zak_sionna.channel.paths import DDPaths, checked_paths
-from zak_sionna.channel.realization import Realization, as_times
+from zak_sionna.channel.realization import PathRealization, Realization, as_times
 from zak_sionna.channel.windows import MATERIAL_LOSS, check_half_widths, warn_about_paths
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.path_sum import sum_paths
@@ -83,6 +83,23 @@ class SampledRealization(Realization):
     def delay(self) -> tf.Tensor:
         return self.tensors[1]
 
+    @property
+    def reach(self) -> float:
+        if self.gains.shape[-1] == 1:
+            return math.inf
+        return max(half_span(self.grid), self.grid.occupied_duration / 2)
+
+    def shifted(self, delay: tf.Tensor, doppler: tf.Tensor, at_receiver: bool) -> Any:
+        if (steps := self.gains.shape[-1]) == 1:
+            paths = DDPaths(self.gains[..., 0], self.delay, tf.zeros_like(self.delay))
+            return PathRealization(self.grid, paths).shifted(delay, doppler, at_receiver)
+        times = self.start + np.arange(steps) / self.rate
+        gains = self._fitted(times, delay) if at_receiver else self.gains
+        since = tf.constant(times, delay.dtype) - delay
+        since -= 0 if at_receiver else self.delay[..., None]
+        gains *= phasor(doppler * since, gains.dtype)
+        return replace(self, tensors=(gains, self.delay + delay))
+
     def on(self, grid: DDGrid, dtype: tf.DType, earliest: float) -> Any:
         steps, span = self.gains.shape[-1], half_span(grid) - 1 / self.rate
         end = self.start + (steps - 1) / self.rate
@@ -114,17 +131,19 @@ class SampledRealization(Realization):
         return sum_paths(self.grid, gain, delay, shifts, half_widths)
 
     def impulse_response(self, times: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
-        times, end = as_times(times), max(half_span(self.grid), self.grid.occupied_duration / 2)
-        if self.gains.shape[-1] > 1 and (farthest := np.abs(times).max()) > _ROUNDED_UP * end:
+        times, end = as_times(times), self.reach
+        if (farthest := np.abs(times).max()) > _ROUNDED_UP * end:
             raise ValueError(
                 f"times reach {farthest:g} s from the frame's centre, and this model's gains are "
                 f"drawn up to ±{end:g} s: stay within the frame, or use a longer one."
             )
         return self._fitted(times), self.delay
 
-    def _fitted(self, times: np.ndarray) -> tf.Tensor:
-        turns = np.outer(self._fit().shifts, times)
-        return tf.tensordot(self._weights(0.0), phasor(turns, self.gains.dtype), 1)
+    def _fitted(self, times: np.ndarray, lag: tf.Tensor | None = None) -> tf.Tensor:
+        weights, shifts = self._weights(0.0), self._fit().shifts
+        if lag is not None:
+            weights *= phasor(-lag * tf.constant(shifts, lag.dtype), weights.dtype)
+        return tf.tensordot(weights, phasor(np.outer(shifts, times), weights.dtype), 1)
 
     def warn(self, half_widths: tuple[int, int]) -> None:
         """Warn of a wide spread or a narrow window, if the values are known."""

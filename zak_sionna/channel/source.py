@@ -2,10 +2,11 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 from sionna.phy.channel import ChannelModel
 
@@ -14,7 +15,7 @@ from zak_sionna.arguments.antennas import SISO, Antennas
 from zak_sionna.arguments.casting import complex_dtype, require
 from zak_sionna.channel.bridge.sionna_channel import SionnaChannel
 from zak_sionna.channel.fixed_paths import FixedPaths
-from zak_sionna.channel.model import FadingModel, Request
+from zak_sionna.channel.model import DelayProfile, FadingModel, Request
 from zak_sionna.channel.paths import DDPaths, checked_paths
 from zak_sionna.channel.realization import ChannelRealization, PathRealization, Realization
 from zak_sionna.channel.windows import window_for
@@ -55,6 +56,8 @@ class ChannelSource:
         max_doppler: A variable, so that a compiled link follows it.
         doppler_limit: The maximum Doppler shift that the link is sized for.
         earliest: The time of the first frame whose channel the link needs.
+        frequency_tolerance: Gives the most that the oscillators add to the Doppler shifts, if any.
+        timing_tolerance: The most that the clocks add to the delays or take from them.
     """
 
     def __init__(
@@ -65,6 +68,8 @@ class ChannelSource:
         self.profile, own = self.traits.profile, self.traits.antennas
         self.antennas = antennas = antennas or Antennas(*own or ())
         self.doppler_limit = max(grid.doppler_period / 2, model.max_doppler)
+        self.frequency_tolerance: Callable[[], tf.Tensor] | None = None
+        self.timing_tolerance = 0.0
         self._given: Iterator[DDPaths] | None = None
         with tf.init_scope():
             self.max_doppler = tf.Variable(model.max_doppler, False, dtype=dtype.real_dtype)
@@ -82,6 +87,27 @@ class ChannelSource:
     def half_widths(self) -> tuple[int, int]:
         """``(K, L)`` of filters that hold its channels at any ``max_doppler``."""
         return window_for(self.grid, self.model.max_delay, self.doppler_limit)
+
+    @property
+    def delay_range(self) -> tuple[float, float]:
+        """The earliest and the latest path that it draws or admits."""
+        spare = _SPARE_BINS / self.grid.bandwidth
+        return min(float(self.profile.delays[0]), 0.0) - spare, self.model.max_delay + spare
+
+    @property
+    def presumed_profile(self) -> DelayProfile:
+        """The profile as the receiver knows it: shifted by any delay within the tolerance."""
+        if not self.timing_tolerance:
+            return self.profile
+        count = 3 + 2 * int(2 * self.timing_tolerance * self.grid.bandwidth)
+        delays = self.profile.delays + np.linspace(-1, 1, count)[:, None] * self.timing_tolerance
+        return DelayProfile.of(np.tile(self.profile.powers, count), delays, count)
+
+    def presumed_doppler(self) -> tf.Tensor:
+        """The maximum Doppler shift that the receiver allows for."""
+        if self.frequency_tolerance is None:
+            return self.current_doppler()
+        return tf.minimum(self.current_doppler() + self.frequency_tolerance(), self.doppler_limit)
 
     def current_doppler(self) -> tf.Tensor:
         """A constant if it cannot change, which spares a compiled link the other cases."""

@@ -128,7 +128,7 @@ def plot(
         option(
             "Plot",
             "COLUMN",
-            "The horizontal axis: total_snr_db, ebno_db, max_doppler, pdr_db or mcs.",
+            "The horizontal axis: total_snr_db, ebno_db, or a setting such as max_doppler or mcs.",
             "--x",
             default="what was swept",
         ),

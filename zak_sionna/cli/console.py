@@ -31,6 +31,8 @@ _COLUMNS = {
     "total_snr_db": "SNR (dB)",
     "ebno_db": "Eb/N0 (dB)",
     "pdr_db": "PDR (dB)",
+    "backoff_db": "back-off (dB)",
+    "frequency_offset": "CFO (Hz)",
     "frames": "frames",
     "weighted": "sampling",
     "sinr_db": "SINR (dB)",
@@ -41,6 +43,7 @@ _COLUMNS = {
     "spectral_efficiency": "bit/s/Hz",
     "uplink_overhead": "uplink share",
 }
+_OF_A_CURVE = ("link", "mcs", "max_doppler", "pdr_db", "backoff_db", "frequency_offset")
 _HANDLER = "zak_sionna.spell"
 _SPELLINGS = {"−": "-", "×": "x", "·": "*", "μ": "u", "±": "+-", "≤": "<=", "≥": ">=", "≈": "~"}
 _SPELLINGS |= dict.fromkeys("‐‒–—", "-")
@@ -159,7 +162,7 @@ def print_snrs(rows: Sequence[dict[str, Any]]) -> None:
         value, low, high = ("?" if x is None else f"{x:.2f}" for x in values)
         return "not reached" if row[name] is None else f"{value} ({low}, {high})"
 
-    names = [x for x in ("link", "mcs", "max_doppler", "pdr_db") if any(x in row for row in rows)]
+    names = [name for name in _OF_A_CURVE if any(name in row for row in rows)]
     print(f"\nAt a BLER of {rows[0]['bler']:g}")
     print_table(
         [*map(_COLUMNS.__getitem__, names), "SNR (dB, 95 %)", "Eb/N0 (dB, 95 %)", "bit/s/Hz"],

@@ -31,19 +31,29 @@ def link_names(given: list[str] | None) -> list[str]:
     return [checks.choice("--link", name, LINKS) for name in dict.fromkeys(names)]
 
 
-def doppler_shifts(max_doppler: str | None, speed: str | None, carrier: str | None) -> list[float]:
-    """The Doppler shifts asked for. With none, the channel decides."""
-    _not_both("--max-doppler", max_doppler, "--speed", speed)
-    if speed is not None and carrier is not None:
-        frequency = quantity("--carrier-frequency", carrier, HERTZ)
-        checks.number("--carrier-frequency", frequency, 1e6, unit="hertz or with a unit: 3.5GHz")
-        shifts = [v * frequency / _SPEED_OF_LIGHT for v in quantities("--speed", speed, SPEED)]
-    elif speed is None and carrier is None:
-        shifts = _list("--max-doppler", max_doppler, HERTZ) or []
-    else:
+def carrier(frequency: str | None, speed: str | None, phase_noise: bool) -> float | None:
+    if frequency is None:
+        if speed is not None or phase_noise:
+            user = "--phase-noise" if speed is None else f"--speed {speed}"
+            raise ValueError(f"{user} needs --carrier-frequency: give both or neither.")
+        return None
+    if speed is None and not phase_noise:
         raise ValueError(
-            f"--speed {speed} and --carrier-frequency {carrier}: give both or neither."
+            f"--carrier-frequency {frequency} has no effect without --speed or --phase-noise: give "
+            "both or neither."
         )
+    hertz = quantity("--carrier-frequency", frequency, HERTZ)
+    return checks.number("--carrier-frequency", hertz, 1e6, unit="hertz or with a unit: 3.5GHz")
+
+
+def doppler_shifts(
+    max_doppler: str | None, speed: str | None, carrier: float | None
+) -> list[float]:
+    """The Doppler shifts asked for. With none, the channel decides."""
+    not_both("--max-doppler", max_doppler, "--speed", speed)
+    shifts = _list("--max-doppler", max_doppler, HERTZ) or []
+    if speed is not None and carrier is not None:
+        shifts = [v * carrier / _SPEED_OF_LIGHT for v in quantities("--speed", speed, SPEED)]
     return [checks.number("--max-doppler", shift, 0, unit="hertz") for shift in shifts]
 
 
@@ -51,7 +61,7 @@ def snr_and_pdr(
     total_snr_db: str | None, ebno_db: str | None, pdr_db: str | None, is_searched: bool
 ) -> Settings:
     """As arguments of ``sweep``."""
-    _not_both("--total-snr-db", total_snr_db, "--ebno-db", ebno_db)
+    not_both("--total-snr-db", total_snr_db, "--ebno-db", ebno_db)
     snr = _given(
         total_snr_db=_list("--total-snr-db", total_snr_db, DECIBELS),
         ebno_db=_list("--ebno-db", ebno_db, DECIBELS),
@@ -65,8 +75,8 @@ def mcs_axis(
     mcs: str | None, table: int | None, modulation: str | None, coderate: str | None, uncoded: bool
 ) -> Settings:
     for name, value in ("--modulation", modulation), ("--coderate", coderate):
-        _not_both("--mcs", mcs, name, value)
-    _not_both("--mcs", mcs, "--uncoded", uncoded or None)
+        not_both("--mcs", mcs, name, value)
+    not_both("--mcs", mcs, "--uncoded", uncoded or None)
     if mcs is None:
         if table is not None:
             raise ValueError(f"--mcs-table {table} has no effect without --mcs: give that too.")
@@ -76,7 +86,7 @@ def mcs_axis(
 
 
 def coding(modulation: str | None, coderate: str | None, uncoded: bool) -> Settings:
-    _not_both("--coderate", coderate, "--uncoded", uncoded or None)
+    not_both("--coderate", coderate, "--uncoded", uncoded or None)
     rate = None if uncoded else code_rate("1/2" if coderate is None else coderate)
     return {
         "num_bits_per_symbol": bits_per_symbol("qpsk" if modulation is None else modulation),
@@ -111,6 +121,13 @@ def ofdm(spacing: str | None, pilots: str | None, interpolation: str | None) -> 
         "subcarrier_spacing": spacing and quantity("--subcarrier-spacing", spacing, HERTZ),
         "pilot_spacing": pilots and pair("--pilot-spacing", pilots, "2x6"),
         "interpolation": interpolation and interpolation.lower(),
+    }
+
+
+def durations(**texts: str | None) -> Settings:
+    return {
+        name: quantity(f"--{name.replace('_', '-')}", text, SECONDS)
+        for name, text in _given(**texts).items()
     }
 
 
@@ -150,6 +167,6 @@ def _list(name: str, text: str | None, units: Units) -> list[float] | None:
     return None if text is None else quantities(name, text, units)
 
 
-def _not_both(first: str, first_value: Any, second: str, second_value: Any) -> None:
+def not_both(first: str, first_value: Any, second: str, second_value: Any) -> None:
     if first_value is not None and second_value is not None:
         raise ValueError(f"{first} {first_value} and {second} contradict each other: give one.")

@@ -6,6 +6,7 @@ from typing import Annotated
 
 from zak_sionna.cli import options, settings
 from zak_sionna.cli.console import plain_errors, print_rows, print_snrs, simulating
+from zak_sionna.cli.hardware import Hardware
 from zak_sionna.cli.options import flag, option, parse_setup
 from zak_sionna.cli.quantities import SHARE, quantity
 from zak_sionna.studies.catalog import LINKS
@@ -85,7 +86,7 @@ def simulate(
     ] = None,
     carrier_frequency: Annotated[
         str | None,
-        option("Points", "HZ", "The carrier frequency, which turns --speed into a Doppler shift."),
+        option("Points", "HZ", "The carrier frequency, for --speed and --phase-noise."),
     ] = None,
     pdr_db: Annotated[
         str | None,
@@ -161,6 +162,41 @@ def simulate(
     pilot_boost_db: Annotated[
         float | None, option("OFDM", "DB", "A pilot's power over a data symbol's.", default="0")
     ] = None,
+    cyclic_prefix: Annotated[
+        str | None, option("OFDM", "TIME", "The cyclic prefix.", default="what the channel needs")
+    ] = None,
+    window_length: Annotated[
+        str | None,
+        option("OFDM", "TIME", "The time in which one symbol fades into the next.", default="0"),
+    ] = None,
+    oversampling: Annotated[
+        int | None,
+        option(
+            "Hardware",
+            "N",
+            "Run on the waveform, sampled at N times the bandwidth.",
+            default="4 with an impairment",
+        ),
+    ] = None,
+    backoff_db: Annotated[
+        str | None, option("Hardware", "LIST", "Add a Rapp amplifier with this input back-off.")
+    ] = None,
+    frequency_offset: Annotated[
+        str | None, option("Hardware", "LIST", "Add a carrier frequency offset at the receiver.")
+    ] = None,
+    phase_noise: Annotated[
+        bool, flag("Hardware", "--phase-noise", "Add the phase noise of TR 38.803 at the receiver.")
+    ] = False,
+    adc_bits: Annotated[
+        int | None, option("Hardware", "N", "Add an ADC with this resolution.")
+    ] = None,
+    pulse_span: Annotated[
+        int | None, option("Hardware", "N", "Cut the pulse of Zak-OTFS to this many delay bins.")
+    ] = None,
+    low_papr: Annotated[
+        bool,
+        flag("Hardware", "--low-papr", "Lower the pilot's power until it does not set the peak."),
+    ] = False,
     frames: Annotated[
         int,
         option(
@@ -225,7 +261,9 @@ def simulate(
         setup = parse_setup(
             grid, doppler_period, pulse, rolloff, channel, delay_spread, profile, antennas
         )
-        shifts = settings.doppler_shifts(max_doppler, speed, carrier_frequency)
+        carrier = settings.carrier(carrier_frequency, speed, phase_noise)
+        shifts = settings.doppler_shifts(max_doppler, speed, carrier)
+        hardware = Hardware.of(backoff_db, frequency_offset, phase_noise and carrier, adc_bits)
         target = None
         if target_bler is not None:
             target = quantity("--target-bler", target_bler, SHARE)
@@ -233,23 +271,27 @@ def simulate(
         axes = settings.snr_and_pdr(total_snr_db, ebno_db, pdr_db, is_searched=bool(target))
         axes |= settings.mcs_axis(mcs, mcs_table, modulation, coderate, uncoded)
         common = settings.coding(modulation, coderate, uncoded)
-        common["perfect_csi"] = perfect_csi
+        common |= {"perfect_csi": perfect_csi, "oversampling": oversampling}
+        settings.not_both("--pdr-db", pdr_db, "--low-papr", low_papr or None)
         requested = settings.for_each_link(
             settings.link_names(link),
             antennas,
             **settings.csit_options(csit, uplink_frames, uplink_energy_db, lead_time),
             guard_width=guard_width,
             pilot_boost_db=pilot_boost_db,
+            pulse_span=pulse_span,
+            low_papr=low_papr or None,
             **settings.iterative(pilots, iterations),
             **settings.ofdm(subcarrier_spacing, pilot_spacing, interpolation),
+            **settings.durations(cyclic_prefix=cyclic_prefix, window_length=window_length),
         )
         with simulating() as progress:
             from zak_sionna.sweeps.sweep import sweep
 
-            shared = setup(shifts)
+            shared, common = setup(shifts), common | hardware.layers()
             results = sweep(
                 {name: shared.link(name, **common, **own) for name, own in requested.items()},
-                **axes,
+                **axes | hardware.axes(),
                 max_doppler=shifts or shared.channel.max_doppler,
                 frames=frames,
                 target_errors=target_errors,

@@ -7,9 +7,13 @@ import numpy as np
 import tensorflow as tf
 from scipy import fft
 
+from zak_sionna.arguments import checks
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.tails import tail_length
 from zak_sionna.numerics.tensors import pad_axis, phasor, reshape_last
+
+MAX_OVERSAMPLING = 64
+_LONGEST_SPAN = 4096
 
 
 @dataclass(frozen=True)
@@ -19,10 +23,13 @@ class PulseShaper:
     The samples are ``x(t)`` over the root of the sampling frequency, so their energy is that of
     the waveform. They start before the frame by the pulse's tail, and end after it by that tail
     and one delay period, which leaves room for the channel's delay spread.
+
+    With a ``span``, ``p₁`` is cut to so many delay bins, and scaled back to unit energy.
     """
 
     grid: DDGrid
     oversampling: int
+    span: int | None = None
 
     @property
     def sampling_frequency(self) -> float:
@@ -58,6 +65,9 @@ class PulseShaper:
     def _spectrum(self, dtype: tf.DType) -> tf.Tensor:
         bins = fft.fftfreq(self.num_samples, 1 / self.num_samples).round()
         spectrum = self.grid.pulse.spectrum("delay", bins / len(self._symbol_indices))
+        if self.span is not None:
+            cut = fft.fft(fft.ifft(spectrum) * (2 * np.abs(bins) <= self.span * self.oversampling))
+            spectrum = cut.real * np.linalg.norm(spectrum) / np.linalg.norm(cut)
         return tf.constant(spectrum * math.sqrt(self.oversampling), dtype)
 
     def synthesize(self, s: tf.Tensor) -> tf.Tensor:
@@ -85,3 +95,7 @@ class PulseShaper:
         delayed = tf.signal.ifft(tf.signal.fft(x)[..., None, :] * shift)
         turn = phasor(doppler * (tf.constant(self.sample_times, delay.dtype) - delay), x.dtype)
         return tf.reduce_sum(gain[..., None] * turn * delayed, -2)
+
+
+def check_pulse_span(span: int | None) -> int | None:
+    return None if span is None else checks.integer("pulse_span", span, 2, _LONGEST_SPAN)

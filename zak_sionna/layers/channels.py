@@ -15,10 +15,10 @@ from zak_sionna.channel.source import source_of
 from zak_sionna.dd.filters import as_filter, filter_samples, mix_samples
 from zak_sionna.dd.grid import DDGrid, as_frame, check_grid
 from zak_sionna.dd.noise import covariance_power
-from zak_sionna.dd.waveform import PulseShaper
+from zak_sionna.dd.waveform import MAX_OVERSAMPLING, PulseShaper
 from zak_sionna.dd.zak import inverse_zak, zak
 from zak_sionna.layers.base import Layer
-from zak_sionna.layers.modulation import MAX_OVERSAMPLING, SampledLayer
+from zak_sionna.layers.modulation import SampledLayer
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.numerics.batching import batch_last
 from zak_sionna.numerics.tensors import safe_sqrt, scaled
@@ -203,6 +203,8 @@ class WaveformChannel(SampledLayer):
         **kwargs: Any,
     ) -> None:
         checks.integer("oversampling", oversampling, 2, MAX_OVERSAMPLING)
+        if "pulse_span" in kwargs:
+            raise TypeError("WaveformChannel has no argument pulse_span: give it to the modulator.")
         super().__init__(grid, oversampling, precision=precision, **kwargs)
         self._set_antennas(num_rx_ant, num_tx_ant)
 

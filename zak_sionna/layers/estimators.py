@@ -154,8 +154,11 @@ class LMMSEEstimator(Estimator):
         source = source_of(channel, grid, antennas=None)
         self.channel, self._limit = source.model, source.doppler_limit
         self._pin("channel")
-        self._prior = Prior(grid, *source.profile, self._limit, source.half_widths)
-        self._own_count = self._prior.count_modes(self.channel.max_doppler)
+        self._prior = Prior(grid, *source.presumed_profile, self._limit, source.half_widths)
+        self._usual_doppler = self.channel.max_doppler
+        if source.frequency_tolerance is not None:
+            self._usual_doppler = float(source.presumed_doppler())
+        self._own_count = self._prior.count_modes(self._usual_doppler)
 
     def call(
         self,
@@ -183,7 +186,7 @@ class LMMSEEstimator(Estimator):
 
         # A faster channel has more modes. Always using the maximum would slow down every run.
         h_hat, err_var = replaced_if(
-            shift > tf.constant(self.channel.max_doppler, self.rdtype),
+            shift > tf.constant(self._usual_doppler, self.rdtype),
             estimate(shift, self._own_count),
             lambda faster: estimate(faster, self._prior.count_modes(self._limit)),
             shift,

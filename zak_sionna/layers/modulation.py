@@ -8,24 +8,36 @@ import tensorflow as tf
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.casting import as_array
 from zak_sionna.dd.grid import DDGrid, as_frame, check_grid
-from zak_sionna.dd.waveform import PulseShaper
+from zak_sionna.dd.waveform import MAX_OVERSAMPLING, PulseShaper, check_pulse_span
 from zak_sionna.dd.zak import inverse_zak, zak
-from zak_sionna.layers.base import Layer
+from zak_sionna.layers.base import ANTENNA_ARGUMENTS, Layer
 from zak_sionna.layers.serialization import serializable
-
-MAX_OVERSAMPLING = 64
 
 
 class SampledLayer(Layer):
     """Base of the layers on time samples: MN of them, or those of the oversampled waveform."""
 
+    _ADDED = (*ANTENNA_ARGUMENTS, "pulse_span")
+
     def __init__(
-        self, grid: DDGrid, oversampling: int = 1, *, precision: str | None = None, **kwargs: Any
+        self,
+        grid: DDGrid,
+        oversampling: int = 1,
+        *,
+        pulse_span: int | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
     ) -> None:
         super().__init__(precision, **kwargs)
-        self.grid = check_grid(grid)
+        self.grid, self.pulse_span = check_grid(grid), check_pulse_span(pulse_span)
         self.oversampling = checks.integer("oversampling", oversampling, 1, MAX_OVERSAMPLING)
-        self._waveform = PulseShaper(grid, self.oversampling) if self.oversampling > 1 else None
+        self._waveform = None
+        if self.oversampling > 1:
+            self._waveform = PulseShaper(grid, self.oversampling, self.pulse_span)
+        elif pulse_span is not None:
+            raise ValueError(
+                f"pulse_span={pulse_span} has no effect on the MN samples: give oversampling too."
+            )
 
     @property
     def sampling_frequency(self) -> float:
@@ -73,6 +85,8 @@ class ZakModulator(SampledLayer):
         grid: The delay-Doppler grid, with its pulse.
         oversampling: 1 for the :math:`MN` samples, or the waveform's sampling frequency over the
             grid's bandwidth.
+        pulse_span: Optional. Cuts the pulse along delay to this many bins, as a filter in hardware
+            would. Along Doppler it is a window in time, which is finite already.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:
@@ -105,6 +119,7 @@ class ZakDemodulator(SampledLayer):
     Args:
         grid: The delay-Doppler grid, with its pulse.
         oversampling: The modulator's oversampling factor.
+        pulse_span: Optional. The span of the matched filter, as for :class:`ZakModulator`.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:

@@ -20,6 +20,8 @@ def encode(value: Any) -> Any:
     """An argument of a constructor, in the types of JSON."""
     if isinstance(value, keras.layers.Layer):
         return {"layer": keras.saving.serialize_keras_object(value)}
+    if isinstance(value, list | tuple) and any(isinstance(x, keras.layers.Layer) for x in value):
+        return {"layers": [encode(layer) for layer in value]}
     if isinstance(value, Constellation):
         details = {
             "constellation_type": value.constellation_type,
@@ -30,7 +32,8 @@ def encode(value: Any) -> Any:
         }
         return {"constellation": _pairs(value()), DETAILS: details}
     if isinstance(value, np.ndarray | np.generic) or tf.is_tensor(value):
-        value = np.asarray(value).tolist()
+        value = np.asarray(value)
+        value = value if np.iscomplexobj(value) else value.tolist()
     return to_plain(value)
 
 
@@ -38,6 +41,8 @@ def decode(plain: Any, precision: str | None) -> Any:
     """The inverse of :func:`encode`, for a layer of this precision."""
     if isinstance(plain, dict) and "layer" in plain:
         return built_layer(plain["layer"])
+    if isinstance(plain, dict) and "layers" in plain:
+        return tuple(decode(layer, precision) for layer in plain["layers"])
     if isinstance(plain, dict) and "constellation" in plain:
         return _constellation(plain["constellation"], precision, plain.get(DETAILS, {}))
     return from_plain(plain)

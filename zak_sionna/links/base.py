@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -29,7 +29,8 @@ from zak_sionna.links.codes.blocks import Segmentation
 from zak_sionna.links.codes.frame_code import BlockCode, FrameCode, NoCode, checked_bits
 from zak_sionna.links.codes.sionna_codes import ldpc_decoder, ldpc_encoder
 from zak_sionna.links.mapping import Mapping
-from zak_sionna.links.parts import Parts, PerfectCSI, TrueCSI
+from zak_sionna.links.parts import Parts, PerfectCSI
+from zak_sionna.links.radio import Radio
 from zak_sionna.links.remaking import note_origin
 from zak_sionna.links.stage_checks import (
     check_layer,
@@ -39,33 +40,13 @@ from zak_sionna.links.stage_checks import (
 )
 from zak_sionna.links.stages import StageRunner
 from zak_sionna.links.storage import StoredLink
+from zak_sionna.links.transmission import Transmission
 from zak_sionna.links.trial import try_out
 from zak_sionna.numerics.batching import align_leading, merge_batch, repeat_frames, split_batch
+from zak_sionna.numerics.tensors import power
 
 PAPER_GRID = DDGrid(18, 18, doppler_period=30e3)
 PAPER_CHANNEL = VehicularA(max_doppler=1e3, precision="single")
-
-
-class Transmission(NamedTuple):
-    r"""A batch of frames at each step from bits to LLRs.
-
-    With several users or streams, each attribute has their axis after the batch.
-
-    Attributes:
-        bits: The information bits, ``[batch, num_information_bits]``.
-        coded_bits: The encoder's output, ``[batch, num_data_symbols · num_bits_per_symbol]``.
-        symbols: The data symbols sent, complex ``[batch, num_data_symbols]``.
-        x_hat: The equalized symbols, shaped alike; ``None`` if the link has a ``receiver`` stage.
-        no_eff: The variance of their error, shaped alike, or ``None`` likewise.
-        llr: The log-likelihood ratios :math:`\log(p(1) / p(0))` of the coded bits.
-    """
-
-    bits: tf.Tensor
-    coded_bits: tf.Tensor
-    symbols: tf.Tensor
-    x_hat: tf.Tensor
-    no_eff: tf.Tensor
-    llr: tf.Tensor
 
 
 class Link(StoredLink):
@@ -126,6 +107,7 @@ class Link(StoredLink):
         precision: str | None = None,
         **stages: Any,
     ) -> None:
+        radio = stages.pop("radio_part", None) or Radio()  # only our own links give one
         others = {name: value for name, value in stages.items() if name not in self._stage_names}
         super().__init__(precision, **others)
         self.grid = check_grid(grid)
@@ -139,7 +121,9 @@ class Link(StoredLink):
         mapping, runner = self._add_mapping(stages), StageRunner(stages, self.rdtype)
         runner.state["points"] = mapping.points
         parameters = {"max_doppler": source.max_doppler}
-        self._parts = Parts(runner, self._add_code(stages), mapping, source, parameters)
+        parameters |= {name: setting.variable for name, setting in radio.settings.items()}
+        radio.tell_tolerances(source)
+        self._parts = Parts(runner, self._add_code(stages), mapping, source, parameters, radio)
         self.built = True
 
     def _add_mapping(
@@ -198,12 +182,23 @@ class Link(StoredLink):
 
     def _frames_received(
         self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor, TrueCSI]:
-        parts, antennas = self._parts, self._parts.antennas
+    ) -> tuple[tf.Tensor, tf.Tensor, Callable[[], tf.Tensor]]:
+        parts, radio = self._parts, self._parts.radio
         propagation = parts.waveform.propagation(channel)
         samples, true_csi = parts.transmitter(symbols, propagation, no)
-        y = parts.waveform.demodulate(propagation(samples, no))
-        return y, repeat_frames(no, antennas.axes[: antennas.is_downlink], y), true_csi
+        if not radio.is_used:
+            y, no = self._demodulated(propagation(samples, no), no)
+            return y, no, lambda: true_csi(propagation)
+        samples, gain = radio(samples, channel, no)
+        y, no = self._demodulated(samples, no)
+        if isinstance(parts.estimator, PerfectCSI):  # which includes the impairments' gain
+            inverse = tf.math.divide_no_nan(tf.ones_like(gain), gain)
+            y, no = y * align_leading("gain", inverse, y.shape.rank), no * power(inverse)
+        return y, no, lambda: true_csi(parts.waveform.propagation(radio.with_offsets(channel)))
+
+    def _demodulated(self, samples: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        antennas, y = self._parts.antennas, self._parts.waveform.demodulate(samples)
+        return y, repeat_frames(no, antennas.axes[: antennas.is_downlink], y)
 
     def frame_energy(self) -> tf.Tensor:
         """The mean energy of one stream's frame with its overhead, in units of a symbol's."""
@@ -299,12 +294,7 @@ class Link(StoredLink):
             True
         """
         batch_size, parts = _checked_batch_size(batch_size), self._parts
-        no = align_leading("no", as_variance("no", no, self.cdtype), 1)
-        if isinstance(batch_size, int) and no.shape[0] not in (None, 1, batch_size):
-            raise ValueError(
-                f"The SNR has {no.shape[0]} values for batch_size={batch_size}: give one, or one a "
-                "frame. For several points, use sweep or sim_ber."
-            )
+        no = self._checked_noise(no, batch_size)
         # The channel comes first, so that under one seed every link sees the same channels.
         if channel is None:
             channel = self.draw_channel(batch_size)
@@ -316,29 +306,42 @@ class Link(StoredLink):
             if bits is None:
                 bits = source([batch_size * parts.antennas.num_streams, self.num_information_bits])
             else:
-                shape = tf.get_static_value(batch_size), *streams, self.num_information_bits
-                bits = merge_batch(checked_bits(bits, shape, self.rdtype), len(streams))
+                bits = self._checked_bits(bits, tf.get_static_value(batch_size))
             coded_bits = parts.code.encode(bits, source)
             with parts.mapping.sending(coded_bits) as symbols:
                 steps = bits, coded_bits, symbols, *self._detect(symbols, channel, no)
         return Transmission(*(None if x is None else split_batch(x, streams) for x in steps))
 
+    def _checked_noise(self, no: Any, batch_size: Any) -> tf.Tensor:
+        no = align_leading("no", as_variance("no", no, self.cdtype), 1)
+        if isinstance(batch_size, int) and no.shape[0] not in (None, 1, batch_size):
+            raise ValueError(
+                f"The SNR has {no.shape[0]} values for batch_size={batch_size}: give one, or one a "
+                "frame. For several points, use sweep or sim_ber."
+            )
+        return no
+
+    def _checked_bits(self, bits: Any, batch_size: int | None) -> tf.Tensor:
+        streams = self._parts.antennas.stream_axis
+        shape = batch_size, *streams, self.num_information_bits
+        return merge_batch(checked_bits(bits, shape, self.rdtype), len(streams))
+
     def _detect(
         self, symbols: tf.Tensor, channel: Any, no: tf.Tensor
     ) -> tuple[Any, Any, tf.Tensor]:
         if not self._has_receiver_stage:
-            with call_scope(self):
+            with call_scope(self), self._parts.radio.required():
                 x_hat, no_eff = self._parts.mapping.checked(*self.transmit(symbols, channel, no))
             return x_hat, no_eff, self.run_stage(self.demapper, x_hat, no_eff)
-        y, no, _ = self._frames_received(symbols, channel, no)
+        return None, None, self._by_receiver_stage(*self._frames_received(symbols, channel, no)[:2])
+
+    def _by_receiver_stage(self, y: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
         llr = self.run_stage(self.receiver, y, tf.broadcast_to(no, tf.shape(y)[:1]))
-        streams, size = (
-            self._parts.antennas.at_receiver.stream_axis,
-            self.num_bits_per_symbol * self.num_data_symbols,
-        )
+        streams = self._parts.antennas.at_receiver.stream_axis
+        size = self.num_bits_per_symbol * self.num_data_symbols
         axes = "a stream's coded bits" if streams else "the frame's coded bits"
         llr = as_array("The receiver's output", llr, [*streams, size], axes, self.rdtype)
-        return None, None, tf.reshape(llr, [tf.shape(symbols)[0], size])
+        return tf.reshape(llr, [tf.shape(y)[0] * max(streams, default=1), size])
 
     @without_autograph
     def decode(self, llr: tf.Tensor) -> tf.Tensor:
@@ -391,7 +394,9 @@ class Link(StoredLink):
         """The last step of our links' constructors. They have set ``perfect_csi``."""
         parts = self._parts
         parts.transmitter = transmitter
-        parts.estimator = PerfectCSI() if self.perfect_csi else estimator
+        parts.radio.connect(parts.waveform, parts.channel, parts.stages)
+        perfect = PerfectCSI(err_var=1e-20 * parts.radio.distorts)
+        parts.estimator = perfect if self.perfect_csi else estimator
         if stages.get("receiver") is None or "receiver" in self.STAGES:  # a subclass's own
             parts.receiver = receiver()
             return

@@ -1,5 +1,6 @@
 """The paper's baseline: an embedded pilot and joint equalization."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from zak_sionna.arguments import checks
@@ -10,6 +11,7 @@ from zak_sionna.layers.equalizers import JointEqualizer
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
 from zak_sionna.links.default_pilots import strip_for
+from zak_sionna.links.radio import ARGUMENTS, Radio
 from zak_sionna.links.zak import ZakLink
 
 
@@ -41,6 +43,11 @@ class ConventionalLink(ZakLink):
         perfect_csi: Give the receiver perfect channel state information (CSI): every tap of the
             true channel. The pilot is still sent, and counts as overhead.
         num_rx_ant: Optional. The receive antennas, which are equalized together.
+        oversampling: Optional. Run on the oversampled waveform, at this multiple of the bandwidth.
+            It is 4 if an impairment or a span needs one. See :doc:`/hardware`.
+        tx_impairments: Layers on the waveform that is sent, such as :class:`RappAmplifier`.
+        rx_impairments: Layers on the waveform that is received, such as :class:`ADC`.
+        pulse_span: Optional. The delay bins to which both ends cut the pulse.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own, such as ``estimator=...``.
 
@@ -52,7 +59,7 @@ class ConventionalLink(ZakLink):
 
     _WHOLE_STAGES = ("receiver",)
     receiver = None
-    _ADDED = ("guard_start", "num_rx_ant")
+    _ADDED = ("guard_start", "num_rx_ant", *ARGUMENTS, "pulse_span")
 
     def __init__(
         self,
@@ -68,6 +75,10 @@ class ConventionalLink(ZakLink):
         support: DDSupport | None = None,
         perfect_csi: bool = False,
         num_rx_ant: int | None = None,
+        oversampling: int | None = None,
+        tx_impairments: Sequence[Any] = (),
+        rx_impairments: Sequence[Any] = (),
+        pulse_span: int | None = None,
         precision: str | None = None,
         **stages: Any,
     ) -> None:
@@ -80,8 +91,10 @@ class ConventionalLink(ZakLink):
             coderate=coderate,
             train_pdr=train_pdr,
             precision=precision,
+            radio_part=Radio(oversampling, tx_impairments, rx_impairments, pulse_span),
             **stages,
         )
+        self._keep_arguments(pulse_span=pulse_span)
         self.guard_width, self.support = pilots.guard_width, pilots.window
         self.guard_start, self.num_rx_ant = pilots.guard_start, num_rx_ant
         self._pin("guard_width", "guard_start", "support")

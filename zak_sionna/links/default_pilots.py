@@ -1,6 +1,8 @@
 """The pilots and guards that suit a channel."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from zak_sionna.channel.model import DelayProfile
 from zak_sionna.channel.source import ChannelSource
 from zak_sionna.dd.grid import DDGrid, DDSupport, as_support, over_doppler_period
 from zak_sionna.dd.pilot_patterns import GuardedPilot, SpreadPilot
+from zak_sionna.dd.pilot_peak import low_papr_pdr_db
 from zak_sionna.dd.pilots import EmbeddedPilot, Pilots
 
 _GUARDED_ENERGY = 0.9
@@ -37,6 +40,12 @@ def pilots_for(source: ChannelSource, bits: float) -> Pilots:
     # and data is about the root of the ratio of unknowns to data.
     pdr_db = round(5 * math.log10(min(share, _LARGEST_GUARD)))
     return SpreadPilot(grid, pdr_db) if share > largest else GuardedPilot(grid, guard, pdr_db)
+
+
+def with_low_papr(pilots: Any, is_wanted: bool) -> Pilots:
+    if not checks.flag("low_papr", is_wanted):
+        return pilots
+    return replace(pilots, pdr_db=min(pilots.pdr_db, low_papr_pdr_db(pilots)))
 
 
 def guard_for(source: ChannelSource, max_doppler: float, margin: int = 0) -> tuple[int, int]:

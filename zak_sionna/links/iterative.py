@@ -1,6 +1,7 @@
 """Zak-OTFS without CSIT: a low-overhead pilot and a turbo receiver."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from zak_sionna.arguments import checks
@@ -15,7 +16,8 @@ from zak_sionna.layers.estimators import LMMSEEstimator
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
 from zak_sionna.links.codes.blocks import MAX_RATE, MIN_RATE
-from zak_sionna.links.default_pilots import pilots_for
+from zak_sionna.links.default_pilots import pilots_for, with_low_papr
+from zak_sionna.links.radio import ARGUMENTS, Radio
 from zak_sionna.links.zak import ZakLink
 
 # Without a decoder a turbo iteration is cheap, and only soft demapping can refine the symbols.
@@ -51,6 +53,12 @@ class IterativeLink(ZakLink):
         num_tx_ant: Optional. The transmit antennas for MIMO spatial multiplexing. Each sends a
             stream with its own code and pilot, and there are at most ``num_rx_ant``. The bits are
             then ``[batch, num_tx_ant, num_information_bits]``.
+        oversampling: Optional. Run on the oversampled waveform, at this multiple of the bandwidth.
+            It is 4 if an impairment or a span needs one. See :doc:`/hardware`.
+        tx_impairments: Layers on the waveform that is sent, such as :class:`RappAmplifier`.
+        rx_impairments: Layers on the waveform that is received, such as :class:`ADC`.
+        pulse_span: Optional. The delay bins to which both ends cut the pulse.
+        low_papr: Lower the starting ``pdr_db`` until the pilot does not set the waveform's peak.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own. An estimator whose ``call`` names
             ``data_mean`` and ``data_var`` gets the soft symbols, and an equalizer that names
@@ -64,7 +72,7 @@ class IterativeLink(ZakLink):
 
     _WHOLE_STAGES = ("receiver",)
     receiver = None
-    _ADDED = ANTENNA_ARGUMENTS
+    _ADDED = (*ANTENNA_ARGUMENTS, *ARGUMENTS, "pulse_span", "low_papr")
 
     def __init__(
         self,
@@ -79,6 +87,11 @@ class IterativeLink(ZakLink):
         perfect_csi: bool = False,
         num_rx_ant: int | None = None,
         num_tx_ant: int | None = None,
+        oversampling: int | None = None,
+        tx_impairments: Sequence[Any] = (),
+        rx_impairments: Sequence[Any] = (),
+        pulse_span: int | None = None,
+        low_papr: bool = False,
         precision: str | None = None,
         **stages: Any,
     ) -> None:
@@ -91,14 +104,16 @@ class IterativeLink(ZakLink):
         if pilots.grid != grid:
             raise ValueError(f"pilots are for {pilots.grid}: make them for the link's {grid}.")
         super().__init__(
-            pilots,
+            with_low_papr(pilots, low_papr),
             source,
             num_bits_per_symbol=num_bits_per_symbol,
             coderate=coderate,
             train_pdr=train_pdr,
             precision=precision,
+            radio_part=Radio(oversampling, tx_impairments, rx_impairments, pulse_span),
             **stages,
         )
+        self._keep_arguments(pulse_span=pulse_span, low_papr=low_papr)
         self._pin("pilots")
         self.num_rx_ant, self.num_tx_ant = num_rx_ant, num_tx_ant
         self.num_iter, self.perfect_csi = num_iter, checks.flag("perfect_csi", perfect_csi)

@@ -21,28 +21,34 @@ from zak_sionna.links.mapping import Mapping
 from zak_sionna.links.stages import StageRunner
 
 Pair = tuple[tf.Tensor, Any]
-TrueCSI = Callable[[], tf.Tensor]
-"""Works out the channel from the symbols to the received frame. Only perfect CSI calls it."""
+TrueCSI = Callable[[Any], tf.Tensor]
+"""From a ``Propagation`` to the channel between symbols and received frame, for perfect CSI."""
 
 
 class Shaping(NamedTuple):
-    """A waveform that is oversampled at least four times.
+    """The oversampled waveform. It is ``[batch, samples]``, or has an axis of antennas between.
 
     Attributes:
         rate: The sampling frequency.
+        times: Those of the samples, from the frame's centre.
         period: The samples from one frame's start to the next's.
-        centre: The middle of the band, in hertz.
+        bandwidth: The width of the band that the carriers fill, without roll-off or guard band.
+        centre: The middle of that band, in hertz.
         shape: From the modulator's output to the waveform.
-        match: From the waveform to the carriers received.
+        match: From the waveform to the demodulator's input.
         white: The modulator's output for white symbols, given a function of their shape.
+        carriers: From the demodulator's input to values of the energy that reaches the carriers.
     """
 
     rate: float
-    period: int
+    times: np.ndarray
+    period: float
+    bandwidth: float
     centre: float
     shape: Callable[[Any], Any]
     match: Callable[[Any], Any]
     white: Callable[[Callable[..., np.ndarray]], Any]
+    carriers: Callable[[Any], Any]
 
 
 class Propagation(abc.ABC):
@@ -71,6 +77,12 @@ class Waveform(abc.ABC):
     @abc.abstractmethod
     def propagation(self, channel: ChannelRealization) -> Propagation: ...
 
+    def known_as(self, h: Any) -> Propagation:
+        """For a transmitter that is given a delay-Doppler filter, and no channel."""
+        raise TypeError(
+            f"csit is a {type(h).__name__}: give this link what draw_channel returns, or DDPaths."
+        )
+
     @abc.abstractmethod
     def demodulate(self, samples: tf.Tensor) -> tf.Tensor:
         """The frames received. The users of a downlink are merged into the batch."""
@@ -80,6 +92,8 @@ class Waveform(abc.ABC):
 
 
 class Transmitter(abc.ABC):
+    uses_csit = False
+
     @abc.abstractmethod
     def __call__(
         self, symbols: tf.Tensor, propagation: Any, no: tf.Tensor
@@ -91,7 +105,7 @@ class ChannelEstimator(abc.ABC):
     uses_data = False
     """Whether soft symbols improve its estimate, so that it runs in each turbo iteration."""
 
-    def for_batch(self, true_csi: TrueCSI) -> "ChannelEstimator":
+    def for_batch(self, true_csi: Callable[[], tf.Tensor]) -> "ChannelEstimator":
         return self
 
     @abc.abstractmethod
@@ -101,13 +115,16 @@ class ChannelEstimator(abc.ABC):
 
 @dataclass
 class PerfectCSI(ChannelEstimator):
-    true_csi: Any = None
+    """An ``err_var`` above zero makes the equalizers measure what it leaves unexplained."""
 
-    def for_batch(self, true_csi: TrueCSI) -> ChannelEstimator:
-        return PerfectCSI(true_csi)
+    true_csi: Any = None
+    err_var: float = 0.0
+
+    def for_batch(self, true_csi: Callable[[], tf.Tensor]) -> ChannelEstimator:
+        return PerfectCSI(true_csi, self.err_var)
 
     def __call__(self, y: tf.Tensor, no: tf.Tensor, data: Any = None) -> Pair:
-        return self.true_csi(), 0.0
+        return self.true_csi(), self.err_var
 
 
 class Receiver(abc.ABC):
@@ -123,6 +140,7 @@ class Parts:
     Attributes:
         parameters: What can be assigned and swept, by name: a ``tf.Variable``, which Keras does not
             see, or a weight if it is trained.
+        radio: The impairments, and the way over the oversampled waveform.
         origin: How the link was made, so that it can be made again for another MCS.
     """
 
@@ -131,6 +149,7 @@ class Parts:
     mapping: Mapping
     channel: ChannelSource
     parameters: dict[str, Any]
+    radio: Any = None
     waveform: Any = None
     transmitter: Any = None
     estimator: Any = None

@@ -1,5 +1,6 @@
 """The paper's link: one pilot, a precoder, and one tap."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import tensorflow as tf
@@ -19,7 +20,9 @@ from zak_sionna.layers.thp import FoldingEqualizer
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
 from zak_sionna.links.ceiling import warn_about_ceiling
 from zak_sionna.links.csit import TransmitterCSI
+from zak_sionna.links.default_pilots import with_low_papr
 from zak_sionna.links.modulo import uses_modulo
+from zak_sionna.links.radio import ARGUMENTS, Radio
 from zak_sionna.links.stage_checks import warn_if_prior_ignores_precoder
 from zak_sionna.links.zak import ZakLink
 from zak_sionna.links.zak_parts import PrecodingTransmitter
@@ -50,6 +53,12 @@ class PrecodedLink(ZakLink):
         num_tx_ant: Optional. The base station's antennas.
         num_users: Optional. The single-antenna users of a multi-user MIMO downlink, at most
             ``num_tx_ant``. The bits are then ``[batch, num_users, num_information_bits]``.
+        oversampling: Optional. Run on the oversampled waveform, at this multiple of the bandwidth.
+            It is 4 if an impairment or a span needs one. See :doc:`/hardware`.
+        tx_impairments: Layers on the waveform that is sent, such as :class:`RappAmplifier`.
+        rx_impairments: Layers on the waveform that is received, such as :class:`ADC`.
+        pulse_span: Optional. The delay bins to which both ends cut the pulse.
+        low_papr: Lower the starting ``pdr_db`` until the pilot does not set the waveform's peak.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own, such as ``precoder=RZFPrecoder(grid)``.
             With a :class:`THPrecoder`, the link's own equalizer and demapper apply the modulo
@@ -65,7 +74,7 @@ class PrecodedLink(ZakLink):
     STAGES = (*ZakLink.STAGES, "precoder")
     _WHOLE_STAGES = ("receiver",)
     receiver = None
-    _ADDED = ("num_tx_ant", "num_users")
+    _ADDED = ("num_tx_ant", "num_users", *ARGUMENTS, "pulse_span", "low_papr")
 
     def __init__(
         self,
@@ -81,18 +90,25 @@ class PrecodedLink(ZakLink):
         csit: Any = "perfect",
         num_tx_ant: int | None = None,
         num_users: int | None = None,
+        oversampling: int | None = None,
+        tx_impairments: Sequence[Any] = (),
+        rx_impairments: Sequence[Any] = (),
+        pulse_span: int | None = None,
+        low_papr: bool = False,
         precision: str | None = None,
         **stages: Any,
     ) -> None:
         super().__init__(
-            SinglePilot(grid, pdr_db),
+            with_low_papr(SinglePilot(grid, pdr_db), low_papr),
             source_of(channel, grid, Antennas(None, num_tx_ant, num_users).separable(), precision),
             num_bits_per_symbol=num_bits_per_symbol,
             coderate=coderate,
             train_pdr=train_pdr,
             precision=precision,
+            radio_part=Radio(oversampling, tx_impairments, rx_impairments, pulse_span),
             **stages,
         )
+        self._keep_arguments(pulse_span=pulse_span, low_papr=low_papr)
         self.num_tx_ant, self.num_users = num_tx_ant, num_users
         own_precoder = stages.get("precoder") is not None
         if own_precoder and support is not None:

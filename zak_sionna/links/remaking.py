@@ -4,7 +4,7 @@ import inspect
 from typing import Any, NamedTuple
 
 from zak_sionna.links.parts import parts_of
-from zak_sionna.links.storage import current_settings
+from zak_sionna.links.storage import change_setting, current_settings
 
 _OF_ONE_CODE = ("encoder", "decoder")
 _OF_ONE_MODULATION = ("constellation", "mapper", "demapper", "receiver")
@@ -69,7 +69,7 @@ def _carry_over(link: Any, twin: Any) -> None:
             setattr(twin, name, value)
     for name, value in current_settings(link).items():
         if value != first.settings[name]:
-            setattr(twin, name, value)
+            change_setting(twin, name, value)
     settings = {id(v) for x in (link, twin) for v in parts_of(x).parameters.values()}
     ours, theirs = ([w for w in x.weights if id(w) not in settings] for x in (link, twin))
     if [w.shape for w in ours] != [w.shape for w in theirs]:

@@ -117,6 +117,14 @@ def current_settings(link: StoredLink) -> dict[str, float]:
     return {name: float(variable.numpy()) for name, variable in parts_of(link).parameters.items()}
 
 
+def change_setting(link: StoredLink, name: str, value: float) -> None:
+    """With the checks of the link, or of the impairment that has it."""
+    if (setting := parts_of(link).radio.settings.get(name)) is None:
+        setattr(link, name, value)
+    else:
+        setting.value = value
+
+
 def assign_settings(link: StoredLink, values: dict[str, Any]) -> None:
     for name, value in values.items():
         parts_of(link).parameters[name].assign(value)

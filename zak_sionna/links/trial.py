@@ -6,7 +6,7 @@ an optimizer, or sent to a worker.
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from zak_sionna.layers.internals import (
 )
 from zak_sionna.links.codes.blocks import BlockSizeError
 from zak_sionna.links.parts import parts_of
+from zak_sionna.links.radio import RadioError
 from zak_sionna.numerics.randomness import borrowed_generators
 
 _FRAMES, _NOISE = 8, 0.01
@@ -39,14 +40,15 @@ def try_out(link: Any) -> None:
         getattr(link, name) for name in ("mapper", *_FRAME_STAGES) if name in parts.stages.given
     ]
     foreign = [layer for layer in foreign_layers(link) if layer is not link]
-    if not (foreign or any(isinstance(stage, SionnaLayer) for stage in given)):
+    is_subclass = parts.radio.is_used and link in foreign_layers(link)
+    if not (foreign or is_subclass or any(isinstance(stage, SionnaLayer) for stage in given)):
         return
     convert_calls(link)
     try:
         with tf.init_scope(), _leaving_no_trace(link), call_scope(link, training=False):
-            excess = _send(link)
+            excess, amplified = _send(link)
             points = parts.mapping.points()
-    except BlockSizeError:
+    except (BlockSizeError, RadioError):
         raise
     except Exception as error:
         # The link may need more than its constructor gave it. If not, its first call says the same.
@@ -62,6 +64,8 @@ def try_out(link: Any) -> None:
     names = [name for name in _FRAME_STAGES if name in parts.stages.given]
     if not warn_about_points(points) and names and abs(_db(excess)) > _FRAME_TOLERANCE_DB:
         _warn(f"the {' and '.join(names)} given, a frame has", excess, "keep its energy")
+    elif _db(amplified) > _FRAME_TOLERANCE_DB:
+        _warn("the tx_impairments given, a frame has", amplified, "give them a gain of one")
 
 
 def warn_about_points(points: tf.Tensor) -> bool:
@@ -84,8 +88,8 @@ def _db(ratio: float) -> float:
     return -math.inf if ratio == 0 else 10 * math.log10(ratio)
 
 
-def _send(link: Any) -> float:
-    """The modulator's energy over the nominal frame energy, or 1 if there is no modulator.
+def _send(link: Any) -> tuple[float, float]:
+    """The energy over the nominal one after the modulator and after the impairments, or else 1.
 
     The channel is ideal, since the link's own may be a dataset that would lose an entry.
     """
@@ -98,11 +102,15 @@ def _send(link: Any) -> float:
         sent = link.send(_FRAMES, _NOISE)
     if link.coderate is not None and foreign_layers(link.decoder):  # Sionna's are slow eagerly
         link.decode(sent.llr)
-    samples: Any = outputs.get(id(getattr(link, "modulator", None)))
-    if not tf.is_tensor(samples):
-        return 1.0
     luck = np.sum(np.abs(sent.symbols) ** 2) / frames - link.num_data_symbols
-    return float(np.sum(np.abs(samples) ** 2) / frames / (link.frame_energy() + luck))
+
+    def relative(stage: Any, scale: Callable[[], Any] = lambda: 1) -> float:
+        if not tf.is_tensor(samples := outputs.get(id(stage))):
+            return 1.0
+        return float(np.sum(np.abs(samples) ** 2) * scale() / frames / (link.frame_energy() + luck))
+
+    last = parts.radio.tx[-1] if parts.radio.tx else None
+    return relative(getattr(link, "modulator", None)), relative(last, parts.radio.nominal_power)
 
 
 @contextlib.contextmanager

@@ -8,13 +8,17 @@ import tensorflow as tf
 from zak_sionna.arguments import checks
 from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.channel.windows import warn_about_crystallization
+from zak_sionna.dd.pilot_peak import low_papr_pdr_db, sets_the_peak
 from zak_sionna.dd.pilots import Pilots, check_pdr_db, check_pilots
+from zak_sionna.dd.waveform import PulseShaper
 from zak_sionna.layers.channels import DDChannel
 from zak_sionna.layers.estimators import PilotEstimator
 from zak_sionna.layers.grid_mapper import DDGridMapper
+from zak_sionna.layers.impairments.amplifiers import Amplifier
 from zak_sionna.layers.modulation import ZakDemodulator, ZakModulator
 from zak_sionna.layers.thp import FoldingDemapper
 from zak_sionna.links.base import Link
+from zak_sionna.links.halves import WaveformLink
 from zak_sionna.links.mapping import Mapping
 from zak_sionna.links.modulo import ModuloMapping, check_modulo_stages, uses_modulo
 from zak_sionna.links.stage_checks import (
@@ -29,7 +33,7 @@ from zak_sionna.links.turbo import TurboLoop
 from zak_sionna.links.zak_parts import StageEstimator, ZakReceiver, ZakTransmitter, ZakWaveform
 
 
-class ZakLink(Link):
+class ZakLink(WaveformLink):
     """Base class of the Zak-OTFS links, which run on a delay-Doppler grid.
 
     It has every stage but the equalizer. A subclass adds that, and implements ``transmit``.
@@ -72,7 +76,7 @@ class ZakLink(Link):
         self._parts.stages.state["pdr_db"] = lambda: tf.convert_to_tensor(self._pdr_db)
         self.half_widths = self._parts.channel.half_widths
         precision, antennas = self.precision, self._parts.antennas
-        receiver = antennas.at_receiver
+        receiver, radio = antennas.at_receiver, self._parts.radio
         self.add_stages(
             options,
             grid_mapper=lambda: DDGridMapper(pilots, precision=precision, **receiver.keywords),
@@ -90,7 +94,14 @@ class ZakLink(Link):
             self._bound(self.dd_channel),
             self._bound(self.demodulator),
             self.cdtype,
+            PulseShaper(grid, radio.oversampling, radio.pulse_span),
         )
+        if radio.is_used and options.get("dd_channel") is not None:
+            raise ValueError(
+                "dd_channel has no effect in a link that runs on its waveform: give a layer on "
+                "the waveform in rx_impairments, or leave out oversampling and the impairments."
+            )
+        self._warn_about_peak()
         given = {name: options[name] for name in self._stage_names if options.get(name) is not None}
         for name, stage in given.items():
             check_layout(name, stage, pilots)
@@ -108,7 +119,7 @@ class ZakLink(Link):
             for prior in priors_within(self.estimator)
         )
         if self._prior_follows:
-            self._parts.stages.state["max_doppler"] = self._parts.channel.current_doppler
+            self._parts.stages.state["max_doppler"] = self._parts.channel.presumed_doppler
 
     def _add_mapping(self, stages: dict[str, Any], *_: Any) -> Mapping:
         if not uses_modulo(stages):
@@ -160,6 +171,16 @@ class ZakLink(Link):
     def pdr_db(self, value: float) -> None:
         self._require_adjustable_pdr()
         self._pdr_db.assign(check_pdr_db(value))
+        self._warn_about_peak()
+
+    def _warn_about_peak(self) -> None:
+        if self._parts.radio.within(Amplifier) and sets_the_peak(self.pilots, self.pdr_db):
+            most = low_papr_pdr_db(self.pilots)
+            checks.warn(
+                f"At pdr_db={self.pdr_db:g} the pilot sets the waveform's peak, and the amplifier "
+                f"will clip it: lower pdr_db to {most:g}, as low_papr=True does in PrecodedLink "
+                "and IterativeLink."
+            )
 
     def dd_filter(self, channel: ChannelRealization) -> tf.Tensor:
         """The data frame's effective channel, ``[batch, 2K+1, 2L+1]`` or with antenna axes."""

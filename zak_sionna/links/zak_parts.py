@@ -1,6 +1,5 @@
 """The waveform, the transmitters, the estimator and the receivers of Zak-OTFS."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,7 @@ import tensorflow as tf
 
 from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.channel.realization import ChannelRealization
-from zak_sionna.dd.filters import gain_at_origin
+from zak_sionna.dd.filters import as_filter, gain_at_origin
 from zak_sionna.dd.pilots import Pilots, pilot_energy, take_data
 from zak_sionna.dd.waveform import PulseShaper
 from zak_sionna.layers.internals import probing
@@ -32,13 +31,12 @@ from zak_sionna.links.turbo import Beliefs, Pick, TurboLoop
 from zak_sionna.numerics.batching import merge_batch, split_batch
 from zak_sionna.numerics.tensors import as_complex, power, scaled, swap_axes
 
-_OVERSAMPLING = 4
 Stage = Callable[..., Any]
 
 
 @dataclass
 class DDPropagation(Propagation):
-    channel: ChannelRealization
+    channel: Any
     h: tf.Tensor
     dd_channel: Stage
 
@@ -58,6 +56,7 @@ class ZakWaveform(Waveform):
     dd_channel: Stage
     demodulator: Stage
     dtype: tf.DType
+    shaper: PulseShaper
 
     @property
     def time_bandwidth(self) -> float:
@@ -74,21 +73,29 @@ class ZakWaveform(Waveform):
     def propagation(self, channel: ChannelRealization) -> DDPropagation:
         return DDPropagation(channel, self.filter_of(channel), self.dd_channel)
 
+    def known_as(self, h: Any) -> DDPropagation:
+        h = as_filter("csit", h, self.dtype)
+        if h.shape.rank != len(self.antennas.axes) + 3:
+            axes = ", ".join(["batch", *self.antennas.keywords, "2K+1", "2L+1"])
+            raise ValueError(f"csit has shape {h.shape} but a filter is [{axes}]: reshape it.")
+        return DDPropagation(None, h, self.dd_channel)
+
     def demodulate(self, samples: tf.Tensor) -> tf.Tensor:
         frames = self.demodulator(merge_batch(samples, self.antennas.has_axes))
         return split_batch(frames, self.antennas.at_receiver.axes[:1])
 
     def shaping(self) -> Shaping:
-        grid = self.pilots.grid
-        shaper = PulseShaper(grid, _OVERSAMPLING)
-        rate = shaper.sampling_frequency
+        grid, shaper = self.pilots.grid, self.shaper
         return Shaping(
-            rate,
-            math.ceil(grid.occupied_duration * rate - 1e-6),
-            0.0,
-            shaper.synthesize,
-            shaper.match,
-            lambda symbols: tf.constant(symbols(grid.num_carriers), self.dtype),
+            rate=shaper.sampling_frequency,
+            times=shaper.sample_times,
+            period=grid.occupied_duration * shaper.sampling_frequency,
+            bandwidth=grid.bandwidth,
+            centre=0.0,
+            shape=shaper.synthesize,
+            match=shaper.match,
+            white=lambda symbols: tf.constant(symbols(grid.num_carriers), self.dtype),
+            carriers=lambda samples: samples,
         )
 
 
@@ -103,7 +110,7 @@ class ZakTransmitter(Transmitter):
         self, symbols: tf.Tensor, propagation: Any, no: tf.Tensor
     ) -> tuple[tf.Tensor, TrueCSI]:
         frames = self.grid_mapper(split_batch(symbols, self.waveform.antennas.axes[1:]))
-        return self.waveform.modulate(frames), lambda: propagation.h
+        return self.waveform.modulate(frames), lambda seen: seen.h
 
 
 @dataclass
@@ -116,16 +123,19 @@ class PrecodingTransmitter(Transmitter):
     csit: TransmitterCSI
     run: StageRunner
     mapping: Mapping
+    uses_csit = True
 
     def __call__(
         self, symbols: tf.Tensor, propagation: Any, no: tf.Tensor
     ) -> tuple[tf.Tensor, TrueCSI]:
-        known = self.csit(propagation.channel, propagation.h, no)
+        known = propagation.h  # without a channel, the caller's own estimate
+        if propagation.channel is not None:
+            known = self.csit(propagation.channel, known, no)
         frames = split_batch(self.grid_mapper(symbols), self.waveform.antennas.axes[:1])
         samples = self.waveform.modulate(self.run(self.precoder, frames, known, no))
         if isinstance(self.precoder, DDPrecoder):
-            return samples, lambda: self._centre_tap(propagation.h, known, no)
-        return samples, lambda: self._mean_gain(symbols, samples, propagation, no)
+            return samples, lambda seen: self._centre_tap(seen.h, known, no)
+        return samples, lambda seen: self._mean_gain(symbols, samples, seen, no)
 
     def _centre_tap(self, h: tf.Tensor, known: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
         """``h_a[0, 0]``."""

@@ -63,19 +63,24 @@ def _ofdm(grid: Any, channel: Any, iterations: int = 1, **own: Any) -> Any:
 
 
 _CSIT, _DOWNLINK = ("csit", "uplink"), ("num_tx_ant", "num_users")
+_PEAK = ("pulse_span", "low_papr")
+_PRECODED = (*_CSIT, *_PEAK)
+_OFDM = ("subcarrier_spacing", "pilot_spacing", "interpolation", "pilot_boost_db", "iterations")
 LINKS = {
-    "precoded": Entry(functools.partial(_with_uplink, "PrecodedLink"), _CSIT, _DOWNLINK),
-    "precoded-rzf": Entry(functools.partial(_precoded_by, "RZFPrecoder"), _CSIT, _DOWNLINK),
-    "precoded-thp": Entry(functools.partial(_precoded_by, "THPrecoder"), _CSIT, ("num_tx_ant",)),
+    "precoded": Entry(functools.partial(_with_uplink, "PrecodedLink"), _PRECODED, _DOWNLINK),
+    "precoded-rzf": Entry(functools.partial(_precoded_by, "RZFPrecoder"), _PRECODED, _DOWNLINK),
+    "precoded-thp": Entry(
+        functools.partial(_precoded_by, "THPrecoder"), _PRECODED, ("num_tx_ant",)
+    ),
     "conventional": Entry(
         lambda *setup, **own: zs.ConventionalLink(*setup, **own),
-        ("guard_width",),
+        ("guard_width", "pulse_span"),
         ("num_rx_ant",),
     ),
-    "iterative": Entry(_iterative, ("pilots", "iterations"), ("num_rx_ant", "num_tx_ant")),
+    "iterative": Entry(_iterative, ("pilots", "iterations", *_PEAK), ("num_rx_ant", "num_tx_ant")),
     "ofdm": Entry(
         _ofdm,
-        ("subcarrier_spacing", "pilot_spacing", "interpolation", "pilot_boost_db", "iterations"),
+        (*_OFDM, "cyclic_prefix", "window_length"),
         ("num_rx_ant", *_DOWNLINK),
         in_downlink=_CSIT,
     ),

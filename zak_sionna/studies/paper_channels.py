@@ -16,6 +16,7 @@ from zak_sionna.layers.grid_mapper import DDGridMapper
 from zak_sionna.layers.modulation import ZakModulator
 from zak_sionna.layers.precoders import DDPrecoder
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
+from zak_sionna.numerics.signal_quality import papr_db
 from zak_sionna.numerics.tensors import power
 from zak_sionna.sweeps.executors import batch_seed
 from zak_sionna.sweeps.files import write_csv
@@ -61,9 +62,9 @@ def study_channels(frames: int, seed: int) -> ChannelStudy:
         h_a = compose_filters(grid, h, a)
         symbols = source([_BATCH_SIZE, pilots.num_data_symbols])
         plain = tf.stack([mapper(symbols), place_data(pilots, symbols)])
-        samples = power(modulator(tf.stack([twisted_convolution(grid, a, plain), plain], 1)))
-        mean = tf.reduce_sum(samples, -1) / (modulator.oversampling * grid.num_carriers)
-        papr = tf.reshape(tf.reduce_max(samples, -1) / mean, [4, -1])
+        x = modulator(tf.stack([twisted_convolution(grid, a, plain), plain], 1))
+        mean = tf.reduce_sum(power(x), -1) / (modulator.oversampling * grid.num_carriers)
+        papr = tf.reshape(papr_db(x, mean), [4, -1])
         shown = (power(resize(taps, _SHOWN)) for taps in (h, h_a))
         return *shown, tf.reduce_sum(power(h_a), [1, 2]), tf.transpose(papr)
 
@@ -72,9 +73,9 @@ def study_channels(frames: int, seed: int) -> ChannelStudy:
         config.seed = batch_seed(seed, index)
         batches.append(batch())
     h, h_a, energy, papr = (np.concatenate(part)[:frames] for part in zip(*batches, strict=True))
-    papr_db = dict(zip(_PAPR_CURVES, 10 * np.log10(papr.T), strict=True))
+    curves = dict(zip(_PAPR_CURVES, papr.T, strict=True))
     typical = np.argsort(h[:, *_SHOWN] / h.sum((1, 2)))[len(h) // 2]
-    return ChannelStudy(h[typical], h_a[typical], h_a[:, *_SHOWN] / energy, energy, papr_db)
+    return ChannelStudy(h[typical], h_a[typical], h_a[:, *_SHOWN] / energy, energy, curves)
 
 
 def write_heat_map(energy: np.ndarray, title: str, stem: Path) -> None:
@@ -87,10 +88,10 @@ def write_heat_map(energy: np.ndarray, title: str, stem: Path) -> None:
     save_figure(figure, stem.with_suffix(".png"))
 
 
-def write_papr(papr_db: dict[str, np.ndarray], stem: Path) -> None:
+def write_papr(curves: dict[str, np.ndarray], stem: Path) -> None:
     figure, (axes,) = new_figure()
     thresholds, rows = np.arange(5, 15.01, 0.25), []
-    for (name, values), style in zip(papr_db.items(), styles_of(list(papr_db)), strict=True):
+    for (name, values), style in zip(curves.items(), styles_of(list(curves)), strict=True):
         rates = []
         for threshold in thresholds:
             count = ErrorCount(1)

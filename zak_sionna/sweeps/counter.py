@@ -12,8 +12,9 @@ from sionna.phy import config
 from zak_sionna.arguments import checks
 from zak_sionna.channel.paths import DDPaths
 from zak_sionna.layers.internals import call_scope, clear_losses
-from zak_sionna.links.base import Link, Transmission
+from zak_sionna.links.base import Link
 from zak_sionna.links.parts import parts_of
+from zak_sionna.links.transmission import Transmission
 from zak_sionna.numerics.tensors import epsilon
 from zak_sionna.sweeps.compiled import Releasable
 from zak_sionna.sweeps.fingerprint import Fingerprint

@@ -15,6 +15,7 @@ from zak_sionna.channel.deep_fades import draw_deep_fades
 from zak_sionna.channel.paths import DDPaths, as_paths
 from zak_sionna.links.base import Link
 from zak_sionna.links.parts import parts_of
+from zak_sionna.links.storage import change_setting
 from zak_sionna.links.trial import warn_about_points
 from zak_sionna.numerics.randomness import reseed
 from zak_sionna.sweeps.batch_size import process_limit
@@ -130,10 +131,10 @@ def _not_decisions(point: Point) -> ValueError:
 
 def apply_settings(link: Link, parameters: Iterable[tuple[str, float]]) -> None:
     """Set what differs; a link that cannot change a parameter may still be run at its own."""
-    real = link.rdtype.as_numpy_dtype
     for name, value in parameters:
-        if real(value) != real(getattr(link, name)):
-            setattr(link, name, value)
+        own = np.asarray(parts_of(link).parameters[name].numpy())
+        if own.dtype.type(value) != own:
+            change_setting(link, name, value)
 
 
 class Executor(Protocol):

@@ -19,6 +19,8 @@ from zak_sionna.sweeps.results import SweepResults
 from zak_sionna.sweeps.tally import Point, Row, parameters_of
 from zak_sionna.sweeps.target import curves_of, first_snr, next_snr
 
+_OF_IMPAIRMENTS = ("backoff_db", "frequency_offset", "timing_offset")
+
 
 def sweep(
     links: Mapping[str, Any],
@@ -40,6 +42,9 @@ def sweep(
     mcs: Any = None,
     mcs_table: int = 1,
     target_bler: float | None = None,
+    backoff_db: Any = None,
+    frequency_offset: Any = None,
+    timing_offset: Any = None,
 ) -> SweepResults:
     r"""Monte Carlo simulation of each link at every combination of the values given.
 
@@ -83,6 +88,10 @@ def sweep(
         mcs_table: The table of TS 38.214 for the PDSCH: 1 up to 64-QAM, or 2 up to 256-QAM.
         target_bler: Add points to each curve until :meth:`SweepResults.snr_at` finds this BLER
             between close ones. Any SNRs given are where that search starts.
+        backoff_db: The input back-off in dB, as a number or a list, for the links that have exactly
+            one amplifier. By default its own.
+        frequency_offset: In hertz, likewise for those with one :class:`FrequencyOffset`.
+        timing_offset: In seconds, likewise for those with one :class:`TimingOffset`.
 
     Example:
         >>> links = {"conventional": zs.ConventionalLink(coderate=None)}
@@ -95,7 +104,8 @@ def sweep(
     if (total_snr_db is None) == (ebno_db is None) and (target_bler is None or ebno_db is not None):
         raise ValueError(f"total_snr_db={total_snr_db} and ebno_db={ebno_db}: give exactly one.")
     axis, snrs = ("total_snr_db", total_snr_db) if ebno_db is None else ("ebno_db", ebno_db)
-    given = {axis: snrs, "max_doppler": max_doppler, "pdr_db": pdr_db}
+    given = {axis: snrs, "max_doppler": max_doppler, "pdr_db": pdr_db, "backoff_db": backoff_db}
+    given |= {"frequency_offset": frequency_offset, "timing_offset": timing_offset}
     axes = {name: _values(name, values) for name, values in {"mcs": mcs, **given}.items()}
     limits.check_num_points(len(links) * math.prod(map(len, axes.values())))
     search = None
@@ -115,12 +125,12 @@ def sweep(
     if target_bler is not None:
         search = _search_for(target_bler, links, points)
     taken = {axis, *(name for point in points for name, _ in point.parameters)}
-    if unused := [
-        name for name, values in given.items() if values is not None and name not in taken
-    ]:
-        raise ValueError(
-            f"{unused[0]}={given[unused[0]]} applies to none of these links: leave it out."
-        )
+    for name in (name for name, values in given.items() if values is not None):
+        if name not in taken:
+            remedy = "give a link exactly one such impairment, or " * (name in _OF_IMPAIRMENTS)
+            raise ValueError(
+                f"{name}={given[name]} applies to none of these links: {remedy}leave it out."
+            )
     if description is not None:
         checks.instance("description", description, str, '"TDL-A, 300 ns"')
     folder = None if out is None else Path(out)

@@ -25,12 +25,12 @@ class OFDMPrior:
     """
 
     def __init__(self, layout: OFDMLayout, source: ChannelSource) -> None:
-        self.layout, self.source, (powers, delays) = layout, source, source.profile
+        self.layout, self.source, (powers, delays) = layout, source, source.presumed_profile
         steering = np.exp(-2j * np.pi * np.outer(layout.subcarriers * layout.spacing, delays))
         self.in_frequency = (steering * powers) @ steering.conj().T
 
     def ici_ratio(self) -> tf.Tensor:
-        layout, shift = self.layout, self.source.current_doppler()
+        layout, shift = self.layout, self.source.presumed_doppler()
         return interference_ratio(shift, layout.spacing, layout.num_subcarriers) * layout.mean_power
 
     def covariances(self) -> tuple[tf.Tensor, np.ndarray]:
@@ -38,7 +38,7 @@ class OFDMPrior:
         layout, source = self.layout, self.source
         times = np.arange(layout.num_symbols) * layout.symbol_length / layout.sampling_frequency
         own = (
-            time_covariance(source.current_doppler(), times, source.doppler_limit),
+            time_covariance(source.presumed_doppler(), times, source.doppler_limit),
             self.in_frequency,
         )
         return precoded_covariances(source.antennas, *own) if source.antennas.is_downlink else own

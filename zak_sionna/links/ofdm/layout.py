@@ -10,8 +10,6 @@ from sionna.phy import ofdm
 from zak_sionna.arguments import checks
 from zak_sionna.dd.grid import DDGrid
 
-# Sionna's channel cuts each path's sinc short; with this much oversampling that hardly matters.
-_OVERSAMPLING = 4
 _ROUNDING = 1e-6
 
 
@@ -20,7 +18,8 @@ class OFDMLayout:
     """Sizes in samples, symbols and subcarriers; ``spacing`` is in hertz.
 
     Streams that are sent side by side have their pilots on neighbouring subcarriers, and are silent
-    on those of the others. ``pilot_power`` is over that of the data.
+    on those of the others. ``pilot_power`` is over that of the data. The first ``ramp`` samples
+    of the ``prefix`` fade in, while the symbol before fades out.
     """
 
     spacing: float
@@ -31,10 +30,18 @@ class OFDMLayout:
     pilot_spacing: tuple[int, int]
     num_streams: int = 1
     pilot_power: float = 1.0
+    ramp: int = 0
 
     @classmethod
     def of(
-        cls, grid: DDGrid, spacing: float, prefix: float, pilot_spacing: Any, num_streams: int = 1
+        cls,
+        grid: DDGrid,
+        spacing: float,
+        prefix: float,
+        pilot_spacing: Any,
+        num_streams: int = 1,
+        oversampling: int = 4,
+        window_length: float = 0.0,
     ) -> "OFDMLayout":
         low, high = 3 / grid.occupied_duration, grid.bandwidth / 2
         if low > high:
@@ -43,11 +50,14 @@ class OFDMLayout:
             "subcarrier_spacing", spacing, min(low, grid.doppler_period), high, "hertz"
         )
         num_subcarriers = math.floor(grid.bandwidth / spacing + _ROUNDING)
-        fft_size = 2 ** math.ceil(math.log2(_OVERSAMPLING * num_subcarriers))
+        fft_size = 2 ** math.ceil(math.log2(oversampling * num_subcarriers))
         rate = fft_size * spacing
         prefix = checks.number("cyclic_prefix", prefix, 0, 1 / spacing, "seconds")
-        length = math.ceil(prefix * rate - _ROUNDING)
-        num_symbols = math.floor(grid.occupied_duration * rate / (fft_size + length) + _ROUNDING)
+        window = checks.number("window_length", window_length, 0, 1 / spacing - prefix, "seconds")
+        ramp = math.ceil(window * rate - _ROUNDING)
+        length = min(math.ceil(prefix * rate - _ROUNDING) + ramp, fft_size)
+        room = grid.occupied_duration * rate - ramp
+        num_symbols = math.floor(room / (fft_size + length) + _ROUNDING)
         if np.shape(pilot_spacing) != (2,):
             raise ValueError(f"pilot_spacing={pilot_spacing!r}: give (symbols, subcarriers).")
         in_time, in_frequency = (checks.integer("pilot_spacing", s, 1) for s in pilot_spacing)
@@ -57,7 +67,7 @@ class OFDMLayout:
                 "subcarrier_spacing, or use a larger grid."
             )
         sizes = num_subcarriers, fft_size, length, num_symbols
-        layout = cls(spacing, *sizes, (in_time, in_frequency), num_streams)
+        layout = cls(spacing, *sizes, (in_time, in_frequency), num_streams, ramp=ramp)
         if num_symbols < 1 or layout.num_data_symbols < 1:
             raise ValueError(
                 f"pilot_spacing={pilot_spacing} leaves no data on {num_symbols} symbols of "
@@ -76,6 +86,12 @@ class OFDMLayout:
     @property
     def num_samples(self) -> int:
         return self.num_symbols * self.symbol_length
+
+    @property
+    def times(self) -> np.ndarray:
+        """Those of the samples, with the last symbol's fading out."""
+        indices = np.arange(self.num_samples + self.ramp) - self.num_samples / 2
+        return indices / self.sampling_frequency
 
     @property
     def subcarriers(self) -> np.ndarray:

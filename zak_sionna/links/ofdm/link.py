@@ -1,5 +1,6 @@
 """Sionna's OFDM on the channel, the bandwidth and the duration of a Zak-OTFS frame."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,19 +17,21 @@ from zak_sionna.layers.ep_equalizer import MAX_ITERATIONS
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID, Link
 from zak_sionna.links.csit import TransmitterCSI
+from zak_sionna.links.halves import WaveformLink
 from zak_sionna.links.ofdm.estimation import OFDMPrior, PilotAidedEstimator
 from zak_sionna.links.ofdm.layout import OFDMLayout
 from zak_sionna.links.ofdm.receivers import DataAidedEstimator, Detector, ICICanceller
 from zak_sionna.links.ofdm.transmitters import OFDMPrecoder, OFDMTransmitter
 from zak_sionna.links.ofdm.waveform import OFDMWaveform
+from zak_sionna.links.radio import ARGUMENTS, Radio
 from zak_sionna.links.turbo import TurboLoop
 
 
 @serializable
-class OFDMLink(Link):
+class OFDMLink(WaveformLink):
     """Cyclic-prefix OFDM (CP-OFDM) link from Sionna's blocks, as a baseline for Zak-OTFS.
 
-    It runs through Sionna's time-domain channel, so inter-carrier interference (ICI) is simulated.
+    It runs through the time-domain channel, so inter-carrier interference (ICI) is simulated.
     The subcarriers fill the grid's bandwidth, and the symbols fill its occupied duration. Under one
     seed it sees the same channels as the Zak-OTFS links. The receiver knows the channel's maximum
     Doppler shift and its power-delay profile. Its LLRs allow for ICI, and for the error measured on
@@ -60,6 +63,12 @@ class OFDMLink(Link):
         num_iter: The maximum number of turbo iterations, as in :class:`IterativeLink`. From the
             second on, the decoder's soft symbols aid the estimate, and their ICI is cancelled.
         pilot_boost_db: The power of a pilot over that of a data symbol. It counts toward the SNR.
+        oversampling: Optional. The FFT has the next power of two of this multiple of the
+            subcarriers, by default 4. See :doc:`/hardware`.
+        tx_impairments: Layers on the waveform that is sent, such as :class:`RappAmplifier`.
+        rx_impairments: Layers on the waveform that is received, such as :class:`ADC`.
+        window_length: The seconds in which one symbol fades into the next under a raised cosine,
+            to lower the out-of-band emission. They come before each cyclic prefix, and are charged.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own. They see Sionna's shapes, for
             ``resource_grid``.
@@ -77,7 +86,10 @@ class OFDMLink(Link):
     _WHOLE_STAGES = ("receiver",)
     receiver = None
     _DERIVED = ("resource_grid",)
-    _ADDED = ("num_rx_ant", "num_tx_ant", "num_users", "csit", "num_iter", "pilot_boost_db")
+    _ADDED = (
+        *("num_rx_ant", "num_tx_ant", "num_users", "csit", "num_iter", "pilot_boost_db"),
+        *(*ARGUMENTS, "window_length"),
+    )
 
     def __init__(
         self,
@@ -98,17 +110,24 @@ class OFDMLink(Link):
         csit: Any = "perfect",
         num_iter: int = 1,
         pilot_boost_db: float = 0.0,
+        oversampling: int | None = None,
+        tx_impairments: Sequence[Any] = (),
+        rx_impairments: Sequence[Any] = (),
+        window_length: float = 0.0,
         precision: str | None = None,
         **stages: Any,
     ) -> None:
         antennas = Antennas(num_rx_ant, num_tx_ant, num_users).separable()
         source = source_of(channel, grid, antennas, precision)
+        radio = Radio(oversampling, tx_impairments, rx_impairments)
         layout = OFDMLayout.of(
             grid,
             grid.doppler_period if subcarrier_spacing is None else subcarrier_spacing,
             source.profile.significant_delay if cyclic_prefix is None else cyclic_prefix,
             pilot_spacing,
             antennas.at_receiver.num_streams,
+            radio.oversampling,
+            window_length,
         )
         pilot_boost_db = checks.number("pilot_boost_db", pilot_boost_db, -30, 30, "dB")
         layout = replace(layout, pilot_power=10 ** (pilot_boost_db / 10))
@@ -119,11 +138,13 @@ class OFDMLink(Link):
             num_bits_per_symbol=num_bits_per_symbol,
             coderate=coderate,
             precision=precision,
+            radio_part=radio,
             **stages,
         )
+        self._keep_arguments(window_length=window_length)
         self._layout, self.pilot_spacing = layout, tuple(pilot_spacing)
         self.subcarrier_spacing = layout.spacing
-        self.cyclic_prefix = layout.prefix / layout.sampling_frequency
+        self.cyclic_prefix = (layout.prefix - layout.ramp) / layout.sampling_frequency
         self._pin("cyclic_prefix")
         self.guard_band = checks.number("guard_band", guard_band, 0, 0.9)
         self.interpolation = checks.choice("interpolation", interpolation, ("linear", "lmmse"))

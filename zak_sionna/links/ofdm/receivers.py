@@ -60,10 +60,9 @@ class DataAidedEstimator(ChannelEstimator):
     def for_batch(self, true_csi: Any) -> ChannelEstimator:
         """Its modes are worked out once, outside the turbo loop."""
         layout, source = self.prior.layout, self.prior.source
-        limit = (
-            source.doppler_limit if source.traits.adjustable_doppler else source.model.max_doppler
-        )
-        in_time = time_modes(layout, source.current_doppler(), limit)
+        can_change = source.traits.adjustable_doppler or source.frequency_tolerance is not None
+        limit = source.doppler_limit if can_change else source.model.max_doppler
+        in_time = time_modes(layout, source.presumed_doppler(), limit)
         modes = in_time, frequency_modes(self.prior.in_frequency), self.prior.ici_ratio()
         return DataAidedEstimator(self.prior, modes)
 
@@ -82,7 +81,7 @@ class ICICanceller(Receiver):
     def __call__(self, y: tf.Tensor, no: tf.Tensor, estimator: ChannelEstimator) -> Pair:
         detector, layout = self.detector, self.detector.prior.layout
         all_y, all_no = layout.used(y[:, 0]), tf.broadcast_to(no, tf.shape(y)[:1])
-        points, shift = detector.mapping.points(), detector.prior.source.current_doppler()
+        points, shift = detector.mapping.points(), detector.prior.source.presumed_doppler()
         is_aliased = (2 * shift * layout.pilot_interval > 1) & estimator.uses_data
         doubt = 1 + _DOUBT_IF_ALIASED * tf.cast(is_aliased, no.dtype)
         fixed = None if estimator.uses_data else estimator(all_y, all_no)

@@ -32,10 +32,10 @@ class OFDMTransmitter(Transmitter):
     def __call__(
         self, symbols: tf.Tensor, propagation: Any, no: tf.Tensor
     ) -> tuple[tf.Tensor, TrueCSI]:
-        def true_csi() -> tf.Tensor:
+        def true_csi(seen: Any) -> tf.Tensor:
             if not self.tells_slopes:
-                return propagation.gains()
-            return tf.stack([propagation.gains(order)[:, 0, :, 0] for order in range(NUM_ORDERS)])
+                return seen.gains()
+            return tf.stack([seen.gains(order)[:, 0, :, 0] for order in range(NUM_ORDERS)])
 
         frames = self.grid_mapper(split_batch(symbols, [1, self.waveform.layout.num_streams]))
         return self.waveform.modulate(frames), true_csi
@@ -51,12 +51,13 @@ class OFDMPrecoder(Transmitter):
     waveform: OFDMWaveform
     grid_mapper: Callable[..., Any]
     csit: TransmitterCSI
+    uses_csit = True
 
     def __call__(
         self, symbols: tf.Tensor, propagation: Any, no: tf.Tensor
     ) -> tuple[tf.Tensor, TrueCSI]:
         layout, source = self.waveform.layout, self.waveform.source
-        known = true = propagation.gains()[:, 0, :, 0]
+        known = propagation.gains()[:, 0, :, 0]
         if self.csit.layer is not None:
             # A filter wraps around in time and OFDM's frame is longer, so only the error is taken.
             h = propagation.channel.filters(source.half_widths, np.zeros(1))[..., 0, :, :]
@@ -65,36 +66,40 @@ class OFDMPrecoder(Transmitter):
         users = split_batch(
             self.grid_mapper(symbols[:, None, None])[:, 0, 0], [source.antennas.num_rx]
         )
-        x, gains = precode(layout, users, known, true, no)
-        return self.waveform.modulate(x[:, None]), lambda: merge_batch(gains)[
-            :, None, None, None, None
-        ]
+        x, gains_on = precode(layout, users, known, no)
+
+        def true_csi(seen: Any) -> tf.Tensor:
+            return merge_batch(gains_on(seen.gains()[:, 0, :, 0]))[:, None, None, None, None]
+
+        return self.waveform.modulate(x[:, None]), true_csi
 
 
 def precode(
-    layout: OFDMLayout, x: tf.Tensor, known: tf.Tensor, true: tf.Tensor, no: tf.Tensor
-) -> tuple[tf.Tensor, tf.Tensor]:
-    """The antennas' resource grids for the users' ``x``, and each user's true gain after it.
+    layout: OFDMLayout, x: tf.Tensor, known: tf.Tensor, no: tf.Tensor
+) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
+    """The antennas' resource grids for the users' ``x``, and the users' gains on a channel.
 
     Args:
         layout: The frame's sizes.
         x: ``[batch, users, symbols, fft_size]``.
         known: The CSIT, ``[batch, users, antennas, symbols, used]``.
-        true: The true ones, shaped alike.
         no: ``[batch]``.
     """
     amplitudes = user_amplitudes(tf.reduce_sum(tf.reduce_mean(power(known), [3, 4]), 2), no)
     x = tf.transpose(layout.used(x), [0, 2, 3, 1])
     x = scaled(x, amplitudes[:, None, None])
-    known, true = (tf.transpose(h, [0, 3, 4, 1, 2]) for h in (known, true))
+    known = tf.transpose(known, [0, 3, 4, 1, 2])
     # Without noise, two users on one channel would leave nothing to invert.
     least = 16 * epsilon(x.dtype) * tf.reduce_sum(power(known), [-2, -1])
     alpha = tf.maximum(no[:, None, None], least + np.finfo(np.float32).tiny ** 0.5)
     x, matrix = rzf_precoder(x, known, alpha, True, precision_of(x.dtype))
-    gains = tf.reduce_sum(true * tf.linalg.matrix_transpose(matrix), -1)
-    gains = scaled(gains, amplitudes[:, None, None])
-    x, gains = (tf.transpose(part, [0, 3, 1, 2]) for part in (x, gains))
-    return pad_axis(x, *layout.guard_carriers, -1), gains
+
+    def gains_on(h: tf.Tensor) -> tf.Tensor:
+        gains = tf.transpose(h, [0, 3, 4, 1, 2]) * tf.linalg.matrix_transpose(matrix)
+        gains = scaled(tf.reduce_sum(gains, -1), amplitudes[:, None, None])
+        return tf.transpose(gains, [0, 3, 1, 2])
+
+    return pad_axis(tf.transpose(x, [0, 3, 1, 2]), *layout.guard_carriers, -1), gains_on
 
 
 def gains_of_filter(grid: DDGrid, layout: OFDMLayout, h: tf.Tensor) -> tf.Tensor:

@@ -1,72 +1,66 @@
-"""CP-OFDM as a link's waveform, and its way through Sionna's time-domain channel."""
+"""CP-OFDM as a link's waveform."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from sionna.phy import channel as sionna_channel
 
-from zak_sionna.arguments.casting import precision_of
 from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.channel.source import ChannelSource
+from zak_sionna.channel.time_domain import TimeChannel
 from zak_sionna.links.ofdm.ici import over_window
 from zak_sionna.links.ofdm.layout import OFDMLayout
 from zak_sionna.links.parts import Propagation, Shaping, Waveform
 from zak_sionna.numerics.batching import merge_batch
-from zak_sionna.numerics.convolution import convolve
-from zak_sionna.numerics.tensors import phasor, reshape_last
-
-# Sionna's discrete-time channel keeps this many samples of each path's sinc on either side.
-_SINC_TAIL = 6
+from zak_sionna.numerics.tensors import pad_axis, phasor, reshape_last
 
 
-class TimeChannel(Propagation):
-    """Sionna's discrete-time channel, applied path by path.
-
-    Its ``ApplyTimeChannel`` would hold every tap at every sample, and on a slot of real size there
-    are many more taps than paths.
-    """
+class OFDMPropagation(Propagation):
+    """The time-domain channel. The received samples begin with the first path's arrival."""
 
     def __init__(
         self, layout: OFDMLayout, source: ChannelSource, channel: ChannelRealization
     ) -> None:
-        rate, size = layout.sampling_frequency, layout.num_samples
-        l_min, l_max = -_SINC_TAIL, math.ceil(source.model.max_delay * rate) + _SINC_TAIL
-        a, tau = channel.impulse_response((np.arange(size) - size / 2) / rate)
-        delays = tf.reshape(tau, [1, 1, -1, 1])  # each path as a transmitter of unit gain
-        unit = tf.ones_like(delays[:, :, None, :, None, :, None], a.dtype)
-        sincs = sionna_channel.cir_to_time_channel(rate, unit, delays, l_min, l_max)
-        axes = -1, 1, source.antennas.num_rx, 1, source.antennas.num_tx, tf.shape(tau)[-1]
-        self._gains = tf.reshape(a, [*axes, size])
-        self._sincs = tf.reshape(sincs, [*axes, l_max - l_min + 1])
         self._layout, self.channel = layout, channel
+        self._in_time = TimeChannel(source, channel, layout.times, layout.sampling_frequency)
 
     def __call__(self, s: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
-        """The received samples, from the first path's arrival on."""
-        delayed = convolve(s[:, None, None, :, :, None], self._sincs, -_SINC_TAIL)
-        r = tf.reduce_sum(self._gains * delayed, [3, 4, 5])
-        return sionna_channel.AWGN(precision=precision_of(s.dtype))(r, no)
+        return self._in_time(windowed(self._layout, s), no)[..., : self._layout.num_samples]
 
     def gains(self, order: int = 0) -> tf.Tensor:
         """The frequency response in Sionna's shape, averaged over each symbol's FFT window.
 
         A higher ``order`` gives its part along that Legendre polynomial.
         """
-        layout, dtype = self._layout, self._gains.dtype
-        gains = reshape_last(self._gains, 1, [layout.num_symbols, layout.symbol_length])
+        layout, paths, dtype = self._layout, self._in_time, self._in_time.gains.dtype
+        gains = paths.gains[..., : layout.num_samples]
+        gains = reshape_last(gains, 1, [layout.num_symbols, layout.symbol_length])
         weights = tf.constant(over_window(layout)[order] / layout.fft_size, dtype)
         in_time = tf.tensordot(gains[..., layout.prefix :], weights, 1)
-        lags = np.arange(self._sincs.shape[-1]) - _SINC_TAIL
-        to_subcarriers = phasor(-np.outer(lags, layout.subcarriers) / layout.fft_size, dtype)
-        return tf.matmul(in_time, tf.tensordot(self._sincs, to_subcarriers, 1), transpose_a=True)
+        to_subcarriers = phasor(-np.outer(paths.lags, layout.subcarriers) / layout.fft_size, dtype)
+        in_frequency = tf.tensordot(paths.taps, to_subcarriers, 1)
+        return tf.matmul(in_time, in_frequency, transpose_a=True)[:, None, :, None]
+
+
+def windowed(layout: OFDMLayout, s: tf.Tensor) -> tf.Tensor:
+    """Weighted overlap-and-add: each symbol goes on cyclically, and fades out into the next."""
+    if not (ramp := layout.ramp):
+        return s
+    symbols = reshape_last(s, 1, [layout.num_symbols, layout.symbol_length])
+    rising = np.sin(np.pi / 2 * (np.arange(ramp) + 0.5) / ramp) ** 2
+    window = np.pad(rising, (0, layout.symbol_length - ramp), constant_values=1)
+    suffixes = symbols[..., layout.prefix : layout.prefix + ramp] * (1 - rising)
+    suffixes = pad_axis(suffixes, 0, layout.symbol_length - ramp, -1)
+    joined = pad_axis(symbols * window, 0, 1, -2) + pad_axis(suffixes, 1, 0, -2)
+    joined = reshape_last(joined, 2, [layout.num_samples + layout.symbol_length])
+    return joined[..., : layout.num_samples + ramp]
 
 
 @dataclass
 class OFDMWaveform(Waveform):
-    """Its frames and samples have Sionna's shapes."""
+    """Its frames have Sionna's shapes."""
 
     layout: OFDMLayout
     guard_band: float
@@ -78,35 +72,41 @@ class OFDMWaveform(Waveform):
     @property
     def time_bandwidth(self) -> float:
         layout = self.layout
-        duration = layout.num_samples / layout.sampling_frequency
+        duration = len(layout.times) / layout.sampling_frequency
         return duration * layout.num_subcarriers * layout.spacing / (1 - self.guard_band)
 
     def frame_energy(self) -> tf.Tensor:
         layout = self.layout
-        energy = layout.num_subcarriers * layout.num_samples / layout.fft_size
+        # Two unrelated symbols under a raised cosine have three quarters of the energy of one.
+        samples = layout.num_samples - layout.num_symbols * layout.ramp / 4
+        energy = layout.num_subcarriers * samples / layout.fft_size
         return tf.constant(energy * layout.mean_power, self.dtype.real_dtype)
 
     def modulate(self, frames: tf.Tensor) -> tf.Tensor:
-        return self.modulator(frames)
+        return self.source.antennas.shown(tf.cast(self.modulator(frames), self.dtype)[:, 0], 1)
 
-    def propagation(self, channel: ChannelRealization) -> TimeChannel:
-        return TimeChannel(self.layout, self.source, channel)
+    def propagation(self, channel: ChannelRealization) -> OFDMPropagation:
+        return OFDMPropagation(self.layout, self.source, channel)
 
     def demodulate(self, samples: tf.Tensor) -> tf.Tensor:
-        if self.source.antennas.is_downlink:
-            samples = merge_batch(samples, 2)[:, None, None]
-        return tf.cast(self.demodulator(samples), self.dtype)  # Sionna's FFT has config.precision
+        antennas = self.source.antennas
+        samples = antennas.at_receiver.received("r", merge_batch(samples, antennas.is_downlink), 1)
+        # Sionna's FFT has config.precision.
+        return tf.cast(self.demodulator(samples[:, None]), self.dtype)
 
     def shaping(self) -> Shaping:
         layout, size = self.layout, self.layout.fft_size
         is_used = np.pad(np.ones(layout.num_subcarriers), layout.guard_carriers)
         return Shaping(
-            layout.sampling_frequency,
-            layout.num_samples,
-            layout.subcarriers.mean() * layout.spacing,
-            lambda samples: samples,
-            lambda samples: layout.used(self.demodulator(samples)),
-            lambda symbols: self.modulator(
+            rate=layout.sampling_frequency,
+            times=layout.times,
+            period=len(layout.times),
+            bandwidth=layout.num_subcarriers * layout.spacing,
+            centre=layout.subcarriers.mean() * layout.spacing,
+            shape=lambda samples: windowed(layout, samples),
+            match=lambda samples: samples[..., : layout.num_samples],
+            white=lambda symbols: self.modulator(
                 tf.constant(symbols(layout.num_symbols, size) * is_used, self.dtype)
             ),
+            carriers=lambda samples: layout.used(self.demodulator(samples)),
         )

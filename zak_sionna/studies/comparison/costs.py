@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from scipy import fft, signal
+from scipy import signal
 
 from zak_sionna.channel.model import DelayProfile
 from zak_sionna.layers.internals import call_scope
 from zak_sionna.links.base import Link
 from zak_sionna.links.parts import parts_of
 from zak_sionna.numerics.randomness import borrowed_generators, reseed
+from zak_sionna.numerics.signal_quality import band_shares, papr_db
+from zak_sionna.numerics.tensors import power
 from zak_sionna.sweeps.compiled import Releasable
 from zak_sionna.sweeps.counter import error_counter
 from zak_sionna.sweeps.executors import apply_settings
@@ -24,11 +26,11 @@ _FRAMES = 32
 _TURNS, _MOST_FRAMES = 4, 1024
 
 
-def papr_db(link: Link, samples: tf.Tensor) -> np.ndarray:
+def paprs_db(link: Link, samples: tf.Tensor) -> np.ndarray:
     """Of each frame and antenna, over the mean power in the time that the frame occupies."""
-    shaping = parts_of(link).waveform.shaping()
-    power = np.abs(shaping.shape(samples)) ** 2
-    return 10 * np.log10(power.max(-1) / power.sum(-1) * shaping.period).ravel()
+    shaping = parts_of(link).radio.shaping
+    x = shaping.shape(samples)
+    return np.ravel(papr_db(x, tf.reduce_sum(power(x), -1) / shaping.period))
 
 
 def emissions(link: Link, bandwidth: float, profile: DelayProfile) -> dict[str, float]:
@@ -36,20 +38,19 @@ def emissions(link: Link, bandwidth: float, profile: DelayProfile) -> dict[str, 
 
     The symbols are white. The frames follow each other without a gap, through these delays.
     """
-    shaping, rng = parts_of(link).waveform.shaping(), np.random.default_rng(0)
+    shaping, rng = parts_of(link).radio.shaping, np.random.default_rng(0)
     x = np.asarray(shaping.shape(shaping.white(functools.partial(_phases, rng, _FRAMES))))
-    size = x.shape[-1]
-    spectrum = np.sum(np.abs(fft.fft(x, 2 * size)) ** 2, 0)
-    offsets = fft.fftfreq(2 * size, 1 / shaping.rate) - shaping.centre
-    outside = spectrum[np.abs(offsets) > bandwidth / 2].sum() / spectrum.sum()
+    size, period = x.shape[-1], math.ceil(shaping.period - 1e-6)
+    band = np.array([shaping.centre / shaping.rate]), bandwidth / shaping.rate
+    outside = 1 - float(band_shares(tf.constant(x, tf.complex128), *band)[0])
 
     lags = np.round(np.maximum(profile.delays, 0) * shaping.rate).astype(int)
     gains = np.sqrt(np.bincount(lags, profile.powers))
     received = signal.fftconvolve(x, gains * _phases(rng, _FRAMES, len(gains)), axes=-1)
-    padded = np.pad(received, ((0, 0), (shaping.period, shaping.period)))
+    padded = tf.constant(np.pad(received, ((0, 0), (period, period))), link.cdtype)
     after, own, before = (
-        np.sum(np.abs(shaping.match(tf.constant(padded[:, at : at + size], link.cdtype))) ** 2)
-        for at in shaping.period * np.arange(3)
+        np.sum(np.abs(shaping.carriers(shaping.match(padded[:, at : at + size]))) ** 2)
+        for at in period * np.arange(3)
     )
     return {"out_of_band_db": _db(outside), "leakage_db": _db((before + after) / own)}
 
@@ -84,7 +85,7 @@ def costs_of(link: Any, point: Point, batch_size: int, frames: int) -> dict[str,
     with borrowed_generators():
         reseed(0)
         batches = range(math.ceil(min(frames, _MOST_FRAMES) / batch_size))
-        ratios = np.concatenate([papr_db(link, front(batch_size, ebno_db)[0]) for _ in batches])
+        ratios = np.concatenate([paprs_db(link, front(batch_size, ebno_db)[0]) for _ in batches])
         turns = [seconds(error_counter(link), n) - seconds(front, n) for n in range(_TURNS + 1)]
     median, rare = np.percentile(ratios, [50, 99]).round(1).tolist()
     # The first run may include compilation.

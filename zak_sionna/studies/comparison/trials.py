@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from zak_sionna.dd.pilot_peak import low_papr_pdr_db, sets_the_peak
 from zak_sionna.links.base import Link
+from zak_sionna.studies.catalog import LINKS
 from zak_sionna.studies.comparison.mcs import (
     correction_db,
     effective_snr_db,
@@ -100,12 +102,16 @@ class Links:
 
     def point(self, candidate: Candidate, condition: Condition) -> Point:
         link, snr_db = self(candidate), in_band_snr_db(self.setup.grid, condition.total_snr_db)
+        pdr_db = candidate.pdr_db
+        is_offered = "low_papr" in LINKS[candidate.system.link].options
+        if pdr_db is not None and is_offered and sets_the_peak(link.pilots, link.pilots.pdr_db):
+            pdr_db = min(pdr_db, low_papr_pdr_db(link.pilots))
         return make_point(
             candidate.name,
             link,
             total_snr_db=total_snr_db_of(link, snr_db),
             max_doppler=condition.max_doppler,
-            pdr_db=candidate.pdr_db,
+            pdr_db=pdr_db,
         )
 
 
@@ -171,6 +177,9 @@ class Trials:
         except ValueError:
             self.refused.append(candidate)
             return None
+        key = candidate.name, dict(point.parameters).get("pdr_db")  # the PAPR may have capped it
+        if key in done and len(done[key].failed) >= frames:
+            return replace(done[key], candidate=candidate)
         ((_, failed, metrics),) = self._sweep.measure([point], frames)
         snrs_db = effective_snr_db(candidate.mcs.num_bits_per_symbol, metrics["information"])
         done[key] = Trial(candidate, point.peak_efficiency or 0.0, failed, snrs_db)

@@ -1,0 +1,47 @@
+"""The channel on an oversampled waveform. All waveforms share it."""
+
+import math
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy.channel import AWGN
+
+from zak_sionna.arguments.casting import precision_of
+from zak_sionna.channel.realization import ChannelRealization, Realization
+from zak_sionna.channel.source import ChannelSource
+from zak_sionna.numerics.convolution import DELAY_TAIL, convolve, delay_taps
+
+
+class TimeChannel:
+    """``r(t) = Σᵢ aᵢ(t) x(t − τᵢ) + n(t)`` at evenly spaced ``times``, path by path.
+
+    Sionna's ``ApplyTimeChannel`` would hold every tap at every sample, and on a slot of real size
+    there are many more taps than paths.
+
+    Attributes:
+        gains: ``aᵢ(t)``, as ``[batch, receive antennas, transmit antennas, paths, times]``.
+        taps: Each path's delay as a filter, with ``lags`` in place of the times.
+    """
+
+    def __init__(
+        self, source: ChannelSource, channel: ChannelRealization, times: np.ndarray, rate: float
+    ) -> None:
+        first, last = source.delay_range
+        self.lags = np.arange(
+            math.floor(first * rate) - DELAY_TAIL + 1, math.ceil(last * rate) + DELAY_TAIL
+        )
+        # Only the pulse's tails lie beyond the frame, where sampled gains end.
+        reach = channel.reach if isinstance(channel, Realization) else math.inf
+        a, tau = channel.impulse_response(np.clip(times, -reach, reach))
+        axes, self._antennas = (-1, *source.antennas.shape, tf.shape(a)[-2]), source.antennas
+        self.gains = tf.reshape(a, [*axes, len(times)])
+        delays = tf.reshape(tf.broadcast_to(tau, tf.shape(a)[:-1]), axes)
+        self.taps = delay_taps(delays * rate, self.lags)
+
+    def __call__(self, x: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
+        """From ``[batch, samples]``, with an axis of antennas between them if the link has any."""
+        x = self._antennas.sent("x", x, 1)[:, None, :, None]
+        x = tf.tile(x, [1, self._antennas.num_rx, 1, 1, 1])  # a graph broadcasts five axes at most
+        r = tf.reduce_sum(self.gains * convolve(x, self.taps, int(self.lags[0])), [2, 3])
+        r = tf.ensure_shape(r, [x.shape[0], self._antennas.num_rx, x.shape[-1]])
+        return self._antennas.shown(AWGN(precision=precision_of(x.dtype))(r, no), 1)

@@ -1,0 +1,1 @@
+"""Hardware impairments: layers from the samples of a waveform to as many samples."""

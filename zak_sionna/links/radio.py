@@ -1,0 +1,213 @@
+"""The part of a link that takes its frames over the air: waveform, impairments and channel."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from zak_sionna.arguments import checks
+from zak_sionna.channel.realization import ChannelRealization, Realization
+from zak_sionna.channel.source import ChannelSource
+from zak_sionna.channel.time_domain import TimeChannel
+from zak_sionna.dd.waveform import MAX_OVERSAMPLING, check_pulse_span
+from zak_sionna.layers.impairments.amplifiers import Amplifier, PolynomialAmplifier
+from zak_sionna.layers.impairments.base import AdjustableImpairment, Setting, setting_of
+from zak_sionna.layers.impairments.oscillators import (
+    Clocked,
+    FrequencyOffset,
+    Offset,
+    PhaseNoise,
+    TimingOffset,
+    phase_process,
+)
+from zak_sionna.layers.internals import layers_within
+from zak_sionna.links.parts import Shaping, Waveform
+from zak_sionna.links.stage_checks import check_layer
+from zak_sionna.links.stages import StageRunner, accepts
+from zak_sionna.numerics.batching import merge_batch, split_batch
+from zak_sionna.numerics.tensors import as_complex, power, scaled
+
+ARGUMENTS = ("oversampling", "tx_impairments", "rx_impairments")
+_DEFAULT_OVERSAMPLING = 4
+
+
+class RadioError(ValueError):
+    """A fault that shows only once frames are sent, and that the trial batch reports."""
+
+
+class Radio:
+    """A link's hardware. The link connects it to its waveform once it has one.
+
+    Attributes:
+        distorts: Whether the hardware is other than ideal.
+        is_used: Whether the link's frames take this way, and not the waveform's ``propagation``.
+        settings: By name, those of the impairments that only one of them has.
+    """
+
+    waveform: Waveform
+    shaping: Shaping
+
+    def __init__(
+        self,
+        oversampling: int | None = None,
+        tx_impairments: Any = (),
+        rx_impairments: Any = (),
+        pulse_span: int | None = None,
+    ) -> None:
+        self.tx = _as_layers("tx_impairments", tx_impairments)
+        self.rx = _as_layers("rx_impairments", rx_impairments)
+        self.pulse_span = check_pulse_span(pulse_span)
+        self.distorts = bool(self.tx or self.rx or pulse_span)
+        self.is_used = self.distorts or oversampling is not None
+        self.arguments = dict(zip(ARGUMENTS, (oversampling, self.tx, self.rx), strict=True))
+        given = _DEFAULT_OVERSAMPLING if oversampling is None else oversampling
+        self.oversampling = checks.integer("oversampling", given, 2, MAX_OVERSAMPLING)
+        found = [setting_of(layer) for layer in self.within(AdjustableImpairment)]
+        names = [setting.name for setting in found]
+        self.settings: dict[str, Setting] = {x.name: x for x in found if names.count(x.name) == 1}
+
+    def within(self, kind: type) -> list[Any]:
+        """Our layers of this kind, also inside the user's."""
+        layers = (x for stage in (*self.tx, *self.rx) for x in layers_within(stage))
+        return [*{id(x): x for x in layers if isinstance(x, kind)}.values()]
+
+    def tell_tolerances(self, source: ChannelSource) -> None:
+        """A modem knows how far its oscillator and its clock may be off, but not which way."""
+        grid, real = source.grid, source.max_doppler.dtype
+        rate, size = grid.bandwidth, math.ceil(grid.occupied_duration * grid.bandwidth)
+        noises = (phase_process(x, rate, size).doppler_spread for x in self.within(PhaseNoise))
+        drift, offsets = math.hypot(*noises), [*map(setting_of, self.within(FrequencyOffset))]
+
+        def tolerance() -> tf.Tensor:
+            return sum((tf.abs(x.tensor(real)) for x in offsets), tf.constant(drift, real))
+
+        source.frequency_tolerance = tolerance if drift or offsets else None
+        for layer in (clocks := self.within(TimingOffset)):
+            setting_of(layer).narrow(grid.delay_period, "longer than the grid's delay period")
+        source.timing_tolerance = sum(abs(layer.offset) for layer in clocks)
+
+    def connect(self, waveform: Waveform, source: ChannelSource, run: StageRunner) -> None:
+        self.waveform, self._source, self._run = waveform, source, run
+        self.shaping = shaping = waveform.shaping()
+        for layer in self.within(Clocked):
+            if not math.isclose(layer.sampling_frequency or shaping.rate, shaping.rate):
+                raise ValueError(
+                    f"{type(layer).__name__} has sampling_frequency={layer.sampling_frequency:g} "
+                    f"Hz and the link {shaping.rate:g} Hz: leave it out to take the link's."
+                )
+        room = (shaping.rate - shaping.bandwidth) / 2
+        for layer in self.within(FrequencyOffset):
+            setting_of(layer).narrow(
+                room, "beyond the sampling band, unless oversampling is raised"
+            )
+        for layer in self.within(Amplifier):
+            if (needed := (layer.order + 1) // 2) * shaping.bandwidth > shaping.rate * (1 + 1e-9):
+                checks.warn(
+                    f"At oversampling={self.oversampling}, the distortion of order {layer.order} "
+                    f"of {type(layer).__name__} aliases into the band: give oversampling={needed}."
+                )
+        for stage in self.tx + self.rx:
+            holds_one = any(isinstance(x, PolynomialAmplifier) for x in layers_within(stage))
+            if holds_one and not accepts(stage, "nominal_power"):
+                checks.warn(
+                    f"{stage.name} holds a PolynomialAmplifier, which then ignores its backoff_db: "
+                    "list the amplifier itself, or take nominal_power in call and pass it on."
+                )
+
+    def nominal_power(self) -> tf.Tensor:
+        """Of a sample at one transmit antenna, over the time that a frame occupies."""
+        antennas = self._source.antennas
+        share = antennas.num_streams / antennas.num_tx
+        return self.waveform.frame_energy() * (share / self.shaping.period)
+
+    def send(self, samples: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The waveform of the modulator's output, and the impairments' gain in each frame."""
+        return self._through(self.tx, self.shaping.shape(samples), self.nominal_power())
+
+    def receive(self, r: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The demodulator's input, and the gain. Each user of a downlink has its own hardware."""
+        antennas = self._source.antennas
+        users = antennas.axes[: antennas.is_downlink]
+        expected = self.nominal_power() * antennas.num_tx
+        r, gain = self._through(self.rx, merge_batch(r, len(users)), expected)
+        return self.shaping.match(split_batch(r, users)), split_batch(gain, users)
+
+    @contextlib.contextmanager
+    def required(self) -> Iterator[None]:
+        """Around a link's ``transmit``, which a subclass may have written without this part."""
+        self._has_run = False
+        yield
+        if self.is_used and not self._has_run:
+            raise RadioError(
+                "oversampling and the impairments have no effect in this link's own transmit: call "
+                "super().transmit in it, or leave them out."
+            )
+
+    def __call__(
+        self, samples: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """The demodulator's input, and for perfect CSI the gain of each frame that is received."""
+        (x, sent_gain), self._has_run = self.send(samples), True
+        r = TimeChannel(self._source, channel, self.shaping.times, self.shaping.rate)(x, no)
+        samples, gain = self.receive(r)
+        return samples, tf.reshape(tf.transpose(tf.transpose(gain) * sent_gain), [-1])
+
+    def with_offsets(self, channel: ChannelRealization) -> ChannelRealization:
+        """The channel as perfect CSI knows it: with the offsets as its own delays and shifts."""
+        ends = [(x, False) for x in reversed(self.tx)] + [(x, True) for x in self.rx]
+        for layer, at_receiver in (end for end in ends if isinstance(end[0], Offset)):
+            if not isinstance(channel, Realization):
+                raise TypeError(
+                    f"perfect_csi=True cannot add {type(layer).__name__} to a channel of the type "
+                    f"{type(channel).__name__}: give what draw_channel returns, or DDPaths."
+                )
+            offset = setting_of(layer).tensor(self._source.max_doppler.dtype)
+            path = (offset, 0 * offset) if isinstance(layer, TimingOffset) else (0 * offset, offset)
+            channel = channel.shifted(*path, at_receiver)
+        return channel
+
+    def _through(
+        self, stages: Sequence[Any], x: tf.Tensor, nominal: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        gain, shaping = tf.ones(tf.shape(x)[:1], x.dtype), self.shaping
+        if not stages:
+            return x, gain
+        stated = {
+            "sampling_frequency": shaping.rate,
+            "start_time": float(shaping.times[0]),
+            "frame_length": shaping.period,
+            "nominal_power": 1.0,
+        }
+        x = scaled(x, tf.math.rsqrt(nominal))
+        for stage in stages:
+            before, x = x, _checked(stage, x, self._run(stage, x, **stated))
+            if not isinstance(stage, Offset):
+                gain *= _linear_gain(before, x)
+        return scaled(x, tf.sqrt(nominal)), gain
+
+
+def _linear_gain(x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
+    axes = list(range(1, x.shape.rank))
+    energy = tf.reduce_sum(power(x), axes)
+    return tf.math.divide_no_nan(tf.reduce_sum(y * tf.math.conj(x), axes), as_complex(energy))
+
+
+def _checked(stage: Any, x: tf.Tensor, y: Any) -> tf.Tensor:
+    if not (tf.is_tensor(y) and y.dtype.is_complex and y.shape.is_compatible_with(x.shape)):
+        found = f"{y.dtype.name} of shape {y.shape}" if tf.is_tensor(y) else type(y).__name__
+        raise RadioError(
+            f"The impairment {stage.name} returns {found} for samples of shape {x.shape}: return a "
+            'complex sample for each, as a filter with padding="same" does.'
+        )
+    return tf.ensure_shape(tf.cast(y, x.dtype), x.shape)
+
+
+def _as_layers(name: str, given: Any) -> tuple[Any, ...]:
+    if isinstance(given, keras.layers.Layer) or not isinstance(given, Sequence | None):
+        raise TypeError(f"{name}={given!r} is not a list: give one such as [RappAmplifier(6.0)].")
+    for index, layer in enumerate(given or ()):
+        check_layer(f"{name}[{index}]", layer)
+    return tuple(given or ())
