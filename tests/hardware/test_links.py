@@ -200,9 +200,19 @@ def test_no_eff_allows_for_the_distortion(name, perfect_csi):
         "tx_impairments": [zs.RappAmplifier(5.0)],
         "rx_impairments": [zs.FrequencyOffset(100.0), zs.PhaseNoise(28e9), zs.ADC(5)],
     }
-    link = made(name, num_bits_per_symbol=4, perfect_csi=perfect_csi, **hardware)
+    link = made(name, coderate=0.5, num_bits_per_symbol=4, perfect_csi=perfect_csi, **hardware)
     sent = send(link, 32, 45.0)
     assert abs(db(np.mean(np.abs(sent.x_hat - sent.symbols) ** 2 / sent.no_eff))) < 1
+
+
+@pytest.mark.parametrize("num_bits_per_symbol", [1, 4, 6])
+def test_the_receiver_removes_the_gain_that_a_compressed_pilot_leaves(num_bits_per_symbol):
+    options = {"num_bits_per_symbol": num_bits_per_symbol, "coderate": None}
+    link = zs.ConventionalLink(**options, tx_impairments=[zs.RappAmplifier(6.0)])
+    sent = send(link, 32, 30.0)
+    errors = parts_of(link).mapping.squared_errors(sent.symbols, sent.x_hat)
+    assert np.mean(sent.x_hat * np.conj(sent.symbols)).real == pytest.approx(1, abs=0.03)
+    assert abs(db(np.mean(errors / sent.no_eff))) < 1
 
 
 def test_a_cut_pulse_has_its_span_and_its_energy_and_a_longer_one_leaks_less():
@@ -236,7 +246,7 @@ def test_a_window_lowers_ofdms_leakage_leaves_the_symbols_alone_and_is_charged()
 
 @pytest.mark.slow
 def test_low_papr_pilots_on_a_slot_of_real_size():
-    channel = zs.TR38901Channel("tdl-c", 300e-9, 1e3)
+    channel = zs.EPA(1e3)
 
     def median(link, **known):
         x = link.to_waveform(bits_for(link, 16), **known)
@@ -252,7 +262,7 @@ def test_low_papr_pilots_on_a_slot_of_real_size():
         iterative = zs.IterativeLink(SLOT, channel, **options)
     assert median(iterative) < ofdm + 1
     precoded = zs.PrecodedLink(SLOT, channel, **options)
-    known = {"csit": precoded.draw_channel(16), "no": 0.03}
+    known = {"csit": [[[0.3j], [1], [0.5]]] * np.ones((16, 1, 1)), "no": 0.03}
     with_pilot, precoded.pdr_db = median(precoded, **known), -100.0
     assert with_pilot < median(precoded, **known) + 1
 

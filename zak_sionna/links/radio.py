@@ -43,6 +43,7 @@ class Radio:
 
     Attributes:
         distorts: Whether the hardware is other than ideal.
+        compresses: Whether any of it may be nonlinear.
         is_used: Whether the link's frames take this way, and not the waveform's ``propagation``.
         settings: By name, those of the impairments that only one of them has.
     """
@@ -61,6 +62,7 @@ class Radio:
         self.rx = _as_layers("rx_impairments", rx_impairments)
         self.pulse_span = check_pulse_span(pulse_span)
         self.distorts = bool(self.tx or self.rx or pulse_span)
+        self.compresses = not all(isinstance(x, Clocked) for x in self.tx + self.rx)
         self.is_used = self.distorts or oversampling is not None
         self.arguments = dict(zip(ARGUMENTS, (oversampling, self.tx, self.rx), strict=True))
         given = _DEFAULT_OVERSAMPLING if oversampling is None else oversampling

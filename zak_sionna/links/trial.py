@@ -105,7 +105,8 @@ def _send(link: Any) -> tuple[float, float]:
     luck = np.sum(np.abs(sent.symbols) ** 2) / frames - link.num_data_symbols
 
     def relative(stage: Any, scale: Callable[[], Any] = lambda: 1) -> float:
-        if not tf.is_tensor(samples := outputs.get(id(stage))):
+        samples: Any = outputs.get(id(stage))
+        if not tf.is_tensor(samples):
             return 1.0
         return float(np.sum(np.abs(samples) ** 2) * scale() / frames / (link.frame_energy() + luck))
 

@@ -148,7 +148,10 @@ class ZakLink(WaveformLink):
         def receiver() -> ZakReceiver:
             used = [self.equalizer, *[self.estimator] * (parts.estimator is estimator)]
             loop = None if num_iter is None else TurboLoop(self, num_iter, used)
-            return ZakReceiver(run, self.equalizer, parts.mapping, parts.antennas.at_receiver, loop)
+            # After the modulo operation, the symbols' power says nothing of their gain.
+            biased = parts.radio.compresses and not (self.perfect_csi or uses_modulo(stages))
+            chain = run, self.equalizer, parts.mapping, parts.antennas.at_receiver
+            return ZakReceiver(*chain, loop, biased)
 
         transmitter = transmitter or ZakTransmitter(parts.waveform, self._bound(self.grid_mapper))
         self._assemble(stages, transmitter, estimator, receiver)

@@ -29,6 +29,7 @@ from zak_sionna.links.parts import (
 from zak_sionna.links.stages import StageRunner, accepts
 from zak_sionna.links.turbo import Beliefs, Pick, TurboLoop
 from zak_sionna.numerics.batching import merge_batch, split_batch
+from zak_sionna.numerics.soft_symbols import without_bias
 from zak_sionna.numerics.tensors import as_complex, power, scaled, swap_axes
 
 Stage = Callable[..., Any]
@@ -181,6 +182,7 @@ class ZakReceiver(Receiver):
     mapping: Mapping
     antennas: Antennas
     loop: TurboLoop | None = None
+    may_be_biased: bool = False
 
     def __call__(self, y: tf.Tensor, no: tf.Tensor, estimator: ChannelEstimator) -> Pair:
         if self.loop is None:
@@ -203,6 +205,8 @@ class ZakReceiver(Receiver):
 
     def _equalize(self, *inputs: Any, **optional: Any) -> Pair:
         x_hat, no_eff = self.mapping.checked(*self.run(self.equalizer, *inputs, **optional))
+        if self.may_be_biased:
+            x_hat, no_eff = without_bias(x_hat, no_eff, self.mapping.points())
         return merge_batch(x_hat, self.antennas.has_axes), merge_batch(
             no_eff, self.antennas.has_axes
         )

@@ -24,7 +24,7 @@ _FIRST_BIN, _NUM_TONES = 6, 10
 
 
 def tr38803_density(carrier_frequency: float) -> Density:
-    def density(f: np.ndarray) -> np.ndarray:
+    def density(f: np.ndarray) -> Any:
         up, down = (math.prod(1 + (f / at) ** n for at, n in part) for part in (_ZEROS, _POLES))
         return 10 ** (_LEVEL_DB / 10) * (carrier_frequency / _CARRIER) ** 2 * up / down
 

@@ -6,7 +6,7 @@ The points are the first axis, so that a sum over them is a few long vector oper
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna.numerics.tensors import least, power, reshape_last
+from zak_sionna.numerics.tensors import least, power, reshape_last, scaled
 
 # A bit this sure is certain in double precision, and an infinite LLR would give NaN.
 _SURE = 80.0
@@ -14,6 +14,9 @@ UNKNOWN = 1e12
 """The error variance of an estimate that says nothing."""
 _NUM_STEPS = 5
 _LONGEST_STRIDE = 8.0
+# The shares of an error's variance that may be left once a bias is gone, and the log-likelihood by
+# which one must beat the absence of a bias, on at most so many symbols.
+_SHARES, _EVIDENCE, _MOST_SYMBOLS = 2 ** (-np.arange(12) / 2), 3.0, 512
 
 
 def point_logits(llr: tf.Tensor, num_points: int) -> tf.Tensor:
@@ -73,6 +76,32 @@ def measured_variance(x_hat: tf.Tensor, expected: tf.Tensor, points: tf.Tensor) 
         step = hard + factor * per_symbol(mean) - factor
         factor = tf.maximum(factor + step / tf.maximum(1 - slope, 1 / _LONGEST_STRIDE), 1)
     return factor * expected * tf.ones_like(tf.math.real(x_hat))
+
+
+def without_bias(
+    x_hat: tf.Tensor, no_eff: tf.Tensor, points: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Symbols ``[..., n]`` and their variances, rid of a real gain that the frame clearly shows.
+
+    Hardware that compresses a strong pilot more than the data leaves such a gain. The symbols'
+    power is its square plus their variance, and the likelihood tells how it divides between them.
+    """
+    x, variance = tf.stop_gradient(x_hat), tf.stop_gradient(no_eff)
+    harmonic = 1 / tf.reduce_mean(1 / variance, -1, keepdims=True)
+    total = harmonic * tf.reduce_mean(power(x) / variance, -1, keepdims=True)
+    along_first = (slice(None), *[None] * x.shape.rank)
+    shares = tf.constant([1, *_SHARES], total.dtype)[along_first]
+    gains = tf.sqrt(tf.maximum(total - shares[1:] * harmonic, 0.25))
+    gains = tf.concat([tf.ones_like(gains[:1]), gains], 0)
+    some = (..., slice(None, None, -(-x.shape[-1] // _MOST_SYMBOLS)))
+    distances, real_dimensions = _squared_distances(scaled(x[some], 1 / gains), points)
+    likelihoods = tf.reduce_logsumexp(-distances * (gains**2 / (shares * variance[some])), 0)
+    likelihoods -= real_dimensions / 2 * tf.math.log(shares)
+    handicap = tf.constant([0, *[_EVIDENCE] * len(_SHARES)], total.dtype)[along_first]
+    best = tf.argmax(tf.reduce_sum(likelihoods, [0, -1])[..., None] - handicap, 0)
+    chosen = tf.one_hot(best, len(_SHARES) + 1, axis=0, dtype=total.dtype)
+    gain, share = (tf.reduce_sum(chosen * values, 0) for values in (gains, shares))
+    return scaled(x_hat, 1 / gain), no_eff * (share / gain**2)
 
 
 def _squared_distances(x_hat: tf.Tensor, points: tf.Tensor) -> tuple[tf.Tensor, int]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from zak_sionna.links.base import PAPER_GRID, Link
 from zak_sionna.links.conventional import ConventionalLink
@@ -32,7 +33,7 @@ class Chart:
 
 
 def _charts(links: Mapping[str, Link]) -> list[Chart]:
-    def at(name: str, total_snr_db: float, **settings: float) -> Point:
+    def at(name: str, total_snr_db: float, **settings: Any) -> Point:
         return make_point(name, links[name], total_snr_db=total_snr_db, **settings)
 
     def at_rho(name: str, pdr_db: float) -> Point:

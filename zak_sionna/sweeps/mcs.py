@@ -86,7 +86,7 @@ def _at(name: str, link: Link, mcs: MCS) -> Link:
 
 
 def link_at(swept: Any, point: Point) -> Any:
-    return swept.links[point.mcs] if isinstance(swept, LinkAtEachMCS) else swept
+    return swept if point.mcs is None else swept.links[point.mcs]
 
 
 def links_in(*swept: Any) -> list[Link]:

@@ -162,7 +162,7 @@ def _search_for(target: float, links: Mapping[str, Any], points: list[Point]) ->
         for curve in curves_of(rows, parameters):
             if (snr := next_snr(curve, target)) is not None:
                 row = curve[0]
-                place = {name: row[name] for name in parameters if name in row}
+                place: Row = {name: row[name] for name in parameters if name in row}
                 place["total_snr_db" if "total_snr_db" in row else "ebno_db"] = snr
                 wanted.append(make_point(row["link"], links[row["link"]], **place))
         return wanted

@@ -177,7 +177,7 @@ class PolynomialAmplifier(Amplifier):
         past = np.lib.stride_tricks.sliding_window_view(x / peak, taps, -1)[..., None, ::-1]
         terms = (past * np.abs(past) ** (orders[:, None] - 1)).reshape(wanted.size, -1)
         found = np.linalg.lstsq(terms, wanted, rcond=None)[0].reshape(-1, taps)
-        measured = {
+        measured: dict[str, Any] = {
             "backoff_db": 10 * math.log10(peak**2 / np.mean(np.abs(x) ** 2)),
             "saturation": float(peak),
             "gain": float(np.linalg.norm(y) / np.linalg.norm(x)),
