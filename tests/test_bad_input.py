@@ -46,7 +46,7 @@ MISTAKES = {
     ),
     "20000 paths: keep": lambda: zs.effective_channel(GRID, zs.DDPaths(np.ones(20_000), 0.0, 0.0)),
     "paths is a VehicularA": lambda: zs.effective_channel(GRID, zs.VehicularA(1e3)),
-    "coderate=0.1 .* from 0.2 to 0.95": lambda: zs.PrecodedLink(coderate=0.1),
+    "coderate=0.01 .* from 0.02 to 0.95": lambda: zs.PrecodedLink(coderate=0.01),
     "leaves 7 information bits.* larger grid": lambda: zs.PrecodedLink(zs.DDGrid(4, 2)),
     "num_bits_per_symbol=3 .* 2, 4, 6, 8": lambda: zs.PrecodedLink(num_bits_per_symbol=3),
     "no argument code_rate=0.5.* coderate": lambda: zs.ConventionalLink(code_rate=0.5),

@@ -11,6 +11,8 @@ from .channel.named_profiles import VehicularA as VehicularA
 from .channel.paths import DDPaths as DDPaths
 from .channel.ray_tracing import rt_to_dd_paths as rt_to_dd_paths
 from .channel.realization import ChannelRealization as ChannelRealization
+from .channel.satellite import NTNChannel as NTNChannel
+from .channel.satellite import satellite_doppler as satellite_doppler
 from .dd.filters import compose_filters as compose_filters
 from .dd.filters import twisted_convolution as twisted_convolution
 from .dd.grid import DDGrid as DDGrid
@@ -52,6 +54,7 @@ from .layers.modulation import ZakModulator as ZakModulator
 from .layers.precoders import DDPrecoder as DDPrecoder
 from .layers.precoders import LearnedPrecoder as LearnedPrecoder
 from .layers.precoders import RZFPrecoder as RZFPrecoder
+from .layers.synchronizer import Synchronizer as Synchronizer
 from .layers.thp import FoldingDemapper as FoldingDemapper
 from .layers.thp import FoldingEqualizer as FoldingEqualizer
 from .layers.thp import THPrecoder as THPrecoder

@@ -9,7 +9,6 @@ from sionna.phy import config
 
 import zak_sionna as zs
 from tests.benchmarks.timing import job, race
-from zak_sionna.dd.pilot_peak import low_papr_pdr_db
 
 SLOT = zs.DDGrid(624, 14, 15e3, zs.RRCPulse(0.07, 0.07)), zs.TR38901Channel("tdl-c", 300e-9, 1e3)
 MCS = {"num_bits_per_symbol": 4, "coderate": 553 / 1024}
@@ -51,20 +50,21 @@ def slot():
 
 
 def pilots():
-    """The median PAPR, and the SNR at a BLER of 10 %, by the pilot's power."""
+    """The median PAPR, and the SNR at a BLER of 10 %."""
 
     def median(link):
         return np.median(zs.papr_db(waveform(link, 32), link.nominal_power()))
 
     print(f"OFDM: {median(zs.OFDMLink(*SLOT, **MCS)):.1f} dB")
-    for kind, snrs in (zs.IterativeLink, [12.5, 14]), (zs.PrecodedLink, [14, 16]):
-        link = kind(*SLOT, **MCS)
-        pdrs = [link.pdr_db, low_papr_pdr_db(link.pilots)]
-        results = zs.sweep({"link": link}, total_snr_db=snrs, pdr_db=pdrs, frames=192, seed=1)
-        print([(row["pdr_db"], row["total_snr_db"], row["bler"]) for row in results.rows])
-        found = {row["pdr_db"]: row["total_snr_db"] for row in results.snr_at(0.1)}
-        for link.pdr_db in *pdrs, -100.0:
-            print(kind.__name__, link.pdr_db, f"{median(link):.1f} dB", found.get(link.pdr_db))
+    qpsk = MCS | {"num_bits_per_symbol": 2}
+    for kind, mcs, snrs in (zs.IterativeLink, MCS, [12.5, 14]), (zs.PrecodedLink, qpsk, [7, 9.5]):
+        for low_papr in False, True:
+            link = kind(*SLOT, **mcs, low_papr=low_papr)
+            results = zs.sweep({"link": link}, total_snr_db=snrs, frames=192, seed=1)
+            (row,) = results.snr_at(0.1)
+            print(link.pilots, f"{median(link):.1f} dB", row, [x["bler"] for x in results.rows])
+        link.pdr_db = -100.0
+        print(f"without a pilot: {median(link):.1f} dB", flush=True)
 
 
 def emission():

@@ -79,7 +79,8 @@ class Shifted(keras.Model):
 
 
 def test_every_public_layer_has_a_case():
-    without_gradients = {zs.TrainableConstellation, zs.GenerateDDChannel}  # from their inputs
+    # From their inputs.
+    without_gradients = {zs.TrainableConstellation, zs.GenerateDDChannel, zs.Synchronizer}
     public = [getattr(zs, name) for name in zs.__all__]
     layers = {
         item

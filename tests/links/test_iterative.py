@@ -186,7 +186,7 @@ def test_a_decoder_that_is_given_is_the_one_in_the_loop():
     encoder = zs.SionnaLayer(LDPC5GEncoder, 80, 160)
     decoder = zs.SionnaLayer(LDPC5GDecoder, encoder, num_iter=5, cn_update="minsum")
     link = link_with(encoder=encoder, decoder=decoder, pilots=zs.SpreadPilot(GRID, 10.0))
-    assert link._parts.receiver.loop._decoder._block.num_iter == 5
+    assert link._parts.code.decoder is decoder
     assert np.array_equal(*link(4, 30.0))
 
 

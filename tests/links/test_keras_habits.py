@@ -269,7 +269,9 @@ def test_python_control_flow_on_tensors_compiles():
         ("eagerly", lambda x: tf.constant(x.numpy())),
     ],
 )
-def test_a_sweep_runs_a_stage_that_xla_cannot(way, through):
+def test_a_sweep_runs_a_stage_that_xla_cannot(way, through, monkeypatch):
+    monkeypatch.setattr("zak_sionna.sweeps.engine.is_short", lambda *_: False)
+
     class Demodulator(Limiter):
         def call(self, r):
             return self.demodulator(through(r))

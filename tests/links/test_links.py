@@ -92,7 +92,7 @@ def test_perfect_knowledge_is_never_worse_and_errors_fall_with_snr(make):
         link = make(SMALL, coderate=None, perfect_csi=perfect)
         for no in 1.0, 0.1, 1e-2, 1e-6:
             config.seed = 1
-            errors.append(np.sum(link.symbol_errors(link.send(64, no))))
+            errors.append(np.sum(link.symbol_errors(link.send(256, no))))
     estimated, known = np.reshape(errors, (2, 4))
     assert np.all(known <= estimated)
     assert np.all(np.diff([estimated, known]) < 0)

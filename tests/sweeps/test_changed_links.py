@@ -72,7 +72,7 @@ def test_a_changed_attribute_is_seen_and_an_unchanged_link_is_not_compiled_again
     link = AWGNLink(front_end=Quantizer())
     before = run(link)
     with monkeypatch.context() as patch:
-        patch.setattr(compiled, "Session", None)
+        patch.setattr(compiled, "_InSession", None)
         assert run(link) == before
     link.front_end.step = 2.0
     assert before[0]["bit_errors"] == 0

@@ -106,7 +106,8 @@ def test_weighted_paths_keep_the_profiles_powers_and_shifts():
 
 
 @pytest.mark.slow
-def test_a_coded_link_agrees_with_plain_counting():
+def test_a_coded_link_agrees_with_plain_counting(monkeypatch):
+    monkeypatch.setattr("zak_sionna.sweeps.engine.is_short", lambda *_: False)  # one program
     links, options = {"a": zs.ConventionalLink(GRID)}, {"total_snr_db": 21, "batch_size": 512}
     (plain,) = zs.sweep(links, frames=16_384, **options).rows
     (ours,) = zs.sweep(links, frames=4096, importance_sampling=True, **options).rows
@@ -147,7 +148,7 @@ def test_a_run_stops_at_its_precision_and_resumes_and_extends_like_one_run(tmp_p
         for row in rows:
             assert 0.7 * share < (row["ser_high"] - row["ser_low"]) / 2 / row["ser"] <= share
     assert zs.load_results(tmp_path).rows == rows
-    assert json.loads((tmp_path / "results.json").read_text())["format_version"] == 3
+    assert json.loads((tmp_path / "results.json").read_text())["format_version"] == 4
     with pytest.raises(ValueError, match=r"other settings .*weighted"):
         zs.sweep({"a": link}, out=tmp_path, **options)
     with pytest.warns(UserWarning, match="2 of 2 points rest on a few heavily weighted frames"):

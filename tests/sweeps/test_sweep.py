@@ -117,7 +117,7 @@ def test_an_interrupted_run_resumes_and_extends_without_repeating_a_batch(tmp_pa
     assert link.calls == 20 - 9
     stored = json.loads((tmp_path / "results.json").read_text())
     assert stored["rows"] == load_results(tmp_path).rows
-    assert stored["format_version"] == 3
+    assert stored["format_version"] == 4
     assert stored["versions"]["tensorflow"] == tf.__version__
 
 

@@ -30,6 +30,7 @@ class FixedPaths(PathModel):
     antennas: tuple[int, int] = field(default=(1, 1), metadata=OMIT_DEFAULT)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self._store(precision=resolve_precision(self.precision))
 
     @classmethod

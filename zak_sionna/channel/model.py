@@ -1,13 +1,15 @@
 """The base of the channel models: what one tells a link, and how it is asked for a draw."""
 
 import abc
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
+from zak_sionna.arguments import checks
 from zak_sionna.arguments.antennas import Antennas
-from zak_sionna.arguments.value import Value
+from zak_sionna.arguments.value import OMIT_DEFAULT, Value
 from zak_sionna.channel.realization import Realization
 from zak_sionna.dd.grid import DDGrid
 
@@ -83,8 +85,22 @@ class Request(NamedTuple):
         return self.batch_size * self.num_users
 
 
+@dataclass(frozen=True)
 class FadingModel(Value, abc.ABC):
-    """A channel model's settings. Only ``ChannelSource`` calls its two methods."""
+    """A channel model's settings. Only ``ChannelSource`` calls its two methods.
+
+    Its realizations, ``max_delay`` and ``max_doppler`` leave out the offsets that all paths share.
+    Only a link that synchronizes applies them.
+    """
+
+    delay_offset: float = field(default=0.0, kw_only=True, repr=False, metadata=OMIT_DEFAULT)
+    doppler_offset: float = field(default=0.0, kw_only=True, repr=False, metadata=OMIT_DEFAULT)
+
+    def __post_init__(self) -> None:
+        self._store(
+            delay_offset=checks.number("delay_offset", self.delay_offset, 0, 1, "seconds"),
+            doppler_offset=checks.number("doppler_offset", self.doppler_offset, unit="hertz"),
+        )
 
     if TYPE_CHECKING:  # a field of some models, which a real property would give a default
 

@@ -70,6 +70,9 @@ class PathModel(FadingModel, ChannelModel):
         antennas = Antennas(num_rx_ant, num_tx_ant)
         axes = antennas.axes if num_time_steps is None else antennas.shape
         paths = self._draw(batch_size, tf.constant(self.max_doppler, self.rdtype), axes)
+        if self.delay_offset or self.doppler_offset:
+            gain, delay, doppler = paths
+            paths = DDPaths(gain, delay + self.delay_offset, doppler + self.doppler_offset)
         if num_time_steps is None:
             return paths
         steps = tf.cast(tf.range(num_time_steps), self.rdtype)
@@ -107,6 +110,8 @@ class PowerDelayProfile(PathModel):
             its shift is stated, such a path arrives at 45°, as in Sionna's ``TDL``.
         dopplers: For each path, its shift in hertz, or ``None`` to draw it at random. A link
             cannot change the ``max_doppler`` of a profile that states a shift.
+        delay_offset: A delay in seconds that all paths share. See :doc:`/over_the_air`.
+        doppler_offset: A Doppler shift in hertz that all paths share.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Example:
@@ -127,6 +132,7 @@ class PowerDelayProfile(PathModel):
     )
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self._store(
             delays=_column("delays", self.delays, 0, math.inf, "seconds"),
             powers_db=_column("powers_db", self.powers_db, -1000, 1000, "dB"),

@@ -23,6 +23,8 @@ class VehicularA(_StandardProfile):
     Args:
         max_doppler: The maximum Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
             wavelength.
+        delay_offset: A delay in seconds that all paths share. See :doc:`/over_the_air`.
+        doppler_offset: A Doppler shift in hertz that all paths share.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Example:
@@ -44,6 +46,8 @@ class EPA(_StandardProfile):
     Args:
         max_doppler: The maximum Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
             wavelength.
+        delay_offset: A delay in seconds that all paths share. See :doc:`/over_the_air`.
+        doppler_offset: A Doppler shift in hertz that all paths share.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Example:
@@ -66,6 +70,8 @@ class EVA(_StandardProfile):
     Args:
         max_doppler: The maximum Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
             wavelength.
+        delay_offset: A delay in seconds that all paths share. See :doc:`/over_the_air`.
+        doppler_offset: A Doppler shift in hertz that all paths share.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Example:
@@ -90,6 +96,8 @@ class ETU(_StandardProfile):
     Args:
         max_doppler: The maximum Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
             wavelength.
+        delay_offset: A delay in seconds that all paths share. See :doc:`/over_the_air`.
+        doppler_offset: A Doppler shift in hertz that all paths share.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Example:

@@ -1,6 +1,5 @@
 """One batch of channels, as a link sees it."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, Self
@@ -12,6 +11,7 @@ from zak_sionna.channel.paths import DDPaths, gains_at
 from zak_sionna.channel.windows import check_half_widths
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.path_sum import sum_paths
+from zak_sionna.numerics.batching import align_leading
 from zak_sionna.numerics.tensors import as_complex, phasor, reshape_last
 
 _STRIDE = 64
@@ -54,14 +54,13 @@ class Realization:
         """The batch and any antenna axes."""
         return self.tensors[0].shape[: self.tensors[1].shape.rank - 1]
 
-    @property
-    def reach(self) -> float:
-        """How far from the frame's centre the gains are known, in seconds."""
-        return math.inf
-
     def shifted(self, delay: tf.Tensor, doppler: tf.Tensor, at_receiver: bool) -> Any:
-        """These channels with one more path of unit gain before them, or behind them."""
+        """These channels with one more path of unit gain, for all frames or for each."""
         raise NotImplementedError
+
+    def response_over(self, times: np.ndarray, earliest: float) -> tuple[tf.Tensor, tf.Tensor]:
+        """``impulse_response`` at any times, if it was drawn for frames from ``earliest`` on."""
+        return self.impulse_response(times)  # type: ignore[attr-defined]
 
     def map(self, function: Callable[[tf.Tensor], tf.Tensor]) -> Self:
         return replace(self, tensors=tf.nest.map_structure(function, self.tensors))
@@ -84,6 +83,7 @@ class PathRealization(Realization):
 
     def shifted(self, delay: tf.Tensor, doppler: tf.Tensor, at_receiver: bool) -> Self:
         gain, own_delay, own_doppler = self.tensors
+        delay, doppler = (align_leading("shift", x, gain.shape.rank) for x in (delay, doppler))
         twist = phasor(doppler * own_delay if at_receiver else own_doppler * delay, gain.dtype)
         paths = DDPaths(gain * twist, own_delay + delay, own_doppler + doppler)
         return replace(self, tensors=paths)

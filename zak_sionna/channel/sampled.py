@@ -14,6 +14,7 @@ from zak_sionna.channel.realization import PathRealization, Realization, as_time
 from zak_sionna.channel.windows import MATERIAL_LOSS, check_half_widths, warn_about_paths
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.path_sum import sum_paths
+from zak_sionna.numerics.batching import align_leading
 from zak_sionna.numerics.tensors import phasor, power
 
 # A frame is taken to end where its time window falls below this amplitude.
@@ -85,6 +86,7 @@ class SampledRealization(Realization):
 
     @property
     def reach(self) -> float:
+        """How far from a frame's centre one fit holds, in seconds."""
         if self.gains.shape[-1] == 1:
             return math.inf
         return max(half_span(self.grid), self.grid.occupied_duration / 2)
@@ -93,12 +95,26 @@ class SampledRealization(Realization):
         if (steps := self.gains.shape[-1]) == 1:
             paths = DDPaths(self.gains[..., 0], self.delay, tf.zeros_like(self.delay))
             return PathRealization(self.grid, paths).shifted(delay, doppler, at_receiver)
-        times = self.start + np.arange(steps) / self.rate
+        times, rank = self.start + np.arange(steps) / self.rate, self.gains.shape.rank
+        delay, doppler = (align_leading("shift", x, rank) for x in (delay, doppler))
         gains = self._fitted(times, delay) if at_receiver else self.gains
         since = tf.constant(times, delay.dtype) - delay
         since -= 0 if at_receiver else self.delay[..., None]
         gains *= phasor(doppler * since, gains.dtype)
-        return replace(self, tensors=(gains, self.delay + delay))
+        return replace(self, tensors=(gains, self.delay + delay[..., 0]))
+
+    def response_over(self, times: np.ndarray, earliest: float) -> tuple[tf.Tensor, tf.Tensor]:
+        if (reach := self.reach) == math.inf:
+            return self.impulse_response(times)
+        # Beyond the frames only the pulse's tails are sent, and the gains stay as they are.
+        centres = np.clip(2 * reach * np.floor(times / (2 * reach) + 0.5), earliest, 0)
+        pieces = [
+            replace(self, start=self.start - centre).impulse_response(
+                np.clip(times[centres == centre] - centre, -reach, reach)
+            )[0]
+            for centre in np.unique(centres)
+        ]
+        return tf.concat(pieces, -1), self.delay
 
     def on(self, grid: DDGrid, dtype: tf.DType, earliest: float) -> Any:
         steps, span = self.gains.shape[-1], half_span(grid) - 1 / self.rate

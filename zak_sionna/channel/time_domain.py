@@ -24,24 +24,34 @@ class TimeChannel:
     """
 
     def __init__(
-        self, source: ChannelSource, channel: ChannelRealization, times: np.ndarray, rate: float
+        self,
+        source: ChannelSource,
+        channel: ChannelRealization,
+        times: np.ndarray,
+        rate: float,
+        earliest: float = 0.0,
     ) -> None:
         first, last = source.delay_range
         self.lags = np.arange(
             math.floor(first * rate) - DELAY_TAIL + 1, math.ceil(last * rate) + DELAY_TAIL
         )
-        # Only the pulse's tails lie beyond the frame, where sampled gains end.
-        reach = channel.reach if isinstance(channel, Realization) else math.inf
-        a, tau = channel.impulse_response(np.clip(times, -reach, reach))
+        if isinstance(channel, Realization):
+            a, tau = channel.response_over(times, earliest)
+        else:
+            a, tau = channel.impulse_response(times)
         axes, self._antennas = (-1, *source.antennas.shape, tf.shape(a)[-2]), source.antennas
         self.gains = tf.reshape(a, [*axes, len(times)])
         delays = tf.reshape(tf.broadcast_to(tau, tf.shape(a)[:-1]), axes)
         self.taps = delay_taps(delays * rate, self.lags)
 
-    def __call__(self, x: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
+    def __call__(self, x: tf.Tensor, no: tf.Tensor | None = None) -> tf.Tensor:
         """From ``[batch, samples]``, with an axis of antennas between them if the link has any."""
         x = self._antennas.sent("x", x, 1)[:, None, :, None]
         x = tf.tile(x, [1, self._antennas.num_rx, 1, 1, 1])  # a graph broadcasts five axes at most
         r = tf.reduce_sum(self.gains * convolve(x, self.taps, int(self.lags[0])), [2, 3])
         r = tf.ensure_shape(r, [x.shape[0], self._antennas.num_rx, x.shape[-1]])
-        return self._antennas.shown(AWGN(precision=precision_of(x.dtype))(r, no), 1)
+        return self._antennas.shown(r if no is None else with_noise(r, no), 1)
+
+
+def with_noise(r: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
+    return tf.ensure_shape(AWGN(precision=precision_of(r.dtype))(r, no), r.shape)

@@ -56,7 +56,8 @@ ChannelName = Annotated[
     option(
         "Channel",
         "NAME",
-        "The channel model: veh-a, epa, eva, etu, tdl-a to tdl-e, or cdl-a to cdl-e.",
+        "The channel model: veh-a, epa, eva, etu, tdl-a to tdl-e, cdl-a to cdl-e, or "
+        "ntn-tdl-a to ntn-tdl-d.",
         default="veh-a",
     ),
 ]
@@ -92,6 +93,42 @@ RxAntennas = Annotated[
 Users = Annotated[
     int | None,
     option("Antennas", "N", "The single-antenna users of a multi-user MIMO downlink.", default="1"),
+]
+Modulation = Annotated[
+    str | None,
+    option("Link", "NAME", "One of bpsk, qpsk (or 4qam), 16qam, 64qam and 256qam.", default="qpsk"),
+]
+Coderate = Annotated[
+    str | None,
+    option("Link", "RATE", "The rate of the 5G LDPC code, from 0.02 to 0.95.", default="1/2"),
+]
+Pilots = Annotated[
+    str | None,
+    option(
+        "Link",
+        "KxL|spread",
+        "The iterative link's guard in delay by Doppler bins, or a spread pilot.",
+        default="what suits the channel",
+    ),
+]
+SubcarrierSpacing = Annotated[
+    str | None,
+    option("OFDM", "HZ", "The subcarrier spacing.", default="the Doppler period"),
+]
+PilotSpacing = Annotated[
+    str | None,
+    option("OFDM", "TxF", "A pilot every T symbols and F subcarriers.", default="2x6"),
+]
+CyclicPrefix = Annotated[
+    str | None, option("OFDM", "TIME", "The cyclic prefix.", default="what the channel needs")
+]
+WindowLength = Annotated[
+    str | None,
+    option("OFDM", "TIME", "The time in which one symbol fades into the next.", default="0"),
+]
+LowPAPR = Annotated[
+    bool,
+    flag("Hardware", "--low-papr", "Spread or weaken a pilot that would set the peak power."),
 ]
 Quick = Annotated[bool, flag("Run", "--quick", "Do a shorter run, for a first look.")]
 Frames = Annotated[

@@ -8,7 +8,7 @@ from zak_sionna.cli import options, settings
 from zak_sionna.cli.console import plain_errors, print_rows, print_snrs, simulating
 from zak_sionna.cli.hardware import Hardware
 from zak_sionna.cli.options import flag, option, parse_setup
-from zak_sionna.cli.quantities import SHARE, quantity
+from zak_sionna.cli.quantities import HERTZ, SHARE, quantity
 from zak_sionna.studies.catalog import LINKS
 from zak_sionna.sweeps.limits import check_budget, check_target_bler
 
@@ -22,16 +22,8 @@ def simulate(
             "Link", "NAME", f"One of {', '.join(LINKS)}. Repeat it for more.", default="precoded"
         ),
     ] = None,
-    modulation: Annotated[
-        str | None,
-        option(
-            "Link", "NAME", "One of bpsk, qpsk (or 4qam), 16qam, 64qam and 256qam.", default="qpsk"
-        ),
-    ] = None,
-    coderate: Annotated[
-        str | None,
-        option("Link", "RATE", "The rate of the 5G LDPC code, from 0.02 to 0.95.", default="1/2"),
-    ] = None,
+    modulation: options.Modulation = None,
+    coderate: options.Coderate = None,
     uncoded: Annotated[bool, flag("Link", "--uncoded", "Leave the code out.")] = False,
     perfect_csi: Annotated[
         bool, flag("Link", "--perfect-csi", "Give the receiver perfect CSI.")
@@ -45,15 +37,7 @@ def simulate(
             default="what the channel needs",
         ),
     ] = None,
-    pilots: Annotated[
-        str | None,
-        option(
-            "Link",
-            "KxL|spread",
-            "The iterative link's guard in delay by Doppler bins, or a spread pilot.",
-            default="what suits the channel",
-        ),
-    ] = None,
+    pilots: options.Pilots = None,
     iterations: Annotated[
         int | None,
         option(
@@ -116,6 +100,20 @@ def simulate(
     channel: options.ChannelName = None,
     delay_spread: options.DelaySpread = None,
     profile: options.Profile = None,
+    delay_offset: Annotated[
+        str | None, option("Channel", "TIME", "A delay that all paths share.", default="0")
+    ] = None,
+    doppler_offset: Annotated[
+        str | None, option("Channel", "HZ", "A Doppler shift that all paths share.", default="0")
+    ] = None,
+    synchronize: Annotated[
+        bool,
+        flag(
+            "Channel",
+            "--synchronize",
+            "Find each frame and its offsets from a preamble. Otherwise the receiver is told them.",
+        ),
+    ] = False,
     grid: options.Grid = "18x18",
     doppler_period: options.DopplerPeriod = "30kHz",
     pulse: options.PulseName = "rrc",
@@ -147,14 +145,8 @@ def simulate(
             default="one frame",
         ),
     ] = None,
-    subcarrier_spacing: Annotated[
-        str | None,
-        option("OFDM", "HZ", "The subcarrier spacing.", default="the Doppler period"),
-    ] = None,
-    pilot_spacing: Annotated[
-        str | None,
-        option("OFDM", "TxF", "A pilot every T symbols and F subcarriers.", default="2x6"),
-    ] = None,
+    subcarrier_spacing: options.SubcarrierSpacing = None,
+    pilot_spacing: options.PilotSpacing = None,
     interpolation: Annotated[
         str | None,
         option("OFDM", "NAME", "How to estimate between pilots: linear or lmmse.", default="lmmse"),
@@ -162,13 +154,8 @@ def simulate(
     pilot_boost_db: Annotated[
         float | None, option("OFDM", "DB", "A pilot's power over a data symbol's.", default="0")
     ] = None,
-    cyclic_prefix: Annotated[
-        str | None, option("OFDM", "TIME", "The cyclic prefix.", default="what the channel needs")
-    ] = None,
-    window_length: Annotated[
-        str | None,
-        option("OFDM", "TIME", "The time in which one symbol fades into the next.", default="0"),
-    ] = None,
+    cyclic_prefix: options.CyclicPrefix = None,
+    window_length: options.WindowLength = None,
     oversampling: Annotated[
         int | None,
         option(
@@ -193,10 +180,7 @@ def simulate(
     pulse_span: Annotated[
         int | None, option("Hardware", "N", "Cut the pulse of Zak-OTFS to this many delay bins.")
     ] = None,
-    low_papr: Annotated[
-        bool,
-        flag("Hardware", "--low-papr", "Lower the pilot's power until it does not set the peak."),
-    ] = False,
+    low_papr: options.LowPAPR = False,
     frames: Annotated[
         int,
         option(
@@ -272,6 +256,10 @@ def simulate(
         axes |= settings.mcs_axis(mcs, mcs_table, modulation, coderate, uncoded)
         common = settings.coding(modulation, coderate, uncoded)
         common |= {"perfect_csi": perfect_csi, "oversampling": oversampling}
+        common["synchronize"] = synchronize
+        offsets = settings.durations(delay_offset=delay_offset)
+        if doppler_offset is not None:
+            offsets["doppler_offset"] = quantity("--doppler-offset", doppler_offset, HERTZ)
         settings.not_both("--pdr-db", pdr_db, "--low-papr", low_papr or None)
         requested = settings.for_each_link(
             settings.link_names(link),
@@ -288,7 +276,7 @@ def simulate(
         with simulating() as progress:
             from zak_sionna.sweeps.sweep import sweep
 
-            shared, common = setup(shifts), common | hardware.layers()
+            shared, common = setup(shifts).offset_by(**offsets), common | hardware.layers()
             results = sweep(
                 {name: shared.link(name, **common, **own) for name, own in requested.items()},
                 **axes | hardware.axes(),

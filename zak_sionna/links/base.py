@@ -36,6 +36,7 @@ from zak_sionna.links.stage_checks import (
     check_layer,
     check_order,
     check_receiver_stage,
+    check_synchronization,
     warn_if_4_qam_is_presumed,
 )
 from zak_sionna.links.stages import StageRunner
@@ -184,7 +185,7 @@ class Link(StoredLink):
         self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor, Callable[[], tf.Tensor]]:
         parts, radio = self._parts, self._parts.radio
-        propagation = parts.waveform.propagation(channel)
+        propagation = self._for_transmitter(channel)
         samples, true_csi = parts.transmitter(symbols, propagation, no)
         if not radio.is_used:
             y, no = self._demodulated(propagation(samples, no), no)
@@ -196,6 +197,12 @@ class Link(StoredLink):
             y, no = y * align_leading("gain", inverse, y.shape.rank), no * power(inverse)
         return y, no, lambda: true_csi(parts.waveform.propagation(radio.with_offsets(channel)))
 
+    def _for_transmitter(self, channel: ChannelRealization) -> Any:
+        parts = self._parts
+        if parts.transmitter.uses_csit:
+            channel = parts.radio.for_transmitter(channel, self.cdtype)
+        return parts.waveform.propagation(channel)
+
     def _demodulated(self, samples: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         antennas, y = self._parts.antennas, self._parts.waveform.demodulate(samples)
         return y, repeat_frames(no, antennas.axes[: antennas.is_downlink], y)
@@ -204,14 +211,14 @@ class Link(StoredLink):
         """The mean energy of one stream's frame with its overhead, in units of a symbol's."""
         if self._parts.waveform is None:
             raise NotImplementedError(f"{type(self).__name__} must implement frame_energy.")
-        return self._parts.waveform.frame_energy()
+        return self._parts.waveform.frame_energy() * (1 + self._parts.radio.overhead()[0])
 
     @property
     def time_bandwidth(self) -> float:
         """The time times the bandwidth that a frame occupies, with all its overhead."""
         if self._parts.waveform is None:
             return self.grid.occupied_duration * self.grid.occupied_bandwidth
-        return self._parts.waveform.time_bandwidth
+        return self._parts.waveform.time_bandwidth * (1 + self._parts.radio.overhead()[1])
 
     @property
     def num_information_bits(self) -> int:
@@ -394,6 +401,8 @@ class Link(StoredLink):
         """The last step of our links' constructors. They have set ``perfect_csi``."""
         parts = self._parts
         parts.transmitter = transmitter
+        if parts.radio.synchronizes:
+            check_synchronization(self, parts.antennas)
         parts.radio.connect(parts.waveform, parts.channel, parts.stages)
         perfect = PerfectCSI(err_var=1e-20 * parts.radio.distorts)
         parts.estimator = perfect if self.perfect_csi else estimator

@@ -47,6 +47,8 @@ class ConventionalLink(ZakLink):
             It is 4 if an impairment or a span needs one. See :doc:`/hardware`.
         tx_impairments: Layers on the waveform that is sent, such as :class:`RappAmplifier`.
         rx_impairments: Layers on the waveform that is received, such as :class:`ADC`.
+        synchronize: Send a preamble, from which the receiver must find the frame's start and its
+            frequency offset. See :doc:`/over_the_air`.
         pulse_span: Optional. The delay bins to which both ends cut the pulse.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own, such as ``estimator=...``.
@@ -78,6 +80,7 @@ class ConventionalLink(ZakLink):
         oversampling: int | None = None,
         tx_impairments: Sequence[Any] = (),
         rx_impairments: Sequence[Any] = (),
+        synchronize: bool = False,
         pulse_span: int | None = None,
         precision: str | None = None,
         **stages: Any,
@@ -91,7 +94,7 @@ class ConventionalLink(ZakLink):
             coderate=coderate,
             train_pdr=train_pdr,
             precision=precision,
-            radio_part=Radio(oversampling, tx_impairments, rx_impairments, pulse_span),
+            radio_part=Radio(oversampling, tx_impairments, rx_impairments, synchronize, pulse_span),
             **stages,
         )
         self._keep_arguments(pulse_span=pulse_span)

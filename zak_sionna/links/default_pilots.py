@@ -11,11 +11,12 @@ from zak_sionna.channel.model import DelayProfile
 from zak_sionna.channel.source import ChannelSource
 from zak_sionna.dd.grid import DDGrid, DDSupport, as_support, over_doppler_period
 from zak_sionna.dd.pilot_patterns import GuardedPilot, SpreadPilot
-from zak_sionna.dd.pilot_peak import low_papr_pdr_db
+from zak_sionna.dd.pilot_peak import low_papr_pdr_db, sets_the_peak
 from zak_sionna.dd.pilots import EmbeddedPilot, Pilots
 
 _GUARDED_ENERGY = 0.9
 _LARGEST_GUARD, _LARGEST_WIDE_GUARD = 1 / 4, 1 / 2
+_FOR_SPREADING_DB = 2  # a spread pilot lies under all the data
 _BITS_FOR_A_WIDER_GUARD = (3.1, 5.5, 7.8)
 # The few data left in the guard's rows would cost the estimate more than they carry.
 _WHOLE_ROWS_FROM = 3 / 4
@@ -24,7 +25,7 @@ _WHOLE_ROWS_FROM = 3 / 4
 _TOLERATED_ISI = 3e-3
 
 
-def pilots_for(source: ChannelSource, bits: float) -> Pilots:
+def pilots_for(source: ChannelSource, bits: float, low_papr: bool = False) -> Pilots:
     """A guard against the strong paths, or a spread pilot where that would cost too much.
 
     The first estimate must be good enough for the turbo iterations to converge. So for many
@@ -39,7 +40,13 @@ def pilots_for(source: ChannelSource, bits: float) -> Pilots:
     # The guard's size stands for the number of unknowns. The best ratio of the energies of pilot
     # and data is about the root of the ratio of unknowns to data.
     pdr_db = round(5 * math.log10(min(share, _LARGEST_GUARD)))
-    return SpreadPilot(grid, pdr_db) if share > largest else GuardedPilot(grid, guard, pdr_db)
+    if share > largest:
+        return SpreadPilot(grid, pdr_db)
+    point = GuardedPilot(grid, guard, pdr_db)
+    # A point pilot that is weak enough not to set the peak would drown in the data's tails.
+    if low_papr and sets_the_peak(point, pdr_db):
+        return SpreadPilot(grid, pdr_db + _FOR_SPREADING_DB)
+    return point
 
 
 def with_low_papr(pilots: Any, is_wanted: bool) -> Pilots:

@@ -44,7 +44,7 @@ class WaveformLink(Link):
     @functools.cached_property
     def sample_times(self) -> np.ndarray:
         """The time of each sample of the waveform, in seconds from the frame's centre."""
-        return self._radio.shaping.times
+        return self._radio.times
 
     def nominal_power(self) -> tf.Tensor:
         """The mean power of a sample at one transmit antenna, over the time that a frame occupies.
@@ -90,7 +90,7 @@ class WaveformLink(Link):
         if csit is not None:
             no = self._checked_noise(no, batch_size)
             if isinstance(csit, DDPaths) or not (tf.is_tensor(csit) or np.ndim(csit)):
-                propagation = parts.waveform.propagation(parts.channel.admit(csit, batch_size))
+                propagation = self._for_transmitter(parts.channel.admit(csit, batch_size))
             else:
                 propagation = parts.waveform.known_as(csit)
         with call_scope(self, training):
@@ -104,7 +104,8 @@ class WaveformLink(Link):
 
         Args:
             samples: Complex ``[batch, num_samples]`` at :attr:`sample_times`, or with the receive
-                antennas or the users between the two. The channel should have unit mean gain.
+                antennas or the users between the two. The channel should have unit mean gain. A
+                link that synchronizes takes any number of samples that hold the frame.
             no: The variance of the noise in each sample; a number or one value a frame.
             training: The mode of the stages, by default that of the calling model.
         """
@@ -115,7 +116,9 @@ class WaveformLink(Link):
                 "without it."
             )
         samples = as_tensor("samples", samples, self.cdtype)
-        shape = [*parts.antennas.axes[:1], len(radio.shaping.times)]
+        shape = [*parts.antennas.axes[:1], len(radio.times)]
+        if radio.acquisition is not None and samples.shape.rank:
+            shape[-1] = max(samples.shape[-1] or 0, len(radio.acquisition.layer.preamble))
         if not samples.shape.is_compatible_with([None, *shape]):
             raise ValueError(
                 f"samples has shape {samples.shape} but must be [batch, {str(shape)[1:]}: give "

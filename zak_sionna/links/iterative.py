@@ -57,8 +57,11 @@ class IterativeLink(ZakLink):
             It is 4 if an impairment or a span needs one. See :doc:`/hardware`.
         tx_impairments: Layers on the waveform that is sent, such as :class:`RappAmplifier`.
         rx_impairments: Layers on the waveform that is received, such as :class:`ADC`.
+        synchronize: Send a preamble, from which the receiver must find the frame's start and its
+            frequency offset. See :doc:`/over_the_air`.
         pulse_span: Optional. The delay bins to which both ends cut the pulse.
-        low_papr: Lower the starting ``pdr_db`` until the pilot does not set the waveform's peak.
+        low_papr: Keep the pilot from setting the waveform's peak. A default pilot that would is
+            spread, and any other starts at a lower :attr:`pdr_db`.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own. An estimator whose ``call`` names
             ``data_mean`` and ``data_var`` gets the soft symbols, and an equalizer that names
@@ -90,6 +93,7 @@ class IterativeLink(ZakLink):
         oversampling: int | None = None,
         tx_impairments: Sequence[Any] = (),
         rx_impairments: Sequence[Any] = (),
+        synchronize: bool = False,
         pulse_span: int | None = None,
         low_papr: bool = False,
         precision: str | None = None,
@@ -100,7 +104,7 @@ class IterativeLink(ZakLink):
         source = source_of(channel, grid, Antennas(receiving, num_tx_ant).separable(), precision)
         rate = 1 if coderate is None else checks.number("coderate", coderate, MIN_RATE, MAX_RATE)
         bits = check_bits_per_symbol(num_bits_per_symbol) * rate
-        pilots = pilots_for(source, bits) if pilots is None else check_pilots(pilots)
+        pilots = pilots_for(source, bits, low_papr) if pilots is None else check_pilots(pilots)
         if pilots.grid != grid:
             raise ValueError(f"pilots are for {pilots.grid}: make them for the link's {grid}.")
         super().__init__(
@@ -110,7 +114,7 @@ class IterativeLink(ZakLink):
             coderate=coderate,
             train_pdr=train_pdr,
             precision=precision,
-            radio_part=Radio(oversampling, tx_impairments, rx_impairments, pulse_span),
+            radio_part=Radio(oversampling, tx_impairments, rx_impairments, synchronize, pulse_span),
             **stages,
         )
         self._keep_arguments(pulse_span=pulse_span, low_papr=low_papr)

@@ -57,6 +57,8 @@ class PrecodedLink(ZakLink):
             It is 4 if an impairment or a span needs one. See :doc:`/hardware`.
         tx_impairments: Layers on the waveform that is sent, such as :class:`RappAmplifier`.
         rx_impairments: Layers on the waveform that is received, such as :class:`ADC`.
+        synchronize: Send a preamble, from which the receiver must find the frame's start and its
+            frequency offset. See :doc:`/over_the_air`.
         pulse_span: Optional. The delay bins to which both ends cut the pulse.
         low_papr: Lower the starting ``pdr_db`` until the pilot does not set the waveform's peak.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
@@ -93,6 +95,7 @@ class PrecodedLink(ZakLink):
         oversampling: int | None = None,
         tx_impairments: Sequence[Any] = (),
         rx_impairments: Sequence[Any] = (),
+        synchronize: bool = False,
         pulse_span: int | None = None,
         low_papr: bool = False,
         precision: str | None = None,
@@ -105,7 +108,7 @@ class PrecodedLink(ZakLink):
             coderate=coderate,
             train_pdr=train_pdr,
             precision=precision,
-            radio_part=Radio(oversampling, tx_impairments, rx_impairments, pulse_span),
+            radio_part=Radio(oversampling, tx_impairments, rx_impairments, synchronize, pulse_span),
             **stages,
         )
         self._keep_arguments(pulse_span=pulse_span, low_papr=low_papr)

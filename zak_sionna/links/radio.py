@@ -6,12 +6,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from zak_sionna.arguments import checks
 from zak_sionna.channel.realization import ChannelRealization, Realization
 from zak_sionna.channel.source import ChannelSource
-from zak_sionna.channel.time_domain import TimeChannel
+from zak_sionna.channel.time_domain import TimeChannel, with_noise
 from zak_sionna.dd.waveform import MAX_OVERSAMPLING, check_pulse_span
 from zak_sionna.layers.impairments.amplifiers import Amplifier, PolynomialAmplifier
 from zak_sionna.layers.impairments.base import AdjustableImpairment, Setting, setting_of
@@ -24,13 +25,14 @@ from zak_sionna.layers.impairments.oscillators import (
     phase_process,
 )
 from zak_sionna.layers.internals import layers_within
+from zak_sionna.links.acquisition import Acquisition, tolerances
 from zak_sionna.links.parts import Shaping, Waveform
 from zak_sionna.links.stage_checks import check_layer
 from zak_sionna.links.stages import StageRunner, accepts
 from zak_sionna.numerics.batching import merge_batch, split_batch
 from zak_sionna.numerics.tensors import as_complex, power, scaled
 
-ARGUMENTS = ("oversampling", "tx_impairments", "rx_impairments")
+ARGUMENTS = ("oversampling", "tx_impairments", "rx_impairments", "synchronize")
 _DEFAULT_OVERSAMPLING = 4
 
 
@@ -50,21 +52,26 @@ class Radio:
 
     waveform: Waveform
     shaping: Shaping
+    acquisition: Acquisition | None = None
 
     def __init__(
         self,
         oversampling: int | None = None,
         tx_impairments: Any = (),
         rx_impairments: Any = (),
+        synchronize: bool = False,
         pulse_span: int | None = None,
     ) -> None:
         self.tx = _as_layers("tx_impairments", tx_impairments)
         self.rx = _as_layers("rx_impairments", rx_impairments)
         self.pulse_span = check_pulse_span(pulse_span)
-        self.distorts = bool(self.tx or self.rx or pulse_span)
+        self.synchronizes = checks.flag("synchronize", synchronize)
+        self.distorts = bool(self.tx or self.rx or pulse_span or synchronize)
         self.compresses = not all(isinstance(x, Clocked) for x in self.tx + self.rx)
         self.is_used = self.distorts or oversampling is not None
-        self.arguments = dict(zip(ARGUMENTS, (oversampling, self.tx, self.rx), strict=True))
+        self.arguments = dict(
+            zip(ARGUMENTS, (oversampling, self.tx, self.rx, synchronize), strict=True)
+        )
         given = _DEFAULT_OVERSAMPLING if oversampling is None else oversampling
         self.oversampling = checks.integer("oversampling", given, 2, MAX_OVERSAMPLING)
         found = [setting_of(layer) for layer in self.within(AdjustableImpairment)]
@@ -90,6 +97,9 @@ class Radio:
         for layer in (clocks := self.within(TimingOffset)):
             setting_of(layer).narrow(grid.delay_period, "longer than the grid's delay period")
         source.timing_tolerance = sum(abs(layer.offset) for layer in clocks)
+        if self.synchronizes:  # which removes the offsets, and leaves errors of its own
+            left, source.timing_tolerance = tolerances(source)
+            source.frequency_tolerance = lambda: left() + drift
 
     def connect(self, waveform: Waveform, source: ChannelSource, run: StageRunner) -> None:
         self.waveform, self._source, self._run = waveform, source, run
@@ -105,6 +115,9 @@ class Radio:
             setting_of(layer).narrow(
                 room, "beyond the sampling band, unless oversampling is raised"
             )
+        if self.synchronizes:
+            offsets = sum(abs(layer.offset) for layer in self.within(FrequencyOffset))
+            self.acquisition = Acquisition(source, shaping, offsets)
         for layer in self.within(Amplifier):
             if (needed := (layer.order + 1) // 2) * shaping.bandwidth > shaping.rate * (1 + 1e-9):
                 checks.warn(
@@ -125,9 +138,27 @@ class Radio:
         share = antennas.num_streams / antennas.num_tx
         return self.waveform.frame_energy() * (share / self.shaping.period)
 
+    @property
+    def times(self) -> np.ndarray:
+        """Those of the samples that are sent."""
+        return (self.acquisition or self.shaping).times
+
+    def overhead(self) -> tuple[float, float]:
+        """The preamble's energy and its time with the guard, over the frame's."""
+        if self.acquisition is None:
+            return 0.0, 0.0
+        size, period = len(self.acquisition.layer.preamble), self.shaping.period
+        return size / period, self.acquisition.overhead / period
+
+    def for_transmitter(self, channel: ChannelRealization, dtype: tf.DType) -> ChannelRealization:
+        return channel if self.acquisition is None else self.acquisition.foreseen(channel, dtype)
+
     def send(self, samples: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The waveform of the modulator's output, and the impairments' gain in each frame."""
-        return self._through(self.tx, self.shaping.shape(samples), self.nominal_power())
+        x, nominal = self.shaping.shape(samples), self.nominal_power()
+        if self.acquisition is not None:
+            x = self.acquisition.with_preamble(x, nominal)
+        return self._through(self.tx, x, nominal)
 
     def receive(self, r: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The demodulator's input, and the gain. Each user of a downlink has its own hardware."""
@@ -135,6 +166,8 @@ class Radio:
         users = antennas.axes[: antennas.is_downlink]
         expected = self.nominal_power() * antennas.num_tx
         r, gain = self._through(self.rx, merge_batch(r, len(users)), expected)
+        if self.acquisition is not None:
+            r = self.acquisition.frames_in(r)
         return self.shaping.match(split_batch(r, users)), split_batch(gain, users)
 
     @contextlib.contextmanager
@@ -153,7 +186,10 @@ class Radio:
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """The demodulator's input, and for perfect CSI the gain of each frame that is received."""
         (x, sent_gain), self._has_run = self.send(samples), True
-        r = TimeChannel(self._source, channel, self.shaping.times, self.shaping.rate)(x, no)
+        if self.acquisition is None:
+            r = TimeChannel(self._source, channel, self.times, self.shaping.rate)(x, no)
+        else:
+            r = with_noise(self.acquisition.arriving(self.acquisition.channel(channel)(x)), no)
         samples, gain = self.receive(r)
         return samples, tf.reshape(tf.transpose(tf.transpose(gain) * sent_gain), [-1])
 
@@ -179,8 +215,8 @@ class Radio:
             return x, gain
         stated = {
             "sampling_frequency": shaping.rate,
-            "start_time": float(shaping.times[0]),
-            "frame_length": shaping.period,
+            "start_time": float(self.times[0]),
+            "frame_length": shaping.period * (1 + self.overhead()[0]),
             "nominal_power": 1.0,
         }
         x = scaled(x, tf.math.rsqrt(nominal))

@@ -138,3 +138,19 @@ def check_receiver_stage(
             f"receiver does all from the received frame to the LLRs, so {' and '.join(unused)} "
             "would have no effect: leave out the one or the other."
         )
+
+
+def check_synchronization(link: Any, antennas: Antennas) -> None:
+    for is_given, what, reason in (
+        (link.perfect_csi, "perfect_csi=True", "perfect CSI knows the timing already"),
+        (antennas.num_tx > 1, f"num_tx_ant={antennas.num_tx}", "one antenna sends the preamble"),
+        (
+            getattr(link, "csit", None) is not None,
+            "this csit",
+            "only perfect CSIT tells the transmitter where the receiver will lock",
+        ),
+    ):
+        if is_given:
+            raise ValueError(
+                f"synchronize=True is not supported with {what}, since {reason}: leave one out."
+            )

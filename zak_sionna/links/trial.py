@@ -104,14 +104,15 @@ def _send(link: Any) -> tuple[float, float]:
         link.decode(sent.llr)
     luck = np.sum(np.abs(sent.symbols) ** 2) / frames - link.num_data_symbols
 
-    def relative(stage: Any, scale: Callable[[], Any] = lambda: 1) -> float:
+    def relative(stage: Any, scale: Callable[[], Any]) -> float:
         samples: Any = outputs.get(id(stage))
         if not tf.is_tensor(samples):
             return 1.0
         return float(np.sum(np.abs(samples) ** 2) * scale() / frames / (link.frame_energy() + luck))
 
     last = parts.radio.tx[-1] if parts.radio.tx else None
-    return relative(getattr(link, "modulator", None)), relative(last, parts.radio.nominal_power)
+    modulated = relative(getattr(link, "modulator", None), lambda: 1 + parts.radio.overhead()[0])
+    return modulated, relative(last, parts.radio.nominal_power)
 
 
 @contextlib.contextmanager

@@ -181,8 +181,8 @@ class ZakLink(WaveformLink):
             most = low_papr_pdr_db(self.pilots)
             checks.warn(
                 f"At pdr_db={self.pdr_db:g} the pilot sets the waveform's peak, and the amplifier "
-                f"will clip it: lower pdr_db to {most:g}, as low_papr=True does in PrecodedLink "
-                "and IterativeLink."
+                "will clip it: give PrecodedLink or IterativeLink low_papr=True, use a "
+                f"SpreadPilot, or lower pdr_db to {most:g}."
             )
 
     def dd_filter(self, channel: ChannelRealization) -> tf.Tensor:

@@ -3,6 +3,7 @@
 import numpy as np
 import tensorflow as tf
 
+from zak_sionna.numerics.batching import align_leading
 from zak_sionna.numerics.tensors import as_complex, cos_pi, pad_axis, reshape_last, sinc
 
 DELAY_TAIL = 8
@@ -40,3 +41,13 @@ def delay_taps(delay: tf.Tensor, lags: np.ndarray) -> tf.Tensor:
     offset = tf.constant(lags, delay.dtype) - delay[..., None]
     window = cos_pi(tf.clip_by_value(offset / (2 * DELAY_TAIL), -0.5, 0.5))
     return as_complex(sinc(offset) * tf.square(tf.square(window)))
+
+
+def delayed(x: tf.Tensor, delay: tf.Tensor, size: int) -> tf.Tensor:
+    """``size`` samples of ``x[n − delay]``, with one delay for all rows or one for each."""
+    whole, lags = tf.round(delay), np.arange(-DELAY_TAIL, DELAY_TAIL + 1)
+    sources = tf.range(size + 2 * DELAY_TAIL) - DELAY_TAIL - tf.cast(whole, tf.int32)[..., None]
+    sources = tf.clip_by_value(sources + 1, 0, x.shape[-1] + 1)
+    moved = tf.gather(pad_axis(x, 1, 1, -1), sources, axis=-1, batch_dims=delay.shape.rank)
+    rest = align_leading("delay", tf.cast(delay - whole, x.dtype.real_dtype), x.shape.rank - 1)
+    return convolve(moved, delay_taps(rest, lags), -DELAY_TAIL)[..., DELAY_TAIL:-DELAY_TAIL]

@@ -12,6 +12,7 @@ from zak_sionna.channel.files.profile import check_spread, profile_of, read_taps
 from zak_sionna.channel.model import FadingModel
 from zak_sionna.channel.named_profiles import EPA, ETU, EVA, VehicularA
 from zak_sionna.channel.paths import MAX_PATHS
+from zak_sionna.channel.satellite import NTN_MODELS, NTNChannel
 from zak_sionna.channel.source import ChannelSource, source_of
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.pulses import GaussianPulse, GaussianSincPulse, Pulse, RRCPulse, SincPulse
@@ -43,6 +44,9 @@ class Setup:
         channel: Any = self.channel
         return replace(self, channel=replace(channel, max_doppler=max_doppler))
 
+    def offset_by(self, **offsets: float) -> "Setup":
+        return replace(self, channel=replace(self.channel, **offsets)) if offsets else self
+
     def link(self, name: str, **options: Any) -> Link:
         return LINKS[name].build(self.grid, self.channel, **self.antennas.arguments, **options)
 
@@ -63,11 +67,11 @@ def named_channel(
         raise ValueError(f"channel={name!r} and profile={str(profile)!r}: give only one.")
     if profile is not None:
         return _from_file(profile, delay_spread, shifts)
-    name = checks.choice("channel", name or "veh-a", (*_PROFILES, *TR38901_MODELS))
+    name = checks.choice("channel", name or "veh-a", (*_PROFILES, *TR38901_MODELS, *NTN_MODELS))
     max_doppler = max(shifts, default=_DEFAULT_DOPPLER)
-    if name in TR38901_MODELS:
+    if name not in _PROFILES:
         spread = _DEFAULT_DELAY_SPREAD if delay_spread is None else delay_spread
-        return TR38901Channel(name, spread, max_doppler)
+        return (NTNChannel if name in NTN_MODELS else TR38901Channel)(name, spread, max_doppler)
     if delay_spread is not None:
         raise ValueError(
             f"delay_spread={delay_spread:g} s scales only the TDL and CDL channels and profiles "

@@ -78,7 +78,9 @@ def _bytes_per_frame(link: Link) -> int:
     filters = 24 * grid.num_delay_bins + 600 * delay_taps + 60 * grid.num_doppler_bins
     parts, code = parts_of(link), 12 * bits * 2**bits + 500 * bits
     pairs, streams = math.prod(parts.antennas.shape), parts.antennas.num_streams
-    filters += 500 * parts.radio.oversampling * parts.radio.is_used
+    filters += (
+        500 * parts.radio.oversampling * parts.radio.is_used * (1 + 2 * parts.radio.synchronizes)
+    )
     return int(grid.num_carriers * (pairs * filters + streams * code))
 
 

@@ -114,7 +114,8 @@ def _information(sent: Transmission) -> tf.Tensor:
     """The mutual information of a coded bit and its LLR, rounded to whole bits per frame."""
     llr = tf.cast(sent.llr, tf.float32)
     missing = tf.math.softplus(tf.where(sent.coded_bits > 0, -llr, llr)) / math.log(2)
-    return 1 - tf.round(tf.minimum(tf.reduce_sum(missing, -1), llr.shape[-1])) / llr.shape[-1]
+    lost = tf.round(tf.minimum(tf.reduce_sum(missing, -1), llr.shape[-1]))
+    return 1 - tf.cast(lost, tf.float64) / llr.shape[-1]  # single would show how a graph divides
 
 
 def fastest_that_runs(ways: dict[str, Callable[..., Any]], name: str) -> Callable[..., Any]:

@@ -41,6 +41,8 @@ class SionnaChannel(FadingModel):
         normalize: Scale the model to a mean gain of one, which Eb/N0 presumes. The fading stays.
             Each user, and each drop of UMi, UMa or RMa, is scaled on its own, as by slow power
             control.
+        delay_offset: A delay in seconds that all paths share. See :doc:`/over_the_air`.
+        doppler_offset: A Doppler shift in hertz that all paths share.
 
     Example:
         >>> from sionna.phy.channel.tr38901 import TDL
@@ -60,6 +62,7 @@ class SionnaChannel(FadingModel):
         _delay_is_stated: ClassVar[bool]
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         checks.instance("model", self.model, ChannelModel, 'TDL("A", 300e-9, 3.5e9)')
         self._store(normalize=checks.flag("normalize", self.normalize))
         for name, unit in ("max_delay", "seconds"), ("max_doppler", "hertz"):

@@ -40,6 +40,8 @@ class TR38901Channel(FadingModel):
         delay_spread: The RMS delay spread in seconds.
         max_doppler: The maximum Doppler shift :math:`\nu_\mathrm{max}` in hertz: the speed over the
             wavelength.
+        delay_offset: A delay in seconds that all paths share. See :doc:`/over_the_air`.
+        doppler_offset: A Doppler shift in hertz that all paths share.
 
     Example:
         >>> channel = zs.TR38901Channel("tdl-a", delay_spread=300e-9, max_doppler=1e3)
@@ -52,6 +54,7 @@ class TR38901Channel(FadingModel):
     max_doppler: float
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         checks.choice("model", self.model, TR38901_MODELS)
         self._store(
             delay_spread=checks.number("delay_spread", self.delay_spread, 0, 1, "seconds"),

@@ -10,9 +10,9 @@ from sionna.phy import config
 from zak_sionna.arguments import checks
 from zak_sionna.layers.impairments.base import AdjustableImpairment, Impairment, Setting
 from zak_sionna.layers.serialization import serializable
-from zak_sionna.numerics.convolution import DELAY_TAIL, convolve, delay_taps
+from zak_sionna.numerics.convolution import delayed
 from zak_sionna.numerics.phase_noise import PhaseProcess, tr38803_density, wiener_density
-from zak_sionna.numerics.tensors import pad_axis, phasor
+from zak_sionna.numerics.tensors import phasor
 
 
 class Clocked(Impairment):
@@ -138,12 +138,7 @@ class TimingOffset(Offset):
         x, rate = self._samples(x), self._rate(sampling_frequency)
         size, delay = x.shape[-1], self._setting.tensor(tf.float64) * rate
         self._setting.narrow(size / rate, "longer than the samples last")
-        whole, lags = tf.round(delay), np.arange(-DELAY_TAIL, DELAY_TAIL + 1)
-        taps = delay_taps(tf.cast(delay - whole, self.rdtype), lags)
-        # Beyond the filter's tails, the first and the last of these are zero.
-        y = convolve(pad_axis(x, DELAY_TAIL + 1, DELAY_TAIL + 1, -1), taps, -DELAY_TAIL)
-        sources = tf.range(size) + DELAY_TAIL + 1 - tf.cast(whole, tf.int32)
-        return tf.gather(y, tf.clip_by_value(sources, 0, y.shape[-1] - 1), axis=-1)
+        return delayed(x, delay, size)
 
 
 @serializable

@@ -67,6 +67,8 @@ class OFDMLink(WaveformLink):
             subcarriers, by default 4. See :doc:`/hardware`.
         tx_impairments: Layers on the waveform that is sent, such as :class:`RappAmplifier`.
         rx_impairments: Layers on the waveform that is received, such as :class:`ADC`.
+        synchronize: Send a preamble, from which the receiver must find the frame's start and its
+            frequency offset. See :doc:`/over_the_air`.
         window_length: The seconds in which one symbol fades into the next under a raised cosine,
             to lower the out-of-band emission. They come before each cyclic prefix, and are charged.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
@@ -113,13 +115,14 @@ class OFDMLink(WaveformLink):
         oversampling: int | None = None,
         tx_impairments: Sequence[Any] = (),
         rx_impairments: Sequence[Any] = (),
+        synchronize: bool = False,
         window_length: float = 0.0,
         precision: str | None = None,
         **stages: Any,
     ) -> None:
         antennas = Antennas(num_rx_ant, num_tx_ant, num_users).separable()
         source = source_of(channel, grid, antennas, precision)
-        radio = Radio(oversampling, tx_impairments, rx_impairments)
+        radio = Radio(oversampling, tx_impairments, rx_impairments, synchronize)
         layout = OFDMLayout.of(
             grid,
             grid.doppler_period if subcarrier_spacing is None else subcarrier_spacing,

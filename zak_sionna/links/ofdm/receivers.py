@@ -19,6 +19,7 @@ from zak_sionna.numerics.tensors import epsilon, pad_axis, power, safe_sqrt, sca
 _LEAST_SNR, _LEAST_VARIANCE = 1e-6, 1e-5
 # Between pilots that alias, a whole OFDM symbol is wrong together, so its decisions count for less.
 _DOUBT_IF_ALIASED = 0.5
+_SURE_SHARE = 1 / 32  # of the points' least squared distance: four standard deviations to an edge
 
 
 @dataclass
@@ -102,9 +103,16 @@ class ICICanceller(Receiver):
             rest = pad_axis(rest, *layout.guard_carriers, -1)[:, None]
             change, relative = detector.separate(rest, h, err_var, no + _rounding(gains[0]))
             x_hat = mean + scaled(merge_batch(change), tf.sqrt(variance))
-            return detector.measured(x_hat, merge_batch(relative) * variance)
+            return detector.measured(x_hat, _at_least(merge_batch(relative) * variance, points))
 
         return self.loop(all_y, equalize)
+
+
+def _at_least(expected: tf.Tensor, points: tf.Tensor) -> tf.Tensor:
+    """The residual ICI is overstated. Where no decision is in doubt, the measurement may say so."""
+    gaps = power(points[:, None] - points) + tf.eye(points.shape[0], dtype=expected.dtype) * 1e9
+    is_sure = tf.reduce_mean(expected, -1, keepdims=True) < _SURE_SHARE * tf.reduce_min(gaps)
+    return tf.where(is_sure, expected / 10, expected)
 
 
 def _rounding(gains: tf.Tensor) -> tf.Tensor:

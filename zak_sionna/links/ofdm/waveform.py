@@ -58,6 +58,15 @@ def windowed(layout: OFDMLayout, s: tf.Tensor) -> tf.Tensor:
     return joined[..., : layout.num_samples + ramp]
 
 
+def advanced(layout: OFDMLayout, r: tf.Tensor, early: int) -> tf.Tensor:
+    """As if each FFT window opened so many samples early, in case the frame has come early."""
+    if not early:
+        return r
+    symbols = reshape_last(r, 1, [layout.num_symbols, layout.symbol_length])
+    parts = symbols[..., :-early], symbols[..., layout.prefix - early : layout.prefix]
+    return reshape_last(tf.concat(parts, -1), 2, [layout.num_samples])
+
+
 @dataclass
 class OFDMWaveform(Waveform):
     """Its frames have Sionna's shapes."""
@@ -97,6 +106,8 @@ class OFDMWaveform(Waveform):
     def shaping(self) -> Shaping:
         layout, size = self.layout, self.layout.fft_size
         is_used = np.pad(np.ones(layout.num_subcarriers), layout.guard_carriers)
+        early = round(self.source.timing_tolerance * layout.sampling_frequency)
+        early = min(early, (layout.prefix - layout.ramp) // 3)
         return Shaping(
             rate=layout.sampling_frequency,
             times=layout.times,
@@ -104,7 +115,7 @@ class OFDMWaveform(Waveform):
             bandwidth=layout.num_subcarriers * layout.spacing,
             centre=layout.subcarriers.mean() * layout.spacing,
             shape=lambda samples: windowed(layout, samples),
-            match=lambda samples: samples[..., : layout.num_samples],
+            match=lambda samples: advanced(layout, samples[..., : layout.num_samples], early),
             white=lambda symbols: self.modulator(
                 tf.constant(symbols(layout.num_symbols, size) * is_used, self.dtype)
             ),

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zak_sionna.dd.grid import DDGrid, DDSupport
+from zak_sionna.dd.pilot_peak import sets_the_peak
 from zak_sionna.dd.pulses import RRCPulse
-from zak_sionna.links.default_pilots import guard_for, strip_for
+from zak_sionna.links.default_pilots import guard_for, pilots_for, strip_for
 from zak_sionna.links.ofdm.layout import OFDMLayout
 from zak_sionna.studies.catalog import LINKS
 from zak_sionna.studies.comparison.terms import grids_like
@@ -129,6 +130,9 @@ def _iterative(setup: Setup) -> System:
     tightest = replace(setup, grid=grids_like(setup.grid)[0])
     whole = tightest.grid.num_doppler_bins
     widths = [*(w for w in (1, 3, 5, 9, 17, 33, 65) if w < 0.75 * whole), whole, math.inf]
+    usual = pilots_for(tightest.source, 2.0)
+    if sets_the_peak(usual, usual.pdr_db):
+        widths = [math.inf]
 
     def design(grid: DDGrid, width: float) -> Design:
         pilots: Any = "spread"

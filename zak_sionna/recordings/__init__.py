@@ -1,0 +1,1 @@
+"""Files as waveforms, and captures as files. Only ``capture`` works without TensorFlow."""
