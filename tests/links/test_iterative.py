@@ -186,7 +186,9 @@ def test_a_decoder_that_is_given_is_the_one_in_the_loop():
     encoder = zs.SionnaLayer(LDPC5GEncoder, 80, 160)
     decoder = zs.SionnaLayer(LDPC5GDecoder, encoder, num_iter=5, cn_update="minsum")
     link = link_with(encoder=encoder, decoder=decoder, pilots=zs.SpreadPilot(GRID, 10.0))
-    assert link._parts.code.decoder is decoder
+    llr = np.random.default_rng(0).normal(size=(2, 160)).astype(np.float32)
+    usual = link_with(pilots=link.pilots)._parts.code.feedback(tf.constant(llr))[0]
+    assert not np.allclose(link._parts.code.feedback(tf.constant(llr))[0], usual, atol=0.1)
     assert np.array_equal(*link(4, 30.0))
 
 

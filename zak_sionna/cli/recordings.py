@@ -49,7 +49,7 @@ def transmit(
     window_length: options.WindowLength = None,
     low_papr: options.LowPAPR = False,
 ) -> None:
-    """Turn a file into a SigMF recording that a software radio can send.
+    """Turn a file into a SigMF recording for a software radio.
 
     The channel's options say what the link is sized for. No channel is applied.
     """
@@ -116,7 +116,7 @@ def receive(
         str | None, option("Raw I/Q", "TYPE", "The samples' type: cf32, ci16, ci8 or cu8.")
     ] = None,
 ) -> None:
-    """Turn a capture of what transmit wrote back into the file.
+    """Turn a radio's capture of that recording back into the file.
 
     If frames are missing, it says which, writes the rest to FILE.partial, and exits with 1.
     """

@@ -12,6 +12,7 @@ from zak_sionna.channel.realization import Realization
 from zak_sionna.channel.source import ChannelSource
 from zak_sionna.channel.time_domain import TimeChannel
 from zak_sionna.layers.synchronizer import Synchronizer, usual_max_offset, widest_offset
+from zak_sionna.links.fine_offset import FineOffset
 from zak_sionna.links.parts import Shaping
 from zak_sionna.numerics.batching import align_leading
 from zak_sionna.numerics.chirps import shifted
@@ -21,7 +22,7 @@ _GUARD_BINS = 3
 _LONGEST_WAIT = 16  # in frames
 _SPARE_OFFSET = 1.25
 # The estimates follow the strongest paths of the moment, and have errors of their own, in bins.
-_DOPPLER_SHARE, _DOPPLER_BINS, _DELAY_BINS = 0.5, 0.15, 0.15
+_DOPPLER_SHARE, _DOPPLER_BINS, _DELAY_BINS = 0.3, 0.12, 0.15
 
 
 def tolerances(source: ChannelSource) -> tuple[Any, float]:
@@ -64,6 +65,7 @@ class Acquisition:
         self.guard = math.ceil(
             (source.profile.significant_delay + _GUARD_BINS / grid.bandwidth) * rate
         )
+        self._fine = FineOffset(source, shaping, 2 * rate / size)
         self.overhead = size + self.guard
         self.lead = self.overhead - max(round(-shaping.times[0] * rate - shaping.period / 2), 0)
         self._added = max(self.lead, 0)
@@ -91,6 +93,7 @@ class Acquisition:
         """At the waveform's own times. A frame that is missed is silent."""
         start, offset, found = self.layer(r)
         frames = self.layer.align(r, start + self.lead, offset, len(self._shaping.times))
+        frames = self._fine(frames)
         return frames * align_leading("found", tf.cast(found, frames.dtype), frames.shape.rank)
 
     def foreseen(self, channel: Any, dtype: tf.DType) -> Any:
@@ -106,8 +109,8 @@ class Acquisition:
         paths, antennas = self.channel(channel), self._source.antennas
         x = tf.zeros_like(paths.gains[:, 0, :, 0]) + self._preamble(dtype)
         start, offset, _ = self.layer(paths(antennas.shown(x, 1)))
-        shifts = (self._first - start) / self._shaping.rate, -offset
-        return channel.shifted(*(tf.cast(x, dtype.real_dtype) for x in shifts), True)
+        delay = tf.cast((self._first - start) / self._shaping.rate, dtype.real_dtype)
+        return channel.shifted(delay, tf.cast(-offset, delay.dtype), at_receiver=True)
 
     def _preamble(self, dtype: tf.DType) -> tf.Tensor:
         rest = len(self.times) - self._first - len(self.layer.preamble)

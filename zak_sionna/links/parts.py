@@ -36,6 +36,7 @@ class Shaping(NamedTuple):
         centre: The middle of that band, in hertz.
         shape: From the modulator's output to the waveform.
         match: From the waveform to the demodulator's input.
+        pilots: The modulator's output for one antenna's pilots alone.
         white: The modulator's output for white symbols, given a function of their shape.
         carriers: From the demodulator's input to values of the energy that reaches the carriers.
     """
@@ -47,6 +48,7 @@ class Shaping(NamedTuple):
     centre: float
     shape: Callable[[Any], Any]
     match: Callable[[Any], Any]
+    pilots: Callable[[], Any]
     white: Callable[[Callable[..., np.ndarray]], Any]
     carriers: Callable[[Any], Any]
 

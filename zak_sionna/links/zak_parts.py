@@ -11,6 +11,7 @@ from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.dd.filters import as_filter, gain_at_origin
 from zak_sionna.dd.pilots import Pilots, pilot_energy, take_data
 from zak_sionna.dd.waveform import PulseShaper
+from zak_sionna.dd.zak import inverse_zak
 from zak_sionna.layers.internals import probing
 from zak_sionna.layers.precoders import DDPrecoder
 from zak_sionna.links.csit import TransmitterCSI
@@ -95,6 +96,7 @@ class ZakWaveform(Waveform):
             centre=0.0,
             shape=shaper.synthesize,
             match=shaper.match,
+            pilots=lambda: inverse_zak(grid, tf.constant(self.pilots.pilot, self.dtype)),
             white=lambda symbols: tf.constant(symbols(grid.num_carriers), self.dtype),
             carriers=lambda samples: samples,
         )

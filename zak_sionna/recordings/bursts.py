@@ -70,7 +70,7 @@ class Bursts:
         gain = np.maximum(density - noise, 0.1 * density + 1e-30) * share / self._nominal
         frames = np.lib.stride_tricks.sliding_window_view(x[:, self._lead :], self._frame_size, 1)
         frames = frames[:, :: self._stride][:, : self.num_frames]
-        scale = np.float32(1 / np.sqrt(gain))[:, None, None]
+        scale = (1 / np.sqrt(gain)).astype(np.float32)[:, None, None]
         return frames * scale, np.maximum(noise / gain, _LEAST_NOISE).astype(np.float32)
 
     def snr_db(self, no: float) -> float:

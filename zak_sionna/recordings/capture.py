@@ -148,7 +148,8 @@ def _opened(path: Path, suffix: str) -> Iterator[IO[bytes]]:
                     f"{str(path)!r} holds {len(names)} files that end in {suffix}: unpack it, and "
                     "give one recording."
                 )
-            yield stack.enter_context(opener(names[0]))
+            member: Any = opener(names[0])
+            yield stack.enter_context(member)
     except _DAMAGE as error:
         raise ValueError(
             f"{str(path)!r} is a truncated or damaged archive ({error}): copy it again."

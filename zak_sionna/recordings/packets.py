@@ -91,13 +91,13 @@ class Assembly:
             return Delivery(b"", "No frame was found: check --settings, the gain and the tuning.")
         tag, frames = max(self.files.items(), key=lambda item: len(item[1]))
         label, count = self._label(frames, self.counts.get(tag)), self.counts.get(tag)
-        length = label and int.from_bytes(label[:_LENGTH])
-        if label:
-            count = _num_frames(int(length or 0), self.payload)
+        length = int.from_bytes(label[:_LENGTH]) if label else None
+        if length is not None:
+            count = _num_frames(length, self.payload)
         known = min(count or max(frames) + 1, _MOST_FRAMES)
         blank = bytes(self.payload)
         stream = b"".join(frames.get(number, blank) for number in range(known))
-        content = stream[_LABEL:][: length if label else None]
+        content = stream[_LABEL:][:length]
         if label and _digest(content) == label[_LENGTH:]:
             return Delivery(content)
         missing = [number for number in range(known) if number not in frames]

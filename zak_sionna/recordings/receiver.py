@@ -54,9 +54,11 @@ def receive(blocks: Iterable[np.ndarray], bursts: Bursts, compiles: bool) -> Ite
         rows = (
             x.reshape(group, bursts.num_frames, -1) for x in (bits, *bursts.framing.checked(bits))
         )
-        for burst, own_no, own, *parts, is_valid in zip(some, no, frames, *rows, strict=False):
+        for burst, own_no, own, sent, packets, is_valid in zip(
+            some, no, frames, *rows, strict=False
+        ):
             time, snr_db = burst.start / bursts.rate, bursts.snr_db(own_no)
-            yield Decoded(time, burst.offset, snr_db, own, *parts, is_valid[:, 0])
+            yield Decoded(time, burst.offset, snr_db, own, sent, packets, is_valid[:, 0])
 
 
 def _find(blocks: Iterable[np.ndarray], bursts: Bursts, search: Any) -> Iterator[Found]:

@@ -142,6 +142,12 @@ class OFDMLayout:
         own = np.arange(count) % streams == np.c_[:streams]
         return pilots * own * math.sqrt(streams * self.pilot_power)
 
+    def pilot_grid(self) -> np.ndarray:
+        """The first stream's pilots alone, ``[symbols, fft_size]``."""
+        grid = np.zeros(self.pilot_mask.shape, complex)
+        grid[self.pilot_mask] = self.pilots[0]
+        return np.pad(grid, ((0, 0), self.guard_carriers))
+
     @property
     def pilot_interval(self) -> float:
         """The longest time from one pilot to the next, in seconds."""

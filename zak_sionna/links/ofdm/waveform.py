@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from sionna.phy.ofdm import OFDMModulator
 
 from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.channel.source import ChannelSource
@@ -116,6 +117,7 @@ class OFDMWaveform(Waveform):
             centre=layout.subcarriers.mean() * layout.spacing,
             shape=lambda samples: windowed(layout, samples),
             match=lambda samples: advanced(layout, samples[..., : layout.num_samples], early),
+            pilots=lambda: OFDMModulator(layout.prefix)(layout.pilot_grid()),
             white=lambda symbols: self.modulator(
                 tf.constant(symbols(layout.num_symbols, size) * is_used, self.dtype)
             ),
