@@ -73,6 +73,7 @@ from .numerics.signal_quality import papr_db as papr_db
 from .numerics.signal_quality import plot_spectrum as plot_spectrum
 from .sweeps.results import SweepResults as SweepResults
 from .sweeps.results import load_results as load_results
+from .sweeps.sequences.sequence import FrameSequence as FrameSequence
 from .sweeps.sweep import sweep as sweep
 
 __version__: str

@@ -89,6 +89,16 @@ def own_axes(a: tf.Tensor) -> tuple[int, ...]:
     return () if (antennas := antennas_in(a.shape)) == (1, 1) else antennas
 
 
+def from_time_on(time: tf.Tensor, num_steps: int, rate: Any) -> tf.Tensor:
+    """A sampling frequency that makes Sionna's models begin at ``time``, after one step to drop.
+
+    They always begin at zero, and take step ``i`` at ``i / sampling_frequency``. This gives each
+    step a frequency of its own.
+    """
+    steps = tf.range(num_steps + 1, dtype=tf.float64)
+    return tf.maximum(steps, 1) / (time + (steps + 1) / rate)
+
+
 def by_pair(a: tf.Tensor, tau: tf.Tensor, axes: Sequence[int]) -> tuple[tf.Tensor, tf.Tensor]:
     """Gains ``[batch, *axes, P, steps]`` and delays ``[batch, *axes, P]``."""
 

@@ -98,4 +98,4 @@ class FixedPaths(PathModel):
         paths = self._paths_in(
             tf.reshape(rows, [-1]), request.max_doppler.dtype, request.antennas.axes
         )
-        return PathRealization(request.grid, paths)
+        return PathRealization(request.grid, paths).later(request.time)

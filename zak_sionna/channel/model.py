@@ -1,6 +1,7 @@
 """The base of the channel models: what one tells a link, and how it is asked for a draw."""
 
 import abc
+import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -50,6 +51,7 @@ class Traits(NamedTuple):
         fixed_batch_size: The batch size of a model that supports only one.
         compiles_under_xla: False if a draw runs Python code.
         how_to_normalize: What the user can do about a mean gain other than one.
+        lifetime: The seconds for which a draw can go on, from one frame to the next.
     """
 
     profile: DelayProfile
@@ -60,6 +62,7 @@ class Traits(NamedTuple):
     fixed_batch_size: int | None = None
     compiles_under_xla: bool = True
     how_to_normalize: str = "scale the paths' gains to a total power of one"
+    lifetime: float = math.inf
 
 
 class Request(NamedTuple):
@@ -70,6 +73,7 @@ class Request(NamedTuple):
         max_doppler: Its type sets the precision.
         doppler_limit: The most that ``max_doppler`` can be.
         earliest: The channels must serve frames centred from this time to 0.
+        time: In float64. The same random numbers then give the same channels, so much later.
     """
 
     grid: DDGrid
@@ -79,6 +83,7 @@ class Request(NamedTuple):
     doppler_limit: float
     earliest: float = 0.0
     num_users: int = 1
+    time: tf.Tensor | None = None
 
     @property
     def size(self) -> int | tf.Tensor:

@@ -40,7 +40,7 @@ class PathModel(FadingModel, ChannelModel):
 
     def _realize(self, request: Request) -> PathRealization:
         paths = self._draw(request.size, request.max_doppler, request.antennas.axes)
-        return PathRealization(request.grid, paths)
+        return PathRealization(request.grid, paths).later(request.time)
 
     @without_autograph
     def __call__(

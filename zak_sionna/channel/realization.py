@@ -81,6 +81,13 @@ class Realization:
 class PathRealization(Realization):
     """:class:`DDPaths` that persist, whose gains rotate at their Doppler shifts."""
 
+    def later(self, time: tf.Tensor | None) -> Self:
+        if time is None:
+            return self
+        gain, delay, doppler = self.tensors
+        turns = tf.cast(tf.cast(doppler, tf.float64) * time % 1, doppler.dtype)
+        return replace(self, tensors=DDPaths(gain * phasor(turns, gain.dtype), delay, doppler))
+
     def shifted(self, delay: tf.Tensor, doppler: tf.Tensor, at_receiver: bool) -> Self:
         gain, own_delay, own_doppler = self.tensors
         delay, doppler = (align_leading("shift", x, gain.shape.rank) for x in (delay, doppler))

@@ -1,6 +1,7 @@
 """A channel model as a link has it: on a grid, between antennas, at the current Doppler shift."""
 
 import contextlib
+import copy
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -130,7 +131,19 @@ class ChannelSource:
             )
         return value
 
-    def draw(self, batch_size: int | tf.Tensor, max_doppler: tf.Tensor | None = None) -> Any:
+    def reversed(self) -> "ChannelSource":
+        """The uplink of this downlink, for its statistics and sizes. It is not to be drawn from."""
+        uplink, own = copy.copy(self), self.antennas
+        uplink.antennas = Antennas(own.num_tx, own.num_users) if own.has_axes else own
+        uplink.frequency_tolerance, uplink.timing_tolerance = None, 0.0
+        return uplink
+
+    def draw(
+        self,
+        batch_size: int | tf.Tensor,
+        max_doppler: tf.Tensor | None = None,
+        time: tf.Tensor | None = None,
+    ) -> Any:
         """A realization at the current Doppler shift, or at the one given, in its precision."""
         if self._given is not None:
             if (paths := next(self._given, None)) is None:
@@ -145,7 +158,7 @@ class ChannelSource:
         )
         antennas = self.antennas if users == 1 else replace(self.antennas, num_users=1)
         request = Request(
-            self.grid, antennas, batch_size, shift, self.doppler_limit, self.earliest, users
+            self.grid, antennas, batch_size, shift, self.doppler_limit, self.earliest, users, time
         )
         bounds = self.model.max_delay, self.model.max_doppler
         drawn = replace(self.model._realize(request), bounds=bounds)

@@ -39,8 +39,12 @@ _COLUMNS = {
     "ser": "SER (95 %)",
     "ser_at_stop": "SER at turbo stop",
     "bler": "BLER (95 %)",
+    "residual_bler": "residual BLER",
+    "mean_transmissions": "transmissions",
+    "mean_mcs": "mean MCS",
     "num_users": "each user's",
     "spectral_efficiency": "bit/s/Hz",
+    "uplink_spectral_efficiency": "uplink bit/s/Hz",
     "uplink_overhead": "uplink share",
 }
 _OF_A_CURVE = ("link", "mcs", "max_doppler", "pdr_db", "backoff_db", "frequency_offset")
@@ -190,12 +194,13 @@ def _cell(row: dict[str, Any], name: str) -> str:
     if name in ("ser", "bler"):
         mark = "*" if row.get(f"{name}_is_rough") else ""
         return f"{value:.2e} ({row[f'{name}_low']:.1e}, {row[f'{name}_high']:.1e}){mark}"
-    if "_user_" in name or name == "ser_at_stop":
+    if "_user_" in name or name in ("ser_at_stop", "residual_bler"):
         return f"{value:.2e}"
     if name == "spectral_efficiency":
         if row.get("meets_target") is False:
             return "misses the target"
-        return f"{'> ' if row['bler_is_upper_bound'] else ''}{value:.3f}"
+        is_bound = row["bler_is_upper_bound"] and "sequences" not in row
+        return f"{'> ' * is_bound}{value:.3f}"
     return f"{round(value, 2):g}"
 
 

@@ -26,8 +26,8 @@ Settings = dict[str, Any]
 _SPEED_OF_LIGHT = 299_792_458.0
 
 
-def link_names(given: list[str] | None) -> list[str]:
-    names = [name.strip().lower() for item in given or ["precoded"] for name in item.split(",")]
+def link_names(items: list[str] | None) -> list[str]:
+    names = [name.strip().lower() for item in items or ["precoded"] for name in item.split(",")]
     return [checks.choice("--link", name, LINKS) for name in dict.fromkeys(names)]
 
 
@@ -62,7 +62,7 @@ def snr_and_pdr(
 ) -> Settings:
     """As arguments of ``sweep``."""
     not_both("--total-snr-db", total_snr_db, "--ebno-db", ebno_db)
-    snr = _given(
+    snr = given(
         total_snr_db=_list("--total-snr-db", total_snr_db, DECIBELS),
         ebno_db=_list("--ebno-db", ebno_db, DECIBELS),
     )
@@ -98,9 +98,9 @@ def csit_options(
     csit: str, frames: int | None, energy_db: float | None, lead_time: str | None
 ) -> Settings:
     lead = None if lead_time is None else quantity("--lead-time", lead_time, SECONDS)
-    uplink, csit = _given(num_frames=frames, energy_db=energy_db, lead_time=lead), csit.lower()
+    uplink, csit = given(num_frames=frames, energy_db=energy_db, lead_time=lead), csit.lower()
     if csit == "perfect" and uplink:
-        raise ValueError(f"--csit perfect has no uplink for {uplink}: choose stale or predicted.")
+        raise ValueError(f"There is no uplink pilot for {uplink}: give --csit stale or predicted.")
     if csit == "stale" and frames is not None:
         checks.warn(
             f"--uplink-frames {frames} has no effect: --csit stale uses the last frame alone."
@@ -127,7 +127,7 @@ def ofdm(spacing: str | None, pilots: str | None, interpolation: str | None) -> 
 def durations(**texts: str | None) -> Settings:
     return {
         name: quantity(f"--{name.replace('_', '-')}", text, SECONDS)
-        for name, text in _given(**texts).items()
+        for name, text in given(**texts).items()
     }
 
 
@@ -139,12 +139,12 @@ def for_each_link(names: list[str], antennas: Antennas, **options: Any) -> dict[
             f"{ANTENNA_FLAGS[key]} {count}" for key, count in antennas.arguments.items()
         )
         raise ValueError(f"--link {name} does not support {flags}: choose {' or '.join(able)}.")
-    given = _given(**options)
+    stated = given(**options)
     taken = {
         name: entry.options + (entry.in_downlink if antennas.is_downlink else ())
         for name, entry in LINKS.items()
     }
-    for key, value in given.items():
+    for key, value in stated.items():
         takers = [name for name in LINKS if key in taken[name]]
         if not set(takers) & set(names):
             takers += [
@@ -156,10 +156,10 @@ def for_each_link(names: list[str], antennas: Antennas, **options: Any) -> dict[
                 f"--{key.replace('_', '-')} {value} applies only to --link {' or '.join(takers)}: "
                 "add such a link, or leave it out."
             )
-    return {name: {k: v for k, v in given.items() if k in taken[name]} for name in names}
+    return {name: {k: v for k, v in stated.items() if k in taken[name]} for name in names}
 
 
-def _given(**values: Any) -> dict[str, Any]:
+def given(**values: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Annotated
 
-from zak_sionna.cli import options, settings
+from zak_sionna.cli import options, sequences, settings
 from zak_sionna.cli.console import plain_errors, print_rows, print_snrs, simulating
 from zak_sionna.cli.hardware import Hardware
 from zak_sionna.cli.options import flag, option, parse_setup
@@ -13,6 +13,7 @@ from zak_sionna.studies.catalog import LINKS
 from zak_sionna.sweeps.limits import check_budget, check_target_bler
 
 _CSIT = "Channel state information at the transmitter (CSIT)"
+_SEQUENCE = "Frames in sequence"
 
 
 def simulate(
@@ -122,15 +123,20 @@ def simulate(
     rx_antennas: options.RxAntennas = None,
     users: options.Users = None,
     csit: Annotated[
-        str,
+        str | None,
         option(
             _CSIT,
             "KIND",
-            "One of perfect, stale (from the last uplink pilot) and predicted (from several).",
+            "One of perfect, stale (from the last uplink pilot), predicted (from several) and tdd "
+            "(from the uplink's data frames).",
+            default="perfect if the link precodes",
         ),
-    ] = "perfect",
+    ] = None,
     uplink_frames: Annotated[
-        int | None, option(_CSIT, "N", "The uplink pilot frames to predict from.", default="4")
+        int | None, option(_CSIT, "N", "The uplink frames to predict from.", default="4, 8 in tdd")
+    ] = None,
+    reciprocity_error: Annotated[
+        str | None, option(_CSIT, "SHARE", "In tdd, each antenna's RMS gain error.", default="0")
     ] = None,
     uplink_energy_db: Annotated[
         float | None,
@@ -144,6 +150,22 @@ def simulate(
             "The time from the last uplink frame to the downlink frame.",
             default="one frame",
         ),
+    ] = None,
+    link_adaptation: Annotated[
+        bool,
+        flag(_SEQUENCE, "--link-adaptation", "Choose each MCS, and hold --target-bler, or 10%."),
+    ] = False,
+    harq: Annotated[
+        int | None, option(_SEQUENCE, "N", "Send a block up to this many times.", default="1")
+    ] = None,
+    combining: Annotated[
+        str | None, option(_SEQUENCE, "KIND", "Either incremental or chase.", default="incremental")
+    ] = None,
+    feedback_delay: Annotated[
+        int | None, option(_SEQUENCE, "N", "The frames that feedback takes.", default="4")
+    ] = None,
+    sequence_length: Annotated[
+        int | None, option(_SEQUENCE, "N", "The frames counted over one channel.", default="100")
     ] = None,
     subcarrier_spacing: options.SubcarrierSpacing = None,
     pilot_spacing: options.PilotSpacing = None,
@@ -182,13 +204,14 @@ def simulate(
     ] = None,
     low_papr: options.LowPAPR = False,
     frames: Annotated[
-        int,
+        int | None,
         option(
             "Run",
             "N",
             "The maximum number of frames at each point. A higher number extends a stored run.",
+            default="1000, or 64 sequences",
         ),
-    ] = 1000,
+    ] = None,
     target_errors: Annotated[
         int | None, option("Run", "N", "Stop a point at this many block errors.")
     ] = None,
@@ -237,6 +260,18 @@ def simulate(
       zak-sionna simulate --link precoded --link ofdm --total-snr-db 0:18:3
     """
     with plain_errors():
+        sequence = sequences.options_of(
+            link_adaptation, harq, combining, feedback_delay, sequence_length, csit
+        )
+        if link_adaptation:
+            for name, value in ("--modulation", modulation), ("--coderate", coderate):
+                settings.not_both(name, value, "--link-adaptation", True)
+            sequence |= sequences.outer_loop(target_bler, mcs_table)
+            target_bler = mcs_table = None
+        sequence |= sequences.tdd(sequence, uplink_frames, reciprocity_error)
+        if sequence.get("csit") == "tdd":
+            csit = uplink_frames = None
+        frames = sequences.default_frames(sequence) if frames is None else frames
         share = None
         if target_precision is not None:
             share = quantity("--target-precision", target_precision, SHARE)
@@ -264,7 +299,7 @@ def simulate(
         requested = settings.for_each_link(
             settings.link_names(link),
             antennas,
-            **settings.csit_options(csit, uplink_frames, uplink_energy_db, lead_time),
+            **settings.csit_options(csit or "perfect", uplink_frames, uplink_energy_db, lead_time),
             guard_width=guard_width,
             pilot_boost_db=pilot_boost_db,
             pulse_span=pulse_span,
@@ -277,8 +312,9 @@ def simulate(
             from zak_sionna.sweeps.sweep import sweep
 
             shared, common = setup(shifts).offset_by(**offsets), common | hardware.layers()
+            links = {name: shared.link(name, **common, **own) for name, own in requested.items()}
             results = sweep(
-                {name: shared.link(name, **common, **own) for name, own in requested.items()},
+                sequences.around(links, sequence),
                 **axes | hardware.axes(),
                 max_doppler=shifts or shared.channel.max_doppler,
                 frames=frames,

@@ -11,6 +11,7 @@ what one path of unit gain would leave in the estimates.
 
 import math
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -29,76 +30,129 @@ _MODEL_ERROR = 1e-6
 _DAMPING = 1e-3
 
 
+class Window(NamedTuple):
+    """Sample ``n`` of a frame shows ``Σₘ mixing[n, m] g(instants[m])`` of a gain ``g(t)``."""
+
+    instants: np.ndarray
+    mixing: np.ndarray
+
+    @classmethod
+    def of(cls, grid: DDGrid) -> "Window":
+        """Where the pulse makes a frame longer than ``T``, instants one ``T`` apart alias."""
+        n = grid.num_doppler_bins
+        reach = math.ceil(grid.pulse.spectrum_edge("doppler") * n)
+        instants = np.arange(-reach, reach + 1)
+        window = grid.pulse.spectrum("doppler", instants / n) ** 2 / n**0.5
+        return cls(instants / n, window * ((instants - centred_period(n)[:, None]) % n == 0))
+
+
+def to_samples(grid: DDGrid, taps: tf.Tensor, k: np.ndarray, l: np.ndarray) -> tf.Tensor:
+    """Taps ``[..., k, l]`` as the samples ``[..., N, k]`` of :meth:`Window.of`."""
+    twist, to_time = _transform(grid, k, l, taps.dtype)
+    return tf.linalg.matrix_transpose(tf.tensordot(taps * tf.math.conj(twist), to_time, 1))
+
+
+def predict_taps(
+    grid: DDGrid, times: np.ndarray, num_shifts: int, taps: tf.Tensor, noise: tf.Tensor, k: Any
+) -> tf.Tensor:
+    """The estimate that a frame at time 0 would give without noise, ``[batch, rows, N]``.
+
+    Args:
+        grid: The grid.
+        times: The frames' centres, in frame durations.
+        num_shifts: The most shifts to fit.
+        taps: Estimates over one Doppler period, ``[batch, frames, rows, N]``.
+        noise: The variance of each, ``[batch]``.
+        k: The delay index of each row.
+    """
+    l = centred_period(grid.num_doppler_bins)
+    fit = DopplerFit(Window.of(grid), times, num_shifts, grid.num_doppler_bins / 2)
+    shifts, weights = fit(to_samples(grid, taps, k, l), noise)
+    predicted = fit.atoms(shifts, tf.ones_like(shifts), np.zeros(1))[0] @ weights
+    twist, to_time = _transform(grid, k, l, taps.dtype)
+    return tf.einsum("bnk,ln->bkl", predicted, tf.math.conj(to_time)) * twist
+
+
+def _transform(grid: DDGrid, k: np.ndarray, l: np.ndarray, dtype: tf.DType) -> tuple[Any, Any]:
+    n = grid.num_doppler_bins
+    twist = phasor(np.outer(k, l) / (2 * grid.num_carriers), dtype)
+    return twist, phasor(np.outer(l, centred_period(n)) / n, dtype) / n**0.5
+
+
 @dataclass(frozen=True)
 class DopplerFit:
-    """The fit for frames at ``times``, in frame durations ``T``; shifts are in Doppler bins."""
+    """The fit for frames at ``times``, in frame durations ``T``; shifts are in Doppler bins.
 
-    grid: DDGrid
+    Attributes:
+        limit: The search reaches so far to either side.
+        largest: No shift is sought beyond this, which may be a tensor.
+        trust: Optional. Each frame's weight in the fit, ``[batch, frames]``, at most 1.
+    """
+
+    window: Window
     times: np.ndarray
     num_shifts: int
+    limit: float
+    largest: Any = math.inf
+    trust: tf.Tensor | None = None
 
-    def predict(self, taps: tf.Tensor, noise: tf.Tensor, delays: np.ndarray) -> tf.Tensor:
-        """The estimate that a frame at time 0 would give without noise, ``[batch, rows, N]``.
+    def __call__(self, samples: tf.Tensor, noise: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The shifts ``[batch, J]``, and their weights at time 0, ``[batch, J, rows]``.
 
         Args:
-            taps: Estimates over one Doppler period, ``[batch, frames, rows, N]``.
-            noise: The variance of each, ``[batch]``.
-            delays: The delay index of each row.
+            samples: ``[batch, frames, samples, rows]``.
+            noise: The variance of each in a frame that is fully trusted, ``[batch]``.
         """
-        n = self.grid.num_doppler_bins
-        l = centred_period(n)
-        twist = phasor(np.outer(delays, l) / (2 * self.grid.num_carriers), taps.dtype)
-        to_time = phasor(np.outer(l, l) / n, taps.dtype) / n**0.5
-        data = tf.einsum("bfkl,nl->bfnk", taps * tf.math.conj(twist), to_time)
-        data = tf.reshape(data, [-1, len(self.times) * n, len(delays)])
-        energy = tf.reduce_sum(power(data), [1, 2]) / len(self.times)
+        data = self._trusted(
+            tf.reshape(samples, [-1, math.prod(samples.shape[1:3]), samples.shape[3]])
+        )
+        frames = len(self.times) if self.trust is None else tf.reduce_sum(self.trust, 1)
+        energy = tf.reduce_sum(power(data), [1, 2]) / frames
         energy = tf.where(tf.equal(energy, 0), tf.ones_like(energy), energy)
         data = scaled(data, tf.math.rsqrt(energy)[:, None, None])
         noise = noise / energy + _MODEL_ERROR
-
         shifts, used = self._find_shifts(data, noise)
-        weights = _least_squares(self._atoms(shifts, used, self.times)[0], data, noise)[0]
-        predicted = self._atoms(shifts, used, np.zeros(1))[0] @ weights
-        h = tf.einsum("bnk,nl->bkl", predicted, tf.math.conj(to_time)) * twist
-        return scaled(h, tf.sqrt(energy)[:, None, None])
+        atoms = self._trusted(self.atoms(shifts, used, self.times)[0])
+        return shifts, scaled(_least_squares(atoms, data, noise)[0], tf.sqrt(energy)[:, None, None])
 
-    def _atoms(self, shifts: tf.Tensor, used: tf.Tensor, times: np.ndarray) -> list[tf.Tensor]:
-        """The atom of each shift ``[batch, J]``, and its derivative by the shift.
-
-        Both are ``[batch, frames · N, J]``, since a frame shows the channel at N instants. Where
-        the pulse makes it last longer than ``T``, instants one ``T`` apart alias onto each other.
-        """
-        n, dtype = self.grid.num_doppler_bins, as_complex(shifts).dtype
-        reach = math.ceil(self.grid.pulse.spectrum_edge("doppler") * n)
-        instants = np.arange(-reach, reach + 1)
-        window = self.grid.pulse.spectrum("doppler", instants / n) ** 2 / n**0.5
-        aliasing = window * ((instants - centred_period(n)[:, None]) % n == 0)
-        sums = tf.constant(np.vstack([aliasing, aliasing * instants / n]), dtype)
+    def atoms(self, shifts: tf.Tensor, used: tf.Tensor, times: np.ndarray) -> list[tf.Tensor]:
+        """The atom of each shift ``[batch, J]``, and its derivative, ``[batch, samples, J]``."""
+        (instants, mixing), dtype = self.window, as_complex(shifts).dtype
+        sums = tf.constant(np.vstack([mixing, mixing * instants]), dtype)
 
         def turn(at: np.ndarray) -> tf.Tensor:
             return phasor(tf.constant(at[:, None], shifts.dtype) * shifts[:, None], dtype)
 
-        within, moment = tf.split(tf.einsum("nm,bmj->bnj", sums, turn(instants / n))[:, None], 2, 2)
+        within, moment = tf.split(tf.einsum("nm,bmj->bnj", sums, turn(instants))[:, None], 2, 2)
         across = scaled(turn(times), used[:, None])[:, :, None]
         # Counting time from the middle keeps a shift's slope apart from its weight's phase.
         offsets = tf.constant((times - times.mean())[:, None, None], dtype)
         parts = across * within, 2j * np.pi * across * (offsets * within + moment)
-        return [tf.reshape(part, [-1, len(times) * n, shifts.shape[-1]]) for part in parts]
+        return [tf.reshape(x, [-1, len(times) * len(mixing), shifts.shape[-1]]) for x in parts]
+
+    def _trusted(self, x: tf.Tensor) -> tf.Tensor:
+        if self.trust is None:
+            return x
+        return scaled(x, tf.repeat(tf.sqrt(self.trust), len(self.window.mixing), 1)[..., None])
 
     def _find_shifts(self, data: tf.Tensor, noise: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Shifts ``[batch, J]``, and which of them stand out from the noise, as 1 or 0."""
         spacing = 1 / (_SEARCH_OVERSAMPLING * (np.ptp(self.times) + 1))
-        half = int(self.grid.num_doppler_bins / 2 / spacing)
+        half = int(self.limit / spacing)
         candidates = tf.constant(np.arange(-half, half + 1)[None] * spacing, noise.dtype)
-        search = self._atoms(candidates, tf.ones_like(candidates), self.times)[0][0]
-        search = scaled(tf.math.conj(search), tf.math.rsqrt(tf.reduce_sum(power(search), 0)))
+        search = self.atoms(candidates, tf.ones_like(candidates), self.times)[0][0]
+        is_possible = tf.cast(tf.abs(candidates[0]) <= self.largest + spacing, noise.dtype)
+        norms = tf.math.rsqrt(tf.reduce_sum(power(search), 0))
+        search = scaled(tf.math.conj(search), norms * is_possible)
         # Noise alone passes this at a given shift with the probability _FALSE_ALARM.
         threshold = noise * stats.gamma.isf(_FALSE_ALARM, data.shape[-1])
+        threshold *= 1 if self.trust is None else tf.reduce_mean(self.trust, 1)
 
         def add_shift(
             count: tf.Tensor, shifts: tf.Tensor, used: tf.Tensor, residual: tf.Tensor
         ) -> tuple[tf.Tensor, ...]:
-            strength = tf.reduce_sum(power(tf.einsum("bnk,nc->bkc", residual, search)), 1)
+            overlaps = tf.einsum("bnk,nc->bkc", self._trusted(residual), search)
+            strength = tf.reduce_sum(power(overlaps), 1)
             slot = tf.one_hot(count, self.num_shifts, dtype=noise.dtype)
             found = tf.cast(tf.reduce_max(strength, 1) > threshold, noise.dtype)[:, None] * slot
             shifts += found * tf.gather(candidates[0], tf.argmax(strength, 1))[:, None]
@@ -123,7 +177,7 @@ class DopplerFit:
         The best weights follow from the shifts, so only the shifts are searched for. This is
         variable projection, with Kaufman's approximation of the derivative.
         """
-        atoms, slopes = self._atoms(shifts, used, self.times)
+        atoms, slopes = map(self._trusted, self.atoms(shifts, used, self.times))
         targets = tf.concat([data, slopes], -1)
         solution, overlap = _least_squares(atoms, targets, noise)
         num_rows = data.shape[-1]

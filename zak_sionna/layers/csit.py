@@ -21,7 +21,7 @@ from zak_sionna.dd.grid import (
 )
 from zak_sionna.dd.pilot_patterns import pilot_frames
 from zak_sionna.dd.pilots import SinglePilot
-from zak_sionna.dd.prediction import DopplerFit
+from zak_sionna.dd.prediction import predict_taps
 from zak_sionna.layers.base import Layer
 from zak_sionna.layers.channels import DDChannel
 from zak_sionna.layers.interfaces import CSIT
@@ -101,9 +101,9 @@ class ChannelPredictor(Layer):
         no = as_variance("no", no, self.cdtype)
         (taps, no), restore = batch_last(y=(delay_rows(image, window)[..., :n], 3), no=(no, 0))
 
-        fit = DopplerFit(grid, np.array(self.frame_times) / grid.duration, self.num_shifts)
-        taps = tf.transpose(taps, [3, 0, 1, 2])
-        rows = fit.predict(taps, no / self.pilot_energy, window.delays)
+        times, taps = np.array(self.frame_times) / grid.duration, tf.transpose(taps, [3, 0, 1, 2])
+        noise = no / self.pilot_energy
+        rows = predict_taps(grid, times, self.num_shifts, taps, noise, window.delays)
         rows = pad_axis(restore(tf.transpose(rows, [1, 2, 0])), 0, 1 - n % 2, -1)
         return centred(rows, window)
 

@@ -182,12 +182,14 @@ class Link(StoredLink):
         return parts.receiver(y, no, parts.estimator.for_batch(true_csi))
 
     def _frames_received(
-        self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
+        self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor, known: Any = None
     ) -> tuple[tf.Tensor, tf.Tensor, Callable[[], tf.Tensor]]:
+        """``known`` is the channel that the transmitter takes for the true one, if another."""
         parts, radio = self._parts, self._parts.radio
-        propagation = self._for_transmitter(channel)
+        propagation = self._for_transmitter(known or channel)
         samples, true_csi = parts.transmitter(symbols, propagation, no)
         if not radio.is_used:
+            propagation = parts.waveform.propagation(channel) if known else propagation
             y, no = self._demodulated(propagation(samples, no), no)
             return y, no, lambda: true_csi(propagation)
         samples, gain = radio(samples, channel, no)

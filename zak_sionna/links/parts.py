@@ -143,6 +143,7 @@ class Parts:
         parameters: What can be assigned and swept, by name: a ``tf.Variable``, which Keras does not
             see, or a weight if it is trained.
         radio: The impairments, and the way over the oversampled waveform.
+        loop: The ``TurboLoop`` of a receiver that has one.
         origin: How the link was made, so that it can be made again for another MCS.
     """
 
@@ -156,6 +157,7 @@ class Parts:
     transmitter: Any = None
     estimator: Any = None
     receiver: Any = None
+    loop: Any = None
     origin: Any = None
 
     @property

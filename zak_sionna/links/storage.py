@@ -3,6 +3,7 @@
 import json
 import warnings
 import weakref
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Self
 
@@ -123,6 +124,14 @@ def change_setting(link: StoredLink, name: str, value: float) -> None:
         setattr(link, name, value)
     else:
         setting.value = value
+
+
+def apply_settings(link: StoredLink, parameters: Iterable[tuple[str, float]]) -> None:
+    """Set what differs; a link that cannot change a parameter may still be run at its own."""
+    for name, value in parameters:
+        own = np.asarray(parts_of(link).parameters[name].numpy())
+        if own.dtype.type(value) != own:
+            change_setting(link, name, value)
 
 
 def assign_settings(link: StoredLink, values: dict[str, Any]) -> None:

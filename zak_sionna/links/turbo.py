@@ -1,7 +1,8 @@
 """The loop of a turbo receiver."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import tensorflow as tf
@@ -62,8 +63,8 @@ class Beliefs(NamedTuple):
         return tf.where(is_surer, mean, decoded[0]), tf.where(is_surer, variance, decoded[1])
 
 
-Pick = Callable[..., Any]
-"""Takes the frames under way from a tensor that has one for each of the batch, along ``axis``."""
+Pick = Callable[[Any], Any]
+"""Takes the frames under way from a tensor that has one for each of the batch."""
 Equalize = Callable[[Beliefs, Pick], tuple[tf.Tensor, tf.Tensor]]
 
 
@@ -79,7 +80,8 @@ class TurboLoop:
     """
 
     def __init__(self, link: Any, num_iter: int, stages: Sequence[Any]) -> None:
-        self._parts, self._num_iter = parts_of(link), num_iter
+        self._parts, self.num_iter = parts_of(link), num_iter
+        self._parts.loop, self._given = self, list[Beliefs]()
         self._decodes = link.coderate is not None and num_iter > 1
         if self._decodes and not is_5g_decoder(link.decoder):
             raise TypeError(
@@ -92,8 +94,19 @@ class TurboLoop:
         self._sizes = link.num_data_symbols, link.num_bits_per_symbol
         self._streams = self._parts.antennas.at_receiver.num_streams
 
+    @contextlib.contextmanager
+    def once_from(self, beliefs: Beliefs) -> Iterator[None]:
+        """Within, the receiver equalizes once, for a caller that does the decoding."""
+        self._given.append(beliefs)
+        try:
+            yield
+        finally:
+            self._given.pop()
+
     def __call__(self, y: tf.Tensor, equalize: Equalize) -> tuple[tf.Tensor, tf.Tensor]:
         """The last ``x_hat`` and ``no_eff``. The frames ``y`` are taken weakest first."""
+        if self._given:
+            return equalize(self._given[-1], lambda x: x)
         (size, num_bits), streams = self._sizes, [self._streams]
         count, is_foreign = y.shape[0] or tf.shape(y)[0], any(map(foreign_layers, self._stages))
         # A user's stage may hold something of its own for each frame of the batch.
@@ -102,25 +115,25 @@ class TurboLoop:
         nothing = Beliefs.none(tf.zeros([width * self._streams, size], self._dtype), num_bits)
 
         def step(frames: Any, ages: tf.Tensor, before: Beliefs) -> tuple[Any, ...]:
-            def pick(x: Any, axis: int = 0) -> Any:
-                return x if is_whole or not tf.is_tensor(x) else tf.gather(x, frames, axis=axis)
+            def pick(x: Any) -> Any:
+                return x if is_whole or not tf.is_tensor(x) else tf.gather(x, frames)
 
             ages = merge_batch(tf.tile(ages[:, None], [1, *streams]))
             before = tf.nest.map_structure(_where(tf.equal(ages, 0)), nothing, before)
-            after = self._iterate(before, *equalize(before, pick), ages + 1 < self._num_iter)
+            after = self._iterate(before, *equalize(before, pick), ages + 1 < self.num_iter)
             x_hat, no_eff, _, done = (split_batch(x, streams) for x in after)
             return after, (x_hat, no_eff), tf.reduce_all(done, 1)
 
         # A loop compiles an iteration once, but the losses of a user's layer cannot leave it.
-        if self._num_iter == 1 or (is_training() and is_foreign):
+        if self.num_iter == 1 or (is_training() and is_foreign):
             beliefs = nothing
-            for index in range(self._num_iter):
+            for index in range(self.num_iter):
                 beliefs = step(None, tf.fill([count], index), beliefs)[0]
             return beliefs[:2]
         x_hat = tf.zeros([count, *streams, size], self._dtype)
         ease = None if is_whole else tf.reduce_sum(power(y), list(range(1, y.shape.rank)))
         results = x_hat, tf.math.real(x_hat)
-        results = until_done(step, nothing, results, width, self._num_iter, ease)
+        results = until_done(step, nothing, results, width, self.num_iter, ease)
         for stage in self._stages:
             clear_losses(stage)
         return merge_batch(results[0]), merge_batch(results[1])

@@ -45,6 +45,7 @@ def _warn_if_rising(rows: Sequence[Row], parameters: Sequence[str]) -> None:
     def curve(row: Row) -> list[float]:
         return [row.get(name, 0) for name in parameters]
 
+    rows = [row for row in rows if "ebno_db" in row]  # an outer loop holds the others' BLER
     ordered = sorted(rows, key=lambda row: (curve(row), row["ebno_db"]))
     curves = [list(points) for _, points in itertools.groupby(ordered, curve)]
     for points, rate in itertools.product(curves, ("bler", "ser", "ber")):

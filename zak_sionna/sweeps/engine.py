@@ -14,7 +14,7 @@ from zak_sionna.arguments import checks
 from zak_sionna.channel.deep_fades import gaussian_profile
 from zak_sionna.links.base import Link
 from zak_sionna.links.parts import parts_of
-from zak_sionna.links.storage import current_settings
+from zak_sionna.links.storage import apply_settings, current_settings
 from zak_sionna.numerics.randomness import borrowed_generators
 from zak_sionna.sweeps import limits
 from zak_sionna.sweeps.batch_size import (
@@ -29,15 +29,15 @@ from zak_sionna.sweeps.executors import (
     Executor,
     LocalExecutor,
     Ticket,
-    apply_settings,
     batch_seed,
     library_versions,
 )
 from zak_sionna.sweeps.identity import check_behaviour, identity_of
-from zak_sionna.sweeps.mcs import LinkAtEachMCS, link_at, links_in
+from zak_sionna.sweeps.mcs import LinkAtEachMCS, link_at, links_in, without_sequence
 from zak_sionna.sweeps.results import OUTPUTS, SweepResults, write_results
+from zak_sionna.sweeps.sequences.swept import SweptSequence
 from zak_sionna.sweeps.store import Store, claim_folder
-from zak_sionna.sweeps.tally import Budget, Job, Point, Row, Tally, parameters_of
+from zak_sionna.sweeps.tally import Budget, Job, Point, Row, Tally, parameters_of, tally_for
 
 Progress = Callable[[str, int, int], None]
 """Called with the current link's name, the frames settled so far, and the frames at most."""
@@ -45,6 +45,7 @@ Search = Callable[[list[Row]], list[Point]]
 """From the rows so far, to the points that it wants next."""
 
 _RUNS_OF_A_SEARCH = 4
+_SEQUENCES_AT_A_TIME = 64
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,15 @@ def make_point(
     **parameters: float | None,
 ) -> Point:
     """A point with both measures of SNR, and with the link's own value of what is not given."""
+    if isinstance(link, SweptSequence):
+        if link.sequence.link_adaptation and ebno_db is not None:
+            raise ValueError(
+                f"ebno_db={ebno_db:g} presumes a rate, and links[{name!r}] adapts its own: give "
+                "total_snr_db."
+            )
+        place = {"total_snr_db": total_snr_db, "ebno_db": ebno_db, "mcs": mcs, **parameters}
+        plain = make_point(name, link.swept, **place)  # type: ignore[arg-type]
+        return link.point(plain, parameters.get("pdr_db") is not None)
     if isinstance(link, LinkAtEachMCS) and mcs is not None:
         own = link.links[mcs]
         return replace(
@@ -131,7 +141,7 @@ def simulate_points(
 
     def prepared(given: Iterable[Point]) -> list[Point]:
         if run.importance_sampling:
-            given = [_weighted(point, link_at(links[point.link], point)) for point in given]
+            given = [_weighted(point, links[point.link]) for point in given]
         return sorted(dict.fromkeys(given), key=lambda point: list(links).index(point.link))
 
     points, own = prepared(points), links_in(*links.values())
@@ -161,11 +171,13 @@ def simulate_points(
         if store is not None and not store.is_new:
             batch_size = batch_size or store.get("settings")["batch_size"]
         else:
-            batch_size = batch_size or default_batch_size(own, executor().memory())
+            most = _SEQUENCES_AT_A_TIME if any(x.num_frames for x in points) else math.inf
+            batch_size = batch_size or int(min(default_batch_size(own, executor().memory()), most))
             check_memory(own, batch_size, executor().memory())
         settings["batch_size"] = batch_size
         runs = _most_runs_of_a_program(links, points) * (_RUNS_OF_A_SEARCH if search else 1)
-        short = is_short(own, runs * math.ceil(run.frames / batch_size) * batch_size)
+        frames = max(_frames_run(link, run.frames, batch_size) for link in links.values())
+        short = is_short(own, runs * frames)
         if store is not None:
             store.begin(settings, versions, budget, short)
             versions, short = store.get("versions"), store.is_short
@@ -174,7 +186,7 @@ def simulate_points(
         while new:
             is_first = not tallies
             for n, point in new.items():
-                tallies[n] = store.tally(n, point, budget) if store else Tally(point, budget)
+                tallies[n] = store.tally(n, point, budget) if store else tally_for(point, budget)
             if not (is_done := all(tally.done for tally in tallies.values())):
                 check_versions(versions, run.out)
                 check_memory(own, batch_size, executor().memory())
@@ -197,10 +209,18 @@ def simulate_points(
     return results
 
 
+def _frames_run(swept: Any, frames: int, batch_size: int) -> int:
+    counted, startup = 1, 0
+    if isinstance(swept, SweptSequence):
+        counted, startup = swept.sequence.num_frames, swept.sequence.num_startup_frames
+    return math.ceil(frames / (batch_size * counted)) * batch_size * (counted + startup)
+
+
 def _most_runs_of_a_program(links: Mapping[str, Any], points: Sequence[Point]) -> int:
     runs = collections.defaultdict(set)
     for point in points:
-        family = None if point.mcs is None else links[point.link].families[point.mcs]
+        swept = without_sequence(links[point.link])
+        family = None if point.mcs is None else swept.families[point.mcs]
         runs[point.link, family].add(point.run)
     return max(map(len, runs.values()))
 
@@ -213,8 +233,13 @@ def _by_curve(tallies: dict[int, Tally]) -> dict[int, Tally]:
     return {number: tallies[number] for number in numbers}
 
 
-def _weighted(point: Point, link: Any) -> Point:
-    if not isinstance(link, Link):
+def _weighted(point: Point, swept: Any) -> Point:
+    if isinstance(swept, SweptSequence):
+        raise ValueError(
+            f"importance_sampling=True weighs lone frames, and those of links[{point.link!r}] "
+            "depend on each other: turn it off for a sequence."
+        )
+    if not isinstance(link := link_at(swept, point), Link):
         raise TypeError(
             f"importance_sampling=True cannot reach the channel inside links[{point.link!r}]: give "
             "a Link, or turn importance sampling off."
@@ -255,7 +280,7 @@ def complete(
             groups[tally.point.run].append(number)
         for group in groups.values():
             first = min(tallies[number].num_batches for number in group)
-            for index in range(first, math.ceil(run.frames / batch_size)):
+            for index in range(first, tallies[group[0]].most_batches(batch_size)):
                 if not (unfinished := [number for number in group if not tallies[number].done]):
                     break
                 if lacking := tuple(n for n in unfinished if not tallies[n].has(index)):
@@ -283,6 +308,8 @@ def complete(
 
 
 def _identity(name: str, link: Any, run: Run) -> dict[str, Any] | None:
+    if isinstance(link, SweptSequence):
+        return {"sequence": link.settings(), "link": _identity(name, link.swept, run)}
     link = link.given if isinstance(link, LinkAtEachMCS) else link
     with contextlib.suppress(TypeError, NotImplementedError):
         if isinstance(link, Link):

@@ -1,7 +1,7 @@
 """Running one seeded batch of a sweep, and what the engine asks of the place where that is done."""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Protocol
 
 import keras
@@ -15,14 +15,15 @@ from zak_sionna.channel.deep_fades import draw_deep_fades
 from zak_sionna.channel.paths import DDPaths, as_paths
 from zak_sionna.links.base import Link
 from zak_sionna.links.parts import parts_of
-from zak_sionna.links.storage import change_setting
+from zak_sionna.links.storage import apply_settings
 from zak_sionna.links.trial import warn_about_points
 from zak_sionna.numerics.randomness import reseed
 from zak_sionna.sweeps.batch_size import process_limit
 from zak_sionna.sweeps.counter import Counts, error_counter
 from zak_sionna.sweeps.families import family_of
 from zak_sionna.sweeps.fingerprint import Fingerprint
-from zak_sionna.sweeps.mcs import LinkAtEachMCS, link_at, links_in
+from zak_sionna.sweeps.mcs import LinkAtEachMCS, link_at, links_in, without_sequence
+from zak_sionna.sweeps.sequences.swept import SweptSequence
 from zak_sionna.sweeps.tally import HEAVIEST_FRAME, Batch, Job, Point
 
 # Sionna has one random generator a process, so one batch runs at a time.
@@ -51,6 +52,8 @@ def run_job(swept: Any, job: Job) -> list[Batch]:
         if isinstance(link, Link) and parts_of(link).stages.given & {"mapper", "constellation"}:
             warn_about_points(parts_of(link).mapping.points())  # training may have moved them
         reseed(job.seed)
+        if isinstance(swept, SweptSequence):
+            return [swept.batch(job)]
         if not isinstance(link, Link):
             return [_run_function(link, job.batch_size, first)]
         apply_settings(link, first.parameters)
@@ -69,7 +72,7 @@ def run_job(swept: Any, job: Job) -> list[Batch]:
 
 def fingerprints(swept: Any, batch_size: int, is_short: bool) -> list[Fingerprint]:
     """Of the programs that run for a link, but for the codes of a family, which are Sionna's."""
-    links = links_in(swept)
+    links, swept = links_in(swept), without_sequence(swept)
     snr_db = tf.zeros([], links[0].rdtype)
     if isinstance(swept, LinkAtEachMCS) and swept.shares_programs:
         families = dict.fromkeys(family_of(swept, index) for index in swept.links)
@@ -127,14 +130,6 @@ def _not_decisions(point: Point) -> ValueError:
         f"{point.link!r} returned values other than 0 and 1: return decisions, as a decoder does "
         "with hard_out=True."
     )
-
-
-def apply_settings(link: Link, parameters: Iterable[tuple[str, float]]) -> None:
-    """Set what differs; a link that cannot change a parameter may still be run at its own."""
-    for name, value in parameters:
-        own = np.asarray(parts_of(link).parameters[name].numpy())
-        if own.dtype.type(value) != own:
-            change_setting(link, name, value)
 
 
 class Executor(Protocol):

@@ -92,7 +92,8 @@ def _agree(first: Batch, second: Batch) -> bool:
     pairs = [(first.bit_errors, second.bit_errors, _BIT_TOLERANCE, 0.0)]
     if first.metrics.keys() != second.metrics.keys():
         return False
-    pairs += [(x, second.metrics[name], *_TOLERANCES[name]) for name, x in first.metrics.items()]
+    for name, values in first.metrics.items():
+        pairs.append((values, second.metrics[name], *_TOLERANCES.get(name, (1e-3, 0))))
     return all(np.allclose(np.ravel(a), np.ravel(b), rtol, atol) for a, b, rtol, atol in pairs)
 
 

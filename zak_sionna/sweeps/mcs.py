@@ -69,6 +69,12 @@ class LinkAtEachMCS:
         )
 
 
+class SweptLink:
+    """Base of an entry that does more with its link, ``swept``, than send lone frames."""
+
+    swept: Any
+
+
 def _at(name: str, link: Link, mcs: MCS) -> Link:
     where = f"links[{name!r}] cannot run at mcs={mcs.index} of table {mcs.table}"
     try:
@@ -85,11 +91,18 @@ def _at(name: str, link: Link, mcs: MCS) -> Link:
         raise ValueError(f"{where}: {error}") from error
 
 
+def without_sequence(swept: Any) -> Any:
+    """The link of a sequence, or that at each MCS. Any other entry of a sweep is left as it is."""
+    return swept.swept if isinstance(swept, SweptLink) else swept
+
+
 def link_at(swept: Any, point: Point) -> Any:
+    swept = without_sequence(swept)
     return swept if point.mcs is None else swept.links[point.mcs]
 
 
 def links_in(*swept: Any) -> list[Link]:
     """The :class:`Link` objects that run for these entries of a sweep."""
-    groups = (x.links.values() if isinstance(x, LinkAtEachMCS) else [x] for x in swept)
+    own = map(without_sequence, swept)
+    groups = (x.links.values() if isinstance(x, LinkAtEachMCS) else [x] for x in own)
     return [link for group in groups for link in group if isinstance(link, Link)]

@@ -53,8 +53,12 @@ LABELS = {
     "ber": "Bit error rate",
     "bler": "Block error rate",
     "spectral_efficiency": "Spectral efficiency (bit/s/Hz)",
+    "uplink_spectral_efficiency": "Spectral efficiency of the uplink (bit/s/Hz)",
+    "residual_bler": "Residual block error rate",
+    "mean_mcs": "Mean MCS index",
+    "mean_transmissions": "Mean number of transmissions",
 }
-_LINEAR = ("spectral_efficiency", "sinr_db")
+_RATES = ("ser", "ser_at_stop", "ber", "bler", "residual_bler")
 _PANEL_WIDTH, _PANEL_HEIGHT, _MARGIN = 5.4, 4.4, 1.0  # in inches
 _BELOW_THE_LABEL = 4.2  # in the legend's font sizes
 _RING: Style = {"marker": "o", "markersize": 13, "markerfacecolor": "none", "linestyle": "none"}
@@ -112,7 +116,7 @@ def draw_curves(axes: Axes, rows: Sequence[Row], x: str, y: str, by: Sequence[st
         if x in row and y in row:
             details = [f"{name} {row[name]:g}" for name in by if name in row]
             curves.setdefault(", ".join([row["link"], *details]), []).append(row)
-    scale, is_rate = 1e-3 if x == "max_doppler" else 1, y not in _LINEAR
+    scale, is_rate = 1e-3 if x == "max_doppler" else 1, y in _RATES
     lines = []
     styles = styles_of([curve[0]["link"] for curve in curves.values()])
     for curve, style in zip(curves.values(), styles, strict=True):

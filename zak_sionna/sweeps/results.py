@@ -16,7 +16,8 @@ from zak_sionna.sweeps.target import curves_of, row_at
 
 OUTPUTS = ("results.csv", "results.json", "results.png")
 _SNRS = ("total_snr_db", "ebno_db")
-_MEASURES = ("bler", "ser", "ber", "spectral_efficiency", "sinr_db", SER_AT_STOP)
+_OF_SEQUENCES = ("residual_bler", "mean_mcs", "mean_transmissions", "uplink_spectral_efficiency")
+_MEASURES = ("bler", "ser", "ber", "spectral_efficiency", "sinr_db", SER_AT_STOP, *_OF_SEQUENCES)
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class SweepResults:
         """Draw a curve for each link, with 95 % intervals, and return the Matplotlib figure.
 
         ``y`` and ``x`` name columns of ``rows``: by default BLER, or SER, against what was swept.
+        With link adaptation it is the spectral efficiency.
 
         A link's name alone sets its colour and marker, so they are the same in every figure. Names
         that differ only after a comma, such as ``"ofdm, 30 kHz"`` and ``"ofdm, 60 kHz"``, share
@@ -53,7 +55,8 @@ class SweepResults:
         checks.choice("x", x, self._among((*_SNRS, *parameters)))
         if y == "ser" and y not in measured and SER_AT_STOP in measured:
             y = SER_AT_STOP
-        y = checks.choice("y", y or measured[0], measured)
+        usual = "spectral_efficiency" if "mean_mcs" in measured else measured[0]
+        y = checks.choice("y", y or usual, measured)
         shown = snr if x in _SNRS else x
         others = [name for name in swept if name != shown]
         figure, (axes,) = new_figure()

@@ -73,12 +73,26 @@ class ErrorCount:
         if variance > 1e-12 * share**2:
             items = self.frames * self.size if self.heaviest == 1 else math.inf
             trials = min(self.frames * share * (1 - share) / variance, items)
-        hits, misses, tail = trials * share, trials * (1 - share), (1 - CONFIDENCE) / 2
-        low, high = _beta_quantile(hits, misses + 1, tail), 1.0
-        if misses > 0:
-            high = _beta_quantile(hits + 1, misses, 1 - tail)
-        value, low, high = (min(self.heaviest * part, 1.0) for part in (share, low, high))
+        parts = share, *_clopper_pearson(share, trials)
+        value, low, high = (min(self.heaviest * part, 1.0) for part in parts)
         return Estimate(value, low, high)
+
+
+def ratio_estimate(errors: np.ndarray, blocks: np.ndarray) -> Estimate:
+    """The same for trials that each have their own number of blocks."""
+    if not errors.any():
+        return ErrorCount(1, frames=len(errors)).rate()
+    share, trials = float(errors.sum() / blocks.sum()), float(len(errors))
+    if (spread := np.sum((errors - share * blocks) ** 2)) > 0:
+        variance = spread / blocks.sum() ** 2 * len(errors) / (len(errors) - 1)
+        trials = min(share * (1 - share) / variance, blocks.sum())
+    return Estimate(share, *_clopper_pearson(share, trials))
+
+
+def _clopper_pearson(share: float, trials: float) -> tuple[float, float]:
+    hits, misses, tail = trials * share, trials * (1 - share), (1 - CONFIDENCE) / 2
+    high = _beta_quantile(hits + 1, misses, 1 - tail) if misses > 0 else 1.0
+    return _beta_quantile(hits, misses + 1, tail), high
 
 
 def _beta_quantile(a: float, b: float, share: float) -> float:

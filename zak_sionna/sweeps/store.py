@@ -20,7 +20,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from zak_sionna.sweeps.tally import Batch, Budget, Point, Tally
+from zak_sionna.sweeps.tally import Batch, Budget, Point, Tally, tally_for
 
 FORMAT_VERSION = 4
 _FIRST_WITH_SHORT_SWEEPS = 4
@@ -157,7 +157,7 @@ class Store:
         return [self.tally(n, points[n], budget) for n in self.get("shown") or range(len(points))]
 
     def tally(self, number: int, point: Point, budget: Budget) -> Tally:
-        tally = Tally(point, budget)
+        tally = tally_for(point, budget)
         for index, batch in self.batches(number):
             if tally.done:
                 break

@@ -16,6 +16,8 @@ from zak_sionna.sweeps.diagnostics import warn_if_rough
 from zak_sionna.sweeps.engine import Progress, Run, Search, make_point, simulate_points
 from zak_sionna.sweeps.mcs import LinkAtEachMCS
 from zak_sionna.sweeps.results import SweepResults
+from zak_sionna.sweeps.sequences.sequence import FrameSequence
+from zak_sionna.sweeps.sequences.swept import SweptSequence
 from zak_sionna.sweeps.tally import Point, Row, parameters_of
 from zak_sionna.sweeps.target import curves_of, first_snr, next_snr
 
@@ -56,7 +58,7 @@ def sweep(
     Args:
         links: Names and :class:`Link` objects, which are compiled with XLA unless the sweep is
             short. Any other callable that suits ``sim_ber`` is called as it is, and can be swept
-            over ``ebno_db`` alone.
+            over ``ebno_db`` alone. A :class:`FrameSequence` can stand in place of its link.
         total_snr_db: The frame's energy over :math:`MN \cdot N_0` in dB, as a number or a list.
             Give either this or ``ebno_db``, unless there is a ``target_bler``.
         ebno_db: The energy per information bit over :math:`N_0` in dB, as a number or a list.
@@ -64,12 +66,12 @@ def sweep(
             link's own.
         pdr_db: The pilot-to-data ratio in dB, as a number or a list, for the links that have one.
             By default each link's own.
-        frames: The maximum number of frames at each point.
+        frames: The maximum number of frames at each point, rounded up to whole sequences.
         target_errors: Stop a point after the batch that brings this many block errors.
         seed: The seed of all random draws, a non-negative integer.
         batch_size: The number of frames in a batch. By default that of the sweep in ``out``, or
             what fits in about 1 GiB, at most 256; fewer, with a warning, if a process may not use
-            that much.
+            that much. For a :class:`FrameSequence` it counts sequences, by default at most 64.
         out: A folder for the batches and the results. The same call resumes from it, and one with
             more ``frames`` extends it. Other settings are refused, and so is a link that no longer
             does what it did.
@@ -113,10 +115,10 @@ def sweep(
         limits.check_budget(frames, target_errors, target_precision, importance_sampling)
         target_bler = limits.check_target_bler(target_bler, frames, importance_sampling)
     if mcs is not None:
-        indices = axes["mcs"] = limits.check_mcs(axes["mcs"], mcs_table)
-        links = {name: LinkAtEachMCS(name, x, indices, mcs_table) for name, x in links.items()}
+        mcs = axes["mcs"] = limits.check_mcs(axes["mcs"], mcs_table)
     elif mcs_table != 1:
         raise ValueError(f"mcs_table={mcs_table!r} has no effect without mcs: give that too.")
+    links = {name: _swept(name, link, mcs, mcs_table) for name, link in links.items()}
     points = [
         _point(name, link, dict(zip(axes, values, strict=True)))
         for name, link in links.items()
@@ -141,6 +143,12 @@ def sweep(
     return results
 
 
+def _swept(name: str, link: Any, mcs: list[int] | None, table: int) -> Any:
+    if isinstance(link, FrameSequence):
+        return SweptSequence(name, link, mcs, table)
+    return link if mcs is None else LinkAtEachMCS(name, link, mcs, table)
+
+
 def _point(name: str, link: Any, place: dict[str, Any]) -> Point:
     """Without an SNR, at that from which a search starts."""
     if place.get("total_snr_db", 0) is None:
@@ -154,6 +162,11 @@ def _search_for(target: float, links: Mapping[str, Any], points: list[Point]) ->
         raise ValueError(
             f"target_bler={target:g} needs a code, and links[{uncoded[0]!r}] has none: give it a "
             "coderate, or give mcs."
+        )
+    if adaptive := [point.link for point in points if point.adapts]:
+        raise ValueError(
+            f"target_bler={target:g} is met at any SNR by links[{adaptive[0]!r}], which adapts its "
+            "MCS: give it to FrameSequence instead."
         )
     parameters = parameters_of({"points": [point.stored() for point in points]})
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zak_sionna.arguments import checks
-from zak_sionna.sweeps.statistics import ErrorCount
+from zak_sionna.sweeps.statistics import ErrorCount, mean_interval, ratio_estimate
 
 Row = dict[str, Any]
 
@@ -16,7 +16,7 @@ HEAVIEST_FRAME = 4.0
 """The largest weight of importance sampling. Stored sweeps rely on it."""
 FEWEST_EFFECTIVE_ERRORS = 20
 SER_AT_STOP = "ser_at_stop"
-_NOT_SHOWN = ("peak_efficiency", "coded", "stops_early", "shares_run_with")
+_NOT_SHOWN = ("peak_efficiency", "coded", "stops_early", "shares_run_with", "adapts")
 # Further digits would depend on the processor.
 _METRIC_COLUMNS: dict[str, tuple[str, Callable[[float], float]]] = {
     "sinr_db": ("sinr_db", lambda mean: round(mean, 2)),
@@ -35,6 +35,8 @@ class Point:
         stops_early: Whether its symbols are those of the turbo iteration at which each frame met
             its parity checks. Their errors do not vanish at a high SNR.
         shares_run_with: The first MCS of those that one run up to the LLRs serves with its own.
+        num_frames: The length of a sequence of frames, which is then the independent trial.
+        adapts: Whether that sequence chooses its MCS, so that Eb/N0 means nothing.
     """
 
     link: str
@@ -52,6 +54,8 @@ class Point:
     num_bits_per_symbol: int | None = None
     coderate: float | None = None
     shares_run_with: int | None = None
+    num_frames: int | None = None
+    adapts: bool = False
 
     @classmethod
     def of(cls, stored: Mapping[str, Any]) -> "Point":
@@ -136,6 +140,9 @@ class Tally:
     def frames(self) -> int:
         return self._blocks.frames
 
+    def most_batches(self, batch_size: int) -> int:
+        return math.ceil(self.budget.frames / (batch_size * (self.point.num_frames or 1)))
+
     def _has_enough(self) -> bool:
         frames, errors, precision = astuple(self.budget)
         if self.frames >= frames or (errors and self._blocks.errors >= errors):
@@ -158,36 +165,36 @@ class Tally:
     def add(self, index: int, batch: Batch) -> None:
         self._early[index] = batch
         while self.num_batches in self._early and not self.done:
-            batch = self._early.pop(self.num_batches)
-            bits, symbols = (
-                errors.reshape(-1, self.point.num_users or 1)[: self.budget.frames - self.frames]
-                for errors in (batch.bit_errors, batch.symbol_errors)
-            )
-            blocks = bits > 0
-            weights = None if batch.weights is None else batch.weights[: len(bits)]
-            # The users of a frame share a channel draw, so together they are one trial.
-            for count, errors, size in (
-                (self._bits, bits, batch.num_bits),
-                (self._blocks, blocks, 1),
-                (self._symbols, symbols, batch.num_symbols),
-            ):
-                count.size = size * errors.shape[1]
-                count.add(errors.sum(1), weights)
-            errors, size = (
-                (symbols, batch.num_symbols) if batch.num_symbols else (bits, batch.num_bits)
-            )
-            if self.point.coded:
-                errors, size = blocks, 1
-            for count, own in zip(self._users, errors.T, strict=False):
-                count.size = size
-                count.add(own, weights)
-            shares = np.ones(len(bits)) if weights is None else weights
-            self._weight += math.fsum(shares)
-            for name, values in batch.metrics.items():
-                means = values.reshape(-1, bits.shape[1])[: len(bits)].mean(1, float)
-                self._metrics[name] = self._metrics.get(name, 0) + math.fsum(shares * means)
+            self._count(self._early.pop(self.num_batches))
             self.num_batches += 1
             self.done = self._has_enough()
+
+    def _count(self, batch: Batch) -> None:
+        bits, symbols = (
+            errors.reshape(-1, self.point.num_users or 1)[: self.budget.frames - self.frames]
+            for errors in (batch.bit_errors, batch.symbol_errors)
+        )
+        blocks = bits > 0
+        weights = None if batch.weights is None else batch.weights[: len(bits)]
+        # The users of a frame share a channel draw, so together they are one trial.
+        for count, errors, size in (
+            (self._bits, bits, batch.num_bits),
+            (self._blocks, blocks, 1),
+            (self._symbols, symbols, batch.num_symbols),
+        ):
+            count.size = size * errors.shape[1]
+            count.add(errors.sum(1), weights)
+        errors, size = (symbols, batch.num_symbols) if batch.num_symbols else (bits, batch.num_bits)
+        if self.point.coded:
+            errors, size = blocks, 1
+        for count, own in zip(self._users, errors.T, strict=False):
+            count.size = size
+            count.add(own, weights)
+        shares = np.ones(len(bits)) if weights is None else weights
+        self._weight += math.fsum(shares)
+        for name, values in batch.metrics.items():
+            means = values.reshape(-1, bits.shape[1])[: len(bits)].mean(1, float)
+            self._metrics[name] = self._metrics.get(name, 0) + math.fsum(shares * means)
 
     def row(self) -> Row:
         point = self.point
@@ -209,6 +216,58 @@ class Tally:
         for user, count in enumerate(self._users):
             row |= _rate_columns(f"{main_rate(row)}_user_{user}", count)
         return _TurboRow(row) if point.stops_early else row
+
+
+class SequenceTally(Tally):
+    """A batch's metrics are sums over each of its sequences."""
+
+    def __init__(self, point: Point, budget: Budget) -> None:
+        super().__init__(point, budget)
+        self._length, self._sums = point.num_frames or 1, dict[str, np.ndarray]()
+
+    @property
+    def frames(self) -> int:
+        return len(self._sums.get("sent", ())) * self._length
+
+    def _count(self, batch: Batch) -> None:
+        wanted = math.ceil((self.budget.frames - self.frames) / self._length)
+        for name, values in batch.metrics.items():
+            self._sums[name] = np.append(self._sums.get(name, []), values[:wanted])
+
+    def _has_enough(self) -> bool:
+        (frames, errors, precision), sums = astuple(self.budget), self._sums
+        if self.frames >= frames or (errors and sums["lost"].sum() >= errors):
+            return True
+        value, low, high, is_bound = ratio_estimate(sums["first_errors"], sums["first"])
+        return bool(precision) and not is_bound and high - low <= 2 * precision * value
+
+    def row(self) -> Row:
+        sums, hidden = self._sums, (*_NOT_SHOWN, "num_frames", *["ebno_db"] * self.point.adapts)
+        row = {name: value for name, value in self.point.stored().items() if name not in hidden}
+        row |= {"frames": self.frames, "sequences": len(sums["sent"])}
+
+        def mean(name: str, over: str) -> float:
+            return float(sums[name].sum() / max(sums[over].sum(), 1))
+
+        for name, (column, shown) in _METRIC_COLUMNS.items():
+            row[column] = shown(mean(name, "sent"))
+        for name, errors, blocks in ("", "first_errors", "first"), ("residual_", "lost", "over"):
+            row[f"{name}block_errors"] = int(sums[errors].sum())
+            row |= ratio_estimate(sums[errors], sums[blocks]).columns(f"{name}bler")
+        row["mean_transmissions"] = mean("transmissions", "over")
+        if self.point.adapts:
+            row["mean_mcs"] = mean("mcs", "first")
+        for name in (name for name in sums if name.endswith("spectral_efficiency")):
+            values = sums[name] / self._length
+            row[name] = float(values.mean())
+            if len(values) > 1:
+                _, low, high, _ = mean_interval(values)
+                row |= {f"{name}_low": max(low, 0.0), f"{name}_high": high}
+        return row
+
+
+def tally_for(point: Point, budget: Budget) -> Tally:
+    return (Tally if point.num_frames is None else SequenceTally)(point, budget)
 
 
 class _TurboRow(dict[str, Any]):

@@ -34,7 +34,8 @@ def row_at(curve: Sequence[Row], target: float, parameters: Sequence[str]) -> Ro
         snr = _crossing(curve, f"bler{end}", target)
         for name in filter(first.__contains__, _SNRS):
             row[name + end] = None if snr is None else round(snr + first[name] - first[axis], 3)
-    if "spectral_efficiency" in first and (best := min(curve, key=lambda r: r["bler"]))["bler"] < 1:
+    best = min(curve, key=lambda row: row["bler"])
+    if "spectral_efficiency" in first and "sequences" not in first and best["bler"] < 1:
         row["spectral_efficiency"] = best["spectral_efficiency"] / (1 - best["bler"]) * (1 - target)
     if row[axis] is None:
         row["note"] = _why_not(curve, target)

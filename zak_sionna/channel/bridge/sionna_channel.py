@@ -12,7 +12,7 @@ from zak_sionna.arguments import checks
 from zak_sionna.arguments.casting import complex_dtype, precision_of, require
 from zak_sionna.channel.bridge import stated
 from zak_sionna.channel.bridge.survey import Surveyed
-from zak_sionna.channel.cir import by_pair, checked_cir
+from zak_sionna.channel.cir import by_pair, checked_cir, from_time_on
 from zak_sionna.channel.model import FadingModel, Request, Traits
 from zak_sionna.channel.sampled import SampledRealization, half_span, time_steps
 from zak_sionna.dd.grid import DDGrid
@@ -20,6 +20,7 @@ from zak_sionna.numerics.tensors import power
 
 _SPARE_BINS = 4
 _NEGLIGIBLE_SHARE = 1e-3
+_PHASE_ERROR = 3e-3  # in radians, from rounding the time
 # Sionna's models hold their settings in single precision, which may have rounded them down.
 _ROUNDED_UP = 1 + 1e-6
 
@@ -101,18 +102,31 @@ class SionnaChannel(FadingModel):
             fixed_batch_size=self.model.batch_size if is_dataset else None,
             compiles_under_xla=self._surveyed.caller.traceable and not is_dataset,
             how_to_normalize="give channel=SionnaChannel(model, normalize=True)",
+            lifetime=self._lifetime(),
         )
+
+    def _lifetime(self) -> float:
+        """Only Sionna's own models are known to draw the same rays for any times."""
+        if isinstance(self.model, CIRDataset) or not stated.is_sionnas_own(self.model):
+            return 0.0
+        turns = _PHASE_ERROR / np.finfo(self.model.rdtype.as_numpy_dtype).eps / (2 * math.pi)
+        return float(turns / self.max_doppler) if self.max_doppler else math.inf
 
     def _realize(self, request: Request) -> SampledRealization:
         _warn_if_faster(self)
-        grid, antennas, _, max_doppler, limit, earliest, _ = request
+        grid, antennas, _, max_doppler, limit, earliest, _, time = request
         num_steps, rate, start = time_steps(grid, limit, earliest)
         if self.sampling_frequency is not None:
             rate, limit = self.sampling_frequency, min(limit, self.sampling_frequency / 4)
             num_steps = math.ceil((2 * half_span(grid) - earliest) * rate) + 1
         dtype = complex_dtype(precision_of(max_doppler.dtype))
-        cir = self._surveyed.frames(request.size, num_steps, rate, dtype)
-        gains, delay = by_pair(*cir, antennas.axes)
+        if time is None:
+            gains, delay = self._surveyed.frames(request.size, num_steps, rate, dtype)
+        else:
+            rates = tf.cast(from_time_on(time + start, num_steps, rate), self.model.rdtype)
+            gains, delay = self._surveyed.frames(request.size, num_steps + 1, rates, dtype)
+            gains = gains[..., 1:]
+        gains, delay = by_pair(gains, delay, antennas.axes)
         if self.sampling_frequency is not None:
             start = half_span(grid) - (gains.shape[-1] - 1) / rate
         if isinstance(self.model, CIRDataset):

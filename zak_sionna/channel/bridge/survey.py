@@ -76,7 +76,7 @@ class Surveyed:
         with borrowed_generators():
             return _measured_doppler(self.caller)
 
-    def frames(self, count: Any, num_steps: int, rate: float, dtype: tf.DType) -> Draw:
+    def frames(self, count: Any, num_steps: int, rate: Any, dtype: tf.DType) -> Draw:
         same_drops = all(map(operator.is_, self._topology, topology(self.caller.model)))
         if self._normalize and not same_drops:
             self._take_survey()

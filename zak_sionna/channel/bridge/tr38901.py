@@ -11,8 +11,8 @@ from sionna.phy.channel.tr38901 import CDL, TDL, AntennaArray
 
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.antennas import SISO
-from zak_sionna.arguments.casting import precision_of
-from zak_sionna.channel.cir import by_pair, checked_cir
+from zak_sionna.arguments.casting import complex_dtype, precision_of
+from zak_sionna.channel.cir import by_pair, checked_cir, from_time_on
 from zak_sionna.channel.model import DelayProfile, FadingModel, Request, Traits
 from zak_sionna.channel.sampled import SampledRealization, time_steps
 from zak_sionna.dd.grid import DDGrid
@@ -76,14 +76,23 @@ class TR38901Channel(FadingModel):
 
 
 def _drawn(channel: TR38901Channel, request: Request) -> SampledRealization:
-    grid, antennas, _, max_doppler, limit, earliest, _ = request
+    grid, antennas, _, max_doppler, limit, earliest, _, time = request
     num_steps, rate, start = time_steps(grid, limit, earliest)
     # Moving faster is the same as sampling more slowly, and needs no new model.
     scaled_rate = rate * _REFERENCE_DOPPLER / tf.maximum(max_doppler, 1e-12)
-    settings = channel.model, channel.delay_spread, precision_of(max_doppler.dtype)
+    precision = precision_of(max_doppler.dtype)
+    settings = channel.model, channel.delay_spread, precision if time is None else "double"
     with tf.init_scope():
         model = _tr38901(*settings, *antennas.shape, antennas.num_rx_ant is not None)
-    cir = checked_cir(model(request.size, num_steps, scaled_rate), model.cdtype)
+    if time is None:
+        a, tau = model(request.size, num_steps, scaled_rate)
+    else:
+        scaled_rate = tf.cast(scaled_rate, tf.float64)
+        speed = tf.maximum(tf.cast(max_doppler, tf.float64), 1e-12) / _REFERENCE_DOPPLER
+        rates = from_time_on((time + start) * speed, num_steps, scaled_rate)
+        a, tau = model(request.size, num_steps + 1, rates)
+        a = a[..., 1:]
+    cir = checked_cir((a, tau), complex_dtype(precision))
     return SampledRealization.of(grid, *by_pair(*cir, antennas.axes), rate, start, limit)
 
 

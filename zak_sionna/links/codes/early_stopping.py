@@ -27,13 +27,19 @@ class BeliefPropagation:
     Sionna's 5G decoder returns either the information bits or those that were sent. The checks
     need both, so its belief propagation is run on the whole codeword here.
 
+    Args:
+        decoder: The stage.
+        places: Where in the codeword each input lies. By default they are the encoder's output.
+
     Attributes:
         stands_in: Whether :meth:`decisions` can take the stage's place.
     """
 
-    def __init__(self, decoder: SionnaLayer) -> None:
+    def __init__(self, decoder: SionnaLayer, places: np.ndarray | None = None) -> None:
         self._stage, given = decoder.block, block_arguments(decoder)
-        self._block = block = new_block(decoder, hard_out=False, return_state=True)
+        is_longer = places is not None and len(places) > self._stage.encoder.n
+        whole = {"prune_pcm": False} if is_longer else {}
+        self._block = block = new_block(decoder, hard_out=False, return_state=True, **whole)
         # A layered schedule and callbacks have more state than Sionna hands back.
         schedule = given.get("cn_schedule", "flooding")
         self._resumes = isinstance(schedule, str) and schedule == "flooding"
@@ -43,8 +49,8 @@ class BeliefPropagation:
         self.stands_in = is_stock and gives_bits and self._resumes
 
         encoder, size = block.encoder, block.num_vns
-        self._sent = sent_positions(encoder)
-        if encoder.num_bits_per_symbol is not None:
+        self._sent = sent_positions(encoder) if places is None else places
+        if places is None and encoder.num_bits_per_symbol is not None:
             self._sent = self._sent[encoder.out_int]
         self._is_filler = np.isin(np.arange(size), np.arange(encoder.k, encoder.k_ldpc))
         self._edges = np.sort(block.pcm.nonzero()[1])  # the bit that each message leaves
@@ -58,13 +64,17 @@ class BeliefPropagation:
 
     def decisions(self, llr: tf.Tensor) -> tf.Tensor:
         """The information bits."""
-        return tf.cast(self._decode(llr)[0][:, : self._block.encoder.k] >= 0, llr.dtype)
+        return self._bits(self._decode(llr)[0], llr.dtype)
 
-    def posterior(self, llr: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The LLRs of the bits sent, and which blocks meet all checks. Those are certain."""
+    def posterior(self, llr: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """The LLRs of the inputs, which blocks meet all checks and are certain, and the bits."""
         word, passed = self._decode(llr)
-        word = tf.cast(tf.gather(word, self._sent, axis=-1), llr.dtype)
-        return tf.where(passed[:, None], self.llr_max * tf.sign(word), word), passed
+        sent = tf.cast(tf.gather(word, self._sent, axis=-1), llr.dtype)
+        sent = tf.where(passed[:, None], self.llr_max * tf.sign(sent), sent)
+        return sent, passed, self._bits(word, llr.dtype)
+
+    def _bits(self, word: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
+        return tf.cast(word[:, : self._block.encoder.k] >= 0, dtype)
 
     def _decode(self, llr: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         block, num_iter = self._block, int(np.asarray(self._stage.num_iter))

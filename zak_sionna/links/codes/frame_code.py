@@ -94,7 +94,7 @@ class BlockCode(FrameCode):
     def feedback(self, llr: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         blocks, surest = self.blocks, self._ldpc.llr_max
         llr = tf.clip_by_value(llr, -surest, surest)  # as the decoder does
-        full, passed = self._ldpc.posterior(tf.reshape(blocks.combined(llr), [-1, blocks.n]))
+        full, passed, _ = self._ldpc.posterior(tf.reshape(blocks.combined(llr), [-1, blocks.n]))
         full = blocks.repeated(tf.reshape(full, [-1, blocks.num_blocks * blocks.n]))
         extrinsic = pad_axis(full - llr[:, : full.shape[1]], 0, blocks.num_padding, -1)
         return extrinsic, tf.reduce_all(tf.reshape(passed, [-1, blocks.num_blocks]), -1)

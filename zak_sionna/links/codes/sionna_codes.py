@@ -31,9 +31,13 @@ def ldpc_encoder(code: Segmentation, num_bits_per_symbol: int, precision: str) -
     return SionnaLayer(LDPC5GEncoder, *sizes, bg="bg1", precision=precision)
 
 
+def buffer_positions(code: LDPC5GEncoder) -> np.ndarray:
+    """The codeword's bits that can be sent: all but the first ``2Z`` and the filler bits."""
+    return np.r_[: code.k, code.k_ldpc : code.n_ldpc][2 * code.z :]
+
+
 def sent_positions(code: LDPC5GEncoder) -> np.ndarray:
-    """The positions of the ``n`` bits sent: all but the first ``2Z`` and the filler bits."""
-    return np.r_[: code.k, code.k_ldpc : code.n_ldpc][2 * code.z :][: code.n]
+    return buffer_positions(code)[: code.n]
 
 
 def decodes_without_noise(code: LDPC5GEncoder) -> bool:

@@ -14,7 +14,7 @@ from zak_sionna.links.parts import ChannelEstimator, Pair, Receiver
 from zak_sionna.links.turbo import Beliefs, Pick, TurboLoop
 from zak_sionna.numerics.batching import merge_batch, split_batch
 from zak_sionna.numerics.soft_symbols import measured_variance
-from zak_sionna.numerics.tensors import epsilon, pad_axis, power, safe_sqrt, scaled
+from zak_sionna.numerics.tensors import epsilon, pad_axis, power, safe_sqrt, scaled, swap_axes
 
 _LEAST_SNR, _LEAST_VARIANCE = 1e-6, 1e-5
 # Between pilots that alias, a whole OFDM symbol is wrong together, so its decisions count for less.
@@ -95,7 +95,9 @@ class ICICanceller(Receiver):
             sent = SoftGrid.of(
                 layout, *(split_batch(x, [layout.num_streams]) for x in (mean, variance))
             )
-            gains, errors = (pick(fixed[0], 1), 0.0) if fixed else estimator(y, no, sent)
+            gains, errors = (
+                (swap_axes(pick(fixed[0]), 0, 1), 0.0) if fixed else estimator(y, no, sent)
+            )
             rest, disturbance = cancel(layout, y, gains, errors + tf.zeros([1] * 4, no.dtype), sent)
             # What the means miss is data of that variance, and Sionna's equalizer takes unit ones.
             h = scaled(gains[0], safe_sqrt(sent.variance)[:, None])[:, None, :, None]

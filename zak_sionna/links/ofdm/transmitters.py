@@ -35,7 +35,7 @@ class OFDMTransmitter(Transmitter):
         def true_csi(seen: Any) -> tf.Tensor:
             if not self.tells_slopes:
                 return seen.gains()
-            return tf.stack([seen.gains(order)[:, 0, :, 0] for order in range(NUM_ORDERS)])
+            return tf.stack([seen.gains(order)[:, 0, :, 0] for order in range(NUM_ORDERS)], 1)
 
         frames = self.grid_mapper(split_batch(symbols, [1, self.waveform.layout.num_streams]))
         return self.waveform.modulate(frames), true_csi

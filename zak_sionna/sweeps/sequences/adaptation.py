@@ -1,0 +1,91 @@
+"""Link adaptation: the MCS that an SINR allows, and the outer loop that corrects it."""
+
+import collections
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from scipy import special
+from sionna.sys import EESM, PHYAbstraction
+
+from zak_sionna.sweeps.mcs import MCS, mcs_table
+
+_STEP_DB, _FIRST_STEP_DB = 0.4, 2.0
+_NUM_REPORTS, _NUM_QUANTILES = 8, 32
+_DOWNLINK, _LONGEST_BLOCK = 1, 8448
+
+
+@functools.cache
+def thresholds_db(table: int, num_symbols: int, target: float) -> np.ndarray:
+    """The SNR at which each MCS has the ``target`` BLER in white noise.
+
+    Sionna's tables are 1.8 dB apart and lack the lowest MCSs, so their gap to capacity is smoothed.
+    """
+    bits, snrs = np.array([mcs.bits for mcs in mcs_table(table)]), np.arange(-5, 25, 0.1)
+    sizes = np.minimum(bits * num_symbols, _LONGEST_BLOCK).astype(int)
+    index, size, snr = np.broadcast_arrays(np.c_[: len(bits)], sizes[:, None], 10 ** (snrs / 10))
+    inputs = tf.constant(index, tf.int32), table, _DOWNLINK, tf.constant(size, tf.int32)
+    is_met = np.asarray(_abstraction().get_bler(*inputs, tf.constant(snr))) <= target
+    capacity, is_known = 10 * np.log10(2**bits - 1), is_met[:, -1] & ~is_met[:, 0]
+    gaps = snrs[is_met.argmax(1)] - capacity
+    return capacity + np.polynomial.Polynomial.fit(bits[is_known], gaps[is_known], 2)(bits)
+
+
+@functools.cache
+def _abstraction() -> PHYAbstraction:
+    return PHYAbstraction(precision="single")
+
+
+@functools.cache
+def _betas(table: int) -> np.ndarray:
+    return np.array(EESM().beta_table["index"][table])
+
+
+def report_of(no_eff: np.ndarray) -> np.ndarray:
+    """Evenly spaced quantiles of the SINR of a frame's symbols."""
+    some = ((np.arange(_NUM_QUANTILES) + 0.5) * no_eff.size / _NUM_QUANTILES).astype(int)
+    return 1 / np.sort(no_eff, None)[some].astype(float).clip(1e-6, 1e3)
+
+
+def effective_sinr_db(sinr: np.ndarray, table: int) -> np.ndarray:
+    """``[receivers, MCS]``, by the exponential effective SINR mapping (EESM) with Sionna's β."""
+    beta = _betas(table)
+    means = special.logsumexp(-sinr[:, None] / beta[:, None], -1, 1 / sinr.shape[1])
+    return 10 * np.log10(-beta * means)
+
+
+class Adaptation:
+    """Chooses among ``offer`` for each of ``count`` receivers."""
+
+    def __init__(self, offer: list[MCS], num_symbols: int, target: float, count: int) -> None:
+        self.offer, self._target, self._offset_db = offer, target, np.zeros(count)
+        self._indices = [mcs.index for mcs in offer]
+        self._needed_db = thresholds_db(offer[0].table, num_symbols, target)[self._indices]
+        self._reports: collections.deque[np.ndarray] = collections.deque(maxlen=_NUM_REPORTS)
+        self._num_updates = 0
+
+    def select(self, predicted: np.ndarray | None) -> list[MCS]:
+        """From the reports that the transmitter foresees, or else from the mean of the latest."""
+        if predicted is not None:
+            sinr_db = self._effective(predicted)
+        elif self._reports:
+            sinr_db = np.mean(self._reports, 0)
+        else:
+            return [self.offer[0]] * len(self._offset_db)
+        is_allowed = sinr_db - self._offset_db[:, None] >= self._needed_db
+        return [self.offer[place] for place in np.max(is_allowed * np.arange(len(self.offer)), 1)]
+
+    def hear(self, report: np.ndarray, index: np.ndarray, is_first: np.ndarray, ack: Any) -> None:
+        """One frame's feedback. The steps up and down balance at the target BLER."""
+        self._num_updates += 1
+        self._reports.append(self._effective(report))
+        # Long steps find the offset quickly, and short ones hold it steadily.
+        step = max(_FIRST_STEP_DB / math.sqrt(max(self._num_updates / 4, 1)), _STEP_DB)
+        # At the table's ends a step would change nothing, and they would pile up.
+        counts = is_first & (index != np.where(ack, self._indices[-1], self._indices[0]))
+        self._offset_db += counts * step * np.where(ack, -self._target / (1 - self._target), 1)
+
+    def _effective(self, reports: np.ndarray) -> np.ndarray:
+        return effective_sinr_db(reports, self.offer[0].table)[:, self._indices]

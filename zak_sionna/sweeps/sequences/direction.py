@@ -1,0 +1,196 @@
+"""One direction of a link over many sequences side by side: scheduling, HARQ and feedback."""
+
+import collections
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from sionna.phy import config
+
+from zak_sionna.links.parts import parts_of
+from zak_sionna.numerics.soft_symbols import UNKNOWN
+from zak_sionna.sweeps.mcs import MCS
+from zak_sionna.sweeps.sequences.adaptation import Adaptation, report_of
+from zak_sionna.sweeps.sequences.modem import Channels, Format, Formats, Modem
+
+_REHEARSED_BITS = 4
+
+
+@dataclass
+class Block:
+    """A transport block under way, with a row for each stream.
+
+    The transmitter holds ``bits`` and ``words``, and the receiver ``soft``. The rest tells of the
+    latest transmission.
+    """
+
+    format: Format
+    bits: np.ndarray
+    words: np.ndarray
+    soft: Any
+    num_sent: int = 0
+    symbols: Any = None
+    received: Any = None
+    beliefs: Any = None
+    ack: bool = False
+    wrong_bits: int = 0
+
+
+class Outcome(NamedTuple):
+    """Of one frame, for each receiver. A block is over once it is acknowledged or given up."""
+
+    mcs: np.ndarray
+    transmission: np.ndarray
+    acknowledged: np.ndarray
+    is_over: np.ndarray
+    wrong_bits: np.ndarray
+    delivered_bits: np.ndarray
+    sinr_db: np.ndarray
+    mse_over_no_eff: np.ndarray
+
+
+class Direction:
+    """Feedback takes ``delay`` frames, so as many stop-and-wait processes take turns.
+
+    Attributes:
+        blocks: Those of the latest frame, one for each receiver.
+    """
+
+    def __init__(
+        self,
+        formats: Formats,
+        mcs: Adaptation | MCS | None,
+        snr_db: float,
+        max_transmissions: int,
+        delay: int,
+    ) -> None:
+        self._formats, self._mcs, self._snr_db = formats, mcs, snr_db
+        self._most, self._delay = max_transmissions, delay
+        antennas = parts_of(formats.link).antennas
+        self._users = antennas.num_streams // antennas.at_receiver.num_streams
+        self._under_way: collections.deque[tuple[list[Block], Any]] = collections.deque()
+        self.blocks: list[Block] = []
+
+    def __call__(self, channels: Channels, known: Channels | None) -> Outcome:
+        """Send a frame. ``known`` is the CSIT, and may be ``channels`` itself."""
+        self.blocks = blocks = self._schedule(len(channels.arrays[0]) * self._users, known)
+        self._send(blocks, channels, None if known is channels else known)
+        for modem, group in grouped(blocks, lambda block: block.format.modem):
+            self._receive(modem, group)
+        outcome = self._outcome(blocks)
+        reports = [report_of(block.beliefs[1]) for block in blocks]
+        feedback = np.array(reports), outcome.mcs, outcome.transmission == 1, outcome.acknowledged
+        self._under_way.append((blocks, feedback))
+        return outcome
+
+    def _schedule(self, count: int, known: Channels | None) -> list[Block]:
+        waiting: list[Any] = [None] * count
+        adapts = isinstance(self._mcs, Adaptation)
+        if len(self._under_way) == self._delay:
+            earlier, feedback = self._under_way.popleft()
+            waiting = [None if self._is_over(block) else block for block in earlier]
+            if adapts:
+                self._mcs.hear(*feedback)
+        choices = (
+            self._mcs.select(known and self._rehearse(known)) if adapts else [self._mcs] * count
+        )
+        return [old or self._new(self._formats[x]) for old, x in zip(waiting, choices, strict=True)]
+
+    def _new(self, chosen: Format) -> Block:
+        bits, words = chosen.code.draw(chosen.modem.num_streams)
+        real = chosen.modem.link.rdtype.as_numpy_dtype
+        return Block(chosen, bits, words, np.zeros(words.shape, real))
+
+    def _is_over(self, block: Block) -> bool:
+        return block.ack or block.num_sent == self._most
+
+    def _rehearse(self, known: Channels) -> np.ndarray:
+        """The reports that the transmitter foresees, by simulating a frame on its CSIT."""
+        offer = self._mcs.offer
+        usual = next((x for x in offer if x.num_bits_per_symbol == _REHEARSED_BITS), offer[0])
+        _, _, modem, sender = self._formats[usual]
+        size = modem.link.num_data_symbols * modem.link.num_bits_per_symbol
+        shape = len(known.arrays[0]) * self._users, modem.num_streams, size
+        symbols = modem.symbols(config.np_rng.integers(2, size=shape, dtype=bool))
+        received = sender.send(symbols, self._snr_db, known)
+        x_hat, no_eff, _ = modem.equalize(*_without_beliefs(symbols, np.zeros(shape)), *received)
+        errors = modem.squared_errors(symbols, x_hat)
+        return np.array([*map(report_of, no_eff * np.mean(errors / no_eff, -1, keepdims=True))])
+
+    def _send(self, blocks: list[Block], channels: Channels, known: Channels | None) -> None:
+        for modem, group in grouped(blocks, lambda block: block.format.modem):
+            bits = np.array([x.format.code.frame(x.words, x.num_sent) for x in group])
+            for block, symbols in zip(group, modem.symbols(bits), strict=True):
+                block.symbols = symbols
+        users = self._users
+        if not parts_of(self._formats.link).transmitter.uses_csit:
+            known = None
+        for sender, rows in grouped(
+            range(len(blocks) // users), lambda row: blocks[row * users].format.sender
+        ):
+            group = [blocks[row * users + user] for row in rows for user in range(users)]
+            symbols, own = np.array([block.symbols for block in group]), np.array(rows)
+            received = sender.send(symbols, self._snr_db, channels.at(own), known and known.at(own))
+            for block, *parts in zip(group, *received, strict=True):
+                block.received = parts
+
+    def _receive(self, modem: Modem, blocks: list[Block]) -> None:
+        """The turbo iterations start from the soft buffer, and end once the CRC is met."""
+        for block in blocks:
+            prior = block.format.code.sent(block.soft, block.num_sent)
+            block.beliefs = _without_beliefs(block.symbols, prior)
+        for remaining in reversed(range(modem.num_iter)):
+            inputs = zip(*([*block.beliefs, *block.received] for block in blocks), strict=True)
+            equalized = modem.equalize(*map(np.array, inputs))
+            if not all(np.isfinite(x).all() for x in equalized):
+                raise FloatingPointError(
+                    f"The link {modem.link.name} gave NaN at total_snr_db={self._snr_db:g}: call "
+                    "it at these settings without a sequence, and without compiling it."
+                )
+            for block, *parts in zip(blocks, *equalized, strict=True):
+                block.beliefs = parts
+            for code, group in grouped(blocks, lambda block: block.format.code):
+                _decode(code, group, is_last=not remaining)
+            if not (blocks := [block for block in blocks if not block.ack]):
+                break
+
+    def _outcome(self, blocks: list[Block]) -> Outcome:
+        quality = {}
+        for modem, group in grouped(blocks, lambda block: block.format.modem):
+            parts = zip(*((x.symbols, *x.beliefs[:2]) for x in group), strict=True)
+            symbols, x_hat, no_eff = map(np.array, parts)
+            errors = modem.squared_errors(symbols, x_hat)
+            means = -10 * np.log10(errors.mean(-1)).mean(-1), np.mean(errors / no_eff, (1, 2))
+            quality |= dict(zip(map(id, group), zip(*means, strict=True), strict=True))
+        rows = []
+        for x in blocks:
+            # A CRC may be met by wrong bits. The transmitter goes on, and the block is lost.
+            delivered = (x.ack and not x.wrong_bits) * len(x.bits) * x.format.code.num_payload_bits
+            state = x.num_sent, x.ack, self._is_over(x), x.wrong_bits, delivered
+            rows.append((x.format.index, *state, *quality[id(x)]))
+        return Outcome(*map(np.array, zip(*rows, strict=True)))
+
+
+def _decode(code: Any, blocks: list[Block], is_last: bool) -> None:
+    """The LLRs among their beliefs become the decoder's extrinsic ones."""
+    llrs = [np.clip(block.beliefs[2], -code.llr_max, code.llr_max) for block in blocks]
+    soft = [x.soft + code.received(llr, x.num_sent) for x, llr in zip(blocks, llrs, strict=True)]
+    decoded = (np.split(x, len(blocks)) for x in code.decode(np.concatenate(soft)))
+    for block, llr, own, bits, ack, posterior in zip(blocks, llrs, soft, *decoded, strict=True):
+        block.beliefs[2] = code.extrinsic(posterior, llr, block.num_sent)
+        block.ack, block.wrong_bits = bool(ack.all()), int(np.sum(bits != block.bits))
+        if block.ack or is_last:
+            block.soft, block.num_sent = own, block.num_sent + 1
+
+
+def _without_beliefs(like: np.ndarray, prior: np.ndarray) -> list[np.ndarray]:
+    real = like.real.dtype
+    return [np.zeros_like(like), np.full(like.shape, UNKNOWN, real), prior.astype(real)]
+
+
+def grouped(items: Sequence[Any], key: Callable[[Any], Any]) -> Iterator[tuple[Any, list[Any]]]:
+    groups = collections.defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    yield from groups.items()
