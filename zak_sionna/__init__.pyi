@@ -54,6 +54,14 @@ from .layers.modulation import ZakModulator as ZakModulator
 from .layers.precoders import DDPrecoder as DDPrecoder
 from .layers.precoders import LearnedPrecoder as LearnedPrecoder
 from .layers.precoders import RZFPrecoder as RZFPrecoder
+from .layers.spread_ofdm import AFDMDemodulator as AFDMDemodulator
+from .layers.spread_ofdm import AFDMModulator as AFDMModulator
+from .layers.spread_ofdm import DFTsOFDMDemodulator as DFTsOFDMDemodulator
+from .layers.spread_ofdm import DFTsOFDMModulator as DFTsOFDMModulator
+from .layers.spread_ofdm import MCOTFSDemodulator as MCOTFSDemodulator
+from .layers.spread_ofdm import MCOTFSModulator as MCOTFSModulator
+from .layers.spread_ofdm import ZakOFDMDemodulator as ZakOFDMDemodulator
+from .layers.spread_ofdm import ZakOFDMModulator as ZakOFDMModulator
 from .layers.synchronizer import Synchronizer as Synchronizer
 from .layers.thp import FoldingDemapper as FoldingDemapper
 from .layers.thp import FoldingEqualizer as FoldingEqualizer
@@ -63,6 +71,9 @@ from .links.conventional import ConventionalLink as ConventionalLink
 from .links.iterative import IterativeLink as IterativeLink
 from .links.ofdm.link import OFDMLink as OFDMLink
 from .links.precoded import PrecodedLink as PrecodedLink
+from .links.spread.afdm import AFDMLink as AFDMLink
+from .links.spread.otfs import MCOTFSLink as MCOTFSLink
+from .links.spread.otfs import ZakOFDMLink as ZakOFDMLink
 from .links.training import LinkTrainer as LinkTrainer
 from .links.transmission import Transmission as Transmission
 from .links.zak import ZakLink as ZakLink

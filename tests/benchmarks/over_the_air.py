@@ -15,8 +15,8 @@ from tests.helpers import PAPER_GRID, db, run_python
 from zak_sionna.studies.catalog import LINKS
 
 CHANNELS = {
-    "Veh-A": (zs.VehicularA(1e3, doppler_offset=60e3), [8.5, 10.5, 12.5]),
-    "NTN-TDL-C": (zs.NTNChannel("ntn-tdl-c", 100e-9, 100.0, doppler_offset=29635.0), [4, 5.5, 7]),
+    "Veh-A": (zs.VehicularA(1e3, doppler_offset=60e3), [8, 10, 12.5]),
+    "NTN-TDL-C": (zs.NTNChannel("ntn-tdl-c", 100e-9, 100.0, doppler_offset=29635.0), [3, 5, 7.5]),
 }
 
 
@@ -28,14 +28,11 @@ def loss(*names):
             found = []
             for link in links:
                 charge = db(float(link.frame_energy() / links[0].frame_energy()))
-                options = {"total_snr_db": np.add(snrs, charge), "frames": 2048, "seed": 1}
+                options = {"total_snr_db": np.add(snrs, charge), "frames": 1024, "seed": 1}
                 results = zs.sweep({name: link}, **options)
-                snr = results.snr_at(0.1)[0]["total_snr_db"]
-                found += [
-                    snr and round(float(snr - charge), 2),
-                    [row["bler"] for row in results.rows],
-                ]
-            print(f"| {name} | {title} | {found} | charge {charge:.2f} dB |", flush=True)
+                found.append((results.snr_at(0.1)[0]["total_snr_db"] or np.nan) - charge)
+            cells = (f"{x:.2f} dB" for x in (found[0], found[1] - found[0], charge))
+            print(f"| {name} | {title} | {' | '.join(cells)} |", flush=True)
 
 
 def stream():

@@ -94,6 +94,14 @@ CASES = {
     "timing offset": Case(zs.TimingOffset, (3e-6,), (WAVE,), RATE),
     "phase noise": Case(zs.PhaseNoise, (28e9,), (WAVE,), RATE, random=True),
     "adc": Case(zs.ADC, (4,), (WAVE,), rounds=True),
+    "zak-ofdm modulator": Case(zs.ZakOFDMModulator, (GRID, 3, 64), (FRAME,)),
+    "zak-ofdm demodulator": Case(zs.ZakOFDMDemodulator, (GRID, 3), (WAVE[:, :38],)),
+    "mc-otfs modulator": Case(zs.MCOTFSModulator, (GRID, 1), (FRAME,)),
+    "mc-otfs demodulator": Case(zs.MCOTFSDemodulator, (GRID, 1, 8), (WAVE[:, :45],)),
+    "afdm modulator": Case(zs.AFDMModulator, (5, 0.3, 0.01, 2), (FRAME[:, 0],)),
+    "afdm demodulator": Case(zs.AFDMDemodulator, (5, 0.3, 0.01, 2), (WAVE[:, :7],)),
+    "dft-s modulator": Case(zs.DFTsOFDMModulator, (7, 5, 2, 8), (FRAME,)),
+    "dft-s demodulator": Case(zs.DFTsOFDMDemodulator, (7, 5), (WAVE[:, :35],)),
     "adapter": Case(zs.SionnaLayer, (Demapper, "app", "qam", 2), (FRAME[:, 0], NO[:, None])),
 }
 

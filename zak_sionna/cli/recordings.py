@@ -15,9 +15,10 @@ from zak_sionna.cli.console import plain_errors, say, simulating
 from zak_sionna.cli.options import flag, option, parse_setup
 from zak_sionna.cli.quantities import HERTZ, quantity
 from zak_sionna.recordings.capture import DATA, META, Capture, metadata_of
+from zak_sionna.studies.catalog import LINKS
 from zak_sionna.sweeps.files import replacing
 
-_WITHOUT_CSIT = ("iterative", "conventional", "ofdm")
+_WITHOUT_CSIT = ("iterative", "conventional", "ofdm", "dft-s-ofdm", "zak-ofdm", "mc-otfs", "afdm")
 _FRAMES_WORTH_COMPILING = 8192
 _MOST_OVERSAMPLED = 1000
 Force = Annotated[bool, flag("Files", "--force", "Overwrite the files that exist.")]
@@ -54,7 +55,7 @@ def transmit(
     The channel's options say what the link is sized for. No channel is applied.
     """
     with plain_errors():
-        if (link := link.lower()).startswith("precoded"):
+        if (link := link.lower()) in LINKS.keys() - set(_WITHOUT_CSIT):
             raise ValueError(
                 f"--link {link} needs to know the channel, and a recording cannot: choose one of "
                 f"{', '.join(_WITHOUT_CSIT)}."

@@ -41,9 +41,7 @@ def simulate(
     pilots: options.Pilots = None,
     iterations: Annotated[
         int | None,
-        option(
-            "Link", "N", "The maximum number of turbo iterations.", default="4 iterative, 1 ofdm"
-        ),
+        option("Link", "N", "The maximum number of turbo iterations.", default="4, and 1 for ofdm"),
     ] = None,
     total_snr_db: Annotated[
         str | None,

@@ -4,6 +4,8 @@ Each passes the other only its extrinsic information, as a Gaussian. The equaliz
 variance for each stream's frame, so that its matrix stays banded.
 """
 
+from collections.abc import Callable, Sequence
+
 import tensorflow as tf
 
 from zak_sionna.dd.equalization import joint_lmmse
@@ -51,25 +53,40 @@ def propagate_expectations(
     core = h if support is None else restrict(h, support)
     tails = tf.nn.relu(_energy(h) - _energy(core)) * (pilots.num_data_symbols / grid.num_carriers)
 
+    def linear(mean: tf.Tensor, variance: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        # What the means miss is a frame of data of that variance.
+        residual = y - mix_frames(grid, h, place_data(pilots, mean))
+        noise, deviation = no + tf.reduce_sum(tails * variance, -1), tf.sqrt(variance)[..., None]
+        seen = scaled(core, deviation[:, None, :, None])
+        change, relative = joint_lmmse(pilots, residual, seen, noise, support, num_known)
+        return mean + scaled(change, deviation), relative * variance[..., None]
+
+    return alternate(linear, points, logits, previous, num_iter)
+
+
+def alternate(
+    linear: Callable[[tf.Tensor, tf.Tensor], tuple[tf.Tensor, tf.Tensor]],
+    points: tf.Tensor,
+    logits: tf.Tensor,
+    previous: Sequence[tf.Tensor],
+    num_iter: int,
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """For any waveform. ``linear`` equalizes, given the symbols' means and a frame's variance."""
+
     def step(
         index: tf.Tensor, x_hat: tf.Tensor, no_eff: tf.Tensor, mean: tf.Tensor, variance: tf.Tensor
     ) -> tuple[tf.Tensor, ...]:
         new_mean, new_variance = _from_constellation(x_hat, no_eff, points, logits)
         new_variance = tf.maximum(new_variance, _LEAST_VARIANCE)
         # Damping mixes the two Gaussians by their precisions, so a sure new one takes over at once.
-        kept = tf.where(index > 0, tf.constant(1 - _DAMPING, no.dtype), 0)
+        kept = tf.where(index > 0, tf.constant(1 - _DAMPING, no_eff.dtype), 0)
         old, new = kept / variance, (1 - kept) / new_variance
         variance = 1 / (old + new)
         mean += scaled(new_mean - mean, (new * variance)[..., None])
-        # What the means miss is a frame of data of that variance.
-        residual = y - mix_frames(grid, h, place_data(pilots, mean))
-        noise, deviation = no + tf.reduce_sum(tails * variance, -1), tf.sqrt(variance)[..., None]
-        seen = scaled(core, deviation[:, None, :, None])
-        change, relative = joint_lmmse(pilots, residual, seen, noise, support, num_known)
-        x_hat = mean + scaled(change, deviation)
-        return index + 1, x_hat, relative * variance[..., None], mean, variance
+        return index + 1, *linear(mean, variance), mean, variance
 
-    x_hat, no_eff = repeat(num_iter, step, *previous, previous[0], tf.ones_like(tails))[:2]
+    start = *previous, previous[0], tf.ones_like(previous[1][..., 0])
+    x_hat, no_eff = repeat(num_iter, step, *start)[:2]
     return x_hat, no_eff
 
 

@@ -38,8 +38,8 @@ class FineOffset:
         with tf.init_scope():
             pilots = np.asarray(shaping.shape(shaping.pilots()))
         lags = np.round(lags[strongest] / 2 * shaping.rate / grid.bandwidth).astype(int)
-        echoes = np.stack([np.roll(pilots, lag) for lag in lags])
-        self._templates = echoes.conj() * np.sqrt(weights[strongest, None] / weights.sum())
+        copies = np.stack([np.roll(pilots, lag) for lag in lags])
+        self._templates = copies.conj() * np.sqrt(weights[strongest, None] / weights.sum())
 
     def _steps_to(self, most: float) -> np.ndarray:
         count = math.ceil(most / self._step)

@@ -84,17 +84,17 @@ class Bursts:
         support = grid.support(self.link.channel.max_delay, self.link.channel.max_doppler)
         delays, shifts = (np.arange(-n - 2, n + 3) for n in support.half_widths)
         ramps = np.outer(delays / grid.bandwidth, fft.fftfreq(len(sent), 1 / self.rate))
-        echoes = fft.ifft(fft.fft(sent) * np.exp(-2j * np.pi * ramps))
+        copies = fft.ifft(fft.fft(sent) * np.exp(-2j * np.pi * ramps))
         tones = np.exp(-2j * np.pi * np.outer(times, shifts) / grid.duration)
-        return (frame * echoes.conj()) @ tones / np.vdot(sent, sent)
+        return (frame * copies.conj()) @ tones / np.vdot(sent, sent)
 
     def _preamble_space(self) -> tuple[np.ndarray, np.ndarray]:
-        """The bins of its flat band, and there a basis of its echoes with drifting gains."""
+        """The bins of its flat band, and there a basis of delayed copies with drifting gains."""
         preamble, bandwidth = self.synchronizer.preamble, self.link.grid.bandwidth
         size, latest = len(preamble), parts_of(self.link).channel.profile.significant_delay
         delays = np.arange(-_TAIL_BINS, latest * bandwidth + _TAIL_BINS, 0.5) / bandwidth
         ramps = np.exp(-2j * np.pi * np.outer(delays, fft.fftfreq(2 * size, 1 / self.rate)))
-        echoes = fft.ifft(fft.fft(preamble, 2 * size) * ramps)[:, :size]
+        copies = fft.ifft(fft.fft(preamble, 2 * size) * ramps)[:, :size]
         band = np.abs(fft.fftfreq(size, 1 / self.rate)) <= _FLAT_SHARE * bandwidth / 2
-        columns = fft.fft(np.vstack([echoes, echoes * np.linspace(-1, 1, size)]))[:, band].T
+        columns = fft.fft(np.vstack([copies, copies * np.linspace(-1, 1, size)]))[:, band].T
         return band, linalg.orth(columns, 1e-3)[:, : band.sum() * 3 // 4]

@@ -12,6 +12,8 @@ from zak_sionna.arguments.value import from_plain
 from zak_sionna.links.conventional import ConventionalLink
 from zak_sionna.links.iterative import IterativeLink
 from zak_sionna.links.ofdm.link import OFDMLink
+from zak_sionna.links.spread.afdm import AFDMLink
+from zak_sionna.links.spread.otfs import MCOTFSLink, ZakOFDMLink
 
 FORMAT_VERSION = 1
 NAMESPACE = "zak_sionna"
@@ -20,6 +22,9 @@ LINKS: dict[str, Any] = {
     "conventional": ConventionalLink,
     "iterative": IterativeLink,
     "ofdm": OFDMLink,
+    "zak-ofdm": ZakOFDMLink,
+    "mc-otfs": MCOTFSLink,
+    "afdm": AFDMLink,
 }
 _VALUES = (
     *("DDGrid", "DDSupport", "RRCPulse", "SincPulse", "GaussianPulse", "GaussianSincPulse"),

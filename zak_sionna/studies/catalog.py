@@ -51,21 +51,28 @@ def _precoded_by(kind: str, grid: Any, channel: Any, **own: Any) -> Any:
     return _with_uplink("PrecodedLink", grid, channel, precoder=precoder, **own)
 
 
-def _iterative(grid: Any, channel: Any, pilots: Any = None, iterations: int = 4, **own: Any) -> Any:
+def _turbo(
+    kind: str, grid: Any, channel: Any, pilots: Any = None, iterations: int = 4, **own: Any
+) -> Any:
     """``pilots`` is a guard's size or ``"spread"``."""
     if pilots is not None:
         pilots = zs.SpreadPilot(grid) if pilots == "spread" else zs.GuardedPilot(grid, pilots)
-    return zs.IterativeLink(grid, channel, pilots=pilots, num_iter=iterations, **own)
+    return getattr(zs, kind)(grid, channel, pilots=pilots, num_iter=iterations, **own)
 
 
 def _ofdm(grid: Any, channel: Any, iterations: int = 1, **own: Any) -> Any:
     return _with_uplink("OFDMLink", grid, channel, num_iter=iterations, **own)
 
 
+def _zak_ofdm_rzf(grid: Any, channel: Any, **own: Any) -> Any:
+    return zs.ZakOFDMLink(grid, channel, precoder=zs.RZFPrecoder(grid), **own)
+
+
 _CSIT, _DOWNLINK = ("csit", "uplink"), ("num_tx_ant", "num_users")
 _PEAK = ("pulse_span", "low_papr")
 _PRECODED = (*_CSIT, *_PEAK)
-_OFDM = ("subcarrier_spacing", "pilot_spacing", "interpolation", "pilot_boost_db", "iterations")
+_PREFIX, _TURBO = ("cyclic_prefix", "window_length"), ("pilots", "iterations")
+_OFDM = ("subcarrier_spacing", "pilot_spacing", "pilot_boost_db", "iterations", *_PREFIX)
 LINKS = {
     "precoded": Entry(functools.partial(_with_uplink, "PrecodedLink"), _PRECODED, _DOWNLINK),
     "precoded-rzf": Entry(functools.partial(_precoded_by, "RZFPrecoder"), _PRECODED, _DOWNLINK),
@@ -77,11 +84,18 @@ LINKS = {
         ("guard_width", "pulse_span"),
         ("num_rx_ant",),
     ),
-    "iterative": Entry(_iterative, ("pilots", "iterations", *_PEAK), ("num_rx_ant", "num_tx_ant")),
+    "iterative": Entry(
+        functools.partial(_turbo, "IterativeLink"), (*_TURBO, *_PEAK), ("num_rx_ant", "num_tx_ant")
+    ),
     "ofdm": Entry(
         _ofdm,
-        (*_OFDM, "cyclic_prefix", "window_length"),
+        (*_OFDM, "interpolation"),
         ("num_rx_ant", *_DOWNLINK),
         in_downlink=_CSIT,
     ),
+    "dft-s-ofdm": Entry(functools.partial(_ofdm, iterations=4, transform_precoding=True), _OFDM),
+    "zak-ofdm": Entry(functools.partial(_turbo, "ZakOFDMLink"), (*_TURBO, *_PREFIX)),
+    "zak-ofdm-rzf": Entry(_zak_ofdm_rzf, _PREFIX),
+    "mc-otfs": Entry(functools.partial(_turbo, "MCOTFSLink"), (*_TURBO, *_PREFIX)),
+    "afdm": Entry(functools.partial(_turbo, "AFDMLink"), (*_TURBO, *_PREFIX)),
 }

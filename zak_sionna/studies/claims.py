@@ -11,6 +11,7 @@ import numpy as np
 from scipy.stats import mstats, norm
 
 from zak_sionna.studies.paper_channels import ChannelStudy
+from zak_sionna.studies.predictability import PLAIN, TWISTED, ZAK
 from zak_sionna.sweeps.statistics import CONFIDENCE, Estimate, mean_interval
 from zak_sionna.sweeps.tally import Row
 
@@ -119,6 +120,20 @@ def _channel_claims(study: ChannelStudy) -> list[Claim]:
         _claim(localised, mean_interval(study.share_at_origin), "{:.1%}", low=0.9),
         _claim(unit, mean_interval(study.energy), "{:.2f} E", low=0.9, high=1.1),
         _claim(same_papr, papr, "{:+.2f} dB", low=-0.5, high=0.5),
+    ]
+
+
+def check_predictability(rows: Sequence[Row]) -> list[Claim]:
+    """At the paper's Doppler shifts. MC-OTFS gets the better of its two rules."""
+
+    def worst(link: str) -> Estimate:
+        return max(_rate(row, "nmse_db") for row in _of(rows, link) if row["max_doppler"] <= 5e3)
+
+    zak = "One pilot predicts each carrier's response in Zak-OTFS: error below −20 dB up to 5 kHz"
+    otfs = "It does not in MC-OTFS: error above −20 dB somewhere up to 5 kHz"
+    return [
+        _claim(zak, worst(ZAK), "{:.1f} dB", high=-20),
+        _claim(otfs, min(worst(TWISTED), worst(PLAIN)), "{:.1f} dB", low=-20),
     ]
 
 

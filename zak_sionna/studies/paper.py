@@ -9,8 +9,9 @@ from typing import Any
 from zak_sionna.links.base import PAPER_GRID, Link
 from zak_sionna.links.conventional import ConventionalLink
 from zak_sionna.links.precoded import PrecodedLink
-from zak_sionna.studies.claims import Claim, check_claims
+from zak_sionna.studies.claims import Claim, check_claims, check_predictability
 from zak_sionna.studies.paper_channels import RHO_DB, study_channels, write_heat_map, write_papr
+from zak_sionna.studies.predictability import study_predictability, write_predictability
 from zak_sionna.sweeps.engine import Run, make_point, simulate_points
 from zak_sionna.sweeps.files import write_csv
 from zak_sionna.sweeps.plots import draw_curves, new_figure, save_figure
@@ -20,7 +21,7 @@ from zak_sionna.sweeps.tally import Point, Row, rows_at
 QUICK_FRAMES, FULL_FRAMES = 1024, 8192
 _DOPPLERS = (0.0, 1e3, 2e3, 3e3, 4e3, 5e3)
 _PDRS_DB = {"precoded": range(-30, 11, 5), "conventional": range(-15, 21, 5)}
-_STEMS = ("fig1_channel", "fig2_precoded_channel", "papr", "claims")
+_STEMS = ("fig1_channel", "fig2_precoded_channel", "papr", "predictability", "claims")
 
 
 @dataclass(frozen=True)
@@ -95,10 +96,12 @@ def reproduce(out: Path, run: Run) -> list[Claim]:
         write_csv(out / f"{chart.stem}.csv", rows)
 
     study = study_channels(min(max(run.frames, 128), FULL_FRAMES), run.seed)
-    channel, precoded_channel, papr, claims_stem = (out / stem for stem in _STEMS)
+    channel, precoded_channel, papr, predictability, claims_stem = (out / stem for stem in _STEMS)
     write_heat_map(study.h, "Fig. 1: |h[k, l]|², 1 kHz", channel)
     write_heat_map(study.h_a, "Fig. 2: |h_a[k, l]|², ρ = 15 dB", precoded_channel)
     write_papr(study.papr_db, papr)
-    claims = check_claims(tables[0], tables[1], tables[2], study)
+    predicted = study_predictability(run.seed)
+    write_predictability(predicted, predictability)
+    claims = check_claims(tables[0], tables[1], tables[2], study) + check_predictability(predicted)
     write_csv(claims_stem.with_suffix(".csv"), [claim._asdict() for claim in claims])
     return claims

@@ -28,6 +28,11 @@ _RESERVED = {
     "predicted": ("tab:purple", "P"),
     "iterative": ("tab:brown", "X"),
     "precoded-thp": ("tab:cyan", "p"),
+    "zak-ofdm": ("navy", "h"),
+    "zak-ofdm-rzf": ("darkolivegreen", "8"),
+    "mc-otfs": ("tab:pink", "H"),
+    "afdm": ("tab:olive", "P"),
+    "dft-s-ofdm": ("maroon", "s"),
 }
 # Few and far apart: two names with one colour get different dashes, two with like colours do not.
 _OTHER_COLOURS = ("black", "deeppink", "goldenrod", "teal", "indigo", "darkgray", "yellowgreen")
@@ -50,6 +55,7 @@ LABELS = {
     "ser": "Symbol error rate",
     "ser_at_stop": "Symbol error rate where the turbo iterations stop",
     "sinr_db": "Measured SINR (dB)",
+    "nmse_db": "Normalised squared error (dB)",
     "ber": "Bit error rate",
     "bler": "Block error rate",
     "spectral_efficiency": "Spectral efficiency (bit/s/Hz)",

@@ -1,5 +1,6 @@
 """OFDM channel estimation from the channel's second-order statistics."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -18,16 +19,23 @@ from zak_sionna.numerics.tensors import as_complex, epsilon, power, scaled, sinc
 
 
 class OFDMPrior:
-    """What the receiver knows: the power-delay profile and the maximum Doppler shift.
-
-    Attributes:
-        in_frequency: The channel's covariance between the subcarriers.
-    """
+    """What the receiver knows: the power-delay profile and the maximum Doppler shift."""
 
     def __init__(self, layout: OFDMLayout, source: ChannelSource) -> None:
         self.layout, self.source, (powers, delays) = layout, source, source.presumed_profile
         steering = np.exp(-2j * np.pi * np.outer(layout.subcarriers * layout.spacing, delays))
-        self.in_frequency = (steering * powers) @ steering.conj().T
+        self._paths = steering * np.sqrt(powers)
+
+    @functools.cached_property
+    def in_frequency(self) -> np.ndarray:
+        """The channel's covariance between the subcarriers."""
+        return self._paths @ self._paths.conj().T
+
+    @property
+    def responses(self) -> np.ndarray:
+        """Orthogonal ``[modes, subcarriers]`` with independent weights, the strongest first."""
+        vectors, values, _ = np.linalg.svd(self._paths, full_matrices=False)
+        return (vectors * values).T
 
     def ici_ratio(self) -> tf.Tensor:
         layout, shift = self.layout, self.source.presumed_doppler()

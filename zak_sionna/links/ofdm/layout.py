@@ -50,14 +50,9 @@ class OFDMLayout:
             "subcarrier_spacing", spacing, min(low, grid.doppler_period), high, "hertz"
         )
         num_subcarriers = math.floor(grid.bandwidth / spacing + _ROUNDING)
-        fft_size = 2 ** math.ceil(math.log2(oversampling * num_subcarriers))
-        rate = fft_size * spacing
-        prefix = checks.number("cyclic_prefix", prefix, 0, 1 / spacing, "seconds")
-        window = checks.number("window_length", window_length, 0, 1 / spacing - prefix, "seconds")
-        ramp = math.ceil(window * rate - _ROUNDING)
-        length = min(math.ceil(prefix * rate - _ROUNDING) + ramp, fft_size)
-        room = grid.occupied_duration * rate - ramp
-        num_symbols = math.floor(room / (fft_size + length) + _ROUNDING)
+        one = cls.without_pilots(spacing, num_subcarriers, 1, prefix, oversampling, window_length)
+        room = grid.occupied_duration * one.sampling_frequency - one.ramp
+        num_symbols = math.floor(room / one.symbol_length + _ROUNDING)
         if np.shape(pilot_spacing) != (2,):
             raise ValueError(f"pilot_spacing={pilot_spacing!r}: give (symbols, subcarriers).")
         in_time, in_frequency = (checks.integer("pilot_spacing", s, 1) for s in pilot_spacing)
@@ -66,14 +61,39 @@ class OFDMLayout:
                 f"num_tx_ant={num_streams} pilots do not fit {num_subcarriers} subcarriers: lower "
                 "subcarrier_spacing, or use a larger grid."
             )
-        sizes = num_subcarriers, fft_size, length, num_symbols
-        layout = cls(spacing, *sizes, (in_time, in_frequency), num_streams, ramp=ramp)
+        sizes = num_subcarriers, one.fft_size, one.prefix, num_symbols
+        layout = cls(spacing, *sizes, (in_time, in_frequency), num_streams, ramp=one.ramp)
         if num_symbols < 1 or layout.num_data_symbols < 1:
             raise ValueError(
                 f"pilot_spacing={pilot_spacing} leaves no data on {num_symbols} symbols of "
                 f"{num_subcarriers} subcarriers: space the pilots wider, or use a larger grid."
             )
         return layout
+
+    @classmethod
+    def without_pilots(
+        cls,
+        spacing: float,
+        num_subcarriers: int,
+        num_symbols: int,
+        prefix: float,
+        oversampling: int,
+        window_length: float,
+    ) -> "OFDMLayout":
+        """For a frame that brings its own, or is yet to get them."""
+        fft_size = 2 ** math.ceil(math.log2(oversampling * num_subcarriers))
+        rate = fft_size * spacing
+        prefix = checks.number("cyclic_prefix", prefix, 0, 1 / spacing, "seconds")
+        window = checks.number("window_length", window_length, 0, 1 / spacing - prefix, "seconds")
+        ramp = math.ceil(window * rate - _ROUNDING)
+        length = min(math.ceil(prefix * rate - _ROUNDING) + ramp, fft_size)
+        return cls(spacing, num_subcarriers, fft_size, length, num_symbols, (1, 1), ramp=ramp)
+
+    @property
+    def stretch(self) -> float:
+        """A symbol's energy with its prefix, over that without."""
+        # Two unrelated symbols under a raised cosine have three quarters of the energy of one.
+        return (self.symbol_length - self.ramp / 4) / self.fft_size
 
     @property
     def sampling_frequency(self) -> float:

@@ -24,6 +24,9 @@ from zak_sionna.links.ofdm.receivers import DataAidedEstimator, Detector, ICICan
 from zak_sionna.links.ofdm.transmitters import OFDMPrecoder, OFDMTransmitter
 from zak_sionna.links.ofdm.waveform import OFDMWaveform
 from zak_sionna.links.radio import ARGUMENTS, Radio
+from zak_sionna.links.spread import dft_spread
+from zak_sionna.links.spread.assembly import check_doppler, turbo_parts
+from zak_sionna.links.spread.frame import SpreadWaveform
 from zak_sionna.links.turbo import TurboLoop
 
 
@@ -71,6 +74,9 @@ class OFDMLink(WaveformLink):
             frequency offset. See :doc:`/over_the_air`.
         window_length: The seconds in which one symbol fades into the next under a raised cosine,
             to lower the out-of-band emission. They come before each cyclic prefix, and are charged.
+        transform_precoding: Send DFT-spread OFDM (DFT-s-OFDM) between single antennas, to the
+            receiver of :doc:`/waveforms`. Pilots then fill whole symbols, by default as often as
+            the Doppler shift needs.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own. They see Sionna's shapes, for
             ``resource_grid``.
@@ -90,7 +96,7 @@ class OFDMLink(WaveformLink):
     _DERIVED = ("resource_grid",)
     _ADDED = (
         *("num_rx_ant", "num_tx_ant", "num_users", "csit", "num_iter", "pilot_boost_db"),
-        *(*ARGUMENTS, "window_length"),
+        *(*ARGUMENTS, "window_length", "transform_precoding"),
     )
 
     def __init__(
@@ -117,6 +123,7 @@ class OFDMLink(WaveformLink):
         rx_impairments: Sequence[Any] = (),
         synchronize: bool = False,
         window_length: float = 0.0,
+        transform_precoding: bool = False,
         precision: str | None = None,
         **stages: Any,
     ) -> None:
@@ -132,6 +139,9 @@ class OFDMLink(WaveformLink):
             radio.oversampling,
             window_length,
         )
+        if checks.flag("transform_precoding", transform_precoding):
+            dft_spread.check_options(antennas, interpolation, stages)
+            layout = dft_spread.with_pilot_symbols(layout, source.model.max_doppler)
         pilot_boost_db = checks.number("pilot_boost_db", pilot_boost_db, -30, 30, "dB")
         layout = replace(layout, pilot_power=10 ** (pilot_boost_db / 10))
         super().__init__(
@@ -144,11 +154,11 @@ class OFDMLink(WaveformLink):
             radio_part=radio,
             **stages,
         )
-        self._keep_arguments(window_length=window_length)
-        self._layout, self.pilot_spacing = layout, tuple(pilot_spacing)
+        self._keep_arguments(window_length=window_length, transform_precoding=transform_precoding)
+        self._layout, self.pilot_spacing = layout, layout.pilot_spacing
         self.subcarrier_spacing = layout.spacing
         self.cyclic_prefix = (layout.prefix - layout.ramp) / layout.sampling_frequency
-        self._pin("cyclic_prefix")
+        self._pin("cyclic_prefix", *["pilot_spacing"] * transform_precoding)
         self.guard_band = checks.number("guard_band", guard_band, 0, 0.9)
         self.interpolation = checks.choice("interpolation", interpolation, ("linear", "lmmse"))
         self.perfect_csi = checks.flag("perfect_csi", perfect_csi)
@@ -163,14 +173,13 @@ class OFDMLink(WaveformLink):
         self._add_blocks(stages)
 
         bound, prior = self._bound, OFDMPrior(layout, source)
-        parts.waveform = waveform = OFDMWaveform(
-            layout,
-            self.guard_band,
-            source,
-            bound(self.modulator),
-            bound(self.demodulator),
-            self.cdtype,
-        )
+        blocks = bound(self.modulator), bound(self.demodulator)
+        settings = layout, self.guard_band, source, *blocks, self.cdtype
+        if transform_precoding:
+            parts.waveform = SpreadWaveform(*settings, dft_spread.frame_for(layout, self.rdtype))
+            self._assemble(stages, *turbo_parts(self, num_iter))
+            return
+        parts.waveform = waveform = OFDMWaveform(*settings)
         detector = Detector(prior, bound(self.equalizer), parts.mapping)
         transmitter: Any = OFDMTransmitter(waveform, bound(self.grid_mapper), num_iter > 1)
         if antennas.is_downlink:
@@ -221,6 +230,8 @@ class OFDMLink(WaveformLink):
             )
 
     def _warn_about_doppler(self, max_doppler: float) -> None:
+        if isinstance(self._parts.waveform, SpreadWaveform):
+            check_doppler(self, max_doppler)
         if not self.perfect_csi and not self._parts.stages.given & {"estimator", "receiver"}:
             delay = self._parts.channel.profile.significant_delay
             self._layout.warn_about_aliasing(delay, max_doppler)

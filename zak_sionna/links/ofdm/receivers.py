@@ -105,12 +105,12 @@ class ICICanceller(Receiver):
             rest = pad_axis(rest, *layout.guard_carriers, -1)[:, None]
             change, relative = detector.separate(rest, h, err_var, no + _rounding(gains[0]))
             x_hat = mean + scaled(merge_batch(change), tf.sqrt(variance))
-            return detector.measured(x_hat, _at_least(merge_batch(relative) * variance, points))
+            return detector.measured(x_hat, at_least(merge_batch(relative) * variance, points))
 
         return self.loop(all_y, equalize)
 
 
-def _at_least(expected: tf.Tensor, points: tf.Tensor) -> tf.Tensor:
+def at_least(expected: tf.Tensor, points: tf.Tensor) -> tf.Tensor:
     """The residual ICI is overstated. Where no decision is in doubt, the measurement may say so."""
     gaps = power(points[:, None] - points) + tf.eye(points.shape[0], dtype=expected.dtype) * 1e9
     is_sure = tf.reduce_mean(expected, -1, keepdims=True) < _SURE_SHARE * tf.reduce_min(gaps)

@@ -35,14 +35,24 @@ class OFDMPropagation(Propagation):
 
         A higher ``order`` gives its part along that Legendre polynomial.
         """
-        layout, paths, dtype = self._layout, self._in_time, self._in_time.gains.dtype
+        layout, (windows, in_frequency) = self._layout, self._paths()
+        weights = tf.constant(over_window(layout)[order] / layout.fft_size, windows.dtype)
+        in_time = tf.tensordot(windows, weights, 1)
+        return tf.matmul(in_time, in_frequency, transpose_a=True)[:, None, :, None]
+
+    def by_path(self) -> tf.Tensor:
+        """For one antenna, ``[batch, symbols, paths, the window's gains, then the response]``."""
+        windows, responses = (x[:, 0, 0] for x in self._paths())
+        responses = tf.tile(responses[:, None], [1, self._layout.num_symbols, 1, 1])
+        return tf.concat([tf.transpose(windows, [0, 2, 1, 3]), responses], -1)
+
+    def _paths(self) -> tuple[tf.Tensor, tf.Tensor]:
+        """Each path's gain over each FFT window, and its frequency response."""
+        layout, paths = self._layout, self._in_time
         gains = paths.gains[..., : layout.num_samples]
         gains = reshape_last(gains, 1, [layout.num_symbols, layout.symbol_length])
-        weights = tf.constant(over_window(layout)[order] / layout.fft_size, dtype)
-        in_time = tf.tensordot(gains[..., layout.prefix :], weights, 1)
-        to_subcarriers = phasor(-np.outer(paths.lags, layout.subcarriers) / layout.fft_size, dtype)
-        in_frequency = tf.tensordot(paths.taps, to_subcarriers, 1)
-        return tf.matmul(in_time, in_frequency, transpose_a=True)[:, None, :, None]
+        turns = -np.outer(paths.lags, layout.subcarriers) / layout.fft_size
+        return gains[..., layout.prefix :], tf.tensordot(paths.taps, phasor(turns, gains.dtype), 1)
 
 
 def windowed(layout: OFDMLayout, s: tf.Tensor) -> tf.Tensor:
@@ -87,9 +97,7 @@ class OFDMWaveform(Waveform):
 
     def frame_energy(self) -> tf.Tensor:
         layout = self.layout
-        # Two unrelated symbols under a raised cosine have three quarters of the energy of one.
-        samples = layout.num_samples - layout.num_symbols * layout.ramp / 4
-        energy = layout.num_subcarriers * samples / layout.fft_size
+        energy = layout.num_subcarriers * layout.num_symbols * layout.stretch
         return tf.constant(energy * layout.mean_power, self.dtype.real_dtype)
 
     def modulate(self, frames: tf.Tensor) -> tf.Tensor:

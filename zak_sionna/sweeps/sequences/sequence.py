@@ -153,7 +153,7 @@ class FrameSequence:
         if csit == "tdd" and (parts.antennas.num_rx_ant or sounding_for(link) is None):
             raise ValueError(
                 f"csit='tdd' has no uplink for this {type(link).__name__}: give a downlink of "
-                "Zak-OTFS or CP-OFDM, without num_rx_ant."
+                "pulse-shaped Zak-OTFS or of plain CP-OFDM, without num_rx_ant."
             )
         if csit == "perfect" and not (parts.transmitter.uses_csit or self.link_adaptation):
             raise ValueError(

@@ -22,6 +22,7 @@ from zak_sionna.links.ofdm.estimation import OFDMPrior
 from zak_sionna.links.ofdm.ici import SoftGrid
 from zak_sionna.links.ofdm.link import OFDMLink
 from zak_sionna.links.ofdm.receivers import DataAidedEstimator
+from zak_sionna.links.ofdm.waveform import OFDMWaveform
 from zak_sionna.links.parts import parts_of
 from zak_sionna.links.turbo import Beliefs
 from zak_sionna.links.zak import ZakLink
@@ -107,7 +108,7 @@ class OFDMSounding(Sounding):
 def sounding_for(link: Link) -> type[Any] | None:
     if isinstance(link, ZakLink):
         return ZakSounding
-    return OFDMSounding if isinstance(link, OFDMLink) else None
+    return OFDMSounding if type(parts_of(link).waveform) is OFDMWaveform else None
 
 
 class Predictor:

@@ -1,0 +1,51 @@
+"""The figures of docs/waveforms.md: python -m tests.benchmarks.waveforms cost|errors"""
+
+import sys
+
+import tensorflow as tf
+
+import zak_sionna as zs
+from tests.benchmarks.timing import job, race
+from tests.helpers import PAPER_GRID
+from zak_sionna.studies.catalog import LINKS
+
+NAMES = "iterative", "zak-ofdm", "mc-otfs", "afdm", "dft-s-ofdm", "zak-ofdm-rzf"
+
+
+def cost():
+    """Coded, from bits to bits, with 16-QAM at rate 1/2 and 15.4 dB."""
+
+    def coded(name):
+        link = LINKS[name].build(PAPER_GRID, zs.VehicularA(1e3), num_bits_per_symbol=4)
+
+        def run(snr_db):
+            return link.decode(link.send(128, link.total_snr_db_to_no(snr_db)).llr)
+
+        return job(run, tf.constant(15.4), frames=128)
+
+    times = race({name: coded(name) for name in NAMES}, 7)
+    for name, ms in times.items():
+        print(f"| {name} | {ms:.2f} | {ms / times['iterative']:.2f} |", flush=True)
+
+
+def errors():
+    """The uncoded BER of QPSK with perfect CSI, and the SNR for a BLER of 10 % with 16-QAM."""
+    for shift in 1e3, 5e3:
+        channel = zs.VehicularA(shift)
+        for name in (*NAMES, "precoded-rzf"):
+            cells = [name, f"{shift:g}"]
+            if "rzf" not in name:
+                link = LINKS[name].build(PAPER_GRID, channel, coderate=None, perfect_csi=True)
+                # At one Es/N0, so that the pilots' energy does not count.
+                snr_db = 10 + 10 * tf.experimental.numpy.log10(link.total_snr_db_to_no(0.0))
+                options = {"total_snr_db": float(snr_db), "frames": 1024, "batch_size": 128}
+                cells.append(f"{zs.sweep({name: link}, **options).rows[0]['ber']:.2e}")
+            link = LINKS[name].build(PAPER_GRID, channel, num_bits_per_symbol=4)
+            options = {"total_snr_db": [13, 15.5, 18], "frames": 1024, "batch_size": 128}
+            (row,) = zs.sweep({name: link}, **options).snr_at(0.1)
+            cells += [f"{row['total_snr_db']} dB", f"{link.spectral_efficiency(0.0):.2f}"]
+            print("|", " | ".join(cells), "|", flush=True)
+
+
+if __name__ == "__main__":
+    {"cost": cost, "errors": errors}[sys.argv[1]]()

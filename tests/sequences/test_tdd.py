@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+from sionna.phy import config
+
+import zak_sionna as zs
+from tests.helpers import eagerly, gaussian
+from zak_sionna.dd.prediction import DopplerFit, Window
+
+GRID = zs.DDGrid(12, 10)
+DELAYS, SHIFTS, USERS = [0.0, 2.1e-6], [2300.0, -900.0], {"num_tx_ant": 3, "num_users": 2}
+ONE = zs.DDPaths([0.8, 0.6j], DELAYS, SHIFTS)
+TWO = zs.DDPaths(gaussian(1, 1, 2, 3, 2) / 2**0.5, DELAYS, SHIFTS)
+LINKS = {
+    "the paper's": lambda: zs.PrecodedLink(GRID, ONE),
+    "thp": lambda: zs.PrecodedLink(GRID, ONE, precoder=zs.THPrecoder(GRID)),
+    "two users, rzf": lambda: zs.PrecodedLink(
+        GRID, TWO, precoder=zs.RZFPrecoder(GRID, num_rx_ant=2, num_tx_ant=3), **USERS
+    ),
+    "two users, ofdm": lambda: zs.OFDMLink(GRID, TWO, **USERS),
+}
+
+
+def trace_of(link, csit, **options):
+    config.seed = 1
+    with eagerly():
+        return zs.FrameSequence(link, 1, csit=csit, num_startup_frames=2, **options).run(2, 20.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LINKS)
+def test_three_uplink_data_frames_give_nearly_perfect_csit(name):
+    link = LINKS[name]()
+    perfect, predicted = trace_of(link, "perfect"), trace_of(link, "tdd")
+    assert predicted["acknowledged"].all()
+    assert predicted["uplink_acknowledged"].all()
+    assert abs(predicted["sinr_db"].mean() - perfect["sinr_db"].mean()) < 1.5
+    shares = predicted["spectral_efficiency"] / perfect["spectral_efficiency"]
+    assert np.allclose(shares, 0.5)
+    if name == "two users, rzf":
+        mismatched = trace_of(link, "tdd", reciprocity_error=0.5)
+        assert mismatched["sinr_db"].mean() < predicted["sinr_db"].mean() - 3
+
+
+def test_a_frame_that_is_not_trusted_does_not_spoil_the_fit():
+    window, times = Window.of(GRID), np.array([-7.0, -5, -3, -1])
+    tones = np.exp(2j * np.pi * 1.3 * (times[:, None] + window.instants)) @ window.mixing.T
+    tones[2] = gaussian(0, 10)
+    samples, noise = tones[None, ..., None].astype("complex64"), np.float32([1e-4])
+    trust = np.float32([[1, 1, 1e-4, 1]])
+    shifts, weights = DopplerFit(window, times, 2, 5, trust=trust)(tf.constant(samples), noise)
+    assert float(shifts[0, 0]) == pytest.approx(1.3, abs=1e-3)
+    assert np.allclose(weights[0, :, 0], [1, 0], atol=0.01)

@@ -1,0 +1,50 @@
+"""What ``transform_precoding`` changes in an OFDM link."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from zak_sionna.arguments.antennas import Antennas
+from zak_sionna.dd.spreading import DFTSpreading
+from zak_sionna.links.ofdm.layout import OFDMLayout
+from zak_sionna.links.spread.frame import Frame
+
+_OFDM_DEFAULT = (2, 6)
+_TURNS_BETWEEN_PILOTS = 0.18  # of the fastest path; interpolating across more leaves a floor
+
+
+def check_options(antennas: Antennas, interpolation: str, stages: dict[str, Any]) -> None:
+    given = [f"{name}={count}" for name, count in antennas.arguments.items()]
+    given += [f"interpolation={interpolation!r}"] * (interpolation != "lmmse")
+    given += [x for x in ("grid_mapper", "estimator", "equalizer") if stages.get(x) is not None]
+    if given:
+        raise ValueError(
+            f"{given[0]} is not supported with transform_precoding=True, whose receiver estimates "
+            "and equalizes one antenna's whole frame: leave one of them out."
+        )
+
+
+def with_pilot_symbols(layout: OFDMLayout, max_doppler: float) -> OFDMLayout:
+    """Pilots between the data of a symbol would spoil its low peak power."""
+    if layout.pilot_spacing == _OFDM_DEFAULT:
+        turns = max_doppler * layout.symbol_length / layout.sampling_frequency
+        gap = np.clip(_TURNS_BETWEEN_PILOTS / max(turns, 1e-9), 2, max(layout.num_symbols, 2))
+        layout = replace(layout, pilot_spacing=(int(gap), 1))
+    if layout.pilot_spacing[1] != 1 or layout.num_data_symbols < 1:
+        raise ValueError(
+            f"pilot_spacing={layout.pilot_spacing} does not suit transform_precoding=True, whose "
+            "pilots fill whole symbols with data between them: give (symbols, 1)."
+        )
+    return layout
+
+
+def frame_for(layout: OFDMLayout, dtype: tf.DType) -> Frame:
+    """The pilots are a Zadoff-Chu sequence, which is flat in time and in frequency."""
+    mask, size = layout.pilot_mask, layout.num_subcarriers
+    n, count = np.arange(size), int(mask.sum())
+    pilot = mask * np.exp(-1j * np.pi * n * (n + size % 2) / size) / math.sqrt(count)
+    energy = count * layout.pilot_power
+    return Frame(DFTSpreading(*mask.shape), pilot, ~mask, lambda: tf.constant(energy, dtype))

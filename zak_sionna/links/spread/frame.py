@@ -1,0 +1,89 @@
+"""A frame of pilots and data, and its way onto CP-OFDM."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy.ofdm import OFDMModulator
+
+from zak_sionna.dd.spreading import Spreading
+from zak_sionna.links.ofdm.waveform import OFDMWaveform, windowed
+from zak_sionna.links.parts import Shaping, Transmitter, TrueCSI
+from zak_sionna.links.spread.channel import GridChannel
+from zak_sionna.numerics.tensors import pad_axis, reshape_last, scaled, scatter, with_energy
+
+
+@dataclass
+class Frame:
+    """``pilot`` has unit energy, and like ``data_mask`` the spreading's shape."""
+
+    spreading: Spreading
+    pilot: np.ndarray
+    data_mask: np.ndarray
+    pilot_energy: Callable[[], tf.Tensor]
+
+    def placed(self, data: tf.Tensor) -> tf.Tensor:
+        flat = scatter(data, np.flatnonzero(self.data_mask), self.data_mask.size, -1)
+        return reshape_last(flat, 1, self.data_mask.shape)
+
+    def flat(self, frames: tf.Tensor) -> tf.Tensor:
+        return reshape_last(frames, self.data_mask.ndim, [self.data_mask.size])
+
+    def data_of(self, frames: tf.Tensor) -> tf.Tensor:
+        return tf.gather(self.flat(frames), np.flatnonzero(self.data_mask), axis=-1)
+
+    def grid_of(self, data: tf.Tensor) -> tf.Tensor:
+        """The resource grid of ``data`` and the pilot."""
+        pilot = scaled(tf.constant(self.pilot, data.dtype), tf.sqrt(self.pilot_energy()))
+        return self.spreading.spread(self.placed(data) + pilot)
+
+
+@dataclass
+class SpreadWaveform(OFDMWaveform):
+    frame: Frame
+
+    def __post_init__(self) -> None:
+        layout = self.layout
+        with tf.init_scope():
+            grid = self.frame.spreading.spread(tf.constant(self.frame.pilot, tf.complex64))
+            samples = OFDMModulator(layout.prefix, "single")(self.padded(grid))
+            self._pilot = np.asarray(samples)
+            # A point pilot may lie in the cyclic prefix, or outside it.
+            self._pilot_share = float(np.sum(np.abs(windowed(layout, samples)) ** 2))
+
+    def frame_energy(self) -> tf.Tensor:
+        data = int(self.frame.data_mask.sum()) * self.layout.stretch
+        return data + self._pilot_share * self.frame.pilot_energy()
+
+    def padded(self, grids: tf.Tensor) -> tf.Tensor:
+        return pad_axis(grids, *self.layout.guard_carriers, -1)
+
+    def received(self, y: tf.Tensor, margin: int) -> tf.Tensor:
+        """From Sionna's shape, the subcarriers and ``margin`` more to either side."""
+        first, count = self.layout.guard_carriers[0], self.layout.num_subcarriers
+        y = y[:, 0, 0, :, first - margin : first + count + margin]
+        return tf.ensure_shape(y, [None, self.layout.num_symbols, count + 2 * margin])
+
+    def shaping(self) -> Shaping:
+        return super().shaping()._replace(pilots=lambda: tf.constant(self._pilot))
+
+
+@dataclass
+class SpreadTransmitter(Transmitter):
+    """With CSIT it precodes by regularised zero forcing, as ``RZFPrecoder`` does on its filter."""
+
+    waveform: SpreadWaveform
+    uses_csit: bool = False
+
+    def __call__(
+        self, symbols: tf.Tensor, propagation: Any, no: tf.Tensor
+    ) -> tuple[tf.Tensor, TrueCSI]:
+        x = self.waveform.frame.grid_of(symbols)
+        if self.uses_csit:
+            known = GridChannel.of(propagation.by_path(), x.shape[-1], 0, x)
+            no = tf.broadcast_to(no, tf.shape(x)[:1])
+            x = with_energy(known.regularised_inverse(x, no)[:, None], x[:, None])[:, 0]
+        samples = self.waveform.modulate(self.waveform.padded(x)[:, None, None])
+        return samples, lambda seen: seen.by_path()
