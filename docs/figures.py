@@ -1,4 +1,4 @@
-"""Draws the primer's figures into docs/images. Run with: python docs/figures.py"""
+"""Draws the figures of the primer and of the waveforms into docs/images. Run with: python docs/figures.py"""
 
 from pathlib import Path
 
@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
+from scipy.signal import ShortTimeFFT
 
 import zak_sionna as zs
 
@@ -110,8 +111,33 @@ def precoding() -> Figure:
     return figure
 
 
+def carriers() -> Figure:
+    """Each waveform's carrier over time and frequency, from a spectrogram."""
+    grid, rate = zs.DDGrid(18, 6), 4
+    frame, size = one_carrier(grid, 9, 2), rate * grid.num_carriers
+    waveforms = {
+        "Zak-OTFS": zs.ZakModulator(grid, rate)(frame),
+        "Zak-OTFS over CP-OFDM": zs.ZakOFDMModulator(grid, 0, size)(frame),
+        "MC-OTFS": zs.MCOTFSModulator(grid, 2 * rate, 18 * rate)(frame),
+        "AFDM": zs.AFDMModulator(108, 3 / 216, fft_size=size)(frame.ravel()),
+        "DFT-s-OFDM": zs.DFTsOFDMModulator(6, 18, 2 * rate, 18 * rate)(frame.T),
+    }
+    figure, panels = plt.subplots(1, 5, figsize=(12, 2.9), sharey=True, layout="constrained")
+    transform = ShortTimeFFT(
+        np.hanning(8 * rate), 1, rate * grid.bandwidth / 1e3, fft_mode="centered", mfft=256
+    )
+    for axes, (name, x) in zip(panels, waveforms.items(), strict=True):
+        energy, times = transform.spectrogram(np.asarray(x)), transform.t(len(x))
+        times -= len(x) * transform.T / 2
+        axes.pcolormesh(times, transform.f, energy, cmap="magma")
+        axes.set(title=name, xlabel="Time (ms)", xlim=(-0.14, 0.14), ylim=(-400, 400), fc="black")
+    panels[0].set_ylabel("Frequency (kHz)")
+    return figure
+
+
 if __name__ == "__main__":
     plt.rcParams["axes.titlesize"] = "medium"
     for draw in pulsone, twisted_convolution, crystallization, precoding:
         path = Path(__file__).parent / "images" / f"primer_{draw.__name__}.png"
         draw().savefig(path, dpi=150, bbox_inches="tight")
+    carriers().savefig(path.with_name("carriers.png"), dpi=100)

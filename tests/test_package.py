@@ -32,7 +32,7 @@ def test_the_readme_example_runs_and_decodes():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["iterative", "antennas", "hardware"])
+@pytest.mark.parametrize("page", ["iterative", "antennas", "hardware", "over_the_air", "waveforms"])
 def test_a_guides_example_decodes(page):
     names = run_examples(f"docs/{page}.md")
     assert np.mean(names["bits"] != names["bits_hat"]) < 0.05

@@ -34,8 +34,8 @@ def test_a_sweep_of_sequences_is_extended_and_runs_on_dask_with_the_same_counts(
     assert low["bler"] > low["residual_bler"] > 0.2
     assert 2 >= low["mean_transmissions"] > high["mean_transmissions"] > 1
     assert low["spectral_efficiency_high"] < high["spectral_efficiency"]
+    other = zs.FrameSequence(link(), 5, max_transmissions=3, feedback_delay=1)
     with pytest.raises(ValueError, match="max_transmissions is 2 there, 3 here"):
-        other = zs.FrameSequence(link(), 5, max_transmissions=3, feedback_delay=1)
         zs.sweep({"harq": other}, frames=48, out=tmp_path, **options)
 
 
