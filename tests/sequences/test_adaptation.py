@@ -39,7 +39,7 @@ def test_the_mcs_follows_a_fade_as_soon_as_it_can_be_known_and_no_sooner(monkeyp
     link, draw = zs.OFDMLink(GRID, zs.DDPaths([1.0], [0.0], [0.0])), Runner._channels
     options = {"link_adaptation": True, "feedback_delay": 2, "num_startup_frames": 0}
     sequence, traces = zs.FrameSequence(link, 6, csit=csit, **options), []
-    for gain in 1.0, 0.03:
+    for gain in 1.0, 1e-3:
 
         def faded(runner, seed, time, gain=gain):
             channels = draw(runner, seed, time)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from py3gpp import nrLDPCEncode, nrRateMatchLDPC
+from py3gpp import nrRateMatchLDPC
 from sionna.phy import config
 from sionna.phy.fec.conv import ConvEncoder, ViterbiDecoder
 from sionna.phy.fec.ldpc import LDPC5GEncoder
@@ -18,8 +18,10 @@ MODULATIONS = {2: "QPSK", 4: "16QAM", 6: "64QAM"}
 def test_each_redundancy_version_is_py3gpps(k, n, bits):
     code = LDPC5GEncoder(k, n, bits)
     buffer, u = CircularBuffer(code, True), np.random.default_rng(k).integers(2, size=(1, k))
-    block = np.r_[u[0], -np.ones(code.k_ldpc - k, int)][:, None]
-    word = nrLDPCEncode(block, 1 if code.k_ldpc == 22 * code.z else 2)
+    word = np.r_[u[0], np.zeros(code.k_ldpc - k), buffer.encode(u)[0, k - 2 * code.z :]]
+    assert not (code.pcm @ word % 2).any()
+    word[k : code.k_ldpc] = -1  # py3gpp's mark of a filler bit
+    word = word[2 * code.z :, None]
     for version in range(4):
         for count in n, 9 * n:
             ours = buffer.encode(u)[0, buffer.selection(version, count, bits)]

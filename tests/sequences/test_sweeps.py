@@ -26,7 +26,9 @@ def test_a_sweep_of_sequences_is_extended_and_runs_on_dask_with_the_same_counts(
     options = {"total_snr_db": [0, 8], "mcs": 9, "batch_size": 4}
     zs.sweep(links, frames=20, out=tmp_path, **options)
     extended = zs.sweep(links, frames=48, out=tmp_path, **options)
-    with LocalCluster(n_workers=1, processes=False, dashboard_address=None) as cluster:
+    with LocalCluster(
+        n_workers=1, processes=False, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
         remote = zs.sweep(links, frames=48, scheduler=cluster.scheduler_address, **options)
     assert extended.rows == remote.rows == zs.load_results(tmp_path).rows
     low, high = extended.rows

@@ -4,7 +4,7 @@ import tensorflow as tf
 from sionna.phy import config
 
 import zak_sionna as zs
-from tests.helpers import eagerly, gaussian
+from tests.helpers import gaussian
 from zak_sionna.dd.prediction import DopplerFit, Window
 
 GRID = zs.DDGrid(12, 10)
@@ -23,8 +23,7 @@ LINKS = {
 
 def trace_of(link, csit, **options):
     config.seed = 1
-    with eagerly():
-        return zs.FrameSequence(link, 1, csit=csit, num_startup_frames=2, **options).run(2, 20.0)
+    return zs.FrameSequence(link, 2, csit=csit, num_startup_frames=2, **options).run(8, 20.0)
 
 
 @pytest.mark.slow
@@ -37,7 +36,7 @@ def test_three_uplink_data_frames_give_nearly_perfect_csit(name):
     assert abs(predicted["sinr_db"].mean() - perfect["sinr_db"].mean()) < 1.5
     shares = predicted["spectral_efficiency"] / perfect["spectral_efficiency"]
     assert np.allclose(shares, 0.5)
-    if name == "two users, rzf":
+    if name == "two users, ofdm":
         mismatched = trace_of(link, "tdd", reciprocity_error=0.5)
         assert mismatched["sinr_db"].mean() < predicted["sinr_db"].mean() - 3
 

@@ -8,15 +8,24 @@ import math
 
 import numpy as np
 import tensorflow as tf
+from scipy import signal
 
 from zak_sionna.channel.source import ChannelSource
 from zak_sionna.links.parts import Shaping
 from zak_sionna.numerics.batching import align_leading
 from zak_sionna.numerics.tensors import phasor, power
 
-_STEPS_PER_BIN, _MOST_LAGS = 8, 12
+_STEPS_PER_BIN, _MOST_LAGS, _ALIKE = 8, 12, 0.7
 # In Doppler bins. The data around a pilot can fake less than this, so the preamble's value stands.
 _LEAST_CORRECTION = 0.2
+
+
+def _first_alias(pilots: np.ndarray, rate: float) -> float:
+    """Pilots that come in bursts look alike at a frequency offset of the bursts' rate."""
+    size = _STEPS_PER_BIN * len(pilots)
+    likeness = np.abs(np.fft.rfft(np.abs(pilots) ** 2, size))
+    peaks = signal.find_peaks(likeness, height=_ALIKE * likeness[0])[0]
+    return float(peaks[0] * rate / size) if len(peaks) else math.inf
 
 
 class FineOffset:
@@ -26,8 +35,9 @@ class FineOffset:
         grid, (powers, delays) = source.grid, source.presumed_profile
         self._source, self._times = source, shaping.times
         self._step = 1 / (_STEPS_PER_BIN * grid.duration)
-        # Pilots on a lattice look alike at offsets of its rate, which a grid's period stands for.
-        reach = min(reach, grid.doppler_period / 4)
+        with tf.init_scope():
+            pilots = np.asarray(shaping.shape(shaping.pilots()))
+        reach = min(reach, grid.doppler_period / 4, _first_alias(pilots, shaping.rate) / 2)
         self._offsets = self._steps_to(reach)
         self._shifts = self._steps_to(
             reach + min(source.model.max_doppler, grid.doppler_period / 4)
@@ -35,8 +45,6 @@ class FineOffset:
         lags, path = np.unique(np.round(2 * delays * grid.bandwidth), return_inverse=True)
         weights = np.bincount(path, powers)
         strongest = np.argsort(-weights)[:_MOST_LAGS]
-        with tf.init_scope():
-            pilots = np.asarray(shaping.shape(shaping.pilots()))
         lags = np.round(lags[strongest] / 2 * shaping.rate / grid.bandwidth).astype(int)
         copies = np.stack([np.roll(pilots, lag) for lag in lags])
         self._templates = copies.conj() * np.sqrt(weights[strongest, None] / weights.sum())

@@ -8,6 +8,7 @@ from zak_sionna.links.storage import change_setting, current_settings
 
 _OF_ONE_CODE = ("encoder", "decoder")
 _OF_ONE_MODULATION = ("constellation", "mapper", "demapper", "receiver")
+_NUMBERS = (int, float)
 _KERAS_RECORDS = ("history", "optimizer", "loss", "compiled", "jit_compile", "run_eagerly")
 
 
@@ -65,7 +66,10 @@ def _carry_over(link: Any, twin: Any) -> None:
     first = parts_of(link).origin
     for name, value in _attributes(link).items():
         is_of_a_fit = name in _KERAS_RECORDS or name.endswith("_function")
-        if not is_of_a_fit and first.attributes.get(name) is not value:
+        before = first.attributes.get(name)
+        # On a worker, numbers are no longer the very objects that were noted.
+        is_same = before is value or (type(before) is type(value) in _NUMBERS and before == value)
+        if not (is_of_a_fit or is_same):
             setattr(twin, name, value)
     for name, value in current_settings(link).items():
         if value != first.settings[name]:

@@ -14,6 +14,8 @@ from zak_sionna.links.parts import Shaping, Transmitter, TrueCSI
 from zak_sionna.links.spread.channel import GridChannel
 from zak_sionna.numerics.tensors import pad_axis, reshape_last, scaled, scatter, with_energy
 
+_NUM_PROBES = 32
+
 
 @dataclass
 class Frame:
@@ -45,17 +47,20 @@ class SpreadWaveform(OFDMWaveform):
     frame: Frame
 
     def __post_init__(self) -> None:
-        layout = self.layout
+        """The pilot and its guard may lie in the cyclic prefix or outside it, so probes tell."""
+        layout, mask = self.layout, self.frame.data_mask
+        guards = ~mask * 1j ** np.random.RandomState(0).randint(4, size=(_NUM_PROBES, *mask.shape))
         with tf.init_scope():
-            grid = self.frame.spreading.spread(tf.constant(self.frame.pilot, tf.complex64))
-            samples = OFDMModulator(layout.prefix, "single")(self.padded(grid))
-            self._pilot = np.asarray(samples)
-            # A point pilot may lie in the cyclic prefix, or outside it.
-            self._pilot_share = float(np.sum(np.abs(windowed(layout, samples)) ** 2))
+            frames = tf.constant(np.concatenate([self.frame.pilot[None], guards]), tf.complex64)
+            grids = self.padded(self.frame.spreading.spread(frames))
+            samples = OFDMModulator(layout.prefix, precision="single")(grids)
+            energies = np.sum(np.abs(windowed(layout, samples)) ** 2, -1, float)
+            self._pilot = np.asarray(samples[0])
+        self._energies = mask.size * layout.stretch - energies[1:].mean(), energies[0]
 
     def frame_energy(self) -> tf.Tensor:
-        data = int(self.frame.data_mask.sum()) * self.layout.stretch
-        return data + self._pilot_share * self.frame.pilot_energy()
+        data, pilot = map(float, self._energies)
+        return data + pilot * self.frame.pilot_energy()
 
     def padded(self, grids: tf.Tensor) -> tf.Tensor:
         return pad_axis(grids, *self.layout.guard_carriers, -1)
