@@ -1,4 +1,4 @@
-"""Draws the figures of the primer and of the waveforms into docs/images. Run with: python docs/figures.py"""
+"""Draws the explanatory figures into docs/images. Run with: python docs/figures.py"""
 
 from pathlib import Path
 

@@ -51,10 +51,11 @@ def adaptation(name, shift, transmissions, csit=None):
 
 
 def fixed(name, shift):
+    """On the same channels, without HARQ."""
     link = LINKS[name].build(GRID, zs.VehicularA(float(shift)), **OWN[name])
-    rows = rows_of(link, mcs=[11, 12, 13, 14, 15, 16], frames=1024)
-    best = max(rows, key=lambda row: row["spectral_efficiency"])
-    show(f"{name}, MCS {best['mcs']}", [best])
+    options = {"mcs": range(10, 16), "frames": 128 * 6, "batch_size": 128}
+    for row in rows_of(link, zs.FrameSequence(link, 6), **options):
+        show(f"{name}, MCS {row['mcs']}", [row])
 
 
 def tdd(channel="veh-a", bins=20, name="precoded-rzf", users=None, error=0.0):
@@ -64,8 +65,8 @@ def tdd(channel="veh-a", bins=20, name="precoded-rzf", users=None, error=0.0):
     antennas = {} if users is None else {"num_users": int(users), "num_tx_ant": 2 * int(users)}
     link = LINKS[name].build(grid, model, **antennas)
     for own in {"csit": "perfect"}, {"csit": "tdd", "reciprocity_error": float(error)}:
-        sequence = zs.FrameSequence(link, 4, num_startup_frames=12, **own)
-        rows = rows_of(link, sequence, max_doppler=SHIFTS, frames=32 * 4, batch_size=32)
+        sequence = zs.FrameSequence(link, 8, num_startup_frames=8, **own)
+        rows = rows_of(link, sequence, max_doppler=SHIFTS, frames=16 * 8, batch_size=16)
         show(f"{name}, {channel}, {grid.shape}, {antennas}, {own}", rows)
 
 

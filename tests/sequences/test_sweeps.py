@@ -3,7 +3,6 @@ import json
 import keras
 import numpy as np
 import pytest
-from distributed import LocalCluster
 from sionna.phy.channel import ChannelModel
 from sionna.phy.channel.tr38901 import TDL
 from typer.testing import CliRunner
@@ -21,16 +20,16 @@ def link(**options):
 
 
 @pytest.mark.slow
-def test_a_sweep_of_sequences_is_extended_and_runs_on_dask_with_the_same_counts(tmp_path):
+def test_a_sweep_of_sequences_is_extended_with_the_same_counts(tmp_path):
     links = {"harq": zs.FrameSequence(link(), 5, max_transmissions=2, feedback_delay=1)}
     options = {"total_snr_db": [0, 8], "mcs": 9, "batch_size": 4}
     zs.sweep(links, frames=20, out=tmp_path, **options)
     extended = zs.sweep(links, frames=48, out=tmp_path, **options)
-    with LocalCluster(
-        n_workers=1, processes=False, host="127.0.0.1", dashboard_address=None
-    ) as cluster:
-        remote = zs.sweep(links, frames=48, scheduler=cluster.scheduler_address, **options)
-    assert extended.rows == remote.rows == zs.load_results(tmp_path).rows
+    assert (
+        extended.rows
+        == zs.sweep(links, frames=48, **options).rows
+        == zs.load_results(tmp_path).rows
+    )
     low, high = extended.rows
     assert (low["frames"], low["sequences"], low["mcs"]) == (50, 10, 9)
     assert low["bler"] > low["residual_bler"] > 0.2

@@ -46,6 +46,16 @@ def cluster(tmp_path_factory):
 
 
 @pytest.mark.slow
+def test_sequences_count_the_same_on_workers(cluster):
+    link = zs.ConventionalLink(zs.DDGrid(12, 8))
+    links = {"harq": zs.FrameSequence(link, 3, max_transmissions=2, feedback_delay=1)}
+    options = {"total_snr_db": 3, "mcs": 9, "frames": 24, "batch_size": 4}
+    here, there = (zs.sweep(links, scheduler=x, **options).rows for x in (None, cluster[0]))
+    assert here == there
+    assert here[0]["mean_transmissions"] > 1
+
+
+@pytest.mark.slow
 def test_a_sweep_that_grows_counts_the_same_on_workers(cluster, tmp_path):
     def outcomes(folder, scheduler):
         links, run = {}, Run(32, batch_size=8)

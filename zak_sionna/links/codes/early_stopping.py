@@ -66,9 +66,9 @@ class BeliefPropagation:
         """The information bits."""
         return self._bits(self._decode(llr)[0], llr.dtype)
 
-    def posterior(self, llr: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    def posterior(self, llr: tf.Tensor, width: Any = _WIDTH) -> tuple[tf.Tensor, ...]:
         """The LLRs of the inputs, which blocks meet all checks and are certain, and the bits."""
-        word, passed = self._decode(llr)
+        word, passed = self._decode(llr, width)
         sent = tf.cast(tf.gather(word, self._sent, axis=-1), llr.dtype)
         sent = tf.where(passed[:, None], self.llr_max * tf.sign(sent), sent)
         return sent, passed, self._bits(word, llr.dtype)
@@ -76,7 +76,7 @@ class BeliefPropagation:
     def _bits(self, word: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
         return tf.cast(word[:, : self._block.encoder.k] >= 0, dtype)
 
-    def _decode(self, llr: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def _decode(self, llr: tf.Tensor, width: Any = _WIDTH) -> tuple[tf.Tensor, tf.Tensor]:
         block, num_iter = self._block, int(np.asarray(self._stage.num_iter))
         with tf.init_scope():
             block.llr_max = self.llr_max
@@ -95,7 +95,7 @@ class BeliefPropagation:
             return messages, (word, passed), passed
 
         received = tf.stop_gradient(tf.clip_by_value(received, -block.llr_max, block.llr_max))
-        width = len(received) if tf.executing_eagerly() else _WIDTH
+        width = len(received) if tf.executing_eagerly() else width
         messages = tf.zeros([block.num_edges, width], block.rdtype)
         ease = tf.reduce_sum(tf.minimum(tf.abs(llr), _SURE), -1)
         return until_done(step, messages, (received, received[:, 0] > 0), width, num_iter, ease)

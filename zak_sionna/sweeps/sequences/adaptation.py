@@ -2,7 +2,6 @@
 
 import collections
 import functools
-import math
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ from sionna.sys import EESM, PHYAbstraction
 
 from zak_sionna.sweeps.mcs import MCS, mcs_table
 
-_STEP_DB, _FIRST_STEP_DB = 0.4, 2.0
+_FIRST_MARGIN_DB, _STEP_DB, _DESCENT_DB = 1.0, 0.4, 0.15
+_FOR_FADING_DB = 2.0  # a report says less of the next frame than CSIT does
 _NUM_REPORTS, _NUM_QUANTILES = 8, 32
 _DOWNLINK, _LONGEST_BLOCK = 1, 8448
 
@@ -60,18 +60,18 @@ class Adaptation:
     """Chooses among ``offer`` for each of ``count`` receivers."""
 
     def __init__(self, offer: list[MCS], num_symbols: int, target: float, count: int) -> None:
-        self.offer, self._target, self._offset_db = offer, target, np.zeros(count)
+        self.offer, self._target, self._offset_db = offer, target, np.full(count, _FIRST_MARGIN_DB)
         self._indices = [mcs.index for mcs in offer]
         self._needed_db = thresholds_db(offer[0].table, num_symbols, target)[self._indices]
         self._reports: collections.deque[np.ndarray] = collections.deque(maxlen=_NUM_REPORTS)
-        self._num_updates = 0
+        self._has_failed = np.zeros(count, bool)
 
     def select(self, predicted: np.ndarray | None) -> list[MCS]:
         """From the reports that the transmitter foresees, or else from the mean of the latest."""
         if predicted is not None:
             sinr_db = self._effective(predicted)
         elif self._reports:
-            sinr_db = np.mean(self._reports, 0)
+            sinr_db = np.mean(self._reports, 0) - _FOR_FADING_DB
         else:
             return [self.offer[0]] * len(self._offset_db)
         is_allowed = sinr_db - self._offset_db[:, None] >= self._needed_db
@@ -79,13 +79,15 @@ class Adaptation:
 
     def hear(self, report: np.ndarray, index: np.ndarray, is_first: np.ndarray, ack: Any) -> None:
         """One frame's feedback. The steps up and down balance at the target BLER."""
-        self._num_updates += 1
         self._reports.append(self._effective(report))
-        # Long steps find the offset quickly, and short ones hold it steadily.
-        step = max(_FIRST_STEP_DB / math.sqrt(max(self._num_updates / 4, 1)), _STEP_DB)
         # At the table's ends a step would change nothing, and they would pile up.
         counts = is_first & (index != np.where(ack, self._indices[-1], self._indices[0]))
-        self._offset_db += counts * step * np.where(ack, -self._target / (1 - self._target), 1)
+        # Until its first failure a receiver is likely far too cautious, so it descends faster.
+        # By then it has gone too far, and it starts again from the first margin above that point.
+        up = np.where(self._has_failed, _STEP_DB, _FIRST_MARGIN_DB)
+        self._has_failed |= is_first & ~ack
+        down = np.where(self._has_failed, _STEP_DB * self._target / (1 - self._target), _DESCENT_DB)
+        self._offset_db += counts * np.where(ack, -down, up)
 
     def _effective(self, reports: np.ndarray) -> np.ndarray:
         return effective_sinr_db(reports, self.offer[0].table)[:, self._indices]

@@ -1,7 +1,9 @@
 """One direction of a link over many sequences side by side: scheduling, HARQ and feedback."""
 
 import collections
+import operator
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -115,7 +117,10 @@ class Direction:
         symbols = modem.symbols(config.np_rng.integers(2, size=shape, dtype=bool))
         received = sender.send(symbols, self._snr_db, known)
         x_hat, no_eff, _ = modem.equalize(*_without_beliefs(symbols, np.zeros(shape)), *received)
-        errors = modem.squared_errors(symbols, x_hat)
+        # The luck of this frame's pilot says nothing of the next one's.
+        wrong = modem.wrapped(x_hat - symbols)
+        bias = np.mean(wrong * symbols.conj(), -1) / np.mean(np.abs(symbols) ** 2, -1)
+        errors = np.abs((symbols + wrong) / (1 + bias[..., None]) - symbols) ** 2
         return np.array([*map(report_of, no_eff * np.mean(errors / no_eff, -1, keepdims=True))])
 
     def _send(self, blocks: list[Block], channels: Channels, known: Channels | None) -> None:
@@ -150,8 +155,7 @@ class Direction:
                 )
             for block, *parts in zip(blocks, *equalized, strict=True):
                 block.beliefs = parts
-            for code, group in grouped(blocks, lambda block: block.format.code):
-                _decode(code, group, is_last=not remaining)
+            _decode(blocks, is_last=not remaining)
             if not (blocks := [block for block in blocks if not block.ack]):
                 break
 
@@ -172,16 +176,25 @@ class Direction:
         return Outcome(*map(np.array, zip(*rows, strict=True)))
 
 
-def _decode(code: Any, blocks: list[Block], is_last: bool) -> None:
+def _decode(blocks: list[Block], is_last: bool) -> None:
     """The LLRs among their beliefs become the decoder's extrinsic ones."""
-    llrs = [np.clip(block.beliefs[2], -code.llr_max, code.llr_max) for block in blocks]
-    soft = [x.soft + code.received(llr, x.num_sent) for x, llr in zip(blocks, llrs, strict=True)]
-    decoded = (np.split(x, len(blocks)) for x in code.decode(np.concatenate(soft)))
-    for block, llr, own, bits, ack, posterior in zip(blocks, llrs, soft, *decoded, strict=True):
-        block.beliefs[2] = code.extrinsic(posterior, llr, block.num_sent)
-        block.ack, block.wrong_bits = bool(ack.all()), int(np.sum(bits != block.bits))
-        if block.ack or is_last:
-            block.soft, block.num_sent = own, block.num_sent + 1
+    totals, jobs = {}, []
+    for x in blocks:
+        code = x.format.code
+        x.beliefs[2] = np.clip(x.beliefs[2], -code.llr_max, code.llr_max)
+        totals[id(x)] = x.soft + code.received(x.beliefs[2], x.num_sent)
+    groups = dict(grouped(blocks, lambda x: x.format.code.decoder(x.num_sent)))
+    for decoder, group in groups.items():
+        jobs.append(decoder.prepared_for(np.concatenate([totals[id(x)] for x in group])))
+    with ThreadPoolExecutor() as threads:  # one decoder keeps only one core busy
+        results = list(threads.map(operator.call, jobs))
+    for group, decoded in zip(groups.values(), results, strict=True):
+        parts = (np.split(x, len(group)) for x in decoded)
+        for x, bits, ack, posterior in zip(group, *parts, strict=True):
+            x.beliefs[2] = x.format.code.extrinsic(posterior, x.beliefs[2], x.num_sent)
+            x.ack, x.wrong_bits = bool(ack.all()), int(np.sum(bits != x.bits))
+            if x.ack or is_last:
+                x.soft, x.num_sent = totals[id(x)], x.num_sent + 1
 
 
 def _without_beliefs(like: np.ndarray, prior: np.ndarray) -> list[np.ndarray]:

@@ -82,6 +82,10 @@ class Modem:
         snrs = np.full(len(symbols), snr_db, symbols.real.dtype)
         return [x.reshape(-1, *x.shape[2:]) for x in self._senders[key](symbols, snrs, *given)]
 
+    def wrapped(self, x: np.ndarray) -> np.ndarray:
+        with inference(self.link):
+            return np.asarray(self._parts.mapping.wrapped(tf.constant(x)))
+
     def squared_errors(self, symbols: np.ndarray, x_hat: np.ndarray) -> np.ndarray:
         with inference(self.link):
             errors = self._parts.mapping.squared_errors(tf.constant(symbols), tf.constant(x_hat))

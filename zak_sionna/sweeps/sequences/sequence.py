@@ -18,7 +18,7 @@ from zak_sionna.sweeps.sequences.tdd import sounding_for
 from zak_sionna.sweeps.sequences.transport import SHORT_CRC, has_redundancy_versions
 
 _MOST_FRAMES, _MOST_TRANSMISSIONS, _LONGEST_DELAY = 10**6, 32, 64
-_STARTUP_FRAMES = 24
+_STARTUP_FRAMES = 32
 _TRACED = ("mcs", "transmission", "acknowledged", "sinr_db")
 
 

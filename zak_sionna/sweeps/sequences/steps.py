@@ -26,6 +26,10 @@ class Step:
 
         self._program, self._width, self._is_short = Program(run, link), width, is_short
 
+    def trace(self, *arrays: np.ndarray) -> None:
+        inputs = (tf.zeros([self._width, *x.shape[1:]], x.dtype) for x in arrays)
+        self._program.fingerprint(self._width, *inputs, is_short=self._is_short)
+
     def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
         count, width, outputs = len(arrays[0]), self._width, []
         for first in range(0, count, width):

@@ -1,6 +1,5 @@
 """Transport blocks: their CRC, what each transmission sends of them, and their soft buffer."""
 
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -12,14 +11,14 @@ from sionna.phy.mapping import BinarySource
 
 from zak_sionna.links.base import Link
 from zak_sionna.links.codes.circular_buffer import CircularBuffer
-from zak_sionna.links.codes.early_stopping import BeliefPropagation, is_5g_decoder
+from zak_sionna.links.codes.early_stopping import is_5g_decoder
 from zak_sionna.links.parts import parts_of
 from zak_sionna.sweeps.counter import inference
-from zak_sionna.sweeps.sequences.steps import Step
+from zak_sionna.sweeps.sequences.decoders import Decoder, LDPCDecoder
 
 SHORT_CRC, _LONGEST_WITH_SHORT_CRC = 16, 3824
 _VERSIONS = (0, 2, 3, 1)
-_DECODED_AT_A_TIME, _BITS_AT_A_TIME = 32, 2**18
+_BITS_AT_A_TIME = 2**18
 
 
 def has_redundancy_versions(link: Link) -> bool:
@@ -41,17 +40,21 @@ class TransportCode:
         self._link, self._blocks = link, parts_of(link).code.blocks
         blocks, count = self._blocks, link.num_information_bits
         is_long = count - SHORT_CRC > _LONGEST_WITH_SHORT_CRC
-        self._crc = CRCEncoder("CRC24A" if is_long else "CRC16", precision=link.precision)
+        # Sionna's CRC builds itself anew for each length, so the check has an encoder of its own.
+        self._crc, checking = (
+            CRCEncoder("CRC24A" if is_long else "CRC16", precision=link.precision) for _ in range(2)
+        )
         self.num_payload_bits = count - self._crc.crc_length
-        self._check = CRCDecoder(self._crc, precision=link.precision)
+        self._check = CRCDecoder(checking, precision=link.precision)
+        self._check(tf.zeros([1, count], link.rdtype))  # built in a graph, it would serve only that
         self._frame_size = link.num_data_symbols * link.num_bits_per_symbol
         self._buffer, self.size, self.llr_max = None, self._frame_size, np.inf
         self._sent = [np.arange(self.size)]
         if has_redundancy_versions(link):
             code = link.encoder.block
             self._buffer = buffer = CircularBuffer(code, is_incremental)
-            self._ldpc = BeliefPropagation(link.decoder, buffer.places)
-            self.size, self.llr_max = blocks.num_blocks * len(buffer.places), self._ldpc.llr_max
+            self.size = blocks.num_blocks * len(buffer.places)
+            self.llr_max = float(np.asarray(link.decoder.block.llr_max))
             starts = len(buffer.places) * np.arange(blocks.num_blocks)[:, None]
             sizes = blocks.n + blocks.num_repeated, code.num_bits_per_symbol or blocks.num_rows
             versions = _VERSIONS if is_incremental else (0,)
@@ -62,9 +65,20 @@ class TransportCode:
         ]
         self._used = len(self._sent[0])
         self._stock: list[tuple[np.ndarray, np.ndarray]] = []
-        width = max(_DECODED_AT_A_TIME // blocks.num_blocks, 1)
-        self.decode = Step(self._decode, link, width, is_short)
-        """From soft buffers to the bits, whether they meet the CRC, and the buffers' posterior."""
+        self._decoders: dict[bool, Decoder] = {}
+        self._is_short = is_short
+
+    def decoder(self, transmission: int) -> Decoder:
+        """That of a first transmission leaves out the parity bits that are yet to be sent."""
+        is_whole = transmission > 0 and len(self._sent) > 1
+        if is_whole not in self._decoders:
+            settings = self._link, self._check, self._is_short
+            if self._buffer is None:
+                self._decoders[is_whole] = Decoder(*settings)
+            else:
+                count = None if is_whole else self._used // self._blocks.num_blocks
+                self._decoders[is_whole] = LDPCDecoder(*settings, self._buffer.places[:count])
+        return self._decoders[is_whole]
 
     def start(self) -> None:
         """Before a run, whose draws must not depend on an earlier one."""
@@ -107,13 +121,3 @@ class TransportCode:
             source = BinarySource(self._link.precision)
             return np.asarray(parts_of(self._link).code.encode(bits, source)) > 0
         return self._buffer.encode(np.reshape(bits, (-1, self._blocks.k))).reshape(len(bits), -1)
-
-    def _decode(self, soft: tf.Tensor) -> Any:
-        count = soft.shape[0]
-        if self._buffer is None:
-            bits, posterior = parts_of(self._link).code.decode(soft), soft
-        else:
-            blocks = tf.reshape(soft, [count * self._blocks.num_blocks, -1])
-            posterior, _, bits = self._ldpc.posterior(blocks)
-        bits = tf.reshape(bits, [count, -1])
-        return bits > 0, self._check(bits)[1][:, 0], tf.reshape(posterior, [count, -1])
