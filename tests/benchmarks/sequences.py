@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 import tensorflow as tf
+from sionna.phy import config
 
 import zak_sionna as zs
 from tests.benchmarks.timing import job, race
@@ -13,6 +14,7 @@ from tests.helpers import PAPER_GRID
 from zak_sionna.studies.catalog import LINKS
 from zak_sionna.studies.comparison.terms import grids_like, in_band_snr_db, total_snr_db_of
 from zak_sionna.sweeps.sequences.runner import Runner
+from zak_sionna.sweeps.statistics import mean_interval
 
 GRID, SHIFTS = grids_like(PAPER_GRID)[0], [1e3, 5e3]
 OWN = {
@@ -59,15 +61,28 @@ def fixed(name, shift):
 
 
 def tdd(channel="veh-a", bins=20, name="precoded-rzf", users=None, error=0.0):
-    """The SINR with perfect and with predicted CSIT, on the same channels."""
+    """The SINR with perfect and with predicted CSIT, on the same channels at the same times."""
     grid = zs.DDGrid(20, int(bins), GRID.doppler_period, GRID.pulse)
     model = zs.VehicularA(5e3) if channel == "veh-a" else zs.TR38901Channel(channel, 300e-9, 5e3)
     antennas = {} if users is None else {"num_users": int(users), "num_tx_ant": 2 * int(users)}
     link = LINKS[name].build(grid, model, **antennas)
-    for own in {"csit": "perfect"}, {"csit": "tdd", "reciprocity_error": float(error)}:
-        sequence = zs.FrameSequence(link, 8, num_startup_frames=8, **own)
-        rows = rows_of(link, sequence, max_doppler=SHIFTS, frames=16 * 8, batch_size=16)
-        show(f"{name}, {channel}, {grid.shape}, {antennas}, {own}", rows)
+    snr_db = total_snr_db_of(link, in_band_snr_db(PAPER_GRID, 15.4))
+    options = {"num_frames": 4, "num_startup_frames": 8}
+    predicted = zs.FrameSequence(link, csit="tdd", reciprocity_error=float(error), **options)
+    runners = [Runner(x, 24, True) for x in (zs.FrameSequence(link, **options), predicted)]
+    runners[0]._period = runners[1]._period  # the same instants
+    for shift in SHIFTS:
+        sinr_db = []
+        for runner in runners:
+            config.seed = 1
+            frames = [x.sinr_db for x, _ in runner(snr_db, [("max_doppler", shift)])]
+            sinr_db.append(np.mean(frames, 0).reshape(24, -1).mean(1))
+        loss, _, high, _ = mean_interval(sinr_db[0] - sinr_db[1])
+        print(
+            f"{name}, {channel}, {grid.shape}, {antennas}, {error}, {shift:g} Hz: "
+            f"{sinr_db[0].mean():.1f} dB, less {loss:.1f} ± {high - loss:.1f}",
+            flush=True,
+        )
 
 
 def cost(name="precoded-rzf", size=512):

@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import keras
 import numpy as np
@@ -8,7 +9,7 @@ from sionna.phy.channel.tr38901 import TDL
 from typer.testing import CliRunner
 
 import zak_sionna as zs
-from tests.helpers import eagerly
+from tests.helpers import FIXTURES, eagerly
 from zak_sionna.cli import app
 from zak_sionna.sweeps.statistics import ratio_estimate
 
@@ -22,7 +23,7 @@ def link(**options):
 @pytest.mark.slow
 def test_a_sweep_of_sequences_is_extended_with_the_same_counts(tmp_path):
     links = {"harq": zs.FrameSequence(link(), 5, max_transmissions=2, feedback_delay=1)}
-    options = {"total_snr_db": [0, 8], "mcs": 9, "batch_size": 4}
+    options = {"total_snr_db": [0, 8], "mcs": 9, "max_doppler": 500.0, "batch_size": 4}
     zs.sweep(links, frames=20, out=tmp_path, **options)
     extended = zs.sweep(links, frames=48, out=tmp_path, **options)
     assert (
@@ -30,6 +31,7 @@ def test_a_sweep_of_sequences_is_extended_with_the_same_counts(tmp_path):
         == zs.sweep(links, frames=48, **options).rows
         == zs.load_results(tmp_path).rows
     )
+    assert links["harq"].link.max_doppler == 1e3
     low, high = extended.rows
     assert (low["frames"], low["sequences"], low["mcs"]) == (50, 10, 9)
     assert low["bler"] > low["residual_bler"] > 0.2
@@ -52,6 +54,11 @@ def test_the_command_gives_each_column():
     assert row["uplink_spectral_efficiency"] > 0
     assert "ebno_db" not in row
     assert zs.SweepResults([row], {"snr_axis": "total_snr_db"}, {}).plot().axes[0].lines
+
+
+def test_a_stored_sweep_of_sequences_opens(tmp_path):
+    folder = shutil.copytree(FIXTURES / "sequence_format_4", tmp_path / "copy")
+    assert zs.load_results(folder).rows == json.loads((folder / "results.json").read_text())["rows"]
 
 
 def test_the_interval_covers_although_a_sequences_blocks_fail_together():

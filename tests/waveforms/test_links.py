@@ -22,7 +22,7 @@ def miscalibration_db(sent):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ALL)
 def test_defaults_have_no_floor_and_a_calibrated_no_eff(name):
-    link = LINKS[name].build(PAPER_GRID, CHANNEL, num_bits_per_symbol=8, coderate=0.75)
+    link = LINKS[name].build(PAPER_GRID, zs.VehicularA(4e3), num_bits_per_symbol=8, coderate=0.75)
     sent = link.send(8, link.total_snr_db_to_no(50.0))
     assert np.array_equal(link.decode(sent.llr), sent.bits)
     assert abs(miscalibration_db(sent)) < 1

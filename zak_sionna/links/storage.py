@@ -1,9 +1,10 @@
 """What a link stores: weights hold what was learned, and a whole model its current settings too."""
 
+import contextlib
 import json
 import warnings
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, Self
 
@@ -132,6 +133,17 @@ def apply_settings(link: StoredLink, parameters: Iterable[tuple[str, float]]) ->
         own = np.asarray(parts_of(link).parameters[name].numpy())
         if own.dtype.type(value) != own:
             change_setting(link, name, value)
+
+
+@contextlib.contextmanager
+def restoring(*links: StoredLink) -> Iterator[None]:
+    """Leave the links' settings as they were found."""
+    settings = [current_settings(link).items() for link in links]
+    try:
+        yield
+    finally:
+        for link, values in zip(links, settings, strict=True):
+            apply_settings(link, values)
 
 
 def assign_settings(link: StoredLink, values: dict[str, Any]) -> None:

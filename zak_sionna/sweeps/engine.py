@@ -14,7 +14,7 @@ from zak_sionna.arguments import checks
 from zak_sionna.channel.deep_fades import gaussian_profile
 from zak_sionna.links.base import Link
 from zak_sionna.links.parts import parts_of
-from zak_sionna.links.storage import apply_settings, current_settings
+from zak_sionna.links.storage import apply_settings, current_settings, restoring
 from zak_sionna.numerics.randomness import borrowed_generators
 from zak_sionna.sweeps import limits
 from zak_sionna.sweeps.batch_size import (
@@ -156,7 +156,7 @@ def simulate_points(
     }
     with contextlib.ExitStack() as stack:
         stack.enter_context(borrowed_generators())
-        stack.enter_context(_restoring(own))
+        stack.enter_context(restoring(*own))
         for link in own:
             error_counter(link).refresh()
         for point in points:  # so that a value which a link refuses fails now, not hours in
@@ -320,14 +320,3 @@ def _identity(name: str, link: Any, run: Run) -> dict[str, Any] | None:
             'state them yourself, as in description="TDL-A, 300 ns".'
         )
     return None
-
-
-@contextlib.contextmanager
-def _restoring(own: Sequence[Link]) -> Iterator[None]:
-    """Leave the links' settings as they were found."""
-    settings = [current_settings(link).items() for link in own]
-    try:
-        yield
-    finally:
-        for link, values in zip(own, settings, strict=True):
-            apply_settings(link, values)

@@ -152,8 +152,8 @@ def _swept(name: str, link: Any, mcs: list[int] | None, table: int) -> Any:
 def _point(name: str, link: Any, place: dict[str, Any]) -> Point:
     """Without an SNR, at that from which a search starts."""
     if place.get("total_snr_db", 0) is None:
-        at_zero = make_point(name, link, **dict(place, total_snr_db=0.0))
-        place = place | {"total_snr_db": first_snr(10 ** (-at_zero.ebno_db / 10))}
+        place["total_snr_db"] = 0.0
+        place["total_snr_db"] = first_snr(10 ** (-make_point(name, link, **place).ebno_db / 10))
     return make_point(name, link, **place)
 
 

@@ -40,18 +40,19 @@ class OFDMPropagation(Propagation):
         in_time = tf.tensordot(windows, weights, 1)
         return tf.matmul(in_time, in_frequency, transpose_a=True)[:, None, :, None]
 
-    def by_path(self) -> tf.Tensor:
+    def by_path(self, margin: int = 0) -> tf.Tensor:
         """For one antenna, ``[batch, symbols, paths, the window's gains, then the response]``."""
-        windows, responses = (x[:, 0, 0] for x in self._paths())
+        windows, responses = (x[:, 0, 0] for x in self._paths(margin))
         responses = tf.tile(responses[:, None], [1, self._layout.num_symbols, 1, 1])
         return tf.concat([tf.transpose(windows, [0, 2, 1, 3]), responses], -1)
 
-    def _paths(self) -> tuple[tf.Tensor, tf.Tensor]:
-        """Each path's gain over each FFT window, and its frequency response."""
+    def _paths(self, margin: int = 0) -> tuple[tf.Tensor, tf.Tensor]:
+        """Each path's gain over each FFT window, and its response to ``margin`` beyond the band."""
         layout, paths = self._layout, self._in_time
         gains = paths.gains[..., : layout.num_samples]
         gains = reshape_last(gains, 1, [layout.num_symbols, layout.symbol_length])
-        turns = -np.outer(paths.lags, layout.subcarriers) / layout.fft_size
+        subcarriers = np.arange(-margin, layout.num_subcarriers + margin) + layout.subcarriers[0]
+        turns = -np.outer(paths.lags, subcarriers) / layout.fft_size
         return gains[..., layout.prefix :], tf.tensordot(paths.taps, phasor(turns, gains.dtype), 1)
 
 

@@ -48,7 +48,7 @@ class AFDMLink(SpreadLink):
         c2: float = 0.0,
         **options: Any,
     ) -> None:
-        vars(self)["_rates"] = c1, checks.number("c2", c2)
+        object.__setattr__(self, "_rates", (c1, checks.number("c2", c2)))  # Keras is not set up yet
         super().__init__(grid, channel, **options)
         spreading = self._parts.waveform.frame.spreading
         self.c1, self.c2 = spreading.c1, spreading.c2

@@ -6,6 +6,7 @@ gain acts on the subcarriers as a Toeplitz matrix, which FFTs apply without form
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -36,11 +37,13 @@ class GridChannel:
     Attributes:
         gains: ``[batch, symbols, terms, instants]``, the inverse FFT of a Toeplitz matrix's row.
         responses: ``[batch, 1, terms, subcarriers]``.
+        heard: 1 for each subcarrier that the receiver uses, and else 0.
     """
 
     gains: tf.Tensor
     responses: tf.Tensor
     margin: int
+    heard: Any = 1.0
 
     @classmethod
     def of(cls, packed: tf.Tensor, size: int, margin: int, earlier: tf.Tensor) -> "GridChannel":
@@ -54,7 +57,7 @@ class GridChannel:
     def apply(self, x: tf.Tensor) -> tf.Tensor:
         terms = to_time(self.responses * x[:, :, None], self.margin, self.gains.shape[-1])
         y = tf.signal.fft(tf.reduce_sum(self.gains * terms, 2))
-        return y[..., : x.shape[-1] + 2 * self.margin]
+        return y[..., : x.shape[-1] + 2 * self.margin] * self.heard
 
     def adjoint(self, y: tf.Tensor) -> tf.Tensor:
         terms = tf.math.conj(self.gains) * to_time(y, 0, self.gains.shape[-1])[:, :, None]

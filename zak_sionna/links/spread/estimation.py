@@ -5,7 +5,6 @@ how little of the unknown data reaches it. That is why the sums run over the des
 """
 
 import functools
-import math
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,6 @@ from zak_sionna.numerics.convolution import after
 from zak_sionna.numerics.solvers.inverse_cholesky import inverse_cholesky
 from zak_sionna.numerics.tensors import as_complex, epsilon, phasor, power, scaled, sinc
 
-_SPARE_SUBCARRIERS = 2
 _NUM_PROBES, _PROBES_AT_A_TIME = 256, 32
 
 
@@ -39,8 +37,7 @@ class SpreadEstimator(ChannelEstimator):
         self._waveform, self._frame, layout = waveform, waveform.frame, waveform.layout
         with tf.init_scope():
             self.max_doppler = float(waveform.source.presumed_doppler())
-        reach = math.ceil(self.max_doppler / layout.spacing) + _SPARE_SUBCARRIERS
-        self.margin = min(reach, *layout.guard_carriers)
+        self.margin = waveform.margin_for(self.max_doppler)
         self._duration = layout.num_samples / layout.sampling_frequency
         self._num_shifts = num_jakes_shifts(self.max_doppler, self._duration)
         responses = OFDMPrior(layout, waveform.source).responses

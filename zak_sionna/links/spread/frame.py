@@ -1,7 +1,8 @@
 """A frame of pilots and data, and its way onto CP-OFDM."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from zak_sionna.links.parts import Shaping, Transmitter, TrueCSI
 from zak_sionna.links.spread.channel import GridChannel
 from zak_sionna.numerics.tensors import pad_axis, reshape_last, scaled, scatter, with_energy
 
-_NUM_PROBES = 32
+_NUM_PROBES, _SPARE_SUBCARRIERS = 32, 2
 
 
 @dataclass
@@ -63,7 +64,14 @@ class SpreadWaveform(OFDMWaveform):
         return data + pilot * self.frame.pilot_energy()
 
     def padded(self, grids: tf.Tensor) -> tf.Tensor:
-        return pad_axis(grids, *self.layout.guard_carriers, -1)
+        margin = (grids.shape[-1] - self.layout.num_subcarriers) // 2
+        below, above = self.layout.guard_carriers
+        return pad_axis(grids, below - margin, above - margin, -1)
+
+    def margin_for(self, max_doppler: float) -> int:
+        """The subcarriers to either side of the band into which that shift moves the signal."""
+        reach = math.ceil(max_doppler / self.layout.spacing) + _SPARE_SUBCARRIERS
+        return min(reach, *self.layout.guard_carriers)
 
     def received(self, y: tf.Tensor, margin: int) -> tf.Tensor:
         """From Sionna's shape, the subcarriers and ``margin`` more to either side."""
@@ -87,8 +95,16 @@ class SpreadTransmitter(Transmitter):
     ) -> tuple[tf.Tensor, TrueCSI]:
         x = self.waveform.frame.grid_of(symbols)
         if self.uses_csit:
-            known = GridChannel.of(propagation.by_path(), x.shape[-1], 0, x)
-            no = tf.broadcast_to(no, tf.shape(x)[:1])
-            x = with_energy(known.regularised_inverse(x, no)[:, None], x[:, None])[:, 0]
+            x = self._precoded(x, propagation, tf.broadcast_to(no, tf.shape(x)[:1]))
         samples = self.waveform.modulate(self.waveform.padded(x)[:, None, None])
         return samples, lambda seen: seen.by_path()
+
+    def _precoded(self, x: tf.Tensor, propagation: Any, no: tf.Tensor) -> tf.Tensor:
+        """A Doppler shift carries the band's edge in from outside, so it uses the guard band."""
+        waveform, count = self.waveform, x.shape[-1]
+        room = int(count * waveform.guard_band / (2 - 2 * waveform.guard_band))
+        margin = min(waveform.margin_for(waveform.source.model.max_doppler), room)
+        x = pad_axis(x, margin, margin, -1)
+        known = GridChannel.of(propagation.by_path(margin), x.shape[-1], 0, x)
+        known = replace(known, heard=np.pad(np.ones(count), margin))
+        return with_energy(known.regularised_inverse(x, no)[:, None], x[:, None])[:, 0]

@@ -13,6 +13,7 @@ from sionna.phy import ofdm
 from zak_sionna.arguments import checks
 from zak_sionna.channel.source import ChannelSource, source_of
 from zak_sionna.dd.grid import DDGrid
+from zak_sionna.dd.pilot_patterns import GuardedPilot
 from zak_sionna.dd.pilots import Pilots, check_pdr_db, check_pilots, pilot_energy
 from zak_sionna.dd.pulses import RRCPulse
 from zak_sionna.dd.spreading import Spreading
@@ -28,6 +29,19 @@ from zak_sionna.links.ofdm.layout import OFDMLayout
 from zak_sionna.links.radio import Radio
 from zak_sionna.links.spread.assembly import check_doppler, turbo_parts
 from zak_sionna.links.spread.frame import Frame, SpreadWaveform
+
+_DENSE_BITS, _BOOST_DB = 5.5, 5
+
+
+def _pilots_for(source: ChannelSource, bits: float) -> Pilots:
+    """A sinc's tails reach through any guard, so dense constellations need a safer pilot."""
+    pilots: Any = pilots_for(source, bits)
+    if bits <= _DENSE_BITS:
+        return pilots
+    m, n = source.grid.shape
+    if isinstance(pilots, GuardedPilot) and pilots.guard[1] > n / 2 and pilots.guard[0] <= m / 2:
+        pilots = replace(pilots, guard=(pilots.guard[0], n))
+    return replace(pilots, pdr_db=pilots.pdr_db + _BOOST_DB)
 
 
 class SpreadLink(WaveformLink):
@@ -64,7 +78,7 @@ class SpreadLink(WaveformLink):
         radio = Radio(oversampling, tx_impairments, rx_impairments, synchronize)
         rate = 1 if coderate is None else checks.number("coderate", coderate, MIN_RATE, MAX_RATE)
         if pilots is None:
-            pilots = pilots_for(source, check_bits_per_symbol(num_bits_per_symbol) * rate)
+            pilots = _pilots_for(source, check_bits_per_symbol(num_bits_per_symbol) * rate)
         if check_pilots(pilots).grid != grid:
             raise ValueError(f"pilots are for {pilots.grid}: make them for the link's {grid}.")
         spreading, pilot, mask = self._frame_for(source, pilots)
@@ -123,5 +137,4 @@ class SpreadLink(WaveformLink):
         self._pdr_db.assign(check_pdr_db(value))
 
     def _warn_about_doppler(self, max_doppler: float) -> None:
-        if self._parts.loop is not None:
-            check_doppler(self, max_doppler)
+        check_doppler(self, max_doppler)

@@ -28,7 +28,8 @@ class MCOTFSLink(SpreadLink):
     Args:
         grid: The grid. Its pulse has no effect.
         channel: As for :class:`Link`. Its ``max_doppler`` is the highest that can be set later.
-        pilots: Any pilot pattern on ``grid``, by default that of :class:`IterativeLink`.
+        pilots: Any pilot pattern on ``grid``, by default that of :class:`IterativeLink`, made
+            stronger above 5.5 information bits a symbol.
         num_iter: The maximum number of turbo iterations.
         num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for QPSK to 256-QAM.
         coderate: From 0.02 to 0.95, or ``None`` to iterate without a code.
@@ -84,7 +85,7 @@ class ZakOFDMLink(SpreadLink):
         precoder: Any = None,
         **options: Any,
     ) -> None:
-        vars(self)["_is_precoded"] = precoder is not None
+        object.__setattr__(self, "_is_precoded", precoder is not None)  # Keras is not set up yet
         if precoder is not None:
             _check_precoded(grid, precoder, options)
             options["pilots"] = options.get("pilots") or SinglePilot(grid)
@@ -99,9 +100,9 @@ class ZakOFDMLink(SpreadLink):
     def _other_parts(self, stages: dict[str, Any]) -> tuple[Any, Any, Any]:
         if not self._is_precoded:
             return super()._other_parts(stages)
-        parts, options = self._parts, {"precision": self.precision}
-        self._estimator = PilotEstimator(self.pilots, **options)
-        self._tap = OneTapEqualizer(self.pilots, constellation=parts.mapping.standard, **options)
+        parts, points = self._parts, self._parts.mapping.standard
+        self._estimator = PilotEstimator(self.pilots, precision=self.precision)
+        self._tap = OneTapEqualizer(self.pilots, constellation=points, precision=self.precision)
         chain = parts.stages, self._tap, parts.mapping, parts.antennas, None, parts.radio.compresses
         return (
             SpreadTransmitter(parts.waveform, uses_csit=True),

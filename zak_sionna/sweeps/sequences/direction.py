@@ -62,13 +62,14 @@ class Direction:
     def __init__(
         self,
         formats: Formats,
-        mcs: Adaptation | MCS | None,
+        adaptation: Adaptation | None,
+        mcs: MCS | None,
         snr_db: float,
         max_transmissions: int,
         delay: int,
     ) -> None:
         self._formats, self._mcs, self._snr_db = formats, mcs, snr_db
-        self._most, self._delay = max_transmissions, delay
+        self._adaptation, self._most, self._delay = adaptation, max_transmissions, delay
         antennas = parts_of(formats.link).antennas
         self._users = antennas.num_streams // antennas.at_receiver.num_streams
         self._under_way: collections.deque[tuple[list[Block], Any]] = collections.deque()
@@ -88,15 +89,15 @@ class Direction:
 
     def _schedule(self, count: int, known: Channels | None) -> list[Block]:
         waiting: list[Any] = [None] * count
-        adapts = isinstance(self._mcs, Adaptation)
+        adaptation, choices = self._adaptation, [self._mcs] * count
         if len(self._under_way) == self._delay:
             earlier, feedback = self._under_way.popleft()
             waiting = [None if self._is_over(block) else block for block in earlier]
-            if adapts:
-                self._mcs.hear(*feedback)
-        choices = (
-            self._mcs.select(known and self._rehearse(known)) if adapts else [self._mcs] * count
-        )
+            if adaptation is not None:
+                adaptation.hear(*feedback)
+        if adaptation is not None:
+            foreseen = None if known is None else self._rehearse(adaptation.offer, known)
+            choices = [*adaptation.select(foreseen)]
         return [old or self._new(self._formats[x]) for old, x in zip(waiting, choices, strict=True)]
 
     def _new(self, chosen: Format) -> Block:
@@ -107,9 +108,8 @@ class Direction:
     def _is_over(self, block: Block) -> bool:
         return block.ack or block.num_sent == self._most
 
-    def _rehearse(self, known: Channels) -> np.ndarray:
+    def _rehearse(self, offer: list[MCS], known: Channels) -> np.ndarray:
         """The reports that the transmitter foresees, by simulating a frame on its CSIT."""
-        offer = self._mcs.offer
         usual = next((x for x in offer if x.num_bits_per_symbol == _REHEARSED_BITS), offer[0])
         _, _, modem, sender = self._formats[usual]
         size = modem.link.num_data_symbols * modem.link.num_bits_per_symbol
@@ -160,7 +160,7 @@ class Direction:
                 break
 
     def _outcome(self, blocks: list[Block]) -> Outcome:
-        quality = {}
+        quality: dict[int, Any] = {}
         for modem, group in grouped(blocks, lambda block: block.format.modem):
             parts = zip(*((x.symbols, *x.beliefs[:2]) for x in group), strict=True)
             symbols, x_hat, no_eff = map(np.array, parts)
@@ -172,7 +172,7 @@ class Direction:
             # A CRC may be met by wrong bits. The transmitter goes on, and the block is lost.
             delivered = (x.ack and not x.wrong_bits) * len(x.bits) * x.format.code.num_payload_bits
             state = x.num_sent, x.ack, self._is_over(x), x.wrong_bits, delivered
-            rows.append((x.format.index, *state, *quality[id(x)]))
+            rows.append((x.format.mcs_index, *state, *quality[id(x)]))
         return Outcome(*map(np.array, zip(*rows, strict=True)))
 
 

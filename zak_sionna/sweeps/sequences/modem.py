@@ -105,7 +105,7 @@ class Modem:
 class Format(NamedTuple):
     """All that one MCS needs. One ``sender`` serves every modulation, unless it must know it."""
 
-    index: int
+    mcs_index: int
     code: TransportCode
     modem: Modem
     sender: Modem

@@ -97,14 +97,15 @@ class Runner:
                 yield outcome, uplink
 
     def _direction(
-        self, formats: Formats, snr_db: float, adapts: bool, mcs: Any = None
+        self, formats: Formats, snr_db: float, adapts: bool, mcs: MCS | None = None
     ) -> Direction:
-        sequence, link = self._sequence, formats.link
+        sequence, link, adaptation = self._sequence, formats.link, None
         if adapts:
             antennas, offer = parts_of(link).antennas, offer_for(link, sequence.mcs_table)
             count = self._size * antennas.num_streams // antennas.at_receiver.num_streams
-            mcs = Adaptation(offer, link.num_data_symbols, sequence.target_bler, count)
-        return Direction(formats, mcs, snr_db, sequence.max_transmissions, sequence.feedback_delay)
+            adaptation = Adaptation(offer, link.num_data_symbols, sequence.target_bler, count)
+        harq = sequence.max_transmissions, sequence.feedback_delay
+        return Direction(formats, adaptation, mcs, snr_db, *harq)
 
     def _channels(self, seed: int, time: float) -> Channels:
         """Each frame draws the same random numbers again, so nothing grows with the length."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from zak_sionna.links.storage import restoring
 from zak_sionna.sweeps.mcs import LinkAtEachMCS, SweptLink, mcs_table
 from zak_sionna.sweeps.sequences.direction import Outcome
 from zak_sionna.sweeps.sequences.runner import runner_of
@@ -54,8 +55,11 @@ class SweptSequence(SweptLink):
 
     def batch(self, job: Job) -> Batch:
         """The sums over each sequence, as metrics."""
-        (point,), size = job.points, job.batch_size
-        runner = runner_of(self, self.sequence, size, job.is_short)
+        with restoring(self.sequence.link):
+            return self._batch(job.points[0], job.batch_size, job.is_short)
+
+    def _batch(self, point: Any, size: int, is_short: bool) -> Batch:
+        runner = runner_of(self, self.sequence, size, is_short)
         mcs = None if point.mcs is None else mcs_table(point.mcs_table)[point.mcs]
         sums: dict[str, Any] = collections.defaultdict(float)
         for outcome, uplink in runner(point.total_snr_db, point.parameters, mcs):

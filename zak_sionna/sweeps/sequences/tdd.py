@@ -181,7 +181,5 @@ class Predictor:
         doppler, delay = doppler[:, None, :, None], tf.constant(self._delays, shifts.dtype)
         gain *= phasor(self._sounding.delay_turn * doppler * delay, gain.dtype)
         paths = gain, delay + 0 * doppler, doppler + 0 * delay
-        paths = (
-            split_batch(reshape_last(x, 2, [_NUM_SHIFTS * delay.shape[0]]), [users]) for x in paths
-        )
-        return [source.antennas.shown(x, 1, 2) for x in paths]
+        flat = (reshape_last(x, 2, [_NUM_SHIFTS * delay.shape[0]]) for x in paths)
+        return [source.antennas.shown(split_batch(x, [users]), 1, 2) for x in flat]

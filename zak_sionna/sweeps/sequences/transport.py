@@ -1,6 +1,5 @@
 """Transport blocks: their CRC, what each transmission sends of them, and their soft buffer."""
 
-
 import numpy as np
 import tensorflow as tf
 from scipy import sparse
