@@ -45,18 +45,20 @@ def show(title, rows):
         print(f"{title}, {row['max_doppler']:g} Hz, ±{margin:.2f}:", *cells, flush=True)
 
 
-def adaptation(name, shift, transmissions, csit=None):
+def adaptation(name, shift, transmissions, count=32, csit=None):
     link = LINKS[name].build(GRID, zs.VehicularA(float(shift)), **OWN[name])
     options = {"link_adaptation": True, "max_transmissions": int(transmissions), "csit": csit}
     sequence = zs.FrameSequence(link, 24, num_startup_frames=36, **options)
-    show(f"{name}, {options}", rows_of(link, sequence, frames=128 * 24, batch_size=128))
+    show(
+        f"{name}, {options}", rows_of(link, sequence, frames=int(count) * 24, batch_size=int(count))
+    )
 
 
 def fixed(name, shift):
     """On the same channels, without HARQ."""
     link = LINKS[name].build(GRID, zs.VehicularA(float(shift)), **OWN[name])
-    options = {"mcs": range(10, 16), "frames": 128 * 6, "batch_size": 128}
-    for row in rows_of(link, zs.FrameSequence(link, 6), **options):
+    options = {"mcs": range(11, 16), "frames": 32 * 12, "batch_size": 32}
+    for row in rows_of(link, zs.FrameSequence(link, 12), **options):
         show(f"{name}, MCS {row['mcs']}", [row])
 
 

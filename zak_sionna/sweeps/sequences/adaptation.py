@@ -79,7 +79,8 @@ class Adaptation:
 
     def hear(self, report: np.ndarray, index: np.ndarray, is_first: np.ndarray, ack: Any) -> None:
         """One frame's feedback. The steps up and down balance at the target BLER."""
-        self._reports.append(self._effective(report))
+        if len(report):  # a transmitter with CSIT asks for none
+            self._reports.append(self._effective(report))
         # At the table's ends a step would change nothing, and they would pile up.
         counts = is_first & (index != np.where(ack, self._indices[-1], self._indices[0]))
         # Until its first failure a receiver is likely far too cautious, so it descends faster.

@@ -82,7 +82,7 @@ class Direction:
         for modem, group in grouped(blocks, lambda block: block.format.modem):
             self._receive(modem, group)
         outcome = self._outcome(blocks)
-        reports = [report_of(block.beliefs[1]) for block in blocks]
+        reports = _reports(blocks) if self._adaptation and known is None else []
         feedback = np.array(reports), outcome.mcs, outcome.transmission == 1, outcome.acknowledged
         self._under_way.append((blocks, feedback))
         return outcome
@@ -146,8 +146,7 @@ class Direction:
             prior = block.format.code.sent(block.soft, block.num_sent)
             block.beliefs = _without_beliefs(block.symbols, prior)
         for remaining in reversed(range(modem.num_iter)):
-            inputs = zip(*([*block.beliefs, *block.received] for block in blocks), strict=True)
-            equalized = modem.equalize(*map(np.array, inputs))
+            equalized = modem.equalize(*inputs_of(blocks))
             if not all(np.isfinite(x).all() for x in equalized):
                 raise FloatingPointError(
                     f"The link {modem.link.name} gave NaN at total_snr_db={self._snr_db:g}: call "
@@ -195,6 +194,24 @@ def _decode(blocks: list[Block], is_last: bool) -> None:
             x.ack, x.wrong_bits = bool(ack.all()), int(np.sum(bits != x.bits))
             if x.ack or is_last:
                 x.soft, x.num_sent = totals[id(x)], x.num_sent + 1
+
+
+def _reports(blocks: list[Block]) -> list[np.ndarray]:
+    """A turbo receiver equalizes a decoded frame once more.
+
+    Where it has stopped, its SINR is the higher the more iterations the MCS needed, and reporting
+    that would raise the MCS further.
+    """
+    no_eff = {id(x): x.beliefs[1] for x in blocks}
+    decoded = [x for x in blocks if x.ack and x.format.modem.num_iter > 1]
+    for modem, group in grouped(decoded, lambda x: x.format.modem):
+        no_eff |= zip(map(id, group), modem.equalize(*inputs_of(group))[1], strict=True)
+    return [report_of(no_eff[id(x)]) for x in blocks]
+
+
+def inputs_of(blocks: list[Block]) -> list[np.ndarray]:
+    """Their beliefs, and what was received of them."""
+    return [np.array(x) for x in zip(*([*x.beliefs, *x.received] for x in blocks), strict=True)]
 
 
 def _without_beliefs(like: np.ndarray, prior: np.ndarray) -> list[np.ndarray]:

@@ -28,7 +28,7 @@ from zak_sionna.links.turbo import Beliefs
 from zak_sionna.links.zak import ZakLink
 from zak_sionna.numerics.batching import merge_batch, split_batch
 from zak_sionna.numerics.tensors import phasor, power, reshape_last
-from zak_sionna.sweeps.sequences.direction import Block, grouped
+from zak_sionna.sweeps.sequences.direction import Block, grouped, inputs_of
 from zak_sionna.sweeps.sequences.modem import Channels, Modem
 from zak_sionna.sweeps.sequences.steps import Step
 
@@ -141,9 +141,8 @@ class Predictor:
         for modem, group in grouped(blocks, lambda block: block.format.modem):
             if modem not in self._observers:
                 self._observers[modem] = modem.step(lambda *x, own=modem: self._observe(own, *x))
-            inputs = zip(*([*block.beliefs, *block.received] for block in group), strict=True)
             for block, gains, noise in zip(
-                group, *self._observers[modem](*map(np.array, inputs)), strict=True
+                group, *self._observers[modem](*inputs_of(group)), strict=True
             ):
                 seen[id(block)] = gains, noise * (1 if block.ack else _DOUBT_IF_LOST)
         gains, noise = map(np.array, zip(*(seen[id(block)] for block in blocks), strict=True))
