@@ -6,7 +6,7 @@ import tensorflow as tf
 
 import zak_sionna as zs
 from tests.benchmarks.timing import job, race
-from tests.helpers import PAPER_GRID
+from tests.helpers import PAPER_GRID, db
 from zak_sionna.studies.catalog import LINKS
 
 NAMES = "iterative", "zak-ofdm", "mc-otfs", "afdm", "dft-s-ofdm", "zak-ofdm-rzf"
@@ -28,24 +28,23 @@ def cost():
         print(f"| {name} | {ms:.2f} | {ms / times['iterative']:.2f} |", flush=True)
 
 
-def errors():
+def errors(shift=5e3, *names):
     """The uncoded BER of QPSK with perfect CSI, and the SNR for a BLER of 10 % with 16-QAM."""
-    for shift in 1e3, 5e3:
-        channel = zs.VehicularA(shift)
-        for name in (*NAMES, "precoded-rzf"):
-            cells = [name, f"{shift:g}"]
-            if "rzf" not in name:
-                link = LINKS[name].build(PAPER_GRID, channel, coderate=None, perfect_csi=True)
-                # At one Es/N0, so that the pilots' energy does not count.
-                snr_db = 10 + 10 * tf.experimental.numpy.log10(link.total_snr_db_to_no(0.0))
-                options = {"total_snr_db": float(snr_db), "frames": 1024, "batch_size": 128}
-                cells.append(f"{zs.sweep({name: link}, **options).rows[0]['ber']:.2e}")
-            link = LINKS[name].build(PAPER_GRID, channel, num_bits_per_symbol=4)
-            options = {"total_snr_db": [13, 15.5, 18], "frames": 1024, "batch_size": 128}
-            (row,) = zs.sweep({name: link}, **options).snr_at(0.1)
-            cells += [f"{row['total_snr_db']} dB", f"{link.spectral_efficiency(0.0):.2f}"]
-            print("|", " | ".join(cells), "|", flush=True)
+    channel, options = zs.VehicularA(float(shift)), {"frames": 512, "batch_size": 128}
+    for name in names or (*NAMES, "precoded-rzf"):
+        cells = [name]
+        if "rzf" not in name:
+            link = LINKS[name].build(PAPER_GRID, channel, coderate=None, perfect_csi=True)
+            snr_db = 10 + db(float(link.total_snr_db_to_no(0.0)))  # an Es/N0 of 10 dB
+            cells.append(
+                f"{zs.sweep({name: link}, total_snr_db=snr_db, **options).rows[0]['ber']:.2e}"
+            )
+        link = LINKS[name].build(PAPER_GRID, channel, num_bits_per_symbol=4)
+        results = zs.sweep({name: link}, total_snr_db=[15, 18], **options)
+        cells += [f"{row['bler']:.3f}" for row in results.rows]
+        cells += [f"{results.snr_at(0.1)[0]['total_snr_db']} dB"]
+        print("|", " | ".join(cells), f"| {link.spectral_efficiency(0.0):.2f} |", flush=True)
 
 
 if __name__ == "__main__":
-    {"cost": cost, "errors": errors}[sys.argv[1]]()
+    {"cost": cost, "errors": errors}[sys.argv[1]](*sys.argv[2:])

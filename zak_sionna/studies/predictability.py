@@ -11,7 +11,7 @@ from zak_sionna.dd.grid import centred_period
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
 from zak_sionna.links.parts import parts_of
 from zak_sionna.links.precoded import PrecodedLink
-from zak_sionna.links.spread.otfs import MCOTFSLink
+from zak_sionna.links.spread.otfs import MCOTFSLink, ZakOFDMLink
 from zak_sionna.numerics.randomness import reseed
 from zak_sionna.sweeps.files import write_csv
 from zak_sionna.sweeps.plots import draw_curves, new_figure, save_figure
@@ -19,6 +19,7 @@ from zak_sionna.sweeps.statistics import mean_interval
 from zak_sionna.sweeps.tally import Row
 
 ZAK, TWISTED, PLAIN = "Zak-OTFS", "mc-otfs, twisted shift", "mc-otfs, circular shift"
+_OVER_OFDM = "zak-ofdm"  # with the rectangular pulses of MC-OTFS
 _SHIFTS = (0.0, 1e3, 2e3, 5e3, 10e3, 14e3)
 _FRAMES, _LEAST_ERROR = 128, 1e-6
 (_M, _N), _PILOT = PAPER_GRID.shape, (9, 9)
@@ -29,7 +30,7 @@ def study_predictability(seed: int) -> list[Row]:
     """On Veh-A without noise, the error in predicting a random carrier's response, in dB."""
     fastest = type(PAPER_CHANNEL)(max(_SHIFTS))
     zak, otfs = PrecodedLink(coderate=None), MCOTFSLink(channel=fastest, coderate=None)
-    rows = []
+    over_ofdm, rows = ZakOFDMLink(channel=fastest, coderate=None), []
     for shift in _SHIFTS:
         reseed(seed)
         otfs.max_doppler = shift
@@ -38,7 +39,9 @@ def study_predictability(seed: int) -> list[Row]:
         frames = [_one_hot(np.broadcast_to(x, carriers.shape)) for x in (_PILOT, carriers)]
         pilot, true = (twisted_convolution(PAPER_GRID, zak.dd_filter(channel), x) for x in frames)
         pairs = {ZAK: (true, _by_twisted_convolution(np.asarray(pilot), frames[1]))}
-        pilot, true = (_through_mc_otfs(otfs, channel, x) for x in frames)
+        pilot, true = (_through(over_ofdm, channel, x) for x in frames)
+        pairs[_OVER_OFDM] = true, _by_twisted_convolution(pilot, frames[1])
+        pilot, true = (_through(otfs, channel, x) for x in frames)
         stride = 1 + otfs.cyclic_prefix * PAPER_GRID.doppler_period
         for name, twist in (TWISTED, 1 / (stride * _M * _N)), (PLAIN, 0.0):
             pairs[name] = true, _by_shifting(pilot, carriers, twist)
@@ -61,7 +64,7 @@ def _one_hot(carriers: np.ndarray) -> tf.Tensor:
     return tf.constant(np.eye(_M * _N)[carriers @ [_N, 1]].reshape(-1, _M, _N), tf.complex64)
 
 
-def _through_mc_otfs(link: Any, channel: Any, frames: tf.Tensor) -> np.ndarray:
+def _through(link: Any, channel: Any, frames: tf.Tensor) -> np.ndarray:
     waveform = parts_of(link).waveform
     spreading = waveform.frame.spreading
     samples = waveform.modulate(waveform.padded(spreading.spread(frames))[:, None, None])
