@@ -36,6 +36,6 @@ def test_every_option_is_listed_under_a_title_with_its_whole_text(command):
 
 def test_defaults_are_shown_once_as_they_would_be_typed():
     page = help_of("simulate")
-    for default in "precoded", "18x18", "1/2", "1000":
+    for default in "precoded", "18x18", "1/2", "1000, or 64 sequences":
         assert page.count(f"[default: {default}]") == 1
     assert help_of("plot").startswith("Usage: root plot [OPTIONS] FOLDER\n")

@@ -103,6 +103,12 @@ def test_the_channel_goes_on_before_the_frame(channel):
     assert steps.max() < 3 * steps.min()
 
 
+def test_sparse_pilots_do_not_pull_the_offset_to_one_of_their_aliases():
+    link = zs.OFDMLink(channel=zs.VehicularA(100.0), pilot_spacing=(19, 1), synchronize=True)
+    sent = link.send(16, link.total_snr_db_to_no(25.0))
+    assert np.array_equal(link.decode(sent.llr), sent.bits)
+
+
 def test_the_preamble_is_charged_and_the_halves_find_it_anywhere():
     told, link = (zs.OFDMLink(coderate=None, synchronize=x) for x in (False, True))
     bits = np.random.default_rng(0).integers(2, size=(16, link.num_information_bits))

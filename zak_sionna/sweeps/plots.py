@@ -31,8 +31,8 @@ _RESERVED = {
     "zak-ofdm": ("navy", "h"),
     "zak-ofdm-rzf": ("darkolivegreen", "8"),
     "mc-otfs": ("tab:pink", "H"),
-    "afdm": ("tab:olive", "P"),
-    "dft-s-ofdm": ("maroon", "s"),
+    "afdm": ("tab:olive", "x"),
+    "dft-s-ofdm": ("maroon", "+"),
 }
 # Few and far apart: two names with one colour get different dashes, two with like colours do not.
 _OTHER_COLOURS = ("black", "deeppink", "goldenrod", "teal", "indigo", "darkgray", "yellowgreen")
