@@ -27,7 +27,7 @@ class SpreadEstimator(ChannelEstimator):
     """It gives a packed ``GridChannel``, and the energy of its error.
 
     Attributes:
-        max_doppler: The largest shift that it has modes for.
+        max_doppler: The maximum Doppler shift that it has modes for.
         margin: The subcarriers to either side of the band into which that moves the signal.
     """
 
