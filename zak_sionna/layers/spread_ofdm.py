@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from sionna.phy import config
 from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator
 
 from zak_sionna.arguments import checks
@@ -17,6 +18,7 @@ from zak_sionna.dd.spreading import (
     ZakSpreading,
 )
 from zak_sionna.layers.base import Layer
+from zak_sionna.layers.internals import with_autograph
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.numerics.tensors import pad_axis, phasor
 
@@ -43,17 +45,30 @@ class OnOFDM(Layer):
         x = as_array("x", x, self._spreading.shape, "a frame's symbols", self.cdtype)
         grids = self._spreading.spread(x)
         grids = pad_axis(grids, self._below, self.fft_size - grids.shape[-1] - self._below, -1)
-        modulator = OFDMModulator(self.cyclic_prefix_length, precision=self.precision)
-        samples = tf.cast(modulator(grids), self.cdtype)
+        samples = self._through(self._block(OFDMModulator, self.cyclic_prefix_length), grids)
         return tf.ensure_shape(samples, [*grids.shape[:-2], self._length])
 
     def _demodulate(self, r: Any) -> tf.Tensor:
         r = as_array("r", r, [self._length], "the modulator's samples", self.cdtype)
         sizes = self.fft_size, 0, self.cyclic_prefix_length
-        grids = tf.cast(OFDMDemodulator(*sizes, precision=self.precision)(r), self.cdtype)
+        grids = self._through(self._block(OFDMDemodulator, *sizes), r)
         grids = grids[..., self._below :][..., : self._spreading.resources[1]]
         grids = tf.ensure_shape(grids, [*r.shape[:-1], *self._spreading.resources])
         return self._spreading.despread(grids)
+
+    def _block(self, kind: type, *sizes: int) -> Any:
+        with tf.init_scope():
+            return kind(*sizes, precision=self.precision)
+
+    def _through(self, block: Any, x: tf.Tensor) -> tf.Tensor:
+        """Sionna's FFT has ``config.precision``, whatever its block's."""
+        before, config.precision = config.precision, self.precision
+        try:
+            with tf.init_scope():
+                block(tf.zeros([1 if size is None else size for size in x.shape], x.dtype))
+            return with_autograph(block.__call__)(x)
+        finally:
+            config.precision = before
 
 
 class OfGrid(OnOFDM):
