@@ -14,7 +14,7 @@ from zak_sionna.links.turbo import Beliefs, Pick, TurboLoop
 from zak_sionna.numerics.soft_symbols import measured_variance, point_logits
 from zak_sionna.numerics.tensors import epsilon, scaled
 
-_LEAST_GAIN = 1e-6
+_LEAST_GAIN, _DOUBTED_SHARE = 1e-6, 0.3
 
 
 @dataclass
@@ -44,7 +44,9 @@ class SpreadReceiver(Receiver):
                 return self._linear(channel, y, no + error, mean, variance)
 
             x_hat, no_eff = alternate(linear, points, logits, so_far[:2], self.num_steps)
-            least = tf.maximum(at_least(no_eff, points), epsilon(y.dtype))
+            # The estimate's error is that of an average channel, and this frame's may be less.
+            sure = 1 - _DOUBTED_SHARE * tf.math.divide_no_nan(error + 0 * no, no + error)
+            least = tf.maximum(at_least(no_eff, points) * sure[:, None], epsilon(y.dtype))
             return x_hat, measured_variance(x_hat, least, points)
 
         return self.loop(all_y, equalize)
