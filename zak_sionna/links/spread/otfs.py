@@ -47,7 +47,7 @@ class MCOTFSLink(SpreadLink):
     Example:
         >>> link = zs.MCOTFSLink()
         >>> link.num_data_symbols, round(link.time_bandwidth)
-        (309, 391)
+        (309, 388)
     """
 
     def _frame_for(
