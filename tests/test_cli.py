@@ -86,7 +86,11 @@ def test_help_and_plot_do_not_load_tensorflow(tmp_path):
         ("--link ofdm --csit stale", "ofdm with --tx-antennas"),
         ("--guard-width 5", "--guard-width 5 applies only to --link conventional:"),
         ("--pilots spread", "applies only to --link iterative or zak-ofdm or mc-otfs or afdm:"),
-        ("--iterations 2", "applies only to --link iterative or ofdm or dft-s-ofdm or zak-ofdm"),
+        (
+            "--iterations 2",
+            "applies only to --link iterative or ofdm or dft-s-ofdm or zak-ofdm "
+            "or mc-otfs or afdm:",
+        ),
         ("--link iterative --pilots wide", "such as 3x5, or the word spread"),
         ("--link iterative --pilots 3x30", "guard=(3, 30) does not fit"),
         ("--link iterative --iterations 0", "--iterations=0 is not valid"),
