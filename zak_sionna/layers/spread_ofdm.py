@@ -29,6 +29,7 @@ class OnOFDM(Layer):
     """Base of both directions. The subcarriers lie in the middle of the FFT."""
 
     _ADDED = ()
+    _block: Any = None
 
     def _use(self, spreading: Spreading, prefix: int, fft_size: int | None) -> None:
         self._spreading, (count, used) = spreading, spreading.resources
@@ -45,28 +46,26 @@ class OnOFDM(Layer):
         x = as_array("x", x, self._spreading.shape, "a frame's symbols", self.cdtype)
         grids = self._spreading.spread(x)
         grids = pad_axis(grids, self._below, self.fft_size - grids.shape[-1] - self._below, -1)
-        samples = self._through(self._block(OFDMModulator, self.cyclic_prefix_length), grids)
+        samples = self._through(grids, OFDMModulator, self.cyclic_prefix_length)
         return tf.ensure_shape(samples, [*grids.shape[:-2], self._length])
 
     def _demodulate(self, r: Any) -> tf.Tensor:
         r = as_array("r", r, [self._length], "the modulator's samples", self.cdtype)
         sizes = self.fft_size, 0, self.cyclic_prefix_length
-        grids = self._through(self._block(OFDMDemodulator, *sizes), r)
+        grids = self._through(r, OFDMDemodulator, *sizes)
         grids = grids[..., self._below :][..., : self._spreading.resources[1]]
         grids = tf.ensure_shape(grids, [*r.shape[:-1], *self._spreading.resources])
         return self._spreading.despread(grids)
 
-    def _block(self, kind: type, *sizes: int) -> Any:
-        with tf.init_scope():
-            return kind(*sizes, precision=self.precision)
-
-    def _through(self, block: Any, x: tf.Tensor) -> tf.Tensor:
+    def _through(self, x: tf.Tensor, kind: type, *sizes: int) -> tf.Tensor:
         """Sionna's FFT has ``config.precision``, whatever its block's."""
         before, config.precision = config.precision, self.precision
         try:
-            with tf.init_scope():
-                block(tf.zeros([1 if size is None else size for size in x.shape], x.dtype))
-            return with_autograph(block.__call__)(x)
+            if self._block is None:
+                with tf.init_scope():  # Sionna checks its sizes in Python
+                    self._block = kind(*sizes, precision=self.precision)
+                    self._block(tf.zeros([size or 1 for size in x.shape], x.dtype))
+            return with_autograph(self._block.__call__)(x)
         finally:
             config.precision = before
 
