@@ -82,6 +82,7 @@ from .numerics.signal_quality import ccdf as ccdf
 from .numerics.signal_quality import evm as evm
 from .numerics.signal_quality import papr_db as papr_db
 from .numerics.signal_quality import plot_spectrum as plot_spectrum
+from .studies.comparison.study import compare as compare
 from .sweeps.results import SweepResults as SweepResults
 from .sweeps.results import load_results as load_results
 from .sweeps.sequences.sequence import FrameSequence as FrameSequence

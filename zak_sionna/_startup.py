@@ -1,5 +1,9 @@
-"""What ``import zak_sionna`` does before anything heavy is loaded."""
+"""What ``import zak_sionna`` does before anything heavy is loaded, and loading that."""
 
+import gc
+import os
+import sys
+import tempfile
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -40,3 +44,33 @@ def register_with_keras(names: Iterable[str], resolve: Callable[[str], Any]) -> 
             registry.setdefault(f"zak_sionna>{name}", _DeferredClass(name, resolve))
 
     wrapt.register_post_import_hook(register, "keras")
+
+
+def load_tensorflow() -> None:
+    """Import it out of the garbage collector's sight, which would search it again and again."""
+    if "tensorflow" in sys.modules:
+        return
+    gc.disable()
+    try:
+        if "TF_CPP_MIN_LOG_LEVEL" not in os.environ:  # else the user has chosen what to see
+            _start_quietly()
+        import sionna.phy  # noqa: F401
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _start_quietly() -> None:
+    """Hide TensorFlow's start-up messages, which its C++ core writes past Python."""
+    os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
+    with tempfile.TemporaryFile() as sink:
+        kept = os.dup(2)
+        os.dup2(sink.fileno(), 2)
+        try:
+            import tensorflow as tf
+
+            tf.get_logger().setLevel("ERROR")
+            tf.function(lambda x: x + 1, jit_compile=True, autograph=False)(tf.zeros([]))
+        finally:
+            os.dup2(kept, 2)
+            os.close(kept)

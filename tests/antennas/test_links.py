@@ -129,7 +129,7 @@ def test_each_kind_of_knowledge_at_the_transmitter_has_its_cost(name):
 def test_ofdm_reads_a_filter_as_the_gains_that_its_subcarriers_meet():
     link = zs.OFDMLink(PAPER_GRID, zs.PowerDelayProfile([0, 1e-6], [0, -3], 1e3))
     channel, layout = link.draw_channel(2), link._layout
-    gains = OFDMPropagation(layout, link._parts.channel, channel).gains()[:, 0, 0, 0, 0]
+    gains = OFDMPropagation(link._parts.waveform, channel).gains()[:, 0, 0, 0, 0]
     read = gains_of_filter(PAPER_GRID, layout, channel.filters((20, 20), np.zeros(1))[:, 0])
     assert error_db(read[:, 4:-4, 2:-2], gains[:, 4:-4, 2:-2]) < -30
 

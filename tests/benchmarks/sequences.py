@@ -12,11 +12,11 @@ import zak_sionna as zs
 from tests.benchmarks.timing import job, race
 from tests.helpers import PAPER_GRID
 from zak_sionna.studies.catalog import LINKS
-from zak_sionna.studies.comparison.terms import grids_like, in_band_snr_db, total_snr_db_of
+from zak_sionna.studies.comparison.terms import in_band_snr_db, refitted, total_snr_db_of
 from zak_sionna.sweeps.sequences.runner import Runner
 from zak_sionna.sweeps.statistics import mean_interval
 
-GRID, SHIFTS = grids_like(PAPER_GRID)[0], [1e3, 5e3]
+GRID, SHIFTS = refitted(PAPER_GRID, (0.1, 0.05)), [1e3, 5e3]
 OWN = {
     "precoded-rzf": {"pdr_db": -14.0},
     "iterative": {},

@@ -1,23 +1,43 @@
-"""The search and its outputs: in a made-up world whose best settings are known, and for real."""
+"""Whole comparisons: for real on a small grid, and with made-up errors for the rest."""
 
 import csv
+import json
+import os
+import shlex
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
 
 import zak_sionna as zs
 from tests.test_cli import SHIFTED, invoke
-from zak_sionna.studies.comparison import evaluation, mcs, study, systems
+from zak_sionna.arguments import checks
+from zak_sionna.studies.comparison import fading, study
+from zak_sionna.studies.comparison.offers import ofdm, prefix, zak
 from zak_sionna.studies.comparison.outputs import FILES
-from zak_sionna.studies.comparison.terms import in_band_snr_db
+from zak_sionna.studies.comparison.workers import in_parallel
 from zak_sionna.sweeps import executors
-from zak_sionna.sweeps.mcs import MCS
+from zak_sionna.sweeps.mcs import link_at
 from zak_sionna.sweeps.tally import Batch
 
 GRID = zs.DDGrid(12, 8)
-LINE = "compare --grid 12x8 --max-doppler 0,5kHz --no-cache"
-DECODER_LOSS_DB = 1.5  # of which the forecasts know nothing
+LINE = "compare --grid 12x8 --workers 1 --no-cache"
+pytestmark = pytest.mark.filterwarnings("always::UserWarning")
+
+
+@pytest.fixture(autouse=True)
+def _smaller(monkeypatch):
+    monkeypatch.setattr(fading, "_FRAMES_FOR_CAPACITY", 128)
+    monkeypatch.setattr(prefix, "_WINDOWS", (0, 1.5))
+    monkeypatch.setattr(prefix, "_PREFIXES", (0.14, 1))
+    for module in ofdm, zak:
+        monkeypatch.setattr(module, "TURBO_ITERATIONS", 1)
+
+
+@pytest.fixture
+def _made_up(monkeypatch):
+    monkeypatch.setattr(executors, "run_job", made_up_job)
 
 
 def table(folder, stem):
@@ -25,152 +45,152 @@ def table(folder, stem):
         return list(csv.DictReader(file))
 
 
-def only(monkeypatch, *names):
-    chosen = lambda setup: (s for s in systems.systems_for(setup) if s.name in names)  # noqa: E731
-    monkeypatch.setattr(study, "systems_for", chosen)
-
-
-def fades_db(seed, frames):
-    return 10 * np.log10(np.random.default_rng(seed).gamma(3, 1 / 3, frames))
-
-
-def made_up_job(link, job):
-    """Zak-OTFS is best at a PDR of −6 dB. OFDM wants boosted pilots, and fails when fast."""
+def made_up_job(swept, job):
+    """OFDM gains 3 dB on a short and slow channel, and loses 6 dB on any other."""
     (point,), seed, frames, _ = job
-    if isinstance(link, zs.OFDMLink):
-        loss_db = abs(link.pilot_boost_db - 6) / 3 + (
-            6 if dict(point.parameters)["max_doppler"] else -3
-        )
-    else:
-        loss_db = abs(dict(point.parameters)["pdr_db"] + 6) / 4
+    link = link_at(swept, point)
     snr_db = point.total_snr_db - 10 * np.log10(link.time_bandwidth / link.grid.num_carriers)
-    snrs_db, bits = snr_db - loss_db + fades_db(seed, frames), link.num_bits_per_symbol
-    failed = snrs_db < mcs.threshold_db(MCS(1, 0, bits, link.coderate)) + DECODER_LOSS_DB
-    metrics = {"information": np.interp(snrs_db, mcs._SNRS_DB, mcs._information(bits))}
-    return [Batch(1 * failed, link.num_information_bits, 0 * failed, 0, None, metrics)]
-
-
-@pytest.fixture(scope="module")
-def made_up(tmp_path_factory):
-    out = tmp_path_factory.mktemp("comparison")
-    with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(action="always"):
-        only(patch, "ofdm", "precoded-rzf")
-        patch.setattr(systems, "TURBO_ITERATIONS", 1)
-        patch.setattr(executors, "run_job", made_up_job)
-        patch.setattr(evaluation, "costs_of", lambda *_: {"papr_db": 1.0, "receiver_ms": 2.0})
-        stunted = invoke(f"{LINE} --frames 4096 --mcs-trials 0 --out", out)
-        first = invoke(f"{LINE} --frames 4096 --out", out)
-        assert first.exit_code == 0, first.output
-        patch.setattr(executors, "run_job", None)
-        patch.setattr(evaluation, "costs_of", None)
-        again = invoke(f"{LINE} --frames 4096 --out", out)
-        other = invoke(f"{LINE} --total-snr-db 9 --out", out)
-    return out, first, again, other, stunted
+    if isinstance(link, zs.OFDMLink):
+        snr_db += (
+            -6 if dict(point.parameters)["max_doppler"] or link.channel.max_delay > 5e-6 else 3
+        )
+    fades = np.random.default_rng(seed).gamma(3, 1 / 3, frames)
+    failed = (
+        np.log2(1 + fades * 10 ** (snr_db / 10 - 0.3)) < link.coderate * link.num_bits_per_symbol
+    )
+    return [Batch(1 * failed, link.num_information_bits, 0 * failed, 0)]
 
 
 @pytest.mark.slow
-def test_the_search_finds_the_best_dials_and_schemes(made_up):
-    rows = table(made_up[0], "settings")
-    assert len(rows) == 2 * 2 * 4
-    for row in rows:
-        if row["link"] == "ofdm":
-            assert "at +6 dB" in row["setting"]
-            continue
-        assert ("roll-offs 0.1/0.05" in row["setting"], row["pdr_db"]) == (True, "-6")
-        snrs_db = in_band_snr_db(GRID, float(row["total_snr_db"])) + fades_db(0, 100_000)
-        blers = {
-            s: np.mean(snrs_db < mcs.threshold_db(s) + DECODER_LOSS_DB) for s in mcs.offered_mcs()
-        }
-        most = 0.1 if row["criterion"] == "reliable" else 1
-        carried = {str(s): s.bits * (1 - bler) for s, bler in blers.items() if bler <= most}
-        chosen = row["setting"].split(", 13")[0]
-        assert carried[chosen] > (0.9 if most < 1 else 0.97) * max(carried.values())
-
-
-@pytest.mark.slow
-def test_it_reports_on_other_draws_judges_both_ways_and_warns_of_edges(made_up):
-    out, result = made_up[:2]
-    assert {path.name for path in out.iterdir()} == {*FILES, "selection", "report"}
-    selection, report = (zs.load_results(out / name) for name in ("selection", "report"))
+@pytest.mark.usefixtures("_made_up")
+def test_it_reports_on_other_draws_judges_both_ways_and_resumes(tmp_path, monkeypatch):
+    line = f"{LINE} --link precoded --max-doppler 0,5kHz --frames 512 --mcs-trials 3 --out"
+    first = invoke(line, tmp_path)
+    assert first.exit_code == 0, first.output
+    assert {path.name for path in tmp_path.iterdir()} == {*FILES, "sweeps"} - {"map.png"}
+    folder = tmp_path / "sweeps" / "ofdm" / "0Hz_15.4dB"
+    selection, report = (zs.load_results(folder / name) for name in ("selection", "report"))
     assert selection.settings["seed"] != report.settings["seed"]
-    rows = table(out, "spectral_efficiency")
+    rows = table(tmp_path, "spectral_efficiency")
     assert [(row["link"], float(row["max_doppler"]), row["frames"]) for row in rows] == [
-        (link, shift, "4096") for link in ("ofdm", "precoded-rzf") for shift in (0, 5e3)
+        (link, shift, "512") for link in ("ofdm", "ofdm-rzf", "precoded") for shift in (0, 5e3)
     ]
-    assert {float(row["bler"]) for row in rows} <= {row["bler"] for row in report.rows}
-    gaps = {float(r["over_ofdm"]) for r in table(out, "verdict") if r["max_doppler"] == "0.0"}
-    efficiencies = [float(row["spectral_efficiency"]) for row in rows]
-    assert pytest.approx(efficiencies[2] - efficiencies[0]) in list(gaps)
-    assert result.stdout.count("precoded-rzf beats OFDM at 5 kHz; loses to OFDM at 0 kHz.") == 2
-    assert "Every row is a lower bound" in result.stdout
-    assert "precoded-rzf chose at the edge of what was offered (roll-off)" in result.stderr
+    verdict, values = table(tmp_path, "verdict")[0], [float(x["spectral_efficiency"]) for x in rows]
+    assert float(verdict["over_ofdm"]) == pytest.approx(values[4] - max(values[0], values[2]))
+    assert first.stdout.count("precoded loses to OFDM at 0 kHz; beats OFDM at 5 kHz.") == 2
+    monkeypatch.setattr(executors, "run_job", None)
+    assert invoke(line, tmp_path).stdout == first.stdout
+    assert "aclr_db is 30.0 there, 45.0 here" in invoke(line, tmp_path, "--aclr-db", 45).stderr
 
 
 @pytest.mark.slow
-def test_a_finished_comparison_runs_nothing_and_refuses_other_terms(made_up):
-    first, again, other = made_up[1:4]
-    assert again.stdout == first.stdout
-    assert "total_snr_db is 15.4 there, 9.0 here" in other.stderr
-
-
-@pytest.mark.slow
-def test_a_search_that_is_cut_short_says_how_to_extend_it(made_up):
-    assert "run again with --mcs-trials above 0" in made_up[4].stderr
-    assert made_up[4].stdout != made_up[1].stdout
-
-
-@pytest.mark.slow
-def test_a_real_run_keeps_to_the_shifts_that_a_profile_states(tmp_path, monkeypatch):
-    only(monkeypatch, "ofdm", "conventional")
-    monkeypatch.setattr(systems, "TURBO_ITERATIONS", 1)
-    (path := tmp_path / "profile.csv").write_text(SHIFTED.format(0))
-    line = "compare --quick --mcs-trials 0 --grid 12x8 --frames 64 --out"
-    result = invoke(line, tmp_path, "--profile", path)
+@pytest.mark.usefixtures("_made_up")
+def test_several_delay_spreads_give_a_map(tmp_path):
+    result = invoke(f"{LINE} --quick --delay-spread 0.2us,1us --max-doppler 0 --out", tmp_path)
     assert result.exit_code == 0, result.output
-    for stem in "spectral_efficiency", "bler":
-        assert {float(row["max_doppler"]) for row in table(tmp_path, stem)} == {492}
-    ofdm, conventional = table(tmp_path, "spectral_efficiency")
-    assert float(ofdm["spectral_efficiency"]) > float(conventional["spectral_efficiency"]) > 0.2
-    assert 6 < float(ofdm["papr_db"]) < float(ofdm["papr_db_99"]) < 12
-    assert float(conventional["out_of_band_db"]) < -50 < float(ofdm["out_of_band_db"])
-    assert "receiver_ms" in ofdm
+    cells = [(row["delay_spread"], row["winner"]) for row in table(tmp_path, "verdict")]
+    assert cells == [("2e-07", "ofdm"), ("1e-06", "iterative")]
+    assert (tmp_path / "map.png").exists()
+    assert "--delay-spread 1e-06" in table(tmp_path, "settings")[-1]["command"]
 
 
 @pytest.mark.slow
-def test_the_uplink_of_predicted_csit_is_charged(tmp_path, monkeypatch):
-    only(monkeypatch, "ofdm", "precoded-rzf", "predicted")
-    monkeypatch.setattr(systems, "TURBO_ITERATIONS", 1)
-    monkeypatch.setattr(executors, "run_job", made_up_job)
-    monkeypatch.setattr(evaluation, "costs_of", lambda *_: {"papr_db": 1.0, "receiver_ms": 2.0})
-    result = invoke("compare --grid 12x8 --max-doppler 5kHz --quick --no-cache --out", tmp_path)
-    _, free, charged = table(tmp_path, "spectral_efficiency")
+@pytest.mark.usefixtures("_made_up")
+def test_the_uplink_of_predicted_csit_is_charged(tmp_path):
+    options = {"systems": ["precoded-rzf", "predicted"], "quick": True, "workers": 1}
+    with warnings.catch_warnings(action="ignore"):
+        _, free, charged = zs.compare(GRID, zs.VehicularA(5e3), out=tmp_path, **options)
     for column in "spectral_efficiency", "spectral_efficiency_high":
-        assert float(charged[column]) == pytest.approx(0.2 * float(free[column]))
-    assert "predicted loses to OFDM at 5 kHz" in result.stdout
+        assert charged[column] == pytest.approx(0.2 * free[column])
+    assert (free["winner"], charged["winner"], free["command"]) == ("precoded-rzf", "ofdm", None)
 
 
-@pytest.mark.filterwarnings("always::UserWarning")
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--link conventional --profile {profile}",
+        "--link ofdm --terms peak --rx-antennas 2 --max-doppler 1kHz",
+        "--link ofdm --terms adaptive --max-doppler 1kHz --total-snr-db 2",
+    ],
+)
+def test_each_rows_command_repeats_it_and_its_options_tie_as_a_challenger(
+    flags, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(study, "_LARGEST_BATCH", 2 if "adaptive" in flags else 32)
+    (path := tmp_path / "my profile.csv").write_text(SHIFTED.format(0))
+    line, more = (
+        f"{LINE} --quick --mcs-trials 0 --frames 32",
+        flags.replace("{profile}", "P").split(),
+    )
+    more = [*(path if x == "P" else x for x in more), "--out", tmp_path / "out"]
+    result = invoke(line, *more)
+    assert result.exit_code == 0, result.output
+    row = table(tmp_path / "out", "settings")[-1]
+    again = invoke("simulate --json", *shlex.split(row["command"])[2:])
+    assert again.exit_code == 0, again.output
+    (repeated,) = json.loads(again.stdout)
+    assert repeated["spectral_efficiency"] == pytest.approx(float(row["spectral_efficiency"]))
+    assert 0 < repeated["spectral_efficiency"] < 4
+    if "profile" in flags:
+        assert float(row["max_doppler"]) == 492
+        result = invoke(line, *more, "--challenger", row["options"])
+        assert result.exit_code == 0, result.output
+        mine = table(tmp_path / "out", "settings")[-1]
+        assert (mine["link"], mine["aclr_db"]) == ("challenger 1", row["aclr_db"])
+        assert float(mine["bler"]) == pytest.approx(float(row["bler"]), abs=0.15)
+
+
+def test_workers_run_tasks_elsewhere_and_hand_back_their_warnings():
+    with pytest.warns(UserWarning, match="from afar"):
+        found = dict(in_parallel([os.getpid, partial(checks.warn, "from afar")], 2))
+    assert found[0] != os.getpid()
+
+
 @pytest.mark.parametrize(("pulse", "overlaps"), [("gaussian", True), ("sinc", False)])
 def test_it_warns_at_once_if_precoding_loses_power(pulse, overlaps, tmp_path, monkeypatch):
-    only(monkeypatch, "conventional", "precoded")
     monkeypatch.setattr(study, "Evaluation", None)
     result = invoke(f"{LINE} --pulse {pulse} --out", tmp_path)
-    assert (tmp_path / "selection").exists()
-    assert ("overlap, so precoded send less power" in result.stderr) == overlaps
+    assert (tmp_path / "sweeps").exists()
+    assert ("send less power" in result.stderr) == overlaps
 
 
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--max-doppler 0,14.9kHz", "max_doppler=14900 Hz is beyond the 14727.3 Hz"),
         ("--max-doppler -5", "--max-doppler=-5"),
         ("--frames 0", "frames=0"),
         ("--seed -1", "seed=-1"),
+        ("--workers 0", "workers=0"),
         ("--mcs-trials -1", "--mcs-trials=-1"),
         ("--total-snr-db 900", "total_snr_db="),
+        ("--aclr-db -30", "aclr_db=-30"),
+        ("--terms fair", "terms='fair'"),
+        ("--link otfs", "link='otfs'"),
+        ("--link afdm --rx-antennas 2", "link='afdm' does not support"),
+        ("--challenger '--mcs 3'", "begin with its name"),
+        ("--challenger '--link ofdm --fast'", "is not understood"),
+        ("--challenger '--link ofdm --seed 3'", "--seed, which the comparison sets"),
+        ("--challenger 'ofdm --mcs 3,4'", "--mcs '3,4'"),
+        ("--challenger '--link ofdm --pdr-db 0'", "has no effect on ofdm"),
+        ("--challenger '--link ofdm' --terms peak", "has no amplifier"),
     ],
 )
 def test_bad_input_is_refused_before_anything_runs(flags, message, tmp_path, monkeypatch):
     monkeypatch.setattr(executors, "run_job", None)
-    assert message in invoke(f"compare {flags} --out", tmp_path).stderr
+    assert message in invoke("compare", *shlex.split(flags), "--out", tmp_path).stderr
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("name", "build", "message"),
+    [
+        ("ofdm", zs.OFDMLink, "a name that no system has"),
+        ("mine", lambda: zs.OFDMLink(channel=zs.EVA(1e3)), "build it on the same"),
+        ("mine", lambda: zs.OFDMLink(num_rx_ant=2), "build it on the same"),
+        ("mine", lambda: zs.OFDMLink(coderate=None), "has no code"),
+    ],
+)
+def test_a_challenger_on_other_terms_is_refused(name, build, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        zs.compare(out=tmp_path, challengers={name: build()})

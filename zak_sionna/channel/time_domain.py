@@ -44,13 +44,26 @@ class TimeChannel:
         delays = tf.reshape(tf.broadcast_to(tau, tf.shape(a)[:-1]), axes)
         self.taps = delay_taps(delays * rate, self.lags)
 
-    def __call__(self, x: tf.Tensor, no: tf.Tensor | None = None) -> tf.Tensor:
-        """From ``[batch, samples]``, with an axis of antennas between them if the link has any."""
+    def __call__(
+        self, x: tf.Tensor, no: tf.Tensor | None = None, follows: bool = False
+    ) -> tf.Tensor:
+        """From ``[batch, samples]``, with an axis of antennas between them if the link has any.
+
+        If it ``follows`` another frame, that one's echoes reach into it.
+        """
         x = self._antennas.sent("x", x, 1)[:, None, :, None]
         x = tf.tile(x, [1, self._antennas.num_rx, 1, 1, 1])  # a graph broadcasts five axes at most
-        r = tf.reduce_sum(self.gains * convolve(x, self.taps, int(self.lags[0])), [2, 3])
+        lead = min(int(self.lags[-1]), x.shape[-1]) * follows
+        stream = tf.concat([mirrored(x[..., :lead]), x], -1) if follows else x
+        delayed = convolve(stream, self.taps, int(self.lags[0]))
+        r = tf.reduce_sum(self.gains * (delayed[..., lead:] if follows else delayed), [2, 3])
         r = tf.ensure_shape(r, [x.shape[0], self._antennas.num_rx, x.shape[-1]])
         return self._antennas.shown(r if no is None else with_noise(r, no), 1)
+
+
+def mirrored(x: tf.Tensor) -> tf.Tensor:
+    """A stand-in for the frame before or after: it has the same spectrum, and is uncorrelated."""
+    return 1j * tf.math.conj(tf.reverse(x, [-1]))
 
 
 def with_noise(r: tf.Tensor, no: tf.Tensor) -> tf.Tensor:

@@ -2,7 +2,7 @@
 
 import typer
 
-from zak_sionna.cli import commands, recordings, simulate
+from zak_sionna.cli import commands, compare, recordings, simulate
 from zak_sionna.cli.console import spell_what_cannot_be_shown
 from zak_sionna.cli.options import Command
 
@@ -15,7 +15,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-_STUDIES = commands.reproduce, simulate.simulate, commands.compare, commands.plot
+_STUDIES = commands.reproduce, simulate.simulate, compare.compare, commands.plot
 for command in (*_STUDIES, recordings.transmit, recordings.receive):
     app.command(cls=Command)(command)
 

@@ -2,11 +2,8 @@
 
 import codecs
 import contextlib
-import gc
 import io
-import os
 import sys
-import tempfile
 import time
 import traceback
 import unicodedata
@@ -20,12 +17,13 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
+from zak_sionna._startup import load_tensorflow
 from zak_sionna.sweeps.tally import main_rate
 
 _SECONDS_BETWEEN_LINES = 15
 _COLUMNS = {
     "link": "link",
-    "setting": "setting",
+    "delay_spread": "delay spread (s)",
     "mcs": "MCS",
     "max_doppler": "Doppler (Hz)",
     "total_snr_db": "SNR (dB)",
@@ -82,41 +80,11 @@ def _is_a_refusal(error: Exception) -> bool:
     )
 
 
-def _load_tensorflow() -> None:
-    """Import it out of the garbage collector's sight, which would search it again and again."""
-    say("Loading TensorFlow ...")
-    if "tensorflow" in sys.modules:
-        return
-    gc.disable()
-    try:
-        if "TF_CPP_MIN_LOG_LEVEL" not in os.environ:  # else the user has chosen what to see
-            _start_quietly()
-        import sionna.phy  # noqa: F401
-    finally:
-        gc.freeze()
-        gc.enable()
-
-
-def _start_quietly() -> None:
-    """Hide TensorFlow's start-up messages, which its C++ core writes past Python."""
-    os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
-    with tempfile.TemporaryFile() as sink:
-        kept = os.dup(2)
-        os.dup2(sink.fileno(), 2)
-        try:
-            import tensorflow as tf
-
-            tf.get_logger().setLevel("ERROR")
-            tf.function(lambda x: x + 1, jit_compile=True, autograph=False)(tf.zeros([]))
-        finally:
-            os.dup2(kept, 2)
-            os.close(kept)
-
-
 @contextlib.contextmanager
 def simulating() -> Iterator[Callable[[str, int, int], None]]:
     """Load TensorFlow, and yield a sweep's ``progress``: a bar on a terminal, else a few lines."""
-    _load_tensorflow()
+    say("Loading TensorFlow ...")
+    load_tensorflow()
     console = Console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
     bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)

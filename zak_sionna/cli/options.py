@@ -66,8 +66,8 @@ DelaySpread = Annotated[
     option(
         "Channel",
         "TIME",
-        "The RMS delay spread of TDL, CDL or a profile with normalised delays.",
-        default="300ns for TDL and CDL",
+        "The RMS delay spread of a named channel, or of a profile with normalised delays.",
+        default="its own; 300ns for TDL and CDL",
     ),
 ]
 Profile = Annotated[

@@ -10,6 +10,7 @@ from zak_sionna.cli.quantities import (
     HERTZ,
     PLAIN,
     SECONDS,
+    SHARE,
     SPEED,
     Units,
     bits_per_symbol,
@@ -24,6 +25,13 @@ from zak_sionna.sweeps.limits import check_mcs
 Settings = dict[str, Any]
 
 _SPEED_OF_LIGHT = 299_792_458.0
+_AS_TYPED = (
+    "guard_width",
+    "doppler_taps",
+    "pilot_boost_db",
+    "pulse_span",
+    "stopband_attenuation_db",
+)
 
 
 def link_names(items: list[str] | None) -> list[str]:
@@ -129,6 +137,28 @@ def durations(**texts: str | None) -> Settings:
         name: quantity(f"--{name.replace('_', '-')}", text, SECONDS)
         for name, text in given(**texts).items()
     }
+
+
+def links_asked_for(typed: Settings, antennas: Antennas) -> dict[str, Settings]:
+    """By name, each link's own settings among the options of ``simulate``."""
+
+    def of(*names: str) -> list[Any]:
+        return [typed[name] for name in names]
+
+    guard = typed["guard_band"]
+    return for_each_link(
+        link_names(typed["link"]),
+        antennas,
+        **csit_options(
+            typed["csit"] or "perfect", *of("uplink_frames", "uplink_energy_db", "lead_time")
+        ),
+        **{name: typed[name] for name in _AS_TYPED},
+        low_papr=typed["low_papr"] or None,
+        guard_band=guard and quantity("--guard-band", guard, SHARE),
+        **iterative(*of("pilots", "iterations")),
+        **ofdm(*of("subcarrier_spacing", "pilot_spacing", "interpolation")),
+        **durations(cyclic_prefix=typed["cyclic_prefix"], window_length=typed["window_length"]),
+    )
 
 
 def for_each_link(names: list[str], antennas: Antennas, **options: Any) -> dict[str, Settings]:

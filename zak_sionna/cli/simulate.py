@@ -38,6 +38,15 @@ def simulate(
             default="what the channel needs",
         ),
     ] = None,
+    doppler_taps: Annotated[
+        int | None,
+        option(
+            "Link",
+            "N",
+            "The Doppler bins to either side of its pilot that the conventional link reads off.",
+            default="all",
+        ),
+    ] = None,
     pilots: options.Pilots = None,
     iterations: Annotated[
         int | None,
@@ -176,6 +185,14 @@ def simulate(
     ] = None,
     cyclic_prefix: options.CyclicPrefix = None,
     window_length: options.WindowLength = None,
+    guard_band: Annotated[
+        str | None,
+        option("OFDM", "SHARE", "The guard band's share of the bandwidth.", default="10%"),
+    ] = None,
+    stopband_attenuation_db: Annotated[
+        float | None,
+        option("OFDM", "DB", "A transmit filter's attenuation in adjacent channels.", default="0"),
+    ] = None,
     oversampling: Annotated[
         int | None,
         option(
@@ -257,6 +274,7 @@ def simulate(
     \b
       zak-sionna simulate --link precoded --link ofdm --total-snr-db 0:18:3
     """
+    typed = dict(locals())
     with plain_errors():
         sequence = sequences.options_of(
             link_adaptation, harq, combining, feedback_delay, sequence_length, csit
@@ -294,18 +312,8 @@ def simulate(
         if doppler_offset is not None:
             offsets["doppler_offset"] = quantity("--doppler-offset", doppler_offset, HERTZ)
         settings.not_both("--pdr-db", pdr_db, "--low-papr", low_papr or None)
-        requested = settings.for_each_link(
-            settings.link_names(link),
-            antennas,
-            **settings.csit_options(csit or "perfect", uplink_frames, uplink_energy_db, lead_time),
-            guard_width=guard_width,
-            pilot_boost_db=pilot_boost_db,
-            pulse_span=pulse_span,
-            low_papr=low_papr or None,
-            **settings.iterative(pilots, iterations),
-            **settings.ofdm(subcarrier_spacing, pilot_spacing, interpolation),
-            **settings.durations(cyclic_prefix=cyclic_prefix, window_length=window_length),
-        )
+        typed |= {"csit": csit, "uplink_frames": uplink_frames}
+        requested = settings.links_asked_for(typed, antennas)
         with simulating() as progress:
             from zak_sionna.sweeps.sweep import sweep
 

@@ -187,7 +187,8 @@ class Radio:
         """The demodulator's input, and for perfect CSI the gain of each frame that is received."""
         (x, sent_gain), self._has_run = self.send(samples), True
         if self.acquisition is None:
-            r = TimeChannel(self._source, channel, self.times, self.shaping.rate)(x, no)
+            in_time = TimeChannel(self._source, channel, self.times, self.shaping.rate)
+            r = in_time(x, no, self.shaping.follows)
         else:
             r = with_noise(self.acquisition.arriving(self.acquisition.channel(channel)(x)), no)
         samples, gain = self.receive(r)

@@ -64,6 +64,15 @@ def _ofdm(grid: Any, channel: Any, iterations: int = 1, **own: Any) -> Any:
     return _with_uplink("OFDMLink", grid, channel, num_iter=iterations, **own)
 
 
+def _conventional(grid: Any, channel: Any, doppler_taps: int | None = None, **own: Any) -> Any:
+    """``doppler_taps`` are read off to either side of the pilot."""
+    link = zs.ConventionalLink(grid, channel, **own)
+    if doppler_taps is None:
+        return link
+    support = zs.DDSupport(link.support.k_min, link.support.k_max, doppler_taps)
+    return zs.ConventionalLink(grid, channel, support=support, **own)
+
+
 def _zak_ofdm_rzf(grid: Any, channel: Any, **own: Any) -> Any:
     return zs.ZakOFDMLink(grid, channel, precoder=zs.RZFPrecoder(grid), **own)
 
@@ -71,8 +80,10 @@ def _zak_ofdm_rzf(grid: Any, channel: Any, **own: Any) -> Any:
 _CSIT, _DOWNLINK = ("csit", "uplink"), ("num_tx_ant", "num_users")
 _PEAK = ("pulse_span", "low_papr")
 _PRECODED = (*_CSIT, *_PEAK)
-_PREFIX, _TURBO = ("cyclic_prefix", "window_length"), ("pilots", "iterations")
-_OFDM = ("subcarrier_spacing", "pilot_spacing", "pilot_boost_db", "iterations", *_PREFIX)
+_PREFIX = ("cyclic_prefix", "window_length", "guard_band", "stopband_attenuation_db")
+_TURBO = ("pilots", "iterations")
+_LATTICE = ("subcarrier_spacing", "pilot_spacing", "pilot_boost_db", *_PREFIX)
+_OFDM = (*_LATTICE, "iterations")
 LINKS = {
     "precoded": Entry(functools.partial(_with_uplink, "PrecodedLink"), _PRECODED, _DOWNLINK),
     "precoded-rzf": Entry(functools.partial(_precoded_by, "RZFPrecoder"), _PRECODED, _DOWNLINK),
@@ -80,9 +91,7 @@ LINKS = {
         functools.partial(_precoded_by, "THPrecoder"), _PRECODED, ("num_tx_ant",)
     ),
     "conventional": Entry(
-        lambda *setup, **own: zs.ConventionalLink(*setup, **own),
-        ("guard_width", "pulse_span"),
-        ("num_rx_ant",),
+        _conventional, ("guard_width", "doppler_taps", "pulse_span"), ("num_rx_ant",)
     ),
     "iterative": Entry(
         functools.partial(_turbo, "IterativeLink"), (*_TURBO, *_PEAK), ("num_rx_ant", "num_tx_ant")
@@ -93,6 +102,7 @@ LINKS = {
         ("num_rx_ant", *_DOWNLINK),
         in_downlink=_CSIT,
     ),
+    "ofdm-rzf": Entry(functools.partial(_ofdm, num_tx_ant=1), _LATTICE),
     "dft-s-ofdm": Entry(functools.partial(_ofdm, iterations=4, transform_precoding=True), _OFDM),
     "zak-ofdm": Entry(functools.partial(_turbo, "ZakOFDMLink"), (*_TURBO, *_PREFIX)),
     "zak-ofdm-rzf": Entry(_zak_ofdm_rzf, _PREFIX),

@@ -5,11 +5,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.antennas import SISO, Antennas
 from zak_sionna.channel.bridge.tr38901 import TR38901_MODELS, TR38901Channel
 from zak_sionna.channel.files.profile import check_spread, profile_of, read_taps
 from zak_sionna.channel.model import FadingModel
+from zak_sionna.channel.models import PowerDelayProfile
 from zak_sionna.channel.named_profiles import EPA, ETU, EVA, VehicularA
 from zak_sionna.channel.paths import MAX_PATHS
 from zak_sionna.channel.satellite import NTN_MODELS, NTNChannel
@@ -21,7 +24,7 @@ from zak_sionna.studies.catalog import LINKS
 
 _DEFAULT_DELAY_SPREAD = 300e-9
 _DEFAULT_DOPPLER = 1e3
-_PROFILES: dict[str, Callable[[float], FadingModel]] = {
+_PROFILES: dict[str, Callable[[float], PowerDelayProfile]] = {
     "veh-a": VehicularA,
     "epa": EPA,
     "eva": EVA,
@@ -72,12 +75,13 @@ def named_channel(
     if name not in _PROFILES:
         spread = _DEFAULT_DELAY_SPREAD if delay_spread is None else delay_spread
         return (NTNChannel if name in NTN_MODELS else TR38901Channel)(name, spread, max_doppler)
-    if delay_spread is not None:
-        raise ValueError(
-            f"delay_spread={delay_spread:g} s scales only the TDL and CDL channels and profiles "
-            "with normalised delays: choose one of them, or leave it out."
-        )
-    return _PROFILES[name](max_doppler)
+    table = _PROFILES[name](max_doppler)
+    if delay_spread is None:
+        return table
+    powers, delays = table.mean_powers, np.array(table.delays)
+    own = np.sqrt(powers @ delays**2 - (powers @ delays) ** 2)
+    stretched = delays * (check_spread(delay_spread) / own)
+    return PowerDelayProfile(stretched.tolist(), table.powers_db, max_doppler)
 
 
 def _from_file(path: Path, delay_spread: float | None, shifts: Sequence[float]) -> FadingModel:

@@ -14,7 +14,7 @@ from zak_sionna.sweeps.tally import Budget, Point, Row
 
 
 class Outcome(NamedTuple):
-    """A point's row, and the outcome of each frame, as ``[frames, users]``."""
+    """A point's row, and the outcome of each frame or sequence, as ``[frames, users]``."""
 
     row: Row
     failed: np.ndarray
@@ -83,9 +83,10 @@ class GrowingSweep:
 
     def _outcome(self, number: int, point: Point, row: Row) -> Outcome:
         batches = [batch for _, batch in self._store.batches(number)]
+        count = row.get("sequences", row["frames"])
 
         def joined(parts: list[np.ndarray]) -> np.ndarray:
-            return np.concatenate(parts).reshape(-1, point.num_users or 1)[: row["frames"]]
+            return np.concatenate(parts).reshape(-1, point.num_users or 1)[:count]
 
         metrics = {name: joined([p.metrics[name] for p in batches]) for name in batches[0].metrics}
         return Outcome(row, joined([batch.bit_errors for batch in batches]) > 0, metrics)

@@ -25,6 +25,8 @@ _RESERVED = {
     "conventional": ("tab:orange", "s"),
     "precoded-rzf": ("tab:green", "^"),
     "ofdm": ("tab:red", "D"),
+    "ofdm-rzf": ("salmon", "d"),
+    "capacity": ("gray", ""),
     "predicted": ("tab:purple", "P"),
     "iterative": ("tab:brown", "X"),
     "precoded-thp": ("tab:cyan", "p"),

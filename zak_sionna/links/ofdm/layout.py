@@ -96,6 +96,16 @@ class OFDMLayout:
         return (self.symbol_length - self.ramp / 4) / self.fft_size
 
     @property
+    def rising(self) -> np.ndarray:
+        """The window over the ``ramp``."""
+        return np.sin(np.pi / 2 * (np.arange(self.ramp) + 0.5) / max(self.ramp, 1)) ** 2
+
+    @property
+    def cyclic_prefix(self) -> float:
+        """In seconds, without the ramp."""
+        return (self.prefix - self.ramp) / self.sampling_frequency
+
+    @property
     def sampling_frequency(self) -> float:
         return self.fft_size * self.spacing
 

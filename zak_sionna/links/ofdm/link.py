@@ -20,6 +20,7 @@ from zak_sionna.links.csit import TransmitterCSI
 from zak_sionna.links.halves import WaveformLink
 from zak_sionna.links.ofdm.estimation import OFDMPrior, PilotAidedEstimator
 from zak_sionna.links.ofdm.layout import OFDMLayout
+from zak_sionna.links.ofdm.lowpass import Lowpass
 from zak_sionna.links.ofdm.receivers import DataAidedEstimator, Detector, ICICanceller
 from zak_sionna.links.ofdm.transmitters import OFDMPrecoder, OFDMTransmitter
 from zak_sionna.links.ofdm.waveform import OFDMWaveform
@@ -51,7 +52,7 @@ class OFDMLink(WaveformLink):
         pilot_spacing: At most this many OFDM symbols and subcarriers lie from one pilot to the
             next, with pilots at the frame's edges. ``(t, 1)`` makes whole pilot symbols.
         cyclic_prefix: The cyclic prefix in seconds, by default the delay within which 99.9 % of
-            the energy arrives.
+            the energy arrives. With a shorter one, the symbol and the frame before interfere.
         guard_band: The share of the occupied bandwidth that counts as guard band. LTE's is the
             default.
         interpolation: From the least-squares estimates at the pilots: ``"linear"`` or ``"lmmse"``.
@@ -74,6 +75,8 @@ class OFDMLink(WaveformLink):
             frequency offset. See :doc:`/over_the_air`.
         window_length: The seconds in which one symbol fades into the next under a raised cosine,
             to lower the out-of-band emission. They come before each cyclic prefix, and are charged.
+        stopband_attenuation_db: Filtered OFDM: the transmit filter's attenuation in the adjacent
+            channels. It raises the ACLR by about as much, takes no time, and distorts.
         transform_precoding: Send DFT-spread OFDM (DFT-s-OFDM) between single antennas, to the
             receiver of :doc:`/waveforms`. Pilots then fill whole symbols, by default as often as
             the Doppler shift needs.
@@ -96,7 +99,7 @@ class OFDMLink(WaveformLink):
     _DERIVED = ("resource_grid",)
     _ADDED = (
         *("num_rx_ant", "num_tx_ant", "num_users", "csit", "num_iter", "pilot_boost_db"),
-        *(*ARGUMENTS, "window_length", "transform_precoding"),
+        *(*ARGUMENTS, "window_length", "stopband_attenuation_db", "transform_precoding"),
     )
 
     def __init__(
@@ -123,6 +126,7 @@ class OFDMLink(WaveformLink):
         rx_impairments: Sequence[Any] = (),
         synchronize: bool = False,
         window_length: float = 0.0,
+        stopband_attenuation_db: float = 0.0,
         transform_precoding: bool = False,
         precision: str | None = None,
         **stages: Any,
@@ -154,10 +158,13 @@ class OFDMLink(WaveformLink):
             radio_part=radio,
             **stages,
         )
-        self._keep_arguments(window_length=window_length, transform_precoding=transform_precoding)
+        self._keep_arguments(
+            window_length=window_length,
+            transform_precoding=transform_precoding,
+            stopband_attenuation_db=stopband_attenuation_db,
+        )
         self._layout, self.pilot_spacing = layout, layout.pilot_spacing
-        self.subcarrier_spacing = layout.spacing
-        self.cyclic_prefix = (layout.prefix - layout.ramp) / layout.sampling_frequency
+        self.subcarrier_spacing, self.cyclic_prefix = layout.spacing, layout.cyclic_prefix
         self._pin("cyclic_prefix", *["pilot_spacing"] * transform_precoding)
         self.guard_band = checks.number("guard_band", guard_band, 0, 0.9)
         self.interpolation = checks.choice("interpolation", interpolation, ("linear", "lmmse"))
@@ -174,7 +181,8 @@ class OFDMLink(WaveformLink):
 
         bound, prior = self._bound, OFDMPrior(layout, source)
         blocks = bound(self.modulator), bound(self.demodulator)
-        settings = layout, self.guard_band, source, *blocks, self.cdtype
+        lowpass = Lowpass(layout, self.guard_band, stopband_attenuation_db)
+        settings = layout, lowpass, source, *blocks, self.cdtype
         if transform_precoding:
             parts.waveform = SpreadWaveform(*settings, dft_spread.frame_for(layout, self.rdtype))
             self._assemble(stages, *turbo_parts(self, num_iter))

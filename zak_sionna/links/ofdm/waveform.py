@@ -13,6 +13,7 @@ from zak_sionna.channel.source import ChannelSource
 from zak_sionna.channel.time_domain import TimeChannel
 from zak_sionna.links.ofdm.ici import over_window
 from zak_sionna.links.ofdm.layout import OFDMLayout
+from zak_sionna.links.ofdm.lowpass import Lowpass
 from zak_sionna.links.parts import Propagation, Shaping, Waveform
 from zak_sionna.numerics.batching import merge_batch
 from zak_sionna.numerics.tensors import pad_axis, phasor, reshape_last
@@ -21,14 +22,14 @@ from zak_sionna.numerics.tensors import pad_axis, phasor, reshape_last
 class OFDMPropagation(Propagation):
     """The time-domain channel. The received samples begin with the first path's arrival."""
 
-    def __init__(
-        self, layout: OFDMLayout, source: ChannelSource, channel: ChannelRealization
-    ) -> None:
-        self._layout, self.channel = layout, channel
+    def __init__(self, waveform: "OFDMWaveform", channel: ChannelRealization) -> None:
+        layout, source = waveform.layout, waveform.source
+        self._waveform, self._layout, self.channel = waveform, layout, channel
         self._in_time = TimeChannel(source, channel, layout.times, layout.sampling_frequency)
 
     def __call__(self, s: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
-        return self._in_time(windowed(self._layout, s), no)[..., : self._layout.num_samples]
+        r = self._in_time(self._waveform.shape(s), no, self._waveform.has_short_prefix)
+        return r[..., : self._layout.num_samples]
 
     def gains(self, order: int = 0) -> tf.Tensor:
         """The frequency response in Sionna's shape, averaged over each symbol's FFT window.
@@ -61,7 +62,7 @@ def windowed(layout: OFDMLayout, s: tf.Tensor) -> tf.Tensor:
     if not (ramp := layout.ramp):
         return s
     symbols = reshape_last(s, 1, [layout.num_symbols, layout.symbol_length])
-    rising = np.sin(np.pi / 2 * (np.arange(ramp) + 0.5) / ramp) ** 2
+    rising = layout.rising
     window = np.pad(rising, (0, layout.symbol_length - ramp), constant_values=1)
     suffixes = symbols[..., layout.prefix : layout.prefix + ramp] * (1 - rising)
     suffixes = pad_axis(suffixes, 0, layout.symbol_length - ramp, -1)
@@ -84,7 +85,7 @@ class OFDMWaveform(Waveform):
     """Its frames have Sionna's shapes."""
 
     layout: OFDMLayout
-    guard_band: float
+    lowpass: Lowpass
     source: ChannelSource
     modulator: Callable[..., Any]
     demodulator: Callable[..., Any]
@@ -94,7 +95,14 @@ class OFDMWaveform(Waveform):
     def time_bandwidth(self) -> float:
         layout = self.layout
         duration = len(layout.times) / layout.sampling_frequency
-        return duration * layout.num_subcarriers * layout.spacing / (1 - self.guard_band)
+        return duration * layout.num_subcarriers * layout.spacing / (1 - self.lowpass.guard_band)
+
+    @property
+    def has_short_prefix(self) -> bool:
+        return self.layout.cyclic_prefix < 0.999 * self.source.profile.significant_delay
+
+    def shape(self, samples: tf.Tensor) -> tf.Tensor:
+        return self.lowpass(windowed(self.layout, samples))
 
     def frame_energy(self) -> tf.Tensor:
         layout = self.layout
@@ -105,7 +113,7 @@ class OFDMWaveform(Waveform):
         return self.source.antennas.shown(tf.cast(self.modulator(frames), self.dtype)[:, 0], 1)
 
     def propagation(self, channel: ChannelRealization) -> OFDMPropagation:
-        return OFDMPropagation(self.layout, self.source, channel)
+        return OFDMPropagation(self, channel)
 
     def demodulate(self, samples: tf.Tensor) -> tf.Tensor:
         antennas = self.source.antennas
@@ -124,11 +132,12 @@ class OFDMWaveform(Waveform):
             period=len(layout.times),
             bandwidth=layout.num_subcarriers * layout.spacing,
             centre=layout.subcarriers.mean() * layout.spacing,
-            shape=lambda samples: windowed(layout, samples),
+            shape=self.shape,
             match=lambda samples: advanced(layout, samples[..., : layout.num_samples], early),
             pilots=lambda: OFDMModulator(layout.prefix)(layout.pilot_grid()),
             white=lambda symbols: self.modulator(
                 tf.constant(symbols(layout.num_symbols, size) * is_used, self.dtype)
             ),
             carriers=lambda samples: layout.used(self.demodulator(samples)),
+            follows=self.has_short_prefix,
         )

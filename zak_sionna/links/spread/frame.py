@@ -102,7 +102,7 @@ class SpreadTransmitter(Transmitter):
     def _precoded(self, x: tf.Tensor, propagation: Any, no: tf.Tensor) -> tf.Tensor:
         """A Doppler shift carries the band's edge in from outside, so it uses the guard band."""
         waveform, count = self.waveform, x.shape[-1]
-        room = int(count * waveform.guard_band / (2 - 2 * waveform.guard_band))
+        room = int(count * waveform.lowpass.guard_band / (2 - 2 * waveform.lowpass.guard_band))
         margin = min(waveform.margin_for(waveform.source.model.max_doppler), room)
         x = pad_axis(x, margin, margin, -1)
         known = GridChannel.of(propagation.by_path(margin), x.shape[-1], 0, x)

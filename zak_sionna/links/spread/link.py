@@ -26,6 +26,7 @@ from zak_sionna.links.codes.blocks import MAX_RATE, MIN_RATE
 from zak_sionna.links.default_pilots import pilots_for
 from zak_sionna.links.halves import WaveformLink
 from zak_sionna.links.ofdm.layout import OFDMLayout
+from zak_sionna.links.ofdm.lowpass import Lowpass
 from zak_sionna.links.radio import Radio
 from zak_sionna.links.spread.assembly import check_doppler, turbo_parts
 from zak_sionna.links.spread.frame import Frame, SpreadWaveform
@@ -47,7 +48,11 @@ def _pilots_for(source: ChannelSource, bits: float) -> Pilots:
 class SpreadLink(WaveformLink):
     """A subclass gives the waveform's spreading, and may lay out the pilots in its own way."""
 
-    _DERIVED = ("pilots", "num_iter", "cyclic_prefix", "guard_band", "window_length", "perfect_csi")
+    _DERIVED = (
+        *("pilots", "num_iter", "cyclic_prefix", "guard_band", "window_length", "perfect_csi"),
+        "stopband_attenuation_db",
+    )
+    _ADDED = ("stopband_attenuation_db",)
 
     def __init__(
         self,
@@ -61,6 +66,7 @@ class SpreadLink(WaveformLink):
         cyclic_prefix: float | None = None,
         guard_band: float = 0.1,
         window_length: float = 0.0,
+        stopband_attenuation_db: float = 0.0,
         perfect_csi: bool = False,
         oversampling: int | None = None,
         tx_impairments: Sequence[Any] = (),
@@ -93,10 +99,12 @@ class SpreadLink(WaveformLink):
         super().__init__(
             grid, source, int(mask.sum()), precision=precision, radio_part=radio, **options
         )
-        self._keep_arguments(window_length=window_length)
+        self._keep_arguments(
+            window_length=window_length, stopband_attenuation_db=stopband_attenuation_db
+        )
         self.pilots, self.perfect_csi = pilots, checks.flag("perfect_csi", perfect_csi)
         self.num_iter = checks.integer("num_iter", num_iter, 1, MAX_ITERATIONS)
-        self.cyclic_prefix = (layout.prefix - layout.ramp) / layout.sampling_frequency
+        self.cyclic_prefix = layout.cyclic_prefix
         self.guard_band = checks.number("guard_band", guard_band, 0, 0.9)
         self._pin("pilots", "cyclic_prefix")
         if isinstance(passed_on := self._arguments.arguments.get("options"), dict):
@@ -110,7 +118,8 @@ class SpreadLink(WaveformLink):
             ofdm.OFDMDemodulator, layout.fft_size, 0, layout.prefix, precision=self.precision
         )
         blocks = self._bound(self._modulator), self._bound(self._demodulator)
-        parts.waveform = SpreadWaveform(layout, guard_band, source, *blocks, self.cdtype, frame)
+        lowpass = Lowpass(layout, self.guard_band, stopband_attenuation_db)
+        parts.waveform = SpreadWaveform(layout, lowpass, source, *blocks, self.cdtype, frame)
         self._assemble(stages, *self._other_parts(stages))
 
     @abc.abstractmethod

@@ -36,6 +36,7 @@ class MCOTFSLink(SpreadLink):
         cyclic_prefix: In seconds, by default the delay within which 99.9 % of the energy arrives.
         guard_band: The share of the occupied bandwidth that counts as guard band.
         window_length: The seconds in which one OFDM symbol fades into the next. They are charged.
+        stopband_attenuation_db: The transmit filter's, as in :class:`OFDMLink`.
         perfect_csi: Give the receiver the true channel. The pilot still counts as overhead.
         oversampling: Optional. As for :class:`OFDMLink`.
         tx_impairments: Layers on the waveform that is sent, such as :class:`RappAmplifier`.

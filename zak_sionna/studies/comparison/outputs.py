@@ -1,168 +1,175 @@
-"""The tables and figures of a comparison, and its verdict from paired differences."""
+"""The files that a comparison writes, and what it says of them."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import groupby
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from zak_sionna.arguments import checks
-from zak_sionna.studies.comparison.evaluation import Record
-from zak_sionna.studies.comparison.search import CRITERIA, RELIABLE, TARGET_BLER, THROUGHPUT, Goal
-from zak_sionna.studies.comparison.systems import OFDM
-from zak_sionna.studies.comparison.terms import Condition, Plan, in_band_snr_db
+from zak_sionna.studies.comparison.candidates import flags_of
+from zak_sionna.studies.comparison.evaluation import BLER_CURVE, Result
+from zak_sionna.studies.comparison.fading import capacities
+from zak_sionna.studies.comparison.figures import plot_curves, plot_map
+from zak_sionna.studies.comparison.search import SEARCH_LOSS
+from zak_sionna.studies.comparison.terms import (
+    ADAPTIVE,
+    FIXED,
+    PEAK,
+    RELIABLE,
+    TARGET_BLER,
+    THROUGHPUT,
+    Condition,
+    Plan,
+)
+from zak_sionna.studies.comparison.verdicts import in_words, verdicts
 from zak_sionna.sweeps.diagnostics import is_overconfident
 from zak_sionna.sweeps.files import write_csv
-from zak_sionna.sweeps.plots import draw_curves, new_figure, save_figure
-from zak_sionna.sweeps.statistics import Estimate, mean_interval
 from zak_sionna.sweeps.tally import Row
 
 TITLES = {
     THROUGHPUT: "Highest throughput",
     RELIABLE: f"Highest throughput at a BLER of at most {TARGET_BLER:.0%}",
 }
-LEVEL = "neither"
+_TERMS = {
+    FIXED: "one MCS at equal mean power",
+    ADAPTIVE: "link adaptation with HARQ",
+    PEAK: "one MCS at equal saturation power",
+}
 _STEMS = {THROUGHPUT: "spectral_efficiency", RELIABLE: "spectral_efficiency_reliable"}
 _PLOTTED = (*_STEMS.values(), *(f"{stem}_vs_snr" for stem in _STEMS.values()), "bler")
-FILES = (*(f"{s}.{x}" for s in _PLOTTED for x in ("png", "csv")), "settings.csv", "verdict.csv")
-_PANELS = {False: "Without CSIT", True: "With CSIT"}
-_SETTINGS = (
-    *("max_doppler", "total_snr_db", "setting", "offered_mcs", "mcs_index", "pdr_db", "bler"),
-    *("spectral_efficiency", "meets_target", "at_edge", "untried_gain", "out_of_band_db"),
-    *("leakage_db", "papr_db", "papr_db_99", "receiver_ms", "mse_over_no_eff_db"),
+FILES = (
+    *(f"{stem}.{kind}" for stem in _PLOTTED for kind in ("png", "csv")),
+    *("settings.csv", "verdict.csv", "capacity.csv", "map.png"),
 )
-_NOTABLE_GAIN = 0.05
-
-
-def difference(ours: np.ndarray, theirs: np.ndarray) -> Estimate:
-    """The mean paired difference. If all frames agree, the margin allows for a rare outlier."""
-    gaps = ours - theirs
-    mean, margin = float(gaps.mean()), 3 * max(ours.max(), theirs.max()) / len(gaps)
-    if len(gaps) > 1:
-        margin = max(margin, mean_interval(gaps).high - mean)
-    return Estimate(mean, mean - margin, mean + margin)
-
-
-def verdicts(delivered: Mapping[str, Mapping[Goal, np.ndarray]]) -> Iterator[Row]:
-    """Each system against OFDM, from the spectral efficiency of each frame."""
-    for name, frames in delivered.items():
-        for goal in frames if name != OFDM else ():
-            gap, low, high, _ = difference(frames[goal], delivered[OFDM][goal])
-            winner = name if low > 0 else OFDM if high < 0 else LEVEL
-            where = {"link": name, "criterion": goal.criterion, **goal.condition._asdict()}
-            gaps = {"over_ofdm": gap, "over_ofdm_low": low, "over_ofdm_high": high}
-            yield where | gaps | {"winner": winner}
-
-
-def in_words(rows: Sequence[Row]) -> str:
-    """For verdicts at one SNR."""
-    lines = []
-    for criterion, title in TITLES.items():
-        lines.append(f"{title}, with the settings found and by paired 95 % intervals:")
-        chosen = (row for row in rows if row["criterion"] == criterion)
-        for name, group in groupby(chosen, lambda row: row["link"]):
-            results = sorted((row["max_doppler"], row["winner"]) for row in group)
-            parts = []
-            for winner, words in (name, "beats"), (OFDM, "loses to"), (LEVEL, "is level with"):
-                if shifts := [f"{shift / 1e3:g}" for shift, won in results if won == winner]:
-                    parts.append(f"{words} OFDM at {', '.join(shifts)} kHz")
-            lines.append(f"  {name} {'; '.join(parts)}.")
-    return "\n".join(lines)
+_WHERE = ("link", "criterion", *Condition._fields, "csit")
+_SETTINGS = (
+    *("spectral_efficiency", "spectral_efficiency_low", "spectral_efficiency_high", "bler"),
+    *("mcs", "mcs_table", "mean_mcs", "pdr_db", "backoff_db", "meets_target", "meets_limits"),
+    *("at_edge", "aclr_db", "evm", "papr_db", "leakage_db", "mse_over_no_eff_db"),
+    *("options", "command"),
+)
+_QUICK_LOSS = 0.07
+_NOTABLE_PAPR_DB = 13.0
 
 
 class Summary(NamedTuple):
-    """Each criterion's rows against Doppler, each system's row at the centre, and the verdict."""
+    """All settings with their verdicts, each criterion's rows by title, and the words."""
 
+    rows: list[Row]
     against_doppler: dict[str, list[Row]]
-    at_centre: list[Row]
     words: str
 
 
-def write_outputs(plan: Plan, records: Mapping[str, Record], out: Path) -> Summary:
+def write_outputs(
+    plan: Plan,
+    results: Sequence[Result],
+    baselines: Collection[str],
+    challengers: Collection[str],
+    out: Path,
+    flags: Mapping[str, Any] | None,
+) -> Summary:
     def rows(criterion: str, conditions: Sequence[Condition]) -> list[Row]:
-        return [r.rows[Goal(criterion, c)] for r in records.values() for c in conditions]
+        found = [x for x in results if x.criterion == criterion and x.condition in conditions]
+        return sorted((x.row for x in found), key=lambda row: (names.index(row["link"]), *_at(row)))
 
+    names = list(dict.fromkeys(result.row["link"] for result in results))
+    for criterion, _, row, _ in results:
+        row["criterion"], options = criterion, row.pop("run_options", None)
+        if options and flags is not None:
+            channel = {"max_doppler": row["max_doppler"], **flags}
+            channel["delay_spread"] = row["delay_spread"] or flags.get("delay_spread")
+            row["command"] = (
+                f"zak-sionna simulate --link {row['options']} {flags_of(channel)} {options}"
+            )
+    criteria, ceilings = plan.cases[0].criteria, [*_ceilings(plan)]
+    write_csv(out / "capacity.csv", ceilings)
     snr, shift = f"{plan.total_snr_db:g} dB", f"{plan.centre.max_doppler / 1e3:g} kHz"
-    for criterion, stem in _STEMS.items():
-        for name, conditions, x, where in (
-            (stem, plan.against_doppler, "max_doppler", snr),
-            (f"{stem}_vs_snr", plan.against_snr, "total_snr_db", shift),
+    for criterion in criteria:
+        for stem, conditions, x, where in (
+            (_STEMS[criterion], plan.against_doppler, "max_doppler", snr),
+            (f"{_STEMS[criterion]}_vs_snr", plan.against_snr, "total_snr_db", shift),
         ):
-            title = f"{TITLES[criterion]}, {where}: lower bounds"
-            _plot(out / name, rows(criterion, conditions), x, "spectral_efficiency", title)
-    curves = [row for record in records.values() for row in record.bler_curve]
-    _plot(out / "bler", curves, "ebno_db", "bler", f"{plan.common_mcs}, {shift}")
+            if shown := rows(criterion, conditions):
+                write_csv(out / f"{stem}.csv", shown)
+                shown += [row for row in ceilings if _at(row) in conditions and not plan.is_map]
+                title = f"{TITLES[criterion]}\n{_TERMS[plan.terms]}, {where}"
+                plot_curves(out / f"{stem}.png", shown, x, "spectral_efficiency", title)
+    if curves := rows(BLER_CURVE, plan.bler_curve):
+        write_csv(out / "bler.csv", curves)
+        plot_curves(out / "bler.png", curves, "ebno_db", "bler", f"MCS {curves[0]['mcs']}, {shift}")
 
-    conditions = sorted(plan.conditions)
-    settings = [
-        {"link": row["link"], "criterion": criterion} | {key: row.get(key) for key in _SETTINGS}
-        for criterion in CRITERIA
-        for row in rows(criterion, conditions)
+    loss = _QUICK_LOSS if plan.quick else SEARCH_LOSS
+    searched = [
+        x for x in results if x.criterion in criteria and x.condition in plan.against_doppler
     ]
+    judged = {id(x.row): own for x, own in verdicts(searched, baselines, challengers, loss)}
+    listed = [x for y in criteria for x in rows(y, [case.condition for case in plan.cases])]
+    settings = [_only(row, *_WHERE, *_SETTINGS) for row in listed]
     write_csv(out / "settings.csv", settings)
-    _warn_about(settings, plan.most_mcs_trials)
-    goals = [Goal(criterion, condition) for criterion in CRITERIA for condition in conditions]
-    judged = list(verdicts({n: {g: r.delivered[g] for g in goals} for n, r in records.items()}))
-    write_csv(out / "verdict.csv", judged)
-    words = in_words([row for row in judged if row["total_snr_db"] == plan.total_snr_db])
+    decided = [_only(x, *_WHERE, _SETTINGS[0]) | judged[id(x)] for x in listed if id(x) in judged]
+    write_csv(out / "verdict.csv", decided)
+    if plan.is_map and (cells := [row for row in decided if row["criterion"] == THROUGHPUT]):
+        plot_map(out / "map.png", cells, f"{TITLES[THROUGHPUT]}\n{_TERMS[plan.terms]}, {snr}")
+    _warn_about(settings, plan)
+    lines = []
+    for criterion in criteria:
+        lines += [
+            f"{TITLES[criterion]}:",
+            *in_words([x for x in decided if x["criterion"] == criterion]),
+        ]
     return Summary(
-        {TITLES[criterion]: rows(criterion, plan.against_doppler) for criterion in CRITERIA},
-        rows(THROUGHPUT, [plan.centre]),
-        f"{words}\n{_terms(plan, curves)}",
+        [row | judged.get(id(full), {}) for row, full in zip(settings, listed, strict=True)],
+        {TITLES[criterion]: rows(criterion, plan.against_doppler) for criterion in criteria},
+        "\n".join([*lines, *_terms(plan, loss)]),
     )
 
 
-def _plot(stem: Path, rows: Sequence[Row], x: str, y: str, title: str) -> None:
-    write_csv(stem.with_suffix(".csv"), rows)
-    kinds = sorted({row["needs_csit"] for row in rows})
-    figure, panels = new_figure(len(kinds))
-    for axes, kind in zip(panels, kinds, strict=True):
-        shown = [r for r in rows if r["needs_csit"] == kind and r.get("meets_target", True)]
-        draw_curves(axes, shown, x, y)
-        axes.set_title(_PANELS[kind], fontsize="medium")
-    lows, highs = zip(*(axes.get_ylim() for axes in panels), strict=True)
-    for axes in panels:
-        axes.set_ylim(min(lows), max(highs))
-    figure.suptitle(title)
-    save_figure(figure, stem.with_suffix(".png"))
+def _at(row: Row) -> Condition:
+    return Condition(*(row[name] for name in Condition._fields))
 
 
-def _warn_about(settings: Sequence[Row], most_mcs_trials: int | None) -> None:
-    limited = most_mcs_trials is not None
+def _only(row: Row, *names: str) -> Row:
+    return {name: row.get(name) for name in names}
+
+
+def _ceilings(plan: Plan) -> Iterator[Row]:
+    for case in plan.cases:
+        for has_csit, values in capacities(case.setup, case.snr_db).items():
+            names = ["capacity", *["capacity, one rate"] * (plan.terms != ADAPTIVE)]
+            for name, value in zip(names, values, strict=False):
+                where = case.condition._asdict() | {"csit": "perfect" * has_csit}
+                yield {"link": name, **where, "spectral_efficiency": value}
+
+
+def _warn_about(settings: Sequence[Row], plan: Plan) -> None:
     for name in dict.fromkeys(row["link"] for row in settings):
         own = [row for row in settings if row["link"] == name]
-        edges = {edge: None for row in own for edge in row["at_edge"].split(", ") if edge}
-        gains = [r for r in own if r["untried_gain"] > _NOTABLE_GAIN * r["spectral_efficiency"]]
+        edges = {edge: None for row in own for edge in (row["at_edge"] or "").split(", ") if edge}
         missed = [row for row in own if row["meets_target"] is False]
+        papr_db = max(row["papr_db"] for row in own)
         findings = {
             f"chose at the edge of what was offered ({', '.join(edges)})": edges,
-            f"might gain over {_NOTABLE_GAIN:.0%} from an untried MCS in {len(gains)} rows "
-            f"(run again with --mcs-trials above {most_mcs_trials})": limited and gains,
             f"misses the target BLER in {len(missed)} rows, which count as nothing": missed,
+            "misses the ACLR or the EVM limit": not all(row["meets_limits"] for row in own),
+            f"has a PAPR of up to {papr_db:g} dB, which only --terms peak charges": (
+                papr_db > _NOTABLE_PAPR_DB and plan.terms != PEAK
+            ),
             "has a no_eff that is over 2 dB too small": any(map(is_overconfident, own)),
         }
         if found := [words for words, rows in findings.items() if rows]:
             checks.warn(f"{name} {'; '.join(found)}: see settings.csv.")
 
 
-def _terms(plan: Plan, curves: Sequence[Row]) -> str:
-    grid = plan.setup.grid
-    informed = dict.fromkeys(row["link"] for row in curves if row["needs_csit"])
-    lines = [
+def _terms(plan: Plan, loss: float) -> Iterator[str]:
+    grid, case = plan.setup.grid, plan.case(plan.centre)
+    yield (
         f"All have {grid.occupied_bandwidth / 1e3:.6g} kHz, about "
-        f"{grid.occupied_duration * 1e3:.3g} ms, and an SNR of "
-        f"{in_band_snr_db(grid, plan.total_snr_db):.1f} dB in that band."
-    ]
-    if informed:
-        lines.append(f"These systems need CSIT: {', '.join(informed)}.")
-    if "predicted" in informed:
-        lines.append("predicted estimates it from four uplink frames, which count as overhead.")
-    lines.append(
-        "Every row is a lower bound: the search is local, and OFDM cannot shorten its cyclic "
-        "prefix. OFDM set by hand has carried a fifth more, which the intervals do not cover. Try "
-        "the loser's settings by hand before you publish a win."
+        f"{grid.occupied_duration * 1e3:.3g} ms, an ACLR of at least {plan.aclr_db:g} dB, and an "
+        f"SNR of {case.snr_db:.1f} dB in that band{' at saturation' * (plan.terms == PEAK)}. Each "
+        "is judged against the best OFDM with no more CSIT."
+    )
+    yield (
+        f"Level means within the paired 95 % interval plus the {loss:.0%} that a search may miss. "
+        "To overturn a verdict, enter better settings with --challenger."
     )
     if plan.quick:
-        lines.append("A quick run tries few settings, and may find half: do not publish it.")
-    return "\n".join(lines)
+        yield "A quick run decodes only the model's first choice: do not publish it."

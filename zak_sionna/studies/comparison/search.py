@@ -1,183 +1,221 @@
 """The search for a system's settings.
 
-A coordinate search sets its roll-off or spacing, its pilots and their power, with one MCS and by
-the mutual information of the LLRs. Then an MCS is selected for each condition and criterion. Each
-is a new link to compile, so the one that promises most over all conditions is added, the decoder is
-run with it, and the BLER predictions are corrected, until little is left to gain.
+A statistical model ranks the whole offer, and the decoder judges its best few. From the winner, the
+search steps to any neighbour that delivers more on the same channels, until there is none.
 """
 
-import itertools
+import contextlib
 import math
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from zak_sionna.studies.comparison.mcs import offered_mcs
-from zak_sionna.studies.comparison.systems import PDR, System
-from zak_sionna.studies.comparison.terms import Condition
-from zak_sionna.studies.comparison.trials import Candidate, Trial, Trials
-from zak_sionna.sweeps.mcs import MCS
+import numpy as np
 
-_WORTH_A_STEP = 1.003
-THROUGHPUT, RELIABLE = CRITERIA = ("throughput", "reliable")
-TARGET_BLER = 0.1
-_WORTH_COMPILING = 0.02
+from zak_sionna.studies.comparison.candidates import Candidate
+from zak_sionna.studies.comparison.fading import Outage, offered_mcs
+from zak_sionna.studies.comparison.offers.base import PDR, Offer, Position
+from zak_sionna.studies.comparison.terms import TARGET_BLER, Case
 
-
-def first_guess(system: System, mcs: MCS, max_doppler: float) -> Candidate:
-    return Candidate(
-        system, tuple(parameter.start(max_doppler) for parameter in system.parameters), mcs
-    )
-
-
-def coordinate_search(
-    trials: Trials, start: Candidate, conditions: Sequence[Condition], frames: int
-) -> None:
-    """The first condition also sets the parameters that are set once."""
-    system, found = start.system, dict[float, Candidate]()
-    for condition in conditions:
-        shift, first = condition.max_doppler, next(iter(found.values()), None)
-        searched = [
-            i
-            for i, parameter in enumerate(system.parameters)
-            if not (first and parameter.is_set_once)
-        ]
-        guess = first_guess(system, start.mcs, shift).positions
-        kept = (first or start).positions
-        positions = tuple(guess[i] if i in searched else kept[i] for i in range(len(guess)))
-        starts = [found.get(shift, replace(start, positions=positions)), first or start]
-        # Where the guess cannot be built, what has run before can.
-        best = next(t for c in starts if (t := trials.run(c, condition, frames)))
-        found.setdefault(shift, _improve(trials, best, condition, frames, searched).candidate)
+SEARCH_LOSS = 0.02
+"""The share of its throughput that a search may miss. A benchmark checks that on a small case."""
+TARGET_BLERS = (0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9)
+_FINALISTS, _FIRST_FRAMES, _MOST_REFUSALS = 3, 256, 50
+# A design that the model puts this far below the best so far is not decoded.
+_RULED_OUT, _EXPECTED_SHORTFALL = 0.02, 0.06
+# In standard errors of the paired difference: what a step must gain, and what ends a trial early.
+_TO_WIN, _TO_GO_ON, _WORTH_A_STEP = 0.5, -0.7, 0.002
 
 
-def try_guesses(
-    trials: Trials, guesses: Sequence[Candidate], conditions: Sequence[Condition], frames: int
-) -> None:
-    """For a short run: these links alone, and the best of them with its best PDR."""
-    for condition in conditions:
-        tried = [t for guess in guesses if (t := trials.run(guess, condition, frames))]
-        _improve(trials, max(tried, key=lambda trial: trial.promise), condition, frames, [])
+class Trial(NamedTuple):
+    """What each frame or sequence delivered, in bit/s/Hz."""
+
+    delivered: np.ndarray
+    bler: float
 
 
-def _improve(
-    trials: Trials, best: Trial, condition: Condition, frames: int, searched: Sequence[int]
-) -> Trial:
-    """The PDR compiles nothing, so it is set before the other parameters and again after them."""
-    parameters = best.candidate.system.parameters
-    pdr = [index for index, parameter in enumerate(parameters) if parameter.name == PDR]
-    for index in (*pdr, *(index for index in searched if index not in pdr), *pdr):
-        before = best
-        for step in -1, 1:
-            if best is before:
-                best = _walk(trials, best, condition, frames, index, step)
-    return best
+Decode = Callable[[Candidate, int], Trial]
+"""Runs a candidate for so many frames."""
 
 
-def _walk(
-    trials: Trials, best: Trial, condition: Condition, frames: int, index: int, step: int
-) -> Trial:
-    """Step a parameter in one direction for as long as the result improves."""
-    positions = list(best.candidate.positions)
-    while 0 <= positions[index] + step < len(best.candidate.system.parameters[index].values):
-        positions[index] += step
-        trial = trials.run(replace(best.candidate, positions=tuple(positions)), condition, frames)
-        if trial is not None and trial.failed is best.failed:  # another name for the same link
-            continue
-        if trial is None or trial.promise <= _WORTH_A_STEP * best.promise:
-            break
-        best = trial
-    return best
+class RefusalError(ValueError):
+    """A candidate's link cannot be built."""
 
 
-class Goal(NamedTuple):
-    criterion: str
-    condition: Condition
+class Search:
+    def __init__(
+        self, case: Case, offer: Offer, outage: Outage, decode: Decode, frames: int
+    ) -> None:
+        self._case, self._offer, self._outage = case, offer, outage
+        self._decode, self._frames = decode, frames
+        self._forecast = offer.share * outage.bits(offer.sinr_db) * case.setup.antennas.num_streams
+        self._trials: dict[tuple[Candidate, int], Trial] = {}
 
-
-class Selection(NamedTuple):
-    """``untried`` is the spectral efficiency that a link which was not compiled might add."""
-
-    candidate: Candidate
-    untried: float
-
-
-class _Option(NamedTuple):
-    """An MCS in the design of ``basis``, which is the trial that tells most about it."""
-
-    basis: Trial
-    mcs: MCS
-
-    @property
-    def link(self) -> tuple[str, MCS]:
-        return self.basis.candidate.design.words, self.mcs
-
-    @property
-    def candidate(self) -> Candidate:
-        return replace(self.basis.candidate, mcs=self.mcs)
-
-    def merit(self, criterion: str, frames: int) -> float:
-        """Its throughput or, if it is not reliable enough, a negative number."""
-        bler = self.basis.bler_with(self.mcs)
-        # A choice that just meets the target on these draws would miss it on half of all others.
-        most = max(TARGET_BLER - math.sqrt(TARGET_BLER * (1 - TARGET_BLER) / frames), 0.01)
-        if criterion == RELIABLE and bler > most:
-            return -bler
-        return self.basis.peak_with(self.mcs) * (1 - bler)
-
-
-def select(
-    trials: Trials, conditions: Sequence[Condition], frames: int, most_links: int | None
-) -> dict[Goal, Selection]:
-    """Select each goal's MCS. Every selection has been decoded on ``frames`` frames."""
-    goals = [Goal(criterion, condition) for condition in conditions for criterion in CRITERIA]
-    designs = {condition: _best_of_each_design(trials.at(condition)) for condition in conditions}
-    compiled = {_Option(t, t.candidate.mcs).link for ts in designs.values() for t in ts}
-
-    def options(goal: Goal) -> Iterator[tuple[float, _Option]]:
-        for design in designs[goal.condition]:
-            for option in _options(trials, goal.condition, design.candidate):
-                yield option.merit(goal.criterion, frames), option
-
-    def settled(goal: Goal) -> tuple[float, _Option]:
+    def highest_throughput(self) -> Candidate:
+        best = self._tuned(self._first())
+        if not self._case.is_searched:
+            return best
+        rivals = self._promising(self._finalists(), best)[:_FINALISTS]
         while True:
-            at_hand = (pair for pair in options(goal) if pair[1].link in compiled)
-            merit, best = max(at_hand, key=lambda pair: pair[0])
-            if best.mcs == best.basis.candidate.mcs and len(best.basis.failed) >= frames:
-                return merit, best
-            trials.run(best.candidate, goal.condition, frames)
+            before = best
+            for at in rivals:
+                best = self._better(best, self._moved(best, at))
+            # The MCS and the PDR are set again only now, since a new design must be traced for it.
+            while (step := self._step(best, self._neighbours(best))) != best:
+                best = step
+            if best == before or (tuned := self._tuned(best)) == best:
+                return best
+            best, rivals = tuned, []
 
-    for added in itertools.count():
-        selections, gains = {}, defaultdict[tuple[str, MCS], float](float)
-        for goal in goals:
-            merit, best = settled(goal)
-            others = [(m, option) for m, option in options(goal) if option.link not in compiled]
-            highest = max(merit, 1e-9, *(m for m, _ in others))
-            selections[goal] = Selection(best.candidate, highest - max(merit, 1e-9))
-            for other, option in others:
-                if (gain := (other - max(merit, 0)) / highest) > _WORTH_COMPILING:
-                    gains[option.link] += gain
-        if not gains or added == most_links:
-            break
-        compiled.add(max(gains, key=gains.__getitem__))
-    return selections
+    def reliable(self, best: Candidate) -> Candidate:
+        """That design with the highest MCS that meets the target BLER, or else the lowest."""
+        # A choice that just meets the target on these draws would miss it on half of all others.
+        most = max(TARGET_BLER - math.sqrt(TARGET_BLER * (1 - TARGET_BLER) / self._frames), 0.01)
+
+        def meets(candidate: Candidate) -> bool:
+            return (trial := self._try(candidate, self._frames)) is not None and trial.bler <= most
+
+        if meets(best):
+            return best
+        place = self._outage.highest_within(most, best.place, self._run(best, self._frames).bler)
+        place = max(min(place, best.place - 1), 0)
+        start = replace(
+            best, place=place, among=best.among if place in best.among else _around(place)
+        )
+        found, step = best, 1 if meets(start) else -1
+        for other in self._line(start, step, 0):
+            if other.place >= best.place or (step > 0 and not meets(other)):
+                break
+            found = other if self._try(other, self._frames) else found
+            if step < 0 and meets(other):
+                break
+        return found
+
+    def adaptive(self, best: Candidate, csit: str | None) -> Candidate:
+        """That design with the best target for its outer loop. HARQ makes a high one pay."""
+        start = TARGET_BLERS.index(0.1 if csit else 0.5)
+        best = first = replace(best, target_bler=TARGET_BLERS[start], csit=csit)
+        for targets in TARGET_BLERS[start + 1 :], TARGET_BLERS[start - 1 :: -1]:
+            if best == first and self._case.is_searched:
+                best = self._walk(best, (replace(first, target_bler=x) for x in targets))
+        return best
+
+    def _first(self) -> Candidate:
+        """The model's choice, or the next that can be built."""
+        errors = [RefusalError("No design fits this grid: use a larger one.")]
+        for index in np.argsort(-self._forecast, None, "stable")[:_MOST_REFUSALS]:
+            at = tuple(map(int, np.unravel_index(index, self._forecast.shape)))
+            for raised in 0, 3, 6:  # a small frame has too few bits for the lowest rates
+                place = min(self._guess(at) + raised, len(offered_mcs()) - 1)
+                candidate = Candidate(self._offer.design(at), at, place, among=_around(place))
+                try:
+                    self._run(candidate, self._frames)
+                    return candidate
+                except RefusalError as error:
+                    errors.append(error)
+        raise errors[min(len(errors) - 1, 1)]
+
+    def _finalists(self) -> list[Position]:
+        """The best for each value of the first parameter that has any choice."""
+        axis = next((i for i, size in enumerate(self._forecast.shape) if size > 1), 0)
+        found = []
+        for index, part in enumerate(np.moveaxis(self._forecast, axis, 0)):
+            rest = [*map(int, np.unravel_index(part.argmax(), np.shape(part)))]
+            found.append((*rest[:axis], index, *rest[axis:]))
+        return found
+
+    def _neighbours(self, best: Candidate) -> list[Position]:
+        others = [at for name, at in self._offer.neighbours(best.at) if name != PDR]
+        return self._promising(others, best)
+
+    def _promising(self, positions: list[Position], best: Candidate) -> list[Position]:
+        """Where the model promised more than the decoder delivers, it rules out less."""
+        delivered = self._run(best, self._frames).delivered.mean()
+        least = min(self._forecast[best.at], delivered * (1 + _EXPECTED_SHORTFALL))
+        kept = [at for at in positions if self._forecast[at] > (1 - _RULED_OUT) * least]
+        return sorted(kept, key=lambda at: -self._forecast[at])
+
+    def _step(self, best: Candidate, positions: list[Position]) -> Candidate:
+        """To the best of them, and on by the steps of the others that were better too."""
+        start = best
+        for at in positions:
+            moves = zip(start.at, at, best.at, strict=True)
+            joined = tuple(new if new != old else kept for old, new, kept in moves)
+            if self._offer.share[joined]:
+                best = self._better(best, self._moved(best, joined))
+        return best
+
+    def _tuned(self, best: Candidate) -> Candidate:
+        """With its best MCS and PDR, which need no other trace."""
+        best = replace(best, among=best.among or _around(best.place))
+        while True:
+            before = best
+            for step in 1, -1:
+                best = self._walk(best, self._line(best, step, 1)) if best == before else best
+            tuned = best
+            for step in (-1, 1) if self._case.is_searched else ():
+                best = self._walk(best, self._pdrs(best, step)) if best == tuned else best
+            if best == tuned:
+                return best
+
+    def _line(self, start: Candidate, step: int, first: int) -> Iterator[Candidate]:
+        """The MCSs from so many steps away, as far as ``mcs_trials`` allows."""
+        limit, among = self._case.mcs_trials, start.among
+        for count in range(first, len(offered_mcs()) if limit is None else limit + 1):
+            if 0 <= (place := start.place + step * count) < len(offered_mcs()):
+                if place not in among:
+                    among = _around(place, *sorted((0, 2 * step)))
+                yield replace(start, place=place, among=among)
+
+    def _pdrs(self, start: Candidate, step: int) -> Iterator[Candidate]:
+        name, values, _ = self._offer.parameters[-1]
+        for index in range(start.at[-1] + step, len(values) if step > 0 else -1, step):
+            if name == PDR:
+                at = *start.at[:-1], index
+                yield replace(start, design=self._offer.design(at), at=at)
+
+    def _walk(self, best: Candidate, others: Iterable[Candidate]) -> Candidate:
+        """For as long as it gets better. Where nothing is decoded, a lower MCS is no worse."""
+        for other in others:
+            is_lost = other.place < best.place and self._run(best, self._frames).bler > 0.9
+            if is_lost and self._try(other, self._frames):
+                best = other
+            elif (best := self._better(best, other)) != other:
+                break
+        return best
+
+    def _moved(self, best: Candidate, at: Position) -> Candidate:
+        """Its MCS is as far from the model's choice as the decoder has found right so far."""
+        shift_db = self._offer.sinr_db[at] - self._offer.sinr_db[best.at]
+        change = self._guess(at) - self._guess(best.at) if abs(shift_db) > 0.4 else 0
+        place = int(np.clip(best.place + change, 0, len(offered_mcs()) - 1))
+        return Candidate(self._offer.design(at), at, place)
+
+    def _guess(self, at: Position) -> int:
+        return self._outage.best(self._offer.sinr_db[at])
+
+    def _better(self, best: Candidate, other: Candidate) -> Candidate:
+        """A trial is doubled for as long as it may still win."""
+        known = self._run(best, self._frames).delivered
+        frames = self._frames if other.target_bler else min(_FIRST_FRAMES, self._frames)
+        while other != best and (trial := self._try(other, frames)):
+            gaps = trial.delivered - known[: len(trial.delivered)]
+            gain, error = gaps.mean() - _WORTH_A_STEP * known.mean(), gaps.std() / len(gaps) ** 0.5
+            if frames == self._frames or gain <= _TO_GO_ON * error:
+                return other if gain > _TO_WIN * error else best
+            frames = min(2 * frames, self._frames)
+        return best
+
+    def _try(self, candidate: Candidate, frames: int) -> Trial | None:
+        with contextlib.suppress(RefusalError):
+            return self._run(candidate, frames)
+        return None
+
+    def _run(self, candidate: Candidate, frames: int) -> Trial:
+        if (candidate, frames) not in self._trials:
+            self._trials[candidate, frames] = self._decode(candidate, frames)
+        return self._trials[candidate, frames]
 
 
-def _best_of_each_design(trials: Sequence[Trial]) -> list[Trial]:
-    """Among its PDRs."""
-    ranked = sorted(trials, key=lambda trial: trial.promise)
-    return list({trial.candidate.design.words: trial for trial in ranked}.values())
-
-
-def _options(trials: Trials, condition: Condition, like: Candidate) -> Iterator[_Option]:
-    def is_alike(other: Candidate) -> bool:
-        return other.positions == like.positions
-
-    known = [trial for trial in trials.at(condition) if is_alike(trial.candidate)]
-    refused = {candidate.mcs for candidate in trials.refused if is_alike(candidate)}
-    for mcs in offered_mcs():
-        if mcs not in refused:
-            own = [trial for trial in known if trial.candidate.mcs == mcs]
-            nearest = min(own or known, key=lambda trial: abs(trial.candidate.mcs.bits - mcs.bits))
-            yield _Option(nearest, mcs)
+def _around(place: int, below: int = -1, above: int = 1) -> range:
+    return range(max(place + below, 0), min(place + above + 1, len(offered_mcs())))

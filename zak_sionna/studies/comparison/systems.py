@@ -1,177 +1,76 @@
-"""The systems that are compared, and what each may choose besides its MCS."""
+"""The systems that can be compared. An entry here puts one in ``compare``."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
-import numpy as np
-
-from zak_sionna.dd.grid import DDGrid, DDSupport
-from zak_sionna.dd.pilot_peak import sets_the_peak
-from zak_sionna.dd.pulses import RRCPulse
-from zak_sionna.links.default_pilots import guard_for, pilots_for, strip_for
-from zak_sionna.links.ofdm.layout import OFDMLayout
+from zak_sionna.arguments import checks
 from zak_sionna.studies.catalog import LINKS
-from zak_sionna.studies.comparison.terms import grids_like
-from zak_sionna.studies.setup import Setup
+from zak_sionna.studies.comparison.offers import zak
+from zak_sionna.studies.comparison.offers.base import Offer
+from zak_sionna.studies.comparison.offers.ofdm import ofdm_offer
+from zak_sionna.studies.comparison.offers.spread import spread_offer
+from zak_sionna.studies.comparison.terms import ADAPTIVE, Case, Plan
 
-OFDM, THP, PDR = "ofdm", "precoded-thp", "PDR"
-TURBO_ITERATIONS = 4
-_PDRS_DB = tuple(range(-26, 10, 2))
-_SPACINGS = (0.5, 0.7, 1, 1.4, 2, 3, 4)  # in Doppler periods
-_PILOT_COUNTS = (2, 3, 4, *(round(2 ** (step / 2)) for step in range(5, 25)))
-_BOOSTS_DB = (-3, 0, 3, 6, 9)
+OFDM, ITERATIVE, PERFECT, PREDICTED = "ofdm", "iterative", "perfect", "predicted"
 
 
-@dataclass(frozen=True)
-class Parameter:
-    """One parameter of the coordinate search, with its values in order.
+class System(NamedTuple):
+    """``link`` is its entry in the catalogue, and ``csit`` what a precoder knows."""
 
-    Attributes:
-        guess: The value to begin near, given the Doppler shift. Without it, the first.
-        is_set_once: Whether one value serves in all conditions, which saves compiling.
-    """
-
-    name: str
-    values: Sequence[Any]
-    guess: Callable[[float], float] | None = None
-    is_set_once: bool = False
-
-    def start(self, max_doppler: float) -> int:
-        if self.guess is None:
-            return 0
-        return int(np.abs(np.subtract(self.values, self.guess(max_doppler))).argmin())
-
-
-class Design(NamedTuple):
-    """A link's settings apart from the MCS. ``words`` names it among the system's designs."""
-
-    grid: DDGrid
-    options: dict[str, Any]
-    words: str
-
-
-@dataclass(frozen=True)
-class System:
-    """A curve of the comparison.
-
-    Attributes:
-        link: Its entry in the catalogue.
-        design: Takes the values of the parameters, but for the PDR, which needs no new link.
-        needs_csit: Whether it needs channel state information at the transmitter.
-    """
-
-    name: str
     link: str
-    parameters: Sequence[Parameter]
-    design: Callable[..., Design]
-    needs_csit: bool
+    offer: Callable[[Case], Offer]
+    csit: str | None = None
 
 
-def systems_for(setup: Setup) -> Iterator[System]:
-    """The systems that support the set-up's antennas."""
-    makers: dict[str, Callable[[Setup], System]] = {
-        OFDM: _ofdm,
-        "iterative": _iterative,
-        "conventional": _conventional,
-        "precoded": _precoded,
-        "precoded-rzf": lambda setup: _inverting(setup, "precoded-rzf"),
-        THP: lambda setup: _inverting(setup, THP),
-    }
-    yield from (make(setup) for link, make in makers.items() if LINKS[link].serves(setup.antennas))
-    if LINKS["precoded-rzf"].serves(setup.antennas):
-        yield replace(_inverting(setup, "precoded-rzf", csit="predicted"), name="predicted")
+def _predicted_ofdm(case: Case) -> Offer:
+    offer = ofdm_offer(case)
+    make = offer.make
+    offer.make = lambda *x: (own := make(*x))._replace(options=(*own.options, ("csit", PREDICTED)))
+    return offer
 
 
-def _pdr(guess_db: float) -> Parameter:
-    return Parameter(PDR, _PDRS_DB, lambda _: guess_db)
+SYSTEMS = {
+    OFDM: System(OFDM, ofdm_offer),
+    ITERATIVE: System(ITERATIVE, zak.iterative_offer),
+    "precoded-thp": System("precoded-thp", zak.precoded_offer, PERFECT),
+    "ofdm-rzf": System("ofdm-rzf", partial(ofdm_offer, iterates=False), PERFECT),
+    "ofdm-predicted": System(OFDM, _predicted_ofdm, PREDICTED),
+    "precoded-rzf": System("precoded-rzf", zak.precoded_offer, PERFECT),
+    PREDICTED: System("precoded-rzf", partial(zak.precoded_offer, csit=PREDICTED), PREDICTED),
+    "precoded": System("precoded", zak.papers_offer, PERFECT),
+    "conventional": System("conventional", zak.conventional_offer),
+    "dft-s-ofdm": System("dft-s-ofdm", partial(ofdm_offer, has_pilot_symbols=True)),
+    **{x: System(x, partial(spread_offer, link=x)) for x in ("zak-ofdm", "mc-otfs", "afdm")},
+    "zak-ofdm-rzf": System(
+        "zak-ofdm-rzf", partial(spread_offer, link="zak-ofdm-rzf", precodes=True), PERFECT
+    ),
+}
+BASELINES = (OFDM, "ofdm-rzf", "ofdm-predicted")
+_QUICK = (ITERATIVE, "precoded-rzf", "precoded", "conventional")
+_DEFAULT = (*_QUICK, "precoded-thp", PREDICTED)
 
 
-def _rolloff(setup: Setup) -> Parameter:
-    return Parameter("roll-off", grids_like(setup.grid), is_set_once=True)
-
-
-def _in_words(grid: DDGrid) -> str:
-    size, pulse = f"{grid.num_delay_bins} × {grid.num_doppler_bins}", grid.pulse
-    if isinstance(pulse, RRCPulse):
-        return f"{size}, roll-offs {pulse.delay_rolloff:g}/{pulse.doppler_rolloff:g}"
-    return f"{size}, {type(pulse).__name__}"
-
-
-def _precoded(setup: Setup) -> System:
-    design = Design(setup.grid, {}, _in_words(setup.grid))
-    return System("precoded", "precoded", [_pdr(-12)], lambda: design, True)
-
-
-def _inverting(setup: Setup, link: str, **options: Any) -> System:
-    def design(grid: DDGrid) -> Design:
-        return Design(grid, options, _in_words(grid))
-
-    return System(link, link, [_pdr(-12), _rolloff(setup)], design, True)
-
-
-def _conventional(setup: Setup) -> System:
-    """Reading off fewer Doppler bins takes in less noise."""
-    grid = setup.grid
-    reaches = sorted({max(grid.num_doppler_bins * eighths // 8, 1) for eighths in range(1, 5)})
-
-    def design(l_max: int) -> Design:
-        delays = strip_for(grid, setup.source.profile, 0.0, None, None, None).window
-        support = DDSupport(delays.k_min, delays.k_max, l_max)
-        return Design(grid, {"support": support}, f"{_in_words(grid)}, l_max {l_max}")
-
-    parameters = [_pdr(-2), Parameter("l_max", reaches, lambda shift: shift * grid.duration + 1.5)]
-    return System("conventional", "conventional", parameters, design, False)
-
-
-def _iterative(setup: Setup) -> System:
-    """The guard's width grows up to whole rows, and beyond those the pilot is spread."""
-    tightest = replace(setup, grid=grids_like(setup.grid)[0])
-    whole = tightest.grid.num_doppler_bins
-    widths = [*(w for w in (1, 3, 5, 9, 17, 33, 65) if w < 0.75 * whole), whole, math.inf]
-    usual = pilots_for(tightest.source, 2.0)
-    if sets_the_peak(usual, usual.pdr_db):
-        widths = [math.inf]
-
-    def design(grid: DDGrid, width: float) -> Design:
-        pilots: Any = "spread"
-        if math.isfinite(width):
-            rows, _ = guard_for(replace(setup, grid=grid).source, 0.0)
-            pilots = rows, min(width, grid.num_doppler_bins)
-        words = "spread pilot" if pilots == "spread" else "guard {} × {}".format(*pilots)
-        return Design(
-            grid, {"pilots": pilots, "iterations": TURBO_ITERATIONS}, f"{_in_words(grid)}, {words}"
-        )
-
-    pilots = Parameter("pilots", widths, lambda shift: guard_for(tightest.source, shift)[1])
-    return System("iterative", "iterative", [_pdr(-8), _rolloff(setup), pilots], design, False)
-
-
-def _ofdm(setup: Setup) -> System:
-    """Its guard band is as wide as the smallest roll-off. Pilots are counted over the frame."""
-    grid, delay = grids_like(setup.grid)[0], setup.source.profile.significant_delay
-    precodes = setup.antennas.is_downlink
-    fixed = {
-        "guard_band": 1 - grid.bandwidth / grid.occupied_bandwidth,
-        "iterations": 1 if precodes else TURBO_ITERATIONS,
-    }
-
-    def design(factor: float, in_time: int, in_frequency: int, boost_db: float) -> Design:
-        spacing = grid.bandwidth / max(round(grid.num_delay_bins / factor), 1)
-        layout = OFDMLayout.of(grid, spacing, delay, (2, 2))
-        sizes = (layout.num_symbols, in_time), (layout.num_subcarriers, in_frequency)
-        steps = tuple(max(math.ceil((size - 1) / (count - 1)), 1) for size, count in sizes)
-        options = {"subcarrier_spacing": spacing, "pilot_spacing": steps}
-        words = "{:.3g} kHz, pilots every {} × {} at {:+g} dB".format(
-            spacing / 1e3, *steps, boost_db
-        )
-        return Design(grid, fixed | options | {"pilot_boost_db": boost_db}, words)
-
-    parameters = [
-        Parameter("spacing", _SPACINGS, lambda shift: 0.7 + 4 * shift / grid.doppler_period),
-        Parameter("pilot symbols", _PILOT_COUNTS, lambda shift: 2 * shift * grid.duration + 1.5),
-        Parameter("pilot subcarriers", _PILOT_COUNTS, lambda _: delay * grid.bandwidth + 2, True),
-        Parameter("pilot boost", _BOOSTS_DB, lambda _: 3, True),
+def systems_for(plan: Plan, names: Sequence[str] | None = None) -> list[str]:
+    """Those named, or else the usual ones for the antennas; and OFDM with the CSIT of each."""
+    antennas = plan.setup.antennas
+    able = [name for name, system in SYSTEMS.items() if LINKS[system.link].serves(antennas)]
+    if not antennas.is_downlink:
+        able.remove("ofdm-predicted")
+    for name in names or ():
+        if checks.choice("link", name, SYSTEMS) not in able:
+            raise ValueError(
+                f"link={name!r} does not support {antennas.arguments or 'single antennas'}: "
+                f"choose among {', '.join(able)}."
+            )
+    if names is None:
+        names = [name for name in (_QUICK if plan.quick else _DEFAULT) if name in able]
+        if plan.is_map or plan.terms == ADAPTIVE:
+            names = names[: 1 if plan.is_map else 2]
+    kinds = {SYSTEMS[name].csit for name in names}
+    # Between single antennas, OFDM gains from CSIT by its MCS, and hardly ever by precoding.
+    lacks_time = plan.quick or plan.terms == ADAPTIVE
+    baselines = [
+        x for x in BASELINES if SYSTEMS[x].csit in kinds and not (lacks_time and "rzf" in x)
     ]
-    return System(OFDM, OFDM, parameters, design, precodes)
+    return [name for name in able if name in (OFDM, *names, *baselines)]

@@ -1,23 +1,27 @@
 """The terms of a comparison: what all systems are given alike, and where they are measured."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
+from zak_sionna.arguments import checks
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.pulses import RRCPulse
 from zak_sionna.links.base import Link
-from zak_sionna.studies.comparison.mcs import offered_mcs, threshold_db
 from zak_sionna.studies.setup import Setup
-from zak_sionna.sweeps.mcs import MCS
+from zak_sionna.sweeps.limits import MAX_SNR_DB
 
-# In delay, the 10 % that LTE and NR spend on guard bands.
-_SMALLEST_ROLLOFFS = 0.1, 0.05
-QUICK_FRAMES, FULL_FRAMES = 256, 1024
+FIXED, ADAPTIVE, PEAK = TERMS = ("fixed", "adaptive", "peak")
+THROUGHPUT, RELIABLE = "throughput", "reliable"
+TARGET_BLER = 0.1
+TURBO_ITERATIONS = 8
+MAX_TRANSMISSIONS, SEQUENCE_LENGTH = 4, 64
+QUICK_FRAMES, FULL_FRAMES = 256, 2048
+_GUARD = 0.1  # what LTE and NR spend on guard bands, over the transmission bandwidth
 _SHIFTS = (0, 1 / 30, 1 / 6, 1 / 3)  # in Doppler periods
 _SNR_STEPS_DB, _CURVE_STEPS_DB = (-7, 0, 7), (-4, 0, 4, 8)
-_FADING_MARGIN_DB = 7.0
+_ACLRS_DB = 0, 70
 
 
 class Condition(NamedTuple):
@@ -25,32 +29,25 @@ class Condition(NamedTuple):
 
     max_doppler: float
     total_snr_db: float
+    delay_spread: float | None = None
+
+    def __str__(self) -> str:
+        spread = "" if self.delay_spread is None else f"_{self.delay_spread * 1e9:.12g}ns"
+        return f"{self.max_doppler:.12g}Hz_{self.total_snr_db:.12g}dB{spread}"
 
 
-def grids_like(grid: DDGrid) -> list[DDGrid]:
-    """Those that occupy what ``grid`` does, from the smallest roll-offs up to its own."""
-    if not isinstance(pulse := grid.pulse, RRCPulse):
-        return [grid]
-    own = pulse.delay_rolloff, pulse.doppler_rolloff
-    smallest = tuple(map(min, own, _SMALLEST_ROLLOFFS))
-    halfway = tuple(round((a + b) / 2, 6) for a, b in zip(smallest, own, strict=True))
-    if smallest == own:
-        return [grid]
-    return [_refitted(grid, *smallest), _refitted(grid, *halfway), grid]
+def guard_of(grid: DDGrid) -> float:
+    """The least that any system leaves free of the occupied bandwidth, as a roll-off."""
+    return min(grid.pulse.delay_rolloff, _GUARD) if isinstance(grid.pulse, RRCPulse) else _GUARD
 
 
-def _refitted(grid: DDGrid, delay_rolloff: float, doppler_rolloff: float) -> DDGrid:
-    """It fills the bandwidth exactly, and the duration to the nearest delay period."""
-    bandwidth = grid.occupied_bandwidth / (1 + delay_rolloff)
-    num_delay_bins = round(bandwidth / grid.doppler_period)
+def refitted(grid: DDGrid, rolloffs: tuple[float, float], period_factor: float = 1) -> DDGrid:
+    """It fills the occupied bandwidth exactly, and the duration to the nearest delay period."""
+    bandwidth = grid.occupied_bandwidth / (1 + rolloffs[0])
+    num_delay_bins = max(round(bandwidth / (grid.doppler_period * period_factor)), 1)
     period = round(bandwidth / num_delay_bins, 6)
-    return replace(
-        grid,
-        num_delay_bins=num_delay_bins,
-        num_doppler_bins=round(grid.occupied_duration / (1 + doppler_rolloff) * period),
-        doppler_period=period,
-        pulse=RRCPulse(delay_rolloff, doppler_rolloff),
-    )
+    num_doppler_bins = max(round(grid.occupied_duration / (1 + rolloffs[1]) * period), 1)
+    return DDGrid(num_delay_bins, num_doppler_bins, period, RRCPulse(*rolloffs))
 
 
 def in_band_snr_db(grid: DDGrid, total_snr_db: float) -> float:
@@ -61,44 +58,79 @@ def in_band_snr_db(grid: DDGrid, total_snr_db: float) -> float:
 
 def total_snr_db_of(link: Link, snr_db: float) -> float:
     """The link's own total SNR at an :func:`in_band_snr_db`."""
-    return round(snr_db + 10 * math.log10(link.time_bandwidth / link.grid.num_carriers), 6)
+    return round(snr_db + 10 * math.log10(link.time_bandwidth / link.grid.num_carriers), 4)
+
+
+@dataclass(frozen=True)
+class Case:
+    """One condition under one set of terms. ``setup`` has its channel.
+
+    Attributes:
+        is_searched: Whether the decoder judges more than the model's first choice.
+        mcs_trials: The most MCSs that a design may try beside its first, for each criterion.
+    """
+
+    setup: Setup
+    condition: Condition
+    terms: str = FIXED
+    aclr_db: float = 30.0
+    is_searched: bool = True
+    mcs_trials: int | None = None
+    quick: bool = False
+
+    @property
+    def snr_db(self) -> float:
+        """In the band. Under equal peak power, it is that of the amplifier's saturation power."""
+        return in_band_snr_db(self.setup.grid, self.condition.total_snr_db)
+
+    @property
+    def criteria(self) -> tuple[str, ...]:
+        return (THROUGHPUT,) if self.terms == ADAPTIVE or self.quick else (THROUGHPUT, RELIABLE)
 
 
 @dataclass(frozen=True)
 class Plan:
-    """``setup`` has the highest of the ``shifts``, so that its links can run at all of them.
+    """``setups`` are by delay spread. With more than one, the comparison draws a map."""
 
-    ``mcs_trials`` replaces the default of ``most_mcs_trials``.
-    """
-
-    setup: Setup
+    setups: Mapping[float | None, Setup]
     shifts: Sequence[float]
     total_snr_db: float
-    quick: bool
+    terms: str = FIXED
+    aclr_db: float = 30.0
+    quick: bool = False
     mcs_trials: int | None = None
 
-    @classmethod
-    def of(cls, setup: Setup, shifts: Sequence[float], total_snr_db: float, quick: bool) -> "Plan":
+    def __post_init__(self) -> None:
         """Without ``shifts``, up to a third of the Doppler period, or those of the channel."""
+        setup, own = self.setup, vars(self)
+        checks.choice("terms", self.terms, TERMS)
+        own["aclr_db"] = checks.number("aclr_db", self.aclr_db, *_ACLRS_DB, "dB")
+        snr_db = checks.number("total_snr_db", self.total_snr_db, -MAX_SNR_DB, MAX_SNR_DB, "dB")
+        own["total_snr_db"] = round(snr_db, 9)
+        shifts = {checks.number("max_doppler", x, 0, unit="hertz") for x in self.shifts}
         if not setup.source.traits.adjustable_doppler:
-            return cls(setup, [setup.channel.max_doppler], round(total_snr_db, 9), quick)
-        shifts = sorted(shifts or (round(s * setup.grid.doppler_period, 6) for s in _SHIFTS))
-        limit = min(grid.doppler_period for grid in grids_like(setup.grid)) / 2
-        if shifts[-1] >= limit:
-            raise ValueError(
-                f"max_doppler={shifts[-1]:g} Hz is beyond the {limit:g} Hz that every system's "
-                "grid holds: lower it, or raise doppler_period."
-            )
-        return cls(setup.at(shifts[-1]), shifts, round(total_snr_db, 9), quick)
+            for shift in shifts - {setup.channel.max_doppler}:
+                setup.source.check_doppler(shift)
+            shifts = {setup.channel.max_doppler}
+        own["shifts"] = sorted(shifts or (round(s * setup.grid.doppler_period, 6) for s in _SHIFTS))
+
+    @property
+    def setup(self) -> Setup:
+        return next(iter(self.setups.values()))
+
+    @property
+    def is_map(self) -> bool:
+        return len(self.setups) > 1
+
+    @property
+    def against_doppler(self) -> list[Condition]:
+        """Those in which the search is done in full, and a verdict is given."""
+        return [Condition(x, self.total_snr_db, y) for y in self.setups for x in self.shifts]
 
     @property
     def centre(self) -> Condition:
         """Where the curves against Doppler and against SNR cross."""
-        return Condition(self.shifts[len(self.shifts) // 2], self.total_snr_db)
-
-    @property
-    def against_doppler(self) -> list[Condition]:
-        return [Condition(shift, self.total_snr_db) for shift in self.shifts]
+        return self.against_doppler[len(self.shifts) // 2]
 
     @property
     def against_snr(self) -> list[Condition]:
@@ -109,28 +141,20 @@ class Plan:
         return self._around_centre(_CURVE_STEPS_DB)
 
     @property
-    def conditions(self) -> list[Condition]:
-        """All in which settings are chosen, the centre first."""
-        return list(dict.fromkeys([self.centre, *self.against_snr, *self.against_doppler]))
+    def cases(self) -> list[Case]:
+        return [*map(self.case, dict.fromkeys(self.against_doppler + self.against_snr))]
 
-    @property
-    def most_mcs_trials(self) -> int | None:
-        """How many links a system may compile for further MCSs; by default there is no limit."""
-        if self.mcs_trials is not None:
-            return self.mcs_trials
-        return 1 if self.quick else None
-
-    @property
-    def common_mcs(self) -> MCS:
-        """The MCS with which parameters are set and BLER curves are drawn. It suits the SNR."""
-        source = self.setup.source
-        streams = source.antennas.num_streams
-        gain_db = 10 * math.log10((max(source.antennas.shape) - streams + 1) / streams)
-        snr_db = in_band_snr_db(self.setup.grid, self.total_snr_db) + gain_db - _FADING_MARGIN_DB
-        return [offered_mcs()[0], *(mcs for mcs in offered_mcs() if threshold_db(mcs) <= snr_db)][
-            -1
-        ]
+    def case(self, condition: Condition) -> Case:
+        setup = self.setups[condition.delay_spread]
+        if setup.channel.max_doppler != condition.max_doppler:
+            setup = setup.at(condition.max_doppler)
+        is_searched = not self.quick and condition in self.against_doppler
+        return Case(
+            setup, condition, self.terms, self.aclr_db, is_searched, self.mcs_trials, self.quick
+        )
 
     def _around_centre(self, steps_db: Sequence[float]) -> list[Condition]:
-        snrs_db = (self.total_snr_db + step for step in steps_db)
-        return [self.centre._replace(total_snr_db=round(snr_db, 9)) for snr_db in snrs_db]
+        if self.quick or self.is_map or self.terms != FIXED:
+            return []
+        snrs_db = (round(self.total_snr_db + step, 9) for step in steps_db)
+        return [self.centre._replace(total_snr_db=snr_db) for snr_db in snrs_db]

@@ -47,7 +47,7 @@ class Runner:
     """
 
     def __init__(self, sequence: Any, batch_size: int, is_short: bool) -> None:
-        self._sequence, self._size, self._is_short = sequence, batch_size, is_short
+        self.sequence, self._size, self._is_short = sequence, batch_size, is_short
         link = self._link = sequence.link
         width = min(batch_size, _WIDEST_STEP, default_batch_size([link], None))
         is_incremental = sequence.max_transmissions > 1 and sequence.combining == "incremental"
@@ -73,7 +73,7 @@ class Runner:
         self, snr_db: float, settings: Iterable[tuple[str, float]] = (), mcs: MCS | None = None
     ) -> Iterator[tuple[Outcome, Outcome | None]]:
         """Each frame after the start-up, and the uplink frame before it."""
-        sequence, link, predictor = self._sequence, self._link, self._predictor
+        sequence, link, predictor = self.sequence, self._link, self._predictor
         apply_settings(link, settings)
         seed, antennas = config.np_rng.integers(2**62), parts_of(link).antennas
         self._formats.start(settings)
@@ -99,7 +99,7 @@ class Runner:
     def _direction(
         self, formats: Formats, snr_db: float, adapts: bool, mcs: MCS | None = None
     ) -> Direction:
-        sequence, link, adaptation = self._sequence, formats.link, None
+        sequence, link, adaptation = self.sequence, formats.link, None
         if adapts:
             antennas, offer = parts_of(link).antennas, offer_for(link, sequence.mcs_table)
             count = self._size * antennas.num_streams // antennas.at_receiver.num_streams
@@ -136,4 +136,5 @@ def runner_of(owner: Any, sequence: Any, batch_size: int, is_short: bool) -> Run
     known = _runners.setdefault(owner, {})
     if (batch_size, is_short) not in known:
         known[batch_size, is_short] = Runner(sequence, batch_size, is_short)
+    known[batch_size, is_short].sequence = sequence
     return known[batch_size, is_short]

@@ -1,6 +1,7 @@
 """A sequence as a sweep runs it."""
 
 import collections
+import copy
 from dataclasses import fields, replace
 from typing import Any
 
@@ -15,6 +16,10 @@ from zak_sionna.sweeps.sequences.transport import SHORT_CRC
 from zak_sionna.sweeps.tally import Batch, Job, Point
 
 
+class _Owner:
+    """Compiled steps are kept while it lives."""
+
+
 class SweptSequence(SweptLink):
     """It lives for one sweep, and its compiled steps with it.
 
@@ -23,7 +28,7 @@ class SweptSequence(SweptLink):
     """
 
     def __init__(self, name: str, sequence: FrameSequence, mcs: Any, table: int) -> None:
-        self.sequence, self.swept = sequence, sequence.link
+        self.sequence, self.swept, self._owner = sequence, sequence.link, _Owner()
         if mcs is not None:
             if sequence.link_adaptation:
                 raise ValueError(
@@ -34,6 +39,12 @@ class SweptSequence(SweptLink):
             for index, link in self.swept.links.items():
                 if link.num_information_bits <= SHORT_CRC:
                     raise ValueError(f"mcs={index} leaves no bits beside the CRC: raise it.")
+
+    def varied(self, target_bler: float, csit: str | None) -> "SweptSequence":
+        """With another outer loop, but the same compiled steps. Neither of them is in TDD."""
+        twin = copy.copy(self)
+        twin.sequence = replace(self.sequence, target_bler=target_bler, csit=csit)
+        return twin
 
     def settings(self) -> dict[str, Any]:
         return {x.name: getattr(self.sequence, x.name) for x in fields(self.sequence)[1:]}
@@ -59,7 +70,7 @@ class SweptSequence(SweptLink):
             return self._batch(job.points[0], job.batch_size, job.is_short)
 
     def _batch(self, point: Any, size: int, is_short: bool) -> Batch:
-        runner = runner_of(self, self.sequence, size, is_short)
+        runner = runner_of(self._owner, self.sequence, size, is_short)
         mcs = None if point.mcs is None else mcs_table(point.mcs_table)[point.mcs]
         sums: dict[str, Any] = collections.defaultdict(float)
         for outcome, uplink in runner(point.total_snr_db, point.parameters, mcs):

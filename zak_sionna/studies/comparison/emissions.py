@@ -1,0 +1,121 @@
+"""What a transmitter sends beside its bits: ACLR, EVM and PAPR, and the back-off that they need."""
+
+import bisect
+import functools
+import math
+
+import numpy as np
+import tensorflow as tf
+from scipy import fft, signal
+
+from zak_sionna.channel.time_domain import mirrored
+from zak_sionna.dd.grid import DDGrid
+from zak_sionna.layers.impairments.amplifiers import RappAmplifier
+from zak_sionna.layers.internals import call_scope
+from zak_sionna.links.base import Link
+from zak_sionna.links.parts import parts_of
+from zak_sionna.numerics.randomness import borrowed_generators
+from zak_sionna.numerics.signal_quality import papr_db
+from zak_sionna.studies.comparison.terms import guard_of
+
+MOST_EVM = {1: 0.175, 2: 0.175, 4: 0.125, 6: 0.08, 8: 0.035}  # 3GPP's, by the bits of a symbol
+FLOOR_DB = -100.0
+_MOST_FRAMES, _FEWEST_FRAMES, _CARRIERS = 128, 8, 2**16
+_MOST_BACKOFF_DB = 40
+
+
+def aclr_db(grid: DDGrid, frequencies: np.ndarray, density: np.ndarray) -> float:
+    """As 3GPP measures it: over the transmission bandwidth, one occupied bandwidth away."""
+    spacing = grid.occupied_bandwidth
+    width = spacing / (1 + guard_of(grid))
+    own, *others = (
+        density[2 * np.abs(frequencies - centre) < width].sum() for centre in (0, -spacing, spacing)
+    )
+    return -10 * math.log10(max(max(others) / own, 10 ** (FLOOR_DB / 10)))
+
+
+class Emissions:
+    """Of some frames that a link sends at this total SNR, in the channel that ``grid`` occupies."""
+
+    def __init__(self, link: Link, grid: DDGrid, total_snr_db: float) -> None:
+        parts, self._grid, self._link = parts_of(link), grid, link
+        count = _CARRIERS // (link.grid.num_carriers * parts.antennas.num_tx)
+        count = parts.channel.traits.fixed_batch_size or np.clip(
+            count, _FEWEST_FRAMES, _MOST_FRAMES
+        )
+        self._radio, self._shaping = parts.radio, parts.radio.shaping
+        with borrowed_generators(), call_scope(link, training=False):
+            points = np.asarray(parts.mapping.points())
+            shape = count * parts.antennas.num_streams, link.num_data_symbols
+            symbols = tf.constant(np.random.default_rng(0).choice(points, shape))
+            propagation = parts.waveform.propagation(link.draw_channel(int(count)))
+            no = tf.reshape(link.total_snr_db_to_no(total_snr_db), [1])
+            self._samples = parts.transmitter(symbols, propagation, no)[0]
+        self._x = self._shaping.shape(self._samples)
+
+    def least_backoff_db(self, least_aclr_db: float) -> float:
+        """Of a Rapp amplifier, to a tenth of a decibel."""
+        amplifier = RappAmplifier(0.0, precision=self._link.precision)
+        most_evm = MOST_EVM[self._link.num_bits_per_symbol]
+
+        def meets(tenths: int) -> bool:
+            amplifier.backoff_db = tenths / 10
+            y = amplifier(self._x, nominal_power=self._radio.nominal_power())
+            return self._aclr_db(y) >= least_aclr_db and self._evm(y) <= most_evm
+
+        tenths = range(10 * _MOST_BACKOFF_DB)
+        if (found := bisect.bisect_left(tenths, True, key=meets)) == len(tenths):
+            raise ValueError(
+                f"No back-off gives an ACLR of {least_aclr_db:g} dB and an EVM of {most_evm:.1%}: "
+                "lower aclr_db."
+            )
+        return found / 10
+
+    def columns(self) -> dict[str, float]:
+        """After the link's own amplifier, but for the PAPR."""
+        with borrowed_generators(), call_scope(self._link, training=False):
+            y = self._radio.send(self._samples)[0]
+        if self._radio.synchronizes:  # the preamble has moved the frame
+            y = self._x
+        energies = tf.reduce_sum(tf.abs(self._x) ** 2, -1)
+        ratios_db = np.ravel(papr_db(self._x, energies / self._shaping.period))
+        return {
+            "aclr_db": round(self._aclr_db(y), 1),
+            "evm": round(self._evm(y), 3),
+            "papr_db": round(float(np.median(ratios_db)), 1),
+            "leakage_db": self._leakage_db(),
+        }
+
+    def _aclr_db(self, y: tf.Tensor) -> float:
+        """Of frames that follow each other."""
+        stream = np.concatenate([y, mirrored(y)], -1).reshape(-1, 2 * y.shape[-1])
+        frequencies = fft.fftfreq(stream.shape[1], 1 / self._shaping.rate) - self._shaping.centre
+        return aclr_db(self._grid, frequencies, np.sum(np.abs(fft.fft(stream)) ** 2, 0, float))
+
+    def _evm(self, y: tf.Tensor) -> float:
+        found = np.asarray(self._shaping.carriers(self._shaping.match(y)), complex)
+        gain = np.vdot(self._sent, found) / np.vdot(self._sent, self._sent)
+        return float(np.linalg.norm(found / gain - self._sent) / np.linalg.norm(self._sent))
+
+    @functools.cached_property
+    def _sent(self) -> np.ndarray:
+        """A pulse that is not orthonormal is the receiver's concern, and a filter is not."""
+        shaping, samples = self._shaping, self._samples
+        if not hasattr(parts_of(self._link).waveform, "lowpass"):
+            samples = shaping.match(self._x)
+        return np.asarray(shaping.carriers(samples), complex)
+
+    def _leakage_db(self) -> float:
+        """What the frames before and after bring into a frame, through the channel's delays."""
+        shaping, (powers, delays) = self._shaping, parts_of(self._link).channel.profile
+        x = np.reshape(self._x, (-1, size := self._x.shape[-1]))
+        period = math.ceil(shaping.period - 1e-6)
+        gains = np.bincount(np.round(np.maximum(delays, 0) * shaping.rate).astype(int), powers)
+        phases = np.exp(2j * np.pi * np.random.default_rng(0).random((len(x), len(gains))))
+        received = signal.fftconvolve(x, np.sqrt(gains) * phases, axes=-1)
+        padded = tf.constant(np.pad(received, ((0, 0), (period, period))), self._link.cdtype)
+        after, own, before = (
+            np.sum(np.abs(shaping.carriers(shaping.match(padded[:, at : at + size]))) ** 2)
+            for at in period * np.arange(3)
+        )
+        return round(10 * math.log10(max((before + after) / own, 10 ** (FLOOR_DB / 10))), 1)

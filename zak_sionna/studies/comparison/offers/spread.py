@@ -1,0 +1,42 @@
+"""The waveforms that are spread over OFDM symbols: Zak-OTFS's pilots, and OFDM's prefix."""
+
+import contextlib
+import itertools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from zak_sionna.links.ofdm.layout import OFDMLayout
+from zak_sionna.links.parts import parts_of
+from zak_sionna.studies.comparison.offers import base
+from zak_sionna.studies.comparison.offers.base import Design, Offer
+from zak_sionna.studies.comparison.offers.prefix import guard_for, ofdm_grid, prefix_parameters
+from zak_sionna.studies.comparison.offers.zak import iterative_offer, papers_offer
+from zak_sionna.studies.comparison.terms import Case
+
+
+def spread_offer(case: Case, link: str, precodes: bool = False) -> Offer:
+    grid, parameters = ofdm_grid(case), prefix_parameters(case)
+    setup = replace(case.setup, grid=grid)
+    pilots = papers_offer(replace(case, setup=setup)) if precodes else iterative_offer(case, grid)
+    own = parts_of(setup.link(link, cyclic_prefix=0.0)).waveform.layout
+
+    def layout_of(prefix: float, window: float) -> OFDMLayout:
+        sizes = own.spacing, own.num_subcarriers, own.num_symbols
+        return OFDMLayout.without_pilots(*sizes, prefix, 4, window)
+
+    def make(prefix: float, window: float, *values: Any) -> Design:
+        design, guard = pilots.make(*values), guard_for(case, layout_of(prefix, window))
+        return design._replace(options=design.options + tuple(guard.options.items()))
+
+    shape = [len(parameter.values) for parameter in parameters]
+    sinr_db, share = np.zeros((2, *shape, *pilots.share.shape))
+    for at in itertools.product(*map(range, shape)):
+        with contextlib.suppress(ValueError):  # longer than a symbol
+            layout = layout_of(*(p.values[i] for p, i in zip(parameters, at, strict=True)))
+            noise = 10 ** (-pilots.sinr_db / 10) / case.setup.source.profile.mean_gain
+            sinr_db[at] = base.sinr_db(case, noise, guard_for(case, layout).disturbance, 0)
+            duration = len(layout.times) / layout.sampling_frequency
+            share[at] = pilots.share * grid.occupied_duration / duration
+    return Offer([*parameters, *pilots.parameters], make, sinr_db, share)

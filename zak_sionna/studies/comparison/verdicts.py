@@ -1,0 +1,85 @@
+"""Each system against the best OFDM that knows no more, from paired differences."""
+
+from collections.abc import Collection, Iterator, Sequence
+from itertools import groupby
+
+import numpy as np
+
+from zak_sionna.studies.comparison.evaluation import Result
+from zak_sionna.studies.comparison.search import SEARCH_LOSS
+from zak_sionna.studies.comparison.systems import OFDM
+from zak_sionna.sweeps.statistics import Estimate, mean_interval
+from zak_sionna.sweeps.tally import Row
+
+LEVEL = "level"
+
+
+def difference(ours: np.ndarray, theirs: np.ndarray) -> Estimate:
+    """The mean paired difference. If all frames agree, the margin allows for a rare outlier."""
+    gaps = ours - theirs
+    mean, margin = float(gaps.mean()), 3 * max(ours.max(), theirs.max()) / len(gaps)
+    if len(gaps) > 1:
+        margin = max(margin * (not gaps.std()), mean_interval(gaps).high - mean)
+    return Estimate(mean, mean - margin, mean + margin)
+
+
+def verdicts(
+    results: Sequence[Result],
+    baselines: Collection[str],
+    challengers: Collection[str],
+    loss: float = SEARCH_LOSS,
+) -> Iterator[tuple[Result, Row]]:
+    """OFDM may ignore its CSIT. An OFDM challenger that meets the limits stands for OFDM too."""
+
+    def is_baseline(result: Result) -> bool:
+        name = result.row["link"]
+        if name in challengers:
+            return name in baselines and result.row["meets_limits"]
+        return name.split(",")[0] in baselines
+
+    for result in results:
+        row = result.row
+        rivals = [
+            other
+            for other in results
+            if other[:2] == result[:2] and other is not result and is_baseline(other)
+        ]
+        rivals = [x for x in rivals if x.row["csit"] in ("", row["csit"])] or rivals
+        if is_baseline(result) and row["link"] not in challengers:
+            continue
+        rival = max(rivals, key=lambda other: other.delivered.mean())
+        gap, low, high, _ = difference(result.delivered, rival.delivered)
+        theirs = float(rival.delivered.mean())
+        missed = loss * max(theirs, theirs + gap)
+        winner = row["link"] if low > missed else OFDM if high < -missed else LEVEL
+        yield (
+            result,
+            {
+                "against": rival.row["link"],
+                "over_ofdm": gap,
+                "over_ofdm_low": low,
+                "over_ofdm_high": high,
+                "over_ofdm_percent": round(100 * gap / theirs, 1) if theirs else None,
+                "search_loss": missed,
+                "winner": winner if row["meets_limits"] or winner == OFDM else "misses the limits",
+            },
+        )
+
+
+def in_words(rows: Sequence[Row]) -> Iterator[str]:
+    """For verdicts of one criterion."""
+
+    def curve(row: Row) -> tuple[str, float]:
+        return row["link"], row["delay_spread"] or 0
+
+    for (name, spread), group in groupby(sorted(rows, key=curve), curve):
+        results = sorted((row["max_doppler"], row["winner"]) for row in group)
+        words = {name: "beats OFDM", OFDM: "loses to OFDM", LEVEL: "is level with OFDM"}
+        parts = [
+            f"{words.get(winner, winner)} at "
+            + ", ".join(f"{shift / 1e3:g}" for shift, won in results if won == winner)
+            + " kHz"
+            for winner in dict.fromkeys(won for _, won in results)
+        ]
+        where = f", at a delay spread of {spread * 1e6:g} µs," if spread else ""
+        yield f"  {name}{where} {'; '.join(parts)}."
