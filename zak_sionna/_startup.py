@@ -46,13 +46,13 @@ def register_with_keras(names: Iterable[str], resolve: Callable[[str], Any]) -> 
     wrapt.register_post_import_hook(register, "keras")
 
 
-def load_tensorflow() -> None:
+def load_tensorflow(is_quiet: bool = False) -> None:
     """Import it out of the garbage collector's sight, which would search it again and again."""
     if "tensorflow" in sys.modules:
         return
     gc.disable()
     try:
-        if "TF_CPP_MIN_LOG_LEVEL" not in os.environ:  # else the user has chosen what to see
+        if is_quiet or "TF_CPP_MIN_LOG_LEVEL" not in os.environ:  # else the user has chosen
             _start_quietly()
         import sionna.phy  # noqa: F401
     finally:

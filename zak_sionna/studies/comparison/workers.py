@@ -4,6 +4,7 @@ A worker imports this before it may load TensorFlow.
 """
 
 import contextlib
+import gc
 import os
 import threading
 import time
@@ -36,6 +37,7 @@ def in_parallel(tasks: Sequence[Callable[[], Any]], workers: int) -> Iterator[tu
     threads = str(max(loky.cpu_count() // workers, 1))
     env = dict.fromkeys(("TF_NUM_INTRAOP_THREADS", "OPENBLAS_NUM_THREADS"), threads)
     env["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e15"  # a traced link would look like a leak
+    env["MALLOC_ARENA_MAX"] = "1"  # or glibc keeps what each of TensorFlow's threads has freed
     pool = loky.ProcessPoolExecutor(workers, initializer=_start, initargs=(os.getpid(),), env=env)
     try:
         futures = {pool.submit(_run, x, config.precision): i for i, x in enumerate(tasks)}
@@ -62,13 +64,14 @@ def _start(parent: int) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
-    load_tensorflow()
+    load_tensorflow(is_quiet=True)
 
 
 def _run(task: Callable[[], Any], precision: str) -> tuple[Any, list[str]]:
     from sionna.phy import config
 
     config.precision = precision
+    gc.collect()  # the links of the task before refer to themselves
     with (
         warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught,
         contextlib.redirect_stdout(None),  # Sionna prints its own warnings

@@ -25,6 +25,7 @@ _DELAY_STEPS, _DOPPLER_ROLLOFFS = (0, 0.04, 0.1), (0.04, 0.1, 0.2)
 _FIRST_ERROR = 0.3
 _TURBO_LOSS_DB, _LINEAR_LOSS_DB, _THEOREM_LOSS_DB = 0.3, 1.0, 3.0
 _DATA_PAPR = 6.0
+_FEWEST_BINS = 8  # a shorter period would not hold the pulse's first sidelobes
 Forecast = Callable[[DDGrid], tuple[Any, Any]]
 
 
@@ -116,7 +117,9 @@ def _on_any_grid(case: Case, others: list[Parameter], make: Any, forecast: Forec
     loads = {}
     for factor in _PERIOD_FACTORS:
         with contextlib.suppress(ValueError):  # more bins than a grid may have
-            loads[factor] = _load(case, refitted(own, (guard_of(own), least), factor))
+            grid = refitted(own, (guard_of(own), least), factor)
+            if factor == 1 or min(grid.shape) >= _FEWEST_BINS:
+                loads[factor] = _load(case, grid)
     most = max(1, min(loads.values()))
     factors = [1.0] if loads[1] <= 0.5 else [x for x, load in loads.items() if load <= most]
     parameters = [
