@@ -8,9 +8,10 @@ import pytest
 
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID
+from zak_sionna.studies.comparison.candidates import RefusalError
 from zak_sionna.studies.comparison.fading import Outage, offered_mcs
 from zak_sionna.studies.comparison.offers.base import PDR, Design, Offer, Parameter
-from zak_sionna.studies.comparison.search import SEARCH_LOSS, RefusalError, Search, Trial
+from zak_sionna.studies.comparison.search import SEARCH_LOSS, Search, Trial
 from zak_sionna.studies.comparison.terms import Case, Condition
 from zak_sionna.studies.setup import Setup
 

@@ -13,7 +13,7 @@ import pytest
 import zak_sionna as zs
 from tests.test_cli import SHIFTED, invoke
 from zak_sionna.arguments import checks
-from zak_sionna.studies.comparison import fading, study
+from zak_sionna.studies.comparison import fading, search, study, terms
 from zak_sionna.studies.comparison.offers import ofdm, prefix, zak
 from zak_sionna.studies.comparison.outputs import FILES
 from zak_sionna.studies.comparison.workers import in_parallel
@@ -64,7 +64,9 @@ def made_up_job(swept, job):
 @pytest.mark.slow
 @pytest.mark.usefixtures("_made_up")
 def test_it_reports_on_other_draws_judges_both_ways_and_resumes(tmp_path, monkeypatch):
-    line = f"{LINE} --link precoded --max-doppler 0,5kHz --frames 512 --mcs-trials 3 --out"
+    monkeypatch.setattr(search, "_RULED_OUT", -1)  # test_search.py steps to neighbours
+    monkeypatch.setattr(terms, "_SNR_STEPS_DB", (0, 3))
+    line = f"{LINE} --link precoded --max-doppler 0,5kHz --frames 1024 --mcs-trials 3 --out"
     first = invoke(line, tmp_path)
     assert first.exit_code == 0, first.output
     assert {path.name for path in tmp_path.iterdir()} == {*FILES, "sweeps"} - {"map.png"}
@@ -73,7 +75,7 @@ def test_it_reports_on_other_draws_judges_both_ways_and_resumes(tmp_path, monkey
     assert selection.settings["seed"] != report.settings["seed"]
     rows = table(tmp_path, "spectral_efficiency")
     assert [(row["link"], float(row["max_doppler"]), row["frames"]) for row in rows] == [
-        (link, shift, "512") for link in ("ofdm", "ofdm-rzf", "precoded") for shift in (0, 5e3)
+        (link, shift, "1024") for link in ("ofdm", "ofdm-rzf", "precoded") for shift in (0, 5e3)
     ]
     verdict, values = table(tmp_path, "verdict")[0], [float(x["spectral_efficiency"]) for x in rows]
     assert float(verdict["over_ofdm"]) == pytest.approx(values[4] - max(values[0], values[2]))
@@ -149,7 +151,7 @@ def test_workers_run_tasks_elsewhere_and_hand_back_their_warnings():
 
 @pytest.mark.parametrize(("pulse", "overlaps"), [("gaussian", True), ("sinc", False)])
 def test_it_warns_at_once_if_precoding_loses_power(pulse, overlaps, tmp_path, monkeypatch):
-    monkeypatch.setattr(study, "Evaluation", None)
+    monkeypatch.setattr(study, "evaluate", None)
     result = invoke(f"{LINE} --pulse {pulse} --out", tmp_path)
     assert (tmp_path / "sweeps").exists()
     assert ("send less power" in result.stderr) == overlaps
@@ -189,6 +191,7 @@ def test_bad_input_is_refused_before_anything_runs(flags, message, tmp_path, mon
         ("mine", lambda: zs.OFDMLink(channel=zs.EVA(1e3)), "build it on the same"),
         ("mine", lambda: zs.OFDMLink(num_rx_ant=2), "build it on the same"),
         ("mine", lambda: zs.OFDMLink(coderate=None), "has no code"),
+        ("mine", lambda: zs.FrameSequence(zs.OFDMLink()), "a sequence on other terms"),
     ],
 )
 def test_a_challenger_on_other_terms_is_refused(name, build, message, tmp_path):

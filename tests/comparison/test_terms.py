@@ -13,7 +13,7 @@ from zak_sionna.links.storage import apply_settings
 from zak_sionna.studies.comparison import fading
 from zak_sionna.studies.comparison.candidates import Candidate, Links
 from zak_sionna.studies.comparison.emissions import MOST_EVM, Emissions
-from zak_sionna.studies.comparison.evaluation import Result
+from zak_sionna.studies.comparison.measurement import Result
 from zak_sionna.studies.comparison.systems import SYSTEMS, systems_for
 from zak_sionna.studies.comparison.terms import Plan, in_band_snr_db, refitted
 from zak_sionna.studies.comparison.verdicts import difference, in_words, verdicts

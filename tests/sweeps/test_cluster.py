@@ -61,7 +61,7 @@ def test_a_sweep_that_grows_counts_the_same_on_workers(cluster, tmp_path):
         links, run = {}, Run(32, batch_size=8)
         folder.mkdir()
         with Store(folder) as store, executor_for(links, scheduler) as executor:
-            sweep, links["late"] = GrowingSweep(store, {}, run, lambda: executor), link
+            sweep, links["late"] = GrowingSweep(store, run, lambda: executor), link
             point = make_point("late", link, total_snr_db=12)
             return [sweep.measure([point], frames)[0] for frames in (12, 32)]
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from zak_sionna.arguments import checks
-from zak_sionna.cli import options, settings
+from zak_sionna.cli import options, sequences, settings
 from zak_sionna.cli.console import plain_errors, print_rows, say, simulating
 from zak_sionna.cli.hardware import Hardware
 from zak_sionna.cli.options import option, parse_setup
@@ -23,7 +23,7 @@ _OF_A_CHALLENGER = {
     *("pilots", "iterations", "guard_width", "doppler_taps", "pulse_span", "low_papr"),
     *("csit", "uplink_frames", "uplink_energy_db", "lead_time", "subcarrier_spacing"),
     *("pilot_spacing", "interpolation", "pilot_boost_db", "cyclic_prefix", "window_length"),
-    *("guard_band", "stopband_attenuation_db"),
+    *("guard_band", "stopband_attenuation_db", "target_bler"),
 }
 
 
@@ -141,7 +141,7 @@ def compare(
 
             setups = {spread: build(shifts) for spread, build in builders.items()}
             plan = Plan(setups, shifts, limits[0], terms.lower(), limits[1], quick, mcs_trials)
-            frames = study.default_frames(plan) if frames is None else frames
+            frames = plan.default_frames if frames is None else frames
             run = Run(frames, seed=seed, scheduler=scheduler, progress=progress)
             summary = study.run_plan(plan, out, run, names or None, challengers, workers, flags)
     say(f"The plots and tables are in {out}, as PNG and CSV.")
@@ -193,4 +193,9 @@ def _challenger(typed: dict[str, Any], setup: Any) -> Any:
         if not hasattr(link, "pdr_db"):
             raise ValueError(f"--pdr-db {typed['pdr_db']} has no effect on {name}: leave it out.")
         link.pdr_db = quantity("--pdr-db", typed["pdr_db"], DECIBELS)
-    return link
+    if typed["target_bler"] is None:
+        return link
+    loop = sequences.options_of(True, None, None, None, None, typed["csit"])
+    return sequences.around({name: link}, loop | sequences.outer_loop(typed["target_bler"], None))[
+        name
+    ]

@@ -176,7 +176,7 @@ def simulate_points(
             check_memory(own, batch_size, executor().memory())
         settings["batch_size"] = batch_size
         runs = _most_runs_of_a_program(links, points) * (_RUNS_OF_A_SEARCH if search else 1)
-        frames = max(_frames_run(link, run.frames, batch_size) for link in links.values())
+        frames = max(frames_run(link, run.frames, batch_size) for link in links.values())
         short = is_short(own, runs * frames)
         if store is not None:
             store.begin(settings, versions, budget, short)
@@ -209,7 +209,7 @@ def simulate_points(
     return results
 
 
-def _frames_run(swept: Any, frames: int, batch_size: int) -> int:
+def frames_run(swept: Any, frames: int, batch_size: int) -> int:
     counted, startup = 1, 0
     if isinstance(swept, SweptSequence):
         counted, startup = swept.sequence.num_frames, swept.sequence.num_startup_frames

@@ -1,6 +1,6 @@
 """A stored sweep that is given its points one after another, by a search that reads the results."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 from zak_sionna.numerics.randomness import borrowed_generators
 from zak_sionna.sweeps.engine import Run, check_versions, complete
 from zak_sionna.sweeps.executors import Executor, library_versions
+from zak_sionna.sweeps.identity import check_behaviour
 from zak_sionna.sweeps.store import Store
 from zak_sionna.sweeps.tally import Budget, Point, Row
 
@@ -22,11 +23,10 @@ class Outcome(NamedTuple):
 
 
 class GrowingSweep:
-    """All its points share their draws.
+    """All its points share their draws. A link's name must say all that decides its counts.
 
     Args:
         store: Where it resumes from.
-        terms: All that decides what a link's name stands for. A store with others is refused.
         run: With a batch size, and the most frames that a point will be asked for.
         executor: Called only if something is left to run.
         is_short: Whether its links run too few frames to be worth compiling.
@@ -35,14 +35,12 @@ class GrowingSweep:
     def __init__(
         self,
         store: Store,
-        terms: dict[str, Any],
         run: Run,
         executor: Callable[[], Executor],
         is_short: bool = False,
     ) -> None:
         self._store, self.run, self._executor = store, run, executor
         self._settings: dict[str, Any] = {
-            "terms": terms,
             "seed": run.seed,
             "batch_size": run.batch_size,
             "snr_axis": "total_snr_db",
@@ -55,6 +53,11 @@ class GrowingSweep:
     @property
     def batch_size(self) -> int:
         return int(self._settings["batch_size"])
+
+    def check_behaviour(self, links: Mapping[str, Any]) -> None:
+        """For links whose code may have changed since they were stored."""
+        with borrowed_generators():
+            check_behaviour(links, self._store, self._executor)
 
     def once(self, point: Point, compute: Callable[[], Any]) -> Any:
         """Something else about a point, stored so that it need not be computed again."""

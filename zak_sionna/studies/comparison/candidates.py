@@ -30,6 +30,10 @@ from zak_sionna.sweeps.tally import Point
 _KEPT = 3
 
 
+class RefusalError(ValueError):
+    """A candidate's link cannot be built."""
+
+
 @dataclass(frozen=True)
 class Candidate:
     """A design with an MCS, or with link adaptation for a ``target_bler``.
@@ -93,8 +97,11 @@ class Links:
 
     def point(self, candidate: Candidate, snr_db: float | None = None) -> Point:
         """Its link is live until a few others have been asked for."""
-        name, swept = self._swept(candidate)
-        link, backoff_db = self.link(candidate), self.backoff_db(candidate)
+        try:
+            (name, swept), backoff_db = self._swept(candidate), self.backoff_db(candidate)
+        except ValueError as error:
+            raise RefusalError(str(error)) from error
+        link = self.link(candidate)
         snr_db = (self._case.snr_db if snr_db is None else snr_db) - (backoff_db or 0)
         return make_point(
             name,

@@ -1,49 +1,105 @@
-"""The links that a user enters into a comparison."""
+"""The links that a user enters into a comparison. They are measured as they are."""
 
-from collections.abc import Callable
+import contextlib
+import hashlib
+import json
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from zak_sionna.arguments import checks
 from zak_sionna.links.base import Link
 from zak_sionna.links.ofdm.link import OFDMLink
 from zak_sionna.links.parts import parts_of
+from zak_sionna.links.storage import restoring
 from zak_sionna.studies.comparison.candidates import sequence_of
+from zak_sionna.studies.comparison.measurement import REPORT, Measurement, Result, csit_of
 from zak_sionna.studies.comparison.systems import SYSTEMS
-from zak_sionna.studies.comparison.terms import ADAPTIVE, PEAK, Case
-from zak_sionna.studies.setup import Setup
+from zak_sionna.studies.comparison.terms import ADAPTIVE, PEAK, Case, total_snr_db_of
+from zak_sionna.sweeps.counter import error_counter
+from zak_sionna.sweeps.engine import Run, make_point
+from zak_sionna.sweeps.identity import identity_of
+from zak_sionna.sweeps.sequences.sequence import FrameSequence
 
-Challenger = Callable[[Setup], Link]
+_OWN_CHOICE = ("target_bler", "csit", "mcs_table")
 
 
-def is_ofdm(link: Link) -> bool:
-    return isinstance(link, OFDMLink) and not link.transform_precoding
+class Challenger:
+    """A link that can be judged on the same draws and terms as the others, in one case.
+
+    Under link adaptation it may come in a :class:`FrameSequence`, for the settings of that.
+    """
+
+    def __init__(self, name: str, entered: Any, case: Case) -> None:
+        self.name, self.case, where = name, case, f"challengers[{name!r}]"
+        if not isinstance(name, str) or not name or name.split(",")[0] in (*SYSTEMS, "capacity"):
+            raise ValueError(f"{where} needs a name that no system has: choose another.")
+        self._options = {}
+        if isinstance(entered, FrameSequence):
+            self._options, entered = _choices_of(where, entered, case), entered.link
+        self._link = link = checks.instance(where, entered, Link, "OFDMLink(grid, channel)")
+        _check_link(where, link, case)
+        self._swept = sequence_of(link, **self._options) if case.terms == ADAPTIVE else link
+
+    @property
+    def is_ofdm(self) -> bool:
+        """Whether it may stand for OFDM, which a receiver with perfect CSI may not."""
+        link = self._link
+        return isinstance(link, OFDMLink) and not (link.transform_precoding or link.perfect_csi)
+
+    def results(self, folder: Path, run: Run) -> list[Result]:
+        link, case, backoff_db = self._link, self.case, 0.0
+        if case.terms == PEAK:
+            backoff_db = parts_of(link).radio.settings["backoff_db"].value
+        snr_db, shift = total_snr_db_of(link, case.snr_db - backoff_db), case.condition.max_doppler
+        own = {"max_doppler": shift} if link.max_doppler != shift else {}
+        point = make_point(self.name, self._swept, total_snr_db=snr_db, mcs=None, **own)
+        label = {"link": self.name, "csit": csit_of(link) or self._options.get("csit") or ""}
+        folder = folder / self._digest() / str(case.condition)
+        with restoring(link), Measurement(case, folder, run, {self.name: self._swept}) as meter:
+            error_counter(link).refresh()
+            meter.sweep(REPORT, point).check_behaviour({self.name: self._swept})
+            return [meter.report(x, case.condition, point, link, label) for x in case.criteria]
+
+    def _digest(self) -> str:
+        """Each new try gets a folder of its own."""
+        settings: list[Any] = [self.name, self._options]
+        with contextlib.suppress(TypeError, NotImplementedError):  # a stage without a config
+            settings.append(identity_of(self._link))
+        return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:12]
 
 
-def check_challenger(name: str, link: Any, case: Case) -> Link:
-    """``link`` if it can be judged on the same draws and terms as the others."""
-    where, setup = f"challengers[{name!r}]", case.setup
-    if not isinstance(name, str) or not name or name.split(",")[0] in SYSTEMS:
-        raise ValueError(f"{where} needs a name that no system has: choose another.")
-    parts = parts_of(checks.instance(where, link, Link, "OFDMLink(grid, channel)"))
+def _choices_of(where: str, sequence: FrameSequence, case: Case) -> dict[str, Any]:
+    usual = FrameSequence(sequence.link, link_adaptation=True)
+    shared = set(vars(usual)) - {*_OWN_CHOICE, "num_startup_frames"}
+    is_usual = all(getattr(sequence, name) == getattr(usual, name) for name in shared)
+    if case.terms != ADAPTIVE or not is_usual or sequence.csit == "tdd":
+        raise ValueError(
+            f"{where} is a sequence on other terms than {case.terms!r}: give its link, or with "
+            f"terms='adaptive' state only link_adaptation=True and {', '.join(_OWN_CHOICE)}."
+        )
+    return {name: getattr(sequence, name) for name in _OWN_CHOICE}
+
+
+def _check_link(where: str, link: Link, case: Case) -> None:
+    parts, setup, channel = parts_of(link), case.setup, link.channel
     if link.coderate is None or parts.transmitter is None:
         raise ValueError(
             f"{where} has no code, or writes its own transmit, so its throughput or its ACLR "
             "cannot be measured: give it a coderate, and your own code as stages."
         )
-    channel = link.channel
     if channel.max_doppler != setup.channel.max_doppler and parts.channel.traits.adjustable_doppler:
-        channel = replace(channel, max_doppler=parts.channel.check_doppler(case.condition[0]))
-    if channel != setup.channel or parts.antennas.shape != setup.antennas.shape:
+        own: Any = channel
+        channel = replace(own, max_doppler=parts.channel.check_doppler(setup.channel.max_doppler))
+    wanted = setup.antennas.shape, setup.antennas.num_streams
+    if channel != setup.channel or (parts.antennas.shape, parts.antennas.num_streams) != wanted:
         raise ValueError(
-            f"{where} has {link.channel} and {parts.antennas.shape} antennas, and the comparison "
-            f"{setup.channel} and {setup.antennas.shape}: build it on the same."
+            f"{where} has {link.channel} and {parts.antennas.arguments or 'single antennas'}, and "
+            f"the comparison {setup.channel} and {setup.antennas.arguments or 'single antennas'}: "
+            "build it on the same."
         )
     if case.terms == PEAK and "backoff_db" not in parts.radio.settings:
         raise ValueError(
             f"{where} has no amplifier, which terms='peak' needs: give it "
             "tx_impairments=[RappAmplifier(backoff_db)], or --backoff-db."
         )
-    if case.terms == ADAPTIVE:
-        sequence_of(link)
-    return link

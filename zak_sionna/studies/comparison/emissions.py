@@ -40,15 +40,13 @@ class Emissions:
     def __init__(self, link: Link, grid: DDGrid, total_snr_db: float) -> None:
         parts, self._grid, self._link = parts_of(link), grid, link
         count = _CARRIERS // (link.grid.num_carriers * parts.antennas.num_tx)
-        count = parts.channel.traits.fixed_batch_size or np.clip(
-            count, _FEWEST_FRAMES, _MOST_FRAMES
-        )
+        count = min(max(count, _FEWEST_FRAMES), _MOST_FRAMES)
         self._radio, self._shaping = parts.radio, parts.radio.shaping
         with borrowed_generators(), call_scope(link, training=False):
             points = np.asarray(parts.mapping.points())
             shape = count * parts.antennas.num_streams, link.num_data_symbols
             symbols = tf.constant(np.random.default_rng(0).choice(points, shape))
-            propagation = parts.waveform.propagation(link.draw_channel(int(count)))
+            propagation = parts.waveform.propagation(link.draw_channel(count))
             no = tf.reshape(link.total_snr_db_to_no(total_snr_db), [1])
             self._samples = parts.transmitter(symbols, propagation, no)[0]
         self._x = self._shaping.shape(self._samples)

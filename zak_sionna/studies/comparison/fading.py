@@ -93,7 +93,7 @@ class Outage:
 def eigenvalues(setup: Setup, frames: int) -> np.ndarray:
     """The channel's power gains, ``[frames, times, frequencies, streams]``."""
     grid, source = setup.grid, setup.source
-    size, shape = source.traits.fixed_batch_size or _AT_A_TIME, source.antennas.shape
+    size, shape = _AT_A_TIME, source.antennas.shape
     times = grid.occupied_duration * ((np.arange(_TIMES) + 0.5) / _TIMES - 0.5)
     frequencies = grid.occupied_bandwidth * ((np.arange(_FREQUENCIES) + 0.5) / _FREQUENCIES - 0.5)
     found = []

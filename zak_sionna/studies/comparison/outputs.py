@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from zak_sionna.arguments import checks
 from zak_sionna.studies.comparison.candidates import flags_of
-from zak_sionna.studies.comparison.evaluation import BLER_CURVE, Result
 from zak_sionna.studies.comparison.fading import capacities
 from zak_sionna.studies.comparison.figures import plot_curves, plot_map
+from zak_sionna.studies.comparison.measurement import BLER_CURVE, Result
 from zak_sionna.studies.comparison.search import SEARCH_LOSS
 from zak_sionna.studies.comparison.terms import (
     ADAPTIVE,
@@ -35,7 +35,7 @@ _TERMS = {
     PEAK: "one MCS at equal saturation power",
 }
 _STEMS = {THROUGHPUT: "spectral_efficiency", RELIABLE: "spectral_efficiency_reliable"}
-_PLOTTED = (*_STEMS.values(), *(f"{stem}_vs_snr" for stem in _STEMS.values()), "bler")
+_PLOTTED = (*_STEMS.values(), "spectral_efficiency_vs_snr", "bler")
 FILES = (
     *(f"{stem}.{kind}" for stem in _PLOTTED for kind in ("png", "csv")),
     *("settings.csv", "verdict.csv", "capacity.csv", "map.png"),
@@ -75,7 +75,7 @@ def write_outputs(
     for criterion, _, row, _ in results:
         row["criterion"], options = criterion, row.pop("run_options", None)
         if options and flags is not None:
-            channel = {"max_doppler": row["max_doppler"], **flags}
+            channel = {"max_doppler": row["max_doppler"], **flags, "frames": row["frames"]}
             channel["delay_spread"] = row["delay_spread"] or flags.get("delay_spread")
             row["command"] = (
                 f"zak-sionna simulate --link {row['options']} {flags_of(channel)} {options}"
@@ -83,16 +83,15 @@ def write_outputs(
     criteria, ceilings = plan.cases[0].criteria, [*_ceilings(plan)]
     write_csv(out / "capacity.csv", ceilings)
     snr, shift = f"{plan.total_snr_db:g} dB", f"{plan.centre.max_doppler / 1e3:g} kHz"
-    for criterion in criteria:
-        for stem, conditions, x, where in (
-            (_STEMS[criterion], plan.against_doppler, "max_doppler", snr),
-            (f"{_STEMS[criterion]}_vs_snr", plan.against_snr, "total_snr_db", shift),
-        ):
-            if shown := rows(criterion, conditions):
-                write_csv(out / f"{stem}.csv", shown)
-                shown += [row for row in ceilings if _at(row) in conditions and not plan.is_map]
-                title = f"{TITLES[criterion]}\n{_TERMS[plan.terms]}, {where}"
-                plot_curves(out / f"{stem}.png", shown, x, "spectral_efficiency", title)
+    for stem, criterion, conditions, x, where in (
+        *((_STEMS[each], each, plan.against_doppler, "max_doppler", snr) for each in criteria),
+        ("spectral_efficiency_vs_snr", THROUGHPUT, plan.against_snr, "total_snr_db", shift),
+    ):
+        if shown := rows(criterion, conditions):
+            write_csv(out / f"{stem}.csv", shown)
+            shown += [row for row in ceilings if _at(row) in conditions and not plan.is_map]
+            title = f"{TITLES[criterion]}\n{_TERMS[plan.terms]}, {where}"
+            plot_curves(out / f"{stem}.png", shown, x, "spectral_efficiency", title)
     if curves := rows(BLER_CURVE, plan.bler_curve):
         write_csv(out / "bler.csv", curves)
         plot_curves(out / "bler.png", curves, "ebno_db", "bler", f"MCS {curves[0]['mcs']}, {shift}")

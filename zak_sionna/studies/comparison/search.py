@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zak_sionna.studies.comparison.candidates import Candidate
+from zak_sionna.studies.comparison.candidates import Candidate, RefusalError
 from zak_sionna.studies.comparison.fading import Outage, offered_mcs
 from zak_sionna.studies.comparison.offers.base import PDR, Offer, Position
 from zak_sionna.studies.comparison.terms import TARGET_BLER, Case
@@ -22,7 +22,7 @@ SEARCH_LOSS = 0.02
 TARGET_BLERS = (0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9)
 _FINALISTS, _FIRST_FRAMES, _MOST_REFUSALS = 3, 256, 50
 # A design that the model puts this far below the best so far is not decoded.
-_RULED_OUT, _EXPECTED_SHORTFALL = 0.02, 0.06
+_RULED_OUT, _EXPECTED_SHORTFALL = 0.015, 0.06
 # In standard errors of the paired difference: what a step must gain, and what ends a trial early.
 _TO_WIN, _TO_GO_ON, _WORTH_A_STEP = 0.5, -0.7, 0.002
 
@@ -35,11 +35,7 @@ class Trial(NamedTuple):
 
 
 Decode = Callable[[Candidate, int], Trial]
-"""Runs a candidate for so many frames."""
-
-
-class RefusalError(ValueError):
-    """A candidate's link cannot be built."""
+"""Runs a candidate for so many frames, or raises a ``RefusalError``."""
 
 
 class Search:

@@ -1,8 +1,7 @@
 """The whole comparison, from a plan to a folder of results."""
 
 import functools
-import pickle
-import re
+import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -11,17 +10,17 @@ from typing import Any
 
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.antennas import Antennas
+from zak_sionna.channel.bridge.sionna_channel import SionnaChannel
 from zak_sionna.channel.source import source_of
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID, Link
-from zak_sionna.links.parts import parts_of
-from zak_sionna.studies.comparison import outputs, terms
-from zak_sionna.studies.comparison.challengers import Challenger, check_challenger, is_ofdm
-from zak_sionna.studies.comparison.evaluation import Evaluation, Result, fewer
-from zak_sionna.studies.comparison.fading import Outage
-from zak_sionna.studies.comparison.search import RefusalError
+from zak_sionna.studies.comparison import outputs
+from zak_sionna.studies.comparison.candidates import sequence_of
+from zak_sionna.studies.comparison.challengers import Challenger
+from zak_sionna.studies.comparison.evaluation import evaluate
+from zak_sionna.studies.comparison.measurement import Result, fewer
 from zak_sionna.studies.comparison.systems import BASELINES, OFDM, SYSTEMS, systems_for
-from zak_sionna.studies.comparison.terms import Case, Plan
+from zak_sionna.studies.comparison.terms import ADAPTIVE, PEAK, Plan
 from zak_sionna.studies.comparison.workers import default_workers, in_parallel
 from zak_sionna.studies.setup import Setup
 from zak_sionna.sweeps import limits
@@ -33,7 +32,6 @@ from zak_sionna.sweeps.store import Store, claim_folder
 from zak_sionna.sweeps.tally import Budget, Row
 
 _LARGEST_BATCH = 128
-_FADING_MARGIN_DB = 2.0  # for the one MCS of the BLER curves
 
 
 def compare(
@@ -46,7 +44,7 @@ def compare(
     terms: str = "fixed",
     aclr_db: float = 30.0,
     systems: Sequence[str] | None = None,
-    challengers: Mapping[str, Link] | None = None,
+    challengers: Mapping[str, Any] | None = None,
     num_rx_ant: int | None = None,
     num_tx_ant: int | None = None,
     num_users: int | None = None,
@@ -72,6 +70,7 @@ def compare(
         aclr_db: The adjacent channel leakage ratio that every system must meet.
         systems: The names of those to search beside OFDM, by default the usual ones.
         challengers: Your own links by name, on the same channel and antennas. They run as they are.
+            Under link adaptation, a :class:`FrameSequence` may state a ``target_bler`` and CSIT.
         num_rx_ant: Optional. The receive antennas, as in :class:`OFDMLink`.
         num_tx_ant: Optional. The transmit antennas.
         num_users: Optional. The users of a downlink.
@@ -97,16 +96,12 @@ def compare(
     if not isinstance(challengers, Mapping | None):
         raise TypeError(f"challengers={challengers!r} has no names: give {{'mine': link}}.")
     own = {name: functools.partial(_same, link) for name, link in (challengers or {}).items()}
-    run = Run(default_frames(plan) if frames is None else frames, seed=seed, scheduler=scheduler)
+    run = Run(plan.default_frames if frames is None else frames, seed=seed, scheduler=scheduler)
     return run_plan(plan, Path(out), run, systems, own, workers).rows
 
 
-def _same(link: Link, _: Setup) -> Link:
+def _same(link: Any, _: Setup) -> Any:
     return link
-
-
-def default_frames(plan: Plan) -> int:
-    return terms.QUICK_FRAMES if plan.quick else terms.FULL_FRAMES
 
 
 def run_plan(
@@ -114,102 +109,70 @@ def run_plan(
     out: Path,
     run: Run,
     names: Sequence[str] | None = None,
-    challengers: Mapping[str, Challenger] | None = None,
+    challengers: Mapping[str, Callable[[Setup], Any]] | None = None,
     workers: int | None = None,
     flags: Mapping[str, Any] | None = None,
 ) -> outputs.Summary:
     """``flags`` are the options of ``simulate`` for the channel and the antennas, if it has any."""
     limits.check_budget(run.frames, None, None, False)
     checks.integer("seed", run.seed, 0)
-    workers = (
-        default_workers(process_limit())
-        if workers is None
-        else checks.integer("workers", workers, 1)
-    )
-    names, challengers = systems_for(plan, names), challengers or {}
-    # The search tries settings that do not suit the channel, and finds that out by itself.
+    workers = default_workers(process_limit()) if workers is None else workers
+    workers, names = checks.integer("workers", workers, 1), systems_for(plan, names)
     with warnings.catch_warnings(action="ignore", category=checks.ErrorFloorWarning):
         entered = [
-            (name, case, check_challenger(name, build(case.setup), case))
-            for name, build in challengers.items()
+            Challenger(name, build(case.setup), case)
+            for name, build in (challengers or {}).items()
             for case in map(plan.case, plan.against_doppler)
         ]
-        probes = [_probe(setup, plan.terms) for setup in plan.setups.values()]
-    size = min(default_batch_size(probes, None), _LARGEST_BATCH)
-    progress, run = run.progress, replace(run, batch_size=size, progress=None)
+        probes = [_probe(setup, plan) for setup in plan.setups.values()]
+    run = replace(run, batch_size=min(default_batch_size(probes, None), _LARGEST_BATCH))
     _warn_about_unequal_power(plan, names)
     claim_folder(out, outputs.FILES, sweep_folder="sweeps")
-    claim_folder(out / "sweeps", ())
+    claim_folder(folder := out / "sweeps", ())
+    with Store(folder) as store:
+        # Other systems, challengers, Doppler shifts and more frames can be added to a folder.
+        shared = {name: getattr(plan, name) for name in ("total_snr_db", "terms", "aclr_db")}
+        settings = {"terms": shared | {"setup": identity_of(probes[0])}, "seed": run.seed}
+        store.begin(settings | {"points": []}, library_versions(), Budget(run.frames, None), False)
+        results = _search_all(plan, names, folder, run, workers)
+        for challenger in entered:
+            results += challenger.results(folder / "challengers", run)
+    baselines = {*BASELINES, *(challenger.name for challenger in entered if challenger.is_ofdm)}
+    return outputs.write_outputs(plan, results, baselines, set(challengers or ()), out, flags)
 
-    def evaluation(name: str, case: Case) -> Evaluation:
-        folder = out / "sweeps" / re.sub(r"[^\w-]", _escaped, name) / str(case.condition)
-        is_aside = case.condition not in plan.against_doppler
-        frames = fewer(run.frames) if is_aside else run.frames
-        return Evaluation(name, case, folder, replace(run, frames=frames))
 
-    with Store(out / "sweeps") as store:
-        _keep_to_its_terms(store, plan, run, probes[0])
-        jobs = [evaluation(name, case) for case in plan.cases for name in names]
-        jobs.sort(key=lambda job: (not job.case.is_searched, names.index(job.name)))
-        place = Outage(plan.case(plan.centre).setup).best(
-            plan.case(plan.centre).snr_db - _FADING_MARGIN_DB
+def _search_all(plan: Plan, names: list[str], folder: Path, run: Run, workers: int) -> list[Result]:
+    """The longest searches go first."""
+    tasks = {}
+    for is_main in True, False:
+        own = replace(run, frames=run.frames if is_main else fewer(run.frames), progress=None)
+        for name, case in itertools.product(names, plan.cases):
+            if ((where := case.condition) in plan.against_doppler) == is_main:
+                curve = plan.bler_curve if where == plan.centre else []
+                arguments = name, case, folder / name / str(where), own, curve
+                tasks[f"{name} at {where}"] = functools.partial(evaluate, *arguments)
+    if isinstance(plan.setup.channel, SionnaChannel):  # a user's model lives in this process
+        workers = 1
+    found: dict[int, list[Result]] = {}
+    for index, results in in_parallel([*tasks.values()], workers):
+        found[index] = results
+        if run.progress is not None:
+            run.progress([*tasks][index], len(found), len(tasks))
+    return [result for index in sorted(found) for result in found[index]]
+
+
+def _probe(setup: Setup, plan: Plan) -> Link:
+    """It stands for all links in size. The draws depend on the batch size, so no search sets it."""
+    traits = setup.source.traits
+    if traits.fixed_batch_size:
+        raise ValueError(
+            "channel is a dataset, which gives each link other draws: use a model, or sweep links."
         )
-        curves = {plan.centre: plan.bler_curve}
-        tasks: list[Callable[[], Any]] = [
-            functools.partial(_search, x, curves.get(x.case.condition, []), place) for x in jobs
-        ]
-        found: dict[int, list[Result]] = {}
-        for index, results in in_parallel(tasks, workers if _can_be_sent(tasks[0]) else 1):
-            found[index] = results
-            if progress is not None:
-                progress(
-                    f"{jobs[index].name} at {jobs[index].case.condition}", len(found), len(jobs)
-                )
-        results = [result for index in sorted(found) for result in found[index]]
-        for name, case, link in entered:
-            results += evaluation(name, case).of_challenger(link)
-    baselines = {*BASELINES, *(name for name, _, link in entered if is_ofdm(link))}
-    return outputs.write_outputs(plan, results, baselines, set(challengers), out, flags)
-
-
-def _search(job: Evaluation, curve: Any, place: int) -> list[Result]:
-    with warnings.catch_warnings(action="ignore", category=checks.ErrorFloorWarning):
-        warnings.filterwarnings("ignore", ".*(sets the waveform's peak|crystalli)")
-        try:
-            return job.of_system(curve, place)
-        except RefusalError as error:
-            if job.name == OFDM:
-                raise
-            refusal = error
-    checks.warn(f"{job.name} is left out at {job.case.condition}. {refusal}")
-    return []
-
-
-def _probe(setup: Setup, terms: str) -> Link:
-    """It stands for all in size. The draws depend on the batch size, so no search may change it."""
-    oversampling = 4 if terms == "peak" else None
-    return setup.link(OFDM, num_bits_per_symbol=6, oversampling=oversampling)
-
-
-def _keep_to_its_terms(store: Store, plan: Plan, run: Run, probe: Link) -> None:
-    """Other systems, challengers and Doppler shifts can be added to a folder, and more frames."""
-    if parts_of(probe).channel.traits.adjustable_doppler:
-        probe = _probe(plan.setup.at(0.0), plan.terms)
-    shared = {x: getattr(plan, x) for x in ("total_snr_db", "terms", "aclr_db")}
-    settings = {"terms": shared | {"setup": identity_of(probe)}, "seed": run.seed, "points": []}
-    store.begin(settings, library_versions(), Budget(run.frames, None), False)
-
-
-def _can_be_sent(task: Any) -> bool:
-    try:
-        pickle.dumps(task)
-    except Exception:  # such as a dataset, which lives in this process alone
-        return False
-    return True
-
-
-def _escaped(match: re.Match[str]) -> str:
-    return f"%{ord(match[0]):02x}"
+    setup = setup.at(0.0) if traits.adjustable_doppler else setup
+    link = setup.link(OFDM, num_bits_per_symbol=6, oversampling=4 if plan.terms == PEAK else None)
+    if plan.terms == ADAPTIVE:
+        sequence_of(link)  # which refuses a channel that cannot go on to the next frame
+    return link
 
 
 def _warn_about_unequal_power(plan: Plan, names: Sequence[str]) -> None:

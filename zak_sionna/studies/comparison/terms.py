@@ -17,7 +17,7 @@ THROUGHPUT, RELIABLE = "throughput", "reliable"
 TARGET_BLER = 0.1
 TURBO_ITERATIONS = 8
 MAX_TRANSMISSIONS, SEQUENCE_LENGTH = 4, 64
-QUICK_FRAMES, FULL_FRAMES = 256, 2048
+_QUICK_FRAMES, _FULL_FRAMES = 256, 2048
 _GUARD = 0.1  # what LTE and NR spend on guard bands, over the transmission bandwidth
 _SHIFTS = (0, 1 / 30, 1 / 6, 1 / 3)  # in Doppler periods
 _SNR_STEPS_DB, _CURVE_STEPS_DB = (-7, 0, 7), (-4, 0, 4, 8)
@@ -76,7 +76,6 @@ class Case:
     aclr_db: float = 30.0
     is_searched: bool = True
     mcs_trials: int | None = None
-    quick: bool = False
 
     @property
     def snr_db(self) -> float:
@@ -85,7 +84,8 @@ class Case:
 
     @property
     def criteria(self) -> tuple[str, ...]:
-        return (THROUGHPUT,) if self.terms == ADAPTIVE or self.quick else (THROUGHPUT, RELIABLE)
+        has_both = self.is_searched and self.terms != ADAPTIVE
+        return (THROUGHPUT, RELIABLE) if has_both else (THROUGHPUT,)
 
 
 @dataclass(frozen=True)
@@ -119,6 +119,10 @@ class Plan:
         return next(iter(self.setups.values()))
 
     @property
+    def default_frames(self) -> int:
+        return _QUICK_FRAMES if self.quick else _FULL_FRAMES
+
+    @property
     def is_map(self) -> bool:
         return len(self.setups) > 1
 
@@ -149,9 +153,7 @@ class Plan:
         if setup.channel.max_doppler != condition.max_doppler:
             setup = setup.at(condition.max_doppler)
         is_searched = not self.quick and condition in self.against_doppler
-        return Case(
-            setup, condition, self.terms, self.aclr_db, is_searched, self.mcs_trials, self.quick
-        )
+        return Case(setup, condition, self.terms, self.aclr_db, is_searched, self.mcs_trials)
 
     def _around_centre(self, steps_db: Sequence[float]) -> list[Condition]:
         if self.quick or self.is_map or self.terms != FIXED:

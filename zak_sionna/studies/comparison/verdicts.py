@@ -5,7 +5,7 @@ from itertools import groupby
 
 import numpy as np
 
-from zak_sionna.studies.comparison.evaluation import Result
+from zak_sionna.studies.comparison.measurement import Result
 from zak_sionna.studies.comparison.search import SEARCH_LOSS
 from zak_sionna.studies.comparison.systems import OFDM
 from zak_sionna.sweeps.statistics import Estimate, mean_interval

@@ -17,7 +17,7 @@ from zak_sionna.studies.comparison.terms import TURBO_ITERATIONS, Case
 _BOOSTS_DB = np.array([-6, -3, 0, 3, 6, 9, 12])
 _FEWEST_SYMBOLS, _FEWEST_SUBCARRIERS = 3.01, 3
 # What a turbo receiver keeps of the error of its first estimate, and of the ICI. Fitted on Veh-A.
-_FIRST_ERROR, _UNCANCELLED = 0.3, 0.45
+_FIRST_ERROR, _UNCANCELLED = 0.2, 0.4
 
 
 def ofdm_offer(case: Case, iterates: bool = True, has_pilot_symbols: bool = False) -> Offer:
@@ -126,8 +126,9 @@ class _Model:
 
     def _ici(self, layout: OFDMLayout) -> float:
         shifts = self._case.condition.max_doppler * np.cos(np.pi * (np.arange(16) + 0.5) / 16)
-        useful = np.mean(np.sinc(shifts / layout.spacing) ** 2)
-        return float(1 / useful - 1)
+        lags = np.arange(layout.num_subcarriers)
+        leaked = np.mean(np.sinc(lags[:, None] + shifts / layout.spacing) ** 2, 1)
+        return float(2 * (1 - lags[1:] / len(lags)) @ leaked[1:] / leaked[0])
 
 
 def _stacked(parts: list[tuple[int, np.ndarray, np.ndarray]]) -> tuple[np.ndarray, ...]:
