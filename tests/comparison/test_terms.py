@@ -63,7 +63,7 @@ def test_the_papers_grid_at_smaller_rolloffs():
 @pytest.mark.parametrize(
     ("antennas", "names"),
     [
-        ({}, {*INFORMED, "precoded-thp", "ofdm-rzf", "iterative", "conventional"}),
+        ({}, {*INFORMED, "ofdm-rzf", "iterative", "conventional"}),
         ({"num_tx_ant": 3, "num_users": 2}, {*INFORMED, "ofdm-predicted"}),
         ({"num_tx_ant": 2, "num_rx_ant": 3}, {"iterative"}),
         ({"num_rx_ant": 2}, {"iterative", "conventional"}),

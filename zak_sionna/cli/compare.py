@@ -34,7 +34,7 @@ def compare(
             "Systems",
             "NAME",
             "A system to search beside OFDM: a link of simulate, or predicted. Repeat it for more.",
-            default="those of Zak-OTFS",
+            default="those of Zak-OTFS but precoded-thp",
         ),
     ] = None,
     challenger: Annotated[
@@ -56,6 +56,8 @@ def compare(
     aclr_db: Annotated[
         str, option("Terms", "DB", "The ACLR that all must meet: 3GPP asks 30 or 45.")
     ] = "30",
+    quick: options.Quick = False,
+    out: options.Out = Path("results/compare"),
     total_snr_db: Annotated[
         str,
         option(
@@ -64,6 +66,10 @@ def compare(
             "The SNR on the grid given. All get that power, with --terms peak at saturation.",
         ),
     ] = "15.4",
+    frames: options.Frames = None,
+    seed: options.Seed = 1,
+    scheduler: options.Scheduler = None,
+    no_cache: options.NoCache = False,
     channel: options.ChannelName = None,
     delay_spread: Annotated[
         str | None,
@@ -75,6 +81,13 @@ def compare(
         ),
     ] = None,
     profile: options.Profile = None,
+    grid: options.Grid = "18x18",
+    doppler_period: options.DopplerPeriod = "30kHz",
+    pulse: options.PulseName = "rrc",
+    rolloff: options.Rolloff = None,
+    tx_antennas: options.TxAntennas = None,
+    rx_antennas: options.RxAntennas = None,
+    users: options.Users = None,
     max_doppler: Annotated[
         str | None,
         option(
@@ -84,17 +97,6 @@ def compare(
             default="four, up to a third of the Doppler period",
         ),
     ] = None,
-    grid: options.Grid = "18x18",
-    doppler_period: options.DopplerPeriod = "30kHz",
-    pulse: options.PulseName = "rrc",
-    rolloff: options.Rolloff = None,
-    tx_antennas: options.TxAntennas = None,
-    rx_antennas: options.RxAntennas = None,
-    users: options.Users = None,
-    quick: options.Quick = False,
-    out: options.Out = Path("results/compare"),
-    frames: options.Frames = None,
-    seed: options.Seed = 1,
     mcs_trials: Annotated[
         int | None,
         option("Run", "N", "The most steps from one MCS to the next in a row.", default="no limit"),
@@ -103,8 +105,6 @@ def compare(
         int | None,
         option("Run", "N", "The processes that search side by side.", default="one for each core"),
     ] = None,
-    scheduler: options.Scheduler = None,
-    no_cache: options.NoCache = False,
 ) -> None:
     """Compare Zak-OTFS with OFDM, each at the best settings that a search finds."""
     with plain_errors():

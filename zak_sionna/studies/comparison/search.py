@@ -132,7 +132,7 @@ class Search:
         return sorted(kept, key=lambda at: -self._forecast[at])
 
     def _step(self, best: Candidate, positions: list[Position]) -> Candidate:
-        """To the best of them, and on by the steps of the others that were better too."""
+        """Each neighbour's step is tried from the best so far, so that the good ones add up."""
         start = best
         for at in positions:
             moves = zip(start.at, at, best.at, strict=True)
@@ -208,6 +208,8 @@ class Search:
         return None
 
     def _run(self, candidate: Candidate, frames: int) -> Trial:
+        if (whole := self._trials.get((candidate, self._frames))) is not None:
+            return whole._replace(delivered=whole.delivered[:frames])
         if (candidate, frames) not in self._trials:
             self._trials[candidate, frames] = self._decode(candidate, frames)
         return self._trials[candidate, frames]

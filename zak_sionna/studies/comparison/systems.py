@@ -48,7 +48,7 @@ SYSTEMS = {
 }
 BASELINES = (OFDM, "ofdm-rzf", "ofdm-predicted")
 _QUICK = (ITERATIVE, "precoded-rzf", "precoded", "conventional")
-_DEFAULT = (*_QUICK, "precoded-thp", PREDICTED)
+_DEFAULT = (*_QUICK, PREDICTED)
 
 
 def systems_for(plan: Plan, names: Sequence[str] | None = None) -> list[str]:
