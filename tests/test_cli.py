@@ -98,7 +98,7 @@ def test_help_and_plot_do_not_load_tensorflow(tmp_path):
         ("--csit old --uplink-frames 2", "csit='old' is not valid"),
         ("--uplink-frames 2", "There is no uplink pilot"),
         ("--channel tdl-a --delay-spread 300", "delay_spread=300.0 is not valid"),
-        ("--delay-spread 300", "delay_spread=300"),
+        ("--delay-spread 300", "give seconds (not µs or ns)"),
         ("--profile missing.csv", "'missing.csv' is not a file"),
     ],
 )

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from sionna.phy.channel.tr38901 import TDL
 
 import zak_sionna as zs
 from tests.test_cli import SHIFTED, invoke
@@ -141,6 +142,16 @@ def test_each_rows_command_repeats_it_and_its_options_tie_as_a_challenger(
         mine = table(tmp_path / "out", "settings")[-1]
         assert (mine["link"], mine["aclr_db"]) == ("challenger 1", row["aclr_db"])
         assert float(mine["bler"]) == pytest.approx(float(row["bler"]), abs=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_made_up")
+def test_a_bare_sionna_model_is_compared_on_and_told_from_another(tmp_path):
+    first, second = (TDL("A", x, 3.5e9, min_speed=30.0, max_speed=30.0) for x in (1e-7, 3e-7))
+    (row,) = zs.compare(GRID, first, out=tmp_path, systems=[], quick=True)
+    assert row["max_doppler"] == pytest.approx(350, abs=1)
+    with pytest.raises(ValueError, match="other settings"):
+        zs.compare(GRID, second, out=tmp_path, systems=[], quick=True)
 
 
 def test_workers_run_tasks_elsewhere_and_hand_back_their_warnings():

@@ -50,7 +50,7 @@ def compare(
         option(
             "Terms",
             "KIND",
-            "fixed (one MCS), adaptive (link adaptation with HARQ) or peak (equal peak power).",
+            "One of fixed (one MCS), adaptive (link adaptation, HARQ) and peak (equal peak power).",
         ),
     ] = "fixed",
     aclr_db: Annotated[
@@ -106,7 +106,7 @@ def compare(
         option("Run", "N", "The processes that search side by side.", default="one for each core"),
     ] = None,
 ) -> None:
-    """Compare Zak-OTFS with OFDM, each at the best settings that a search finds."""
+    """Compare Zak-OTFS with OFDM, each at its best settings found."""
     with plain_errors():
         limits = [
             quantity(*x, DECIBELS)

@@ -18,6 +18,7 @@ from zak_sionna.studies.comparison import outputs
 from zak_sionna.studies.comparison.candidates import sequence_of
 from zak_sionna.studies.comparison.challengers import Challenger
 from zak_sionna.studies.comparison.evaluation import evaluate
+from zak_sionna.studies.comparison.fading import eigenvalues
 from zak_sionna.studies.comparison.measurement import Result, fewer
 from zak_sionna.studies.comparison.systems import BASELINES, OFDM, SYSTEMS, systems_for
 from zak_sionna.studies.comparison.terms import ADAPTIVE, PEAK, Plan
@@ -132,7 +133,7 @@ def run_plan(
     with Store(folder) as store:
         # Other systems, challengers, Doppler shifts and more frames can be added to a folder.
         shared = {name: getattr(plan, name) for name in ("total_snr_db", "terms", "aclr_db")}
-        settings = {"terms": shared | {"setup": identity_of(probes[0])}, "seed": run.seed}
+        settings = {"terms": shared | {"setup": _identity(plan.setup, probes[0])}, "seed": run.seed}
         store.begin(settings | {"points": []}, library_versions(), Budget(run.frames, None), False)
         results = _search_all(plan, names, folder, run, workers)
         for challenger in entered:
@@ -173,6 +174,15 @@ def _probe(setup: Setup, plan: Plan) -> Link:
     if plan.terms == ADAPTIVE:
         sequence_of(link)  # which refuses a channel that cannot go on to the next frame
     return link
+
+
+def _identity(setup: Setup, probe: Link) -> Any:
+    """A bare Sionna model has no config, so it is known by what it draws from one seed."""
+    if not isinstance(setup.channel, SionnaChannel):
+        return identity_of(probe)
+    gains = eigenvalues(setup, 1)
+    drawn = [f"{x:.3g}" for x in (gains.mean(), gains.std(1).mean(), gains.std(2).mean())]
+    return {"grid": repr(setup.grid), "antennas": setup.antennas.arguments, "draws": drawn}
 
 
 def _warn_about_unequal_power(plan: Plan, names: Sequence[str]) -> None:
