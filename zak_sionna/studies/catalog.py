@@ -102,7 +102,8 @@ LINKS = {
         ("num_rx_ant", *_DOWNLINK),
         in_downlink=_CSIT,
     ),
-    "ofdm-rzf": Entry(functools.partial(_ofdm, num_tx_ant=1), _LATTICE),
+    # The magnitude that precoding leaves varies twice as fast over frequency as the channel.
+    "ofdm-rzf": Entry(functools.partial(_ofdm, num_tx_ant=1, pilot_spacing=(2, 3)), _LATTICE),
     "dft-s-ofdm": Entry(functools.partial(_ofdm, iterations=4, transform_precoding=True), _OFDM),
     "zak-ofdm": Entry(functools.partial(_turbo, "ZakOFDMLink"), (*_TURBO, *_PREFIX)),
     "zak-ofdm-rzf": Entry(_zak_ofdm_rzf, _PREFIX),

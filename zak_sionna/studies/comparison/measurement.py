@@ -101,7 +101,7 @@ class Measurement(contextlib.ExitStack):
     ) -> Result:
         frames = self._run.frames if criterion == THROUGHPUT else fewer(self._run.frames)
         own, delivered = self.measure(REPORT, point, frames)
-        row = own | where._asdict() | {"own_total_snr_db": point.total_snr_db} | label
+        row: Row = own | where._asdict() | {"own_total_snr_db": point.total_snr_db} | label
         if criterion == BLER_CURVE:
             return Result(criterion, where, row, delivered)
 
