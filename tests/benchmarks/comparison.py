@@ -70,7 +70,17 @@ FOR_THE_LONG_CHANNEL = [
 
 def compare(folder, challengers, *more):
     entered = [word for text in challengers for word in ("--challenger", text)]
-    line = "compare", "--link", "iterative", "--out", folder, *entered, *map(str, more)
+    line = (
+        "compare",
+        "--link",
+        "iterative",
+        "--workers",
+        "1",
+        "--out",
+        folder,
+        *entered,
+        *map(str, more),
+    )
     with mock.patch.multiple(terms, _SNR_STEPS_DB=(), _CURVE_STEPS_DB=()):
         app(line, standalone_mode=False)
 

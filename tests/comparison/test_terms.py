@@ -151,6 +151,8 @@ def test_each_is_judged_against_the_best_ofdm_that_knows_no_more_and_allowing_fo
         "mine": ("ofdm", "mine"),
         "spill": ("mine", "misses the limits"),
     }
+    limited = [x._replace(criterion="reliable") for x in (results[0], result("a", 1.09))]
+    assert [row["winner"] for _, row in verdicts(limited, {"ofdm"}, ())] == ["level"]
 
 
 def test_the_verdict_names_both_directions():

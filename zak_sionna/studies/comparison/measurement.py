@@ -113,5 +113,6 @@ class Measurement(contextlib.ExitStack):
         is_clean = self._case.terms != PEAK or row["evm"] <= MOST_EVM[link.num_bits_per_symbol]
         row["meets_limits"] = is_clean and row["aclr_db"] >= self._case.aclr_db - _ACLR_TOLERANCE_DB
         if criterion == RELIABLE:
-            row["meets_target"] = row["bler_low"] <= TARGET_BLER
+            # A setting that was selected has met the target on other draws already.
+            row["meets_target"] = row["bler_low" if "options" in row else "bler"] <= TARGET_BLER
         return Result(criterion, where, row, delivered * row.get("meets_target", True))

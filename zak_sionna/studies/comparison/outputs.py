@@ -167,7 +167,8 @@ def _terms(plan: Plan, loss: float) -> Iterator[str]:
         "is judged against the best OFDM with no more CSIT."
     )
     yield (
-        f"Level means within the paired 95 % interval plus the {loss:.0%} that a search may miss. "
+        f"Level means within the paired 95 % interval plus the {loss:.0%} that a search may miss, "
+        "and under a BLER limit one step of the MCS. "
         "To overturn a verdict, enter better settings with --challenger."
     )
     if plan.quick:

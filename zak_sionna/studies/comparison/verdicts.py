@@ -8,10 +8,12 @@ import numpy as np
 from zak_sionna.studies.comparison.measurement import Result
 from zak_sionna.studies.comparison.search import SEARCH_LOSS
 from zak_sionna.studies.comparison.systems import OFDM
+from zak_sionna.studies.comparison.terms import RELIABLE
 from zak_sionna.sweeps.statistics import Estimate, mean_interval
 from zak_sionna.sweeps.tally import Row
 
 LEVEL = "level"
+_MCS_STEP = 0.08  # chance decides on which side of a target BLER an MCS near it falls
 
 
 def difference(ours: np.ndarray, theirs: np.ndarray) -> Estimate:
@@ -50,7 +52,7 @@ def verdicts(
         rival = max(rivals, key=lambda other: other.delivered.mean())
         gap, low, high, _ = difference(result.delivered, rival.delivered)
         theirs = float(rival.delivered.mean())
-        missed = loss * max(theirs, theirs + gap)
+        missed = (loss + _MCS_STEP * (result.criterion == RELIABLE)) * max(theirs, theirs + gap)
         winner = row["link"] if low > missed else OFDM if high < -missed else LEVEL
         yield (
             result,
