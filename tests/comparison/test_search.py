@@ -11,7 +11,7 @@ from tests.helpers import PAPER_GRID
 from zak_sionna.studies.comparison.candidates import RefusalError
 from zak_sionna.studies.comparison.fading import Outage, offered_mcs
 from zak_sionna.studies.comparison.offers.base import PDR, Design, Offer, Parameter
-from zak_sionna.studies.comparison.search import SEARCH_LOSS, Search, Trial
+from zak_sionna.studies.comparison.search import Search, Trial
 from zak_sionna.studies.comparison.terms import Case, Condition
 from zak_sionna.studies.setup import Setup
 
@@ -61,7 +61,7 @@ def test_it_loses_little_to_an_exhaustive_search_and_decodes_few(best, loss_db):
     found = own.highest_throughput()
     trials = [trial(best, place, best, loss_db) for place in range(len(offered_mcs()))]
     delivered = trial(found.at, found.place, best, loss_db).delivered.mean()
-    assert delivered >= (1 - SEARCH_LOSS) * max(x.delivered.mean() for x in trials)
+    assert delivered >= 0.98 * max(x.delivered.mean() for x in trials)
     assert len(tried) < 90
     reliable = own.reliable(found).place
     blers = [trial(found.at, x, best, loss_db).bler for x in (reliable, reliable + 1)]

@@ -142,7 +142,7 @@ def test_each_is_judged_against_the_best_ofdm_that_knows_no_more_and_allowing_fo
         *(result("informed", 1.4, "perfect"), result("mine", 1.1), result("spill", 2, meets=False)),
         result("ofdm", 9.0, shift=1),
     ]
-    found = verdicts(results, {"ofdm", "mine", "spill"}, {"mine", "spill"})
+    found = verdicts(results, {"ofdm", "mine", "spill"}, {"mine", "spill"}, 0.02)
     assert {x.row["link"]: (row["against"], row["winner"]) for x, row in found} == {
         "near": ("mine", "level"),
         "ahead": ("mine", "ahead"),
@@ -152,7 +152,7 @@ def test_each_is_judged_against_the_best_ofdm_that_knows_no_more_and_allowing_fo
         "spill": ("mine", "misses the limits"),
     }
     limited = [x._replace(criterion="reliable") for x in (results[0], result("a", 1.09))]
-    assert [row["winner"] for _, row in verdicts(limited, {"ofdm"}, ())] == ["level"]
+    assert [row["winner"] for _, row in verdicts(limited, {"ofdm"}, (), 0.02)] == ["level"]
 
 
 def test_the_verdict_names_both_directions():
