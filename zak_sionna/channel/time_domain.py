@@ -49,7 +49,7 @@ class TimeChannel:
     ) -> tf.Tensor:
         """From ``[batch, samples]``, with an axis of antennas between them if the link has any.
 
-        If it ``follows`` another frame, that one's echoes reach into it.
+        If it ``follows`` another frame, that one's delayed paths interfere with it.
         """
         x = self._antennas.sent("x", x, 1)[:, None, :, None]
         x = tf.tile(x, [1, self._antennas.num_rx, 1, 1, 1])  # a graph broadcasts five axes at most

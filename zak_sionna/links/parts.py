@@ -39,7 +39,7 @@ class Shaping(NamedTuple):
         pilots: The modulator's output for one antenna's pilots alone.
         white: The modulator's output for white symbols, given a function of their shape.
         carriers: From the demodulator's input to values of the energy that reaches the carriers.
-        follows: Whether the echoes of the frame before outlast its guard, and are simulated.
+        follows: Whether ISI from the frame before outlasts its guard, and is simulated.
     """
 
     rate: float

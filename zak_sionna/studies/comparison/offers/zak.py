@@ -110,9 +110,9 @@ def _on_any_grid(case: Case, others: list[Parameter], make: Any, forecast: Forec
     own = case.setup.grid
     if not isinstance(own.pulse, RRCPulse):
         return Offer(others, lambda *values: make(own, *values), *map(np.asarray, forecast(own)))
-    # A frame's taper must outlast its echoes, since those of the frame before are not simulated.
-    echoes = 2 * (case.setup.source.profile.significant_delay + 1 / own.bandwidth)
-    least = min(math.ceil(1e3 * echoes / own.occupied_duration) / 1e3, 1)
+    # A frame's taper must outlast the delays, since ISI from the frame before is not simulated.
+    taper = 2 * (case.setup.source.profile.significant_delay + 1 / own.bandwidth)
+    least = min(math.ceil(1e3 * taper / own.occupied_duration) / 1e3, 1)
     in_doppler = [least, *(x for x in _DOPPLER_ROLLOFFS if x > 1.5 * least)]
     loads = {}
     for factor in _PERIOD_FACTORS:
