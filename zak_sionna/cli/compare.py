@@ -108,10 +108,8 @@ def compare(
 ) -> None:
     """Compare Zak-OTFS with OFDM, each at its best settings found."""
     with plain_errors():
-        limits = [
-            quantity(*x, DECIBELS)
-            for x in (("--total-snr-db", total_snr_db), ("--aclr-db", aclr_db))
-        ]
+        snr = quantity("--total-snr-db", total_snr_db, DECIBELS)
+        aclr = quantity("--aclr-db", aclr_db, DECIBELS)
         shifts = settings.doppler_shifts(max_doppler, None, None)
         spreads: list[Any] = [None]
         if delay_spread is not None:
@@ -140,7 +138,7 @@ def compare(
             from zak_sionna.sweeps.engine import Run
 
             setups = {spread: build(shifts) for spread, build in builders.items()}
-            plan = Plan(setups, shifts, limits[0], terms.lower(), limits[1], quick, mcs_trials)
+            plan = Plan(setups, shifts, snr, terms.lower(), aclr, quick, mcs_trials)
             frames = plan.default_frames if frames is None else frames
             run = Run(frames, seed=seed, scheduler=scheduler, progress=progress)
             summary = study.run_plan(plan, out, run, names or None, challengers, workers, flags)

@@ -15,7 +15,8 @@ from zak_sionna.layers.internals import call_scope
 from zak_sionna.links.base import Link
 from zak_sionna.links.parts import parts_of
 from zak_sionna.numerics.randomness import borrowed_generators
-from zak_sionna.numerics.signal_quality import papr_db
+from zak_sionna.numerics.signal_quality import evm, papr_db
+from zak_sionna.numerics.tensors import power
 from zak_sionna.studies.comparison.terms import guard_of
 
 MOST_EVM = {1: 0.175, 2: 0.175, 4: 0.125, 6: 0.08, 8: 0.035}  # 3GPP's, by the bits of a symbol
@@ -75,7 +76,7 @@ class Emissions:
             y = self._radio.send(self._samples)[0]
         if self._radio.synchronizes:  # the preamble has moved the frame
             y = self._x
-        energies = tf.reduce_sum(tf.abs(self._x) ** 2, -1)
+        energies = tf.reduce_sum(power(self._x), -1)
         ratios_db = np.ravel(papr_db(self._x, energies / self._shaping.period))
         return {
             "aclr_db": round(self._aclr_db(y), 1),
@@ -93,7 +94,7 @@ class Emissions:
     def _evm(self, y: tf.Tensor) -> float:
         found = np.asarray(self._shaping.carriers(self._shaping.match(y)), complex)
         gain = np.vdot(self._sent, found) / np.vdot(self._sent, self._sent)
-        return float(np.linalg.norm(found / gain - self._sent) / np.linalg.norm(self._sent))
+        return float(evm(found / gain, self._sent))
 
     @functools.cached_property
     def _sent(self) -> np.ndarray:

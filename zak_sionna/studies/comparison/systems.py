@@ -23,19 +23,12 @@ class System(NamedTuple):
     csit: str | None = None
 
 
-def _predicted_ofdm(case: Case) -> Offer:
-    offer = ofdm_offer(case)
-    make = offer.make
-    offer.make = lambda *x: (own := make(*x))._replace(options=(*own.options, ("csit", PREDICTED)))
-    return offer
-
-
 SYSTEMS = {
     OFDM: System(OFDM, ofdm_offer),
     ITERATIVE: System(ITERATIVE, zak.iterative_offer),
     "precoded-thp": System("precoded-thp", zak.precoded_offer, PERFECT),
     "ofdm-rzf": System("ofdm-rzf", partial(ofdm_offer, iterates=False), PERFECT),
-    "ofdm-predicted": System(OFDM, _predicted_ofdm, PREDICTED),
+    "ofdm-predicted": System(OFDM, partial(ofdm_offer, csit=PREDICTED), PREDICTED),
     "precoded-rzf": System("precoded-rzf", zak.precoded_offer, PERFECT),
     PREDICTED: System("precoded-rzf", partial(zak.precoded_offer, csit=PREDICTED), PREDICTED),
     "precoded": System("precoded", zak.papers_offer, PERFECT),

@@ -41,14 +41,14 @@ def verdicts(
 
     for result in results:
         row = result.row
+        if is_baseline(result) and row["link"] not in challengers:
+            continue
         rivals = [
             other
             for other in results
             if other[:2] == result[:2] and other is not result and is_baseline(other)
         ]
         rivals = [x for x in rivals if x.row["csit"] in ("", row["csit"])] or rivals
-        if is_baseline(result) and row["link"] not in challengers:
-            continue
         rival = max(rivals, key=lambda other: other.delivered.mean())
         gap, low, high, _ = difference(result.delivered, rival.delivered)
         theirs = float(rival.delivered.mean())

@@ -20,7 +20,9 @@ _FEWEST_SYMBOLS, _FEWEST_SUBCARRIERS = 3.01, 3
 _FIRST_ERROR, _UNCANCELLED = 0.2, 0.4
 
 
-def ofdm_offer(case: Case, iterates: bool = True, has_pilot_symbols: bool = False) -> Offer:
+def ofdm_offer(
+    case: Case, iterates: bool = True, has_pilot_symbols: bool = False, **options: Any
+) -> Offer:
     """Pilots are counted over the frame, so that they keep their distance at another spacing."""
     grid, antennas = ofdm_grid(case), case.setup.antennas
     streams, iterates = antennas.at_receiver.num_streams, iterates and not antennas.is_downlink
@@ -52,6 +54,7 @@ def ofdm_offer(case: Case, iterates: bool = True, has_pilot_symbols: bool = Fals
             pilot_boost_db=pilots[2],
             **guard_for(case, layout).options,
             **{"iterations": TURBO_ITERATIONS} if iterates else {},
+            **options,
         )
 
     model = _Model(case, parameters[3].values, parameters[4].values, iterates)
