@@ -21,7 +21,7 @@ def difference(ours: np.ndarray, theirs: np.ndarray) -> Estimate:
     gaps = ours - theirs
     mean, margin = float(gaps.mean()), 3 * max(ours.max(), theirs.max()) / len(gaps)
     if len(gaps) > 1:
-        margin = max(margin * (not gaps.std()), mean_interval(gaps).high - mean)
+        margin = max(margin, mean_interval(gaps).high - mean)
     return Estimate(mean, mean - margin, mean + margin)
 
 
