@@ -31,8 +31,8 @@ def offer():
         Parameter("b", VALUES, (True, True)),
         Parameter(PDR, VALUES),
     ]
-    forecast = sinr_db(*np.ix_(VALUES, VALUES, VALUES), (3, 3, 3), 0.03)
-    return Offer(parameters, lambda a, b, c: Design.of(PAPER_GRID, c, a=a, b=b), forecast, 1.0)
+    predict = sinr_db(*np.ix_(VALUES, VALUES, VALUES), (3, 3, 3), 0.03)
+    return Offer(parameters, lambda a, b, c: Design.of(PAPER_GRID, c, a=a, b=b), predict, 1.0)
 
 
 def trial(at, place, best, loss_db=0.0, frames=4096):

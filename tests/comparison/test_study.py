@@ -94,6 +94,7 @@ def test_several_delay_spreads_give_a_map(tmp_path):
     cells = [(row["delay_spread"], row["winner"]) for row in table(tmp_path, "verdict")]
     assert cells == [("2e-07", "ofdm"), ("1e-06", "iterative")]
     assert (tmp_path / "map.png").exists()
+    assert [line.split()[1] for line in result.stdout.splitlines()[2:4]] == ["200", "1000"]
     assert "--delay-spread 1e-06" in table(tmp_path, "settings")[-1]["command"]
 
 
@@ -184,6 +185,8 @@ def test_it_warns_at_once_if_precoding_loses_power(pulse, overlaps, tmp_path, mo
         ("--challenger '--mcs 3'", "begin with its name"),
         ("--challenger '--link ofdm --fast'", "is not understood"),
         ("--challenger '--link ofdm --seed 3'", "--seed, which the comparison sets"),
+        ("--challenger 'ofdm --mcs 3' --terms adaptive", "--mcs, which the comparison sets"),
+        ("--challenger 'ofdm --target-bler 0.2'", "--target-bler, which the comparison sets"),
         ("--challenger 'ofdm --mcs 3,4'", "--mcs '3,4'"),
         ("--challenger '--link ofdm --pdr-db 0'", "has no effect on ofdm"),
         ("--challenger '--link ofdm' --terms peak", "has no amplifier"),

@@ -32,14 +32,14 @@ def plan_of(grid=PAPER_GRID, channel=CHANNEL, terms="fixed", aclr_db=30, **anten
 def first_choice(name, plan):
     case = plan.case(plan.centre)
     offer, links = SYSTEMS[name].offer(case), Links(SYSTEMS[name].link, case)
-    forecast = offer.share * np.log2(1 + 10 ** (offer.sinr_db / 10) / 4)
-    at = np.unravel_index(forecast.argmax(), forecast.shape)
+    predict = offer.share * np.log2(1 + 10 ** (offer.sinr_db / 10) / 4)
+    at = np.unravel_index(predict.argmax(), predict.shape)
     candidate = Candidate(offer.design(at), at, 12)
     return links.link(candidate), links.point(candidate), offer.share[at]
 
 
 @pytest.mark.parametrize("name", sorted(set(SYSTEMS) - {"ofdm-predicted", "predicted"}))
-def test_every_system_gets_one_power_in_one_band_meets_the_aclr_and_is_charged_as_forecast(name):
+def test_every_system_gets_one_power_in_one_band_meets_the_aclr_and_is_charged_as_predict(name):
     link, point, share = first_choice(name, plan_of(SMALL, aclr_db=45))
     duration = link.time_bandwidth / SMALL.occupied_bandwidth
     assert duration == pytest.approx(SMALL.occupied_duration, rel=0.15)
@@ -90,6 +90,16 @@ def test_at_equal_peak_power_the_back_off_is_the_least_that_meets_the_limits(nam
         own = Emissions(link, SMALL, 15.0).columns()
         found.append(own["aclr_db"] >= aclr_db and own["evm"] <= MOST_EVM[4])
     assert found == [True, False]
+
+
+def test_an_amplifiers_emissions_are_measured_also_in_a_link_that_synchronizes():
+    links = (
+        zs.OFDMLink(SMALL, tx_impairments=[zs.RappAmplifier(0.0)], synchronize=x)
+        for x in (False, True)
+    )
+    without, own = (Emissions(link, SMALL, 15.0).columns() for link in links)
+    assert own["evm"] == without["evm"] > 0.1
+    assert own["aclr_db"] == without["aclr_db"]
 
 
 def test_a_named_profile_is_stretched_to_a_delay_spread():

@@ -48,8 +48,8 @@ def test_the_first_symbol_suffers_from_the_frame_before_as_the_others_do(
     errors = np.mean(np.abs(y - x * np.mean(y * x.conj(), (0, 1))) ** 2, (0, 2))
     # A windowed frame has faded out before the next begins.
     assert errors[0] / errors[1:].mean() == pytest.approx(0.65 if window_length else 1, abs=0.1)
-    forecast = intersymbol_interference(parts.waveform.layout, parts.channel.profile)
-    assert errors.mean() == pytest.approx(forecast, rel=0.12)
+    expected = intersymbol_interference(parts.waveform.layout, parts.channel.profile)
+    assert errors.mean() == pytest.approx(expected, rel=0.12)
 
 
 def test_a_negative_attenuation_is_refused():

@@ -76,7 +76,7 @@ def test_the_highest_rate_decodes_on_a_small_grid():
 
 
 @pytest.mark.parametrize(("k", "n"), [(13, 14), (97, 104), (157, 166), (181, 196), (243, 258)])
-def test_the_forecast_is_what_sionnas_decoder_does(k, n):
+def test_the_prediction_is_what_sionnas_decoder_does(k, n):
     """The last three need 21, 19 and 19 iterations."""
     encoder, bits = LDPC5GEncoder(k, n), np.random.default_rng(0).integers(2, size=(16, k)) * 1.0
     decoded = LDPC5GDecoder(encoder)(40 * encoder(bits) - 20)

@@ -6,6 +6,7 @@ from sionna.phy import config
 import zak_sionna as zs
 from tests.helpers import gaussian
 from zak_sionna.dd.prediction import DopplerFit, Window
+from zak_sionna.sweeps.sequences.tdd import OFDMSounding
 
 GRID = zs.DDGrid(12, 10)
 DELAYS, SHIFTS, USERS = [0.0, 2.1e-6], [2300.0, -900.0], {"num_tx_ant": 3, "num_users": 2}
@@ -50,3 +51,8 @@ def test_a_frame_that_is_not_trusted_does_not_spoil_the_fit():
     shifts, weights = DopplerFit(window, times, 2, 5, trust=trust)(tf.constant(samples), noise)
     assert float(shifts[0, 0]) == pytest.approx(1.3, abs=1e-3)
     assert np.allclose(weights[0, :, 0], [1, 0], atol=0.01)
+
+
+def test_the_uplink_of_filtered_ofdm_is_filtered_too():
+    link = zs.OFDMLink(GRID, ONE, stopband_attenuation_db=12.0)
+    assert OFDMSounding(link).uplink.stopband_attenuation_db == 12

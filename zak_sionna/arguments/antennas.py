@@ -50,7 +50,7 @@ class Antennas:
     @property
     def arguments(self) -> dict[str, int]:
         """The arguments that make a link for these antennas."""
-        return {name: count for name, count in vars(self).items() if count is not None}
+        return checks.given(**vars(self))
 
     @property
     def keywords(self) -> dict[str, int]:

@@ -24,6 +24,11 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def given(**values: Any) -> dict[str, Any]:
+    """Those that are not ``None``."""
+    return {name: value for name, value in values.items() if value is not None}
+
+
 def _plain(value: Any) -> Any:
     """The Python number inside a NumPy or eager TensorFlow scalar."""
     if getattr(value, "shape", None) == () and hasattr(value, "__array__"):

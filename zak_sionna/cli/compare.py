@@ -19,12 +19,13 @@ from zak_sionna.cli.simulate import simulate
 _HIDDEN = ("total_snr_db", "ebno_db", "frames", "ser", "ser_at_stop", "sinr_db")
 _OF_A_GRID = ("grid", "doppler_period", "pulse", "rolloff")
 _OF_A_CHALLENGER = {
-    *(*_OF_A_GRID, "link", "modulation", "coderate", "mcs", "mcs_table", "pdr_db", "backoff_db"),
+    *(*_OF_A_GRID, "link", "mcs_table", "pdr_db", "backoff_db"),
     *("pilots", "iterations", "guard_width", "doppler_taps", "pulse_span", "low_papr"),
     *("csit", "uplink_frames", "uplink_energy_db", "lead_time", "subcarrier_spacing"),
     *("pilot_spacing", "interpolation", "pilot_boost_db", "cyclic_prefix", "window_length"),
-    *("guard_band", "stopband_attenuation_db", "target_bler"),
+    *("guard_band", "stopband_attenuation_db"),
 }
+_WITH_ADAPTATION, _WITHOUT = {"target_bler"}, {"modulation", "coderate", "mcs"}
 
 
 def compare(
@@ -125,8 +126,11 @@ def compare(
             )
             for spread in spreads
         }
+        adapts = terms.lower() == "adaptive"
         challengers = {
-            f"challenger {number}": functools.partial(_challenger, _parsed(text, own_grid))
+            f"challenger {number}": functools.partial(
+                _challenger, _parsed(text, own_grid, adapts), adapts
+            )
             for number, text in enumerate(challenger or (), 1)
         }
         names = link and [name.strip().lower() for item in link for name in item.split(",")]
@@ -145,12 +149,12 @@ def compare(
     say(f"The plots and tables are in {out}, as PNG and CSV.")
     for title, rows in summary.against_doppler.items():
         print(title)
-        print_rows([settings.given(**row) for row in rows], _HIDDEN)
+        print_rows([checks.given(**row) for row in rows], _HIDDEN)
         print()
     print(summary.words)
 
 
-def _parsed(text: str, own_grid: dict[str, Any]) -> dict[str, Any]:
+def _parsed(text: str, own_grid: dict[str, Any], adapts: bool) -> dict[str, Any]:
     """All options of ``simulate``. Without any for the grid, that is the comparison's."""
     app = typer.Typer(add_completion=False)
     app.command(add_help_option=False)(simulate)
@@ -161,10 +165,10 @@ def _parsed(text: str, own_grid: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(f"--challenger {text!r} is not understood: {error}") from None
     sources: dict[str, Any] = {name: context.get_parameter_source(name) for name in context.params}
     given = {name for name, source in sources.items() if source.name == "COMMANDLINE"}
-    if others := sorted(given - _OF_A_CHALLENGER):
+    if others := sorted(given - _OF_A_CHALLENGER - (_WITH_ADAPTATION if adapts else _WITHOUT)):
         raise ValueError(
             f"--challenger {text!r} has --{others[0].replace('_', '-')}, which the comparison "
-            "sets for all: leave it out."
+            "sets on these terms: leave it out."
         )
     if "link" not in given or len(settings.link_names(context.params["link"])) > 1:
         raise ValueError(f"--challenger {text!r} is not one link: begin with its name.")
@@ -173,7 +177,7 @@ def _parsed(text: str, own_grid: dict[str, Any]) -> dict[str, Any]:
     return context.params | ({} if given & set(_OF_A_GRID) else own_grid)
 
 
-def _challenger(typed: dict[str, Any], setup: Any) -> Any:
+def _challenger(typed: dict[str, Any], adapts: bool, setup: Any) -> Any:
     from zak_sionna.sweeps.mcs import mcs_table
 
     ((name, own),) = settings.links_asked_for(typed, setup.antennas).items()
@@ -182,7 +186,7 @@ def _challenger(typed: dict[str, Any], setup: Any) -> Any:
     grid = parse_setup(**of_grid | no_channel, antennas=setup.antennas)([]).grid
     rates = typed["modulation"], typed["coderate"], False
     own |= settings.coding(*rates) | Hardware.of(typed["backoff_db"], None, None, None).layers()
-    if axis := settings.mcs_axis(typed["mcs"], typed["mcs_table"], *rates):
+    if not adapts and (axis := settings.mcs_axis(typed["mcs"], typed["mcs_table"], *rates)):
         quantity("--mcs", typed["mcs"], PLAIN)  # one, and no list
         mcs = mcs_table(axis["mcs_table"])[axis["mcs"][0]]
         own |= {"num_bits_per_symbol": mcs.num_bits_per_symbol, "coderate": mcs.coderate}
@@ -191,9 +195,6 @@ def _challenger(typed: dict[str, Any], setup: Any) -> Any:
         if not hasattr(link, "pdr_db"):
             raise ValueError(f"--pdr-db {typed['pdr_db']} has no effect on {name}: leave it out.")
         link.pdr_db = quantity("--pdr-db", typed["pdr_db"], DECIBELS)
-    if typed["target_bler"] is None:
-        return link
     loop = sequences.options_of(True, None, None, None, None, typed["csit"])
-    return sequences.around({name: link}, loop | sequences.outer_loop(typed["target_bler"], None))[
-        name
-    ]
+    loop |= sequences.outer_loop(typed["target_bler"], typed["mcs_table"])
+    return sequences.around({name: link}, loop if adapts else {})[name]

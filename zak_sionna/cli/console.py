@@ -23,7 +23,7 @@ from zak_sionna.sweeps.tally import main_rate
 _SECONDS_BETWEEN_LINES = 15
 _COLUMNS = {
     "link": "link",
-    "delay_spread": "delay spread (s)",
+    "delay_spread": "delay spread (ns)",
     "mcs": "MCS",
     "max_doppler": "Doppler (Hz)",
     "total_snr_db": "SNR (dB)",
@@ -169,7 +169,7 @@ def _cell(row: dict[str, Any], name: str) -> str:
             return "misses the target"
         is_bound = row["bler_is_upper_bound"] and "sequences" not in row
         return f"{'> ' * is_bound}{value:.3f}"
-    return f"{round(value, 2):g}"
+    return f"{round(value * (1e9 if name == 'delay_spread' else 1), 2):g}"
 
 
 def spell_what_cannot_be_shown() -> None:

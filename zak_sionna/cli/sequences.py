@@ -4,7 +4,7 @@ from typing import Any
 
 from zak_sionna.arguments import checks
 from zak_sionna.cli.quantities import SHARE, quantity
-from zak_sionna.cli.settings import Settings, given
+from zak_sionna.cli.settings import Settings
 
 _FRAMES, _SEQUENCES, _LENGTH = 1000, 64, 100
 
@@ -19,7 +19,7 @@ def options_of(
 ) -> Settings:
     """Empty for lone frames."""
     csit = csit and checks.choice("--csit", csit.lower(), ("perfect", "stale", "predicted", "tdd"))
-    return given(
+    return checks.given(
         link_adaptation=adapts or None,
         max_transmissions=None if harq is None else checks.integer("--harq", harq, 1),
         combining=combining and combining.lower(),
@@ -30,13 +30,15 @@ def options_of(
 
 
 def outer_loop(target: str | None, table: int | None) -> Settings:
-    return given(target_bler=target and quantity("--target-bler", target, SHARE), mcs_table=table)
+    return checks.given(
+        target_bler=target and quantity("--target-bler", target, SHARE), mcs_table=table
+    )
 
 
 def tdd(sequence: Settings, frames: int | None, error: str | None) -> Settings:
     if sequence.get("csit") == "tdd":
         share = error and quantity("--reciprocity-error", error, SHARE)
-        return given(num_uplink_frames=frames, reciprocity_error=share)
+        return checks.given(num_uplink_frames=frames, reciprocity_error=share)
     if error is not None:
         raise ValueError(
             f"--reciprocity-error {error} has no effect without --csit tdd: give both."

@@ -70,7 +70,7 @@ def snr_and_pdr(
 ) -> Settings:
     """As arguments of ``sweep``."""
     not_both("--total-snr-db", total_snr_db, "--ebno-db", ebno_db)
-    snr = given(
+    snr = checks.given(
         total_snr_db=_list("--total-snr-db", total_snr_db, DECIBELS),
         ebno_db=_list("--ebno-db", ebno_db, DECIBELS),
     )
@@ -106,7 +106,10 @@ def csit_options(
     csit: str, frames: int | None, energy_db: float | None, lead_time: str | None
 ) -> Settings:
     lead = None if lead_time is None else quantity("--lead-time", lead_time, SECONDS)
-    uplink, csit = given(num_frames=frames, energy_db=energy_db, lead_time=lead), csit.lower()
+    uplink, csit = (
+        checks.given(num_frames=frames, energy_db=energy_db, lead_time=lead),
+        csit.lower(),
+    )
     if csit == "perfect" and uplink:
         raise ValueError(f"There is no uplink pilot for {uplink}: give --csit stale or predicted.")
     if csit == "stale" and frames is not None:
@@ -135,7 +138,7 @@ def ofdm(spacing: str | None, pilots: str | None, interpolation: str | None) -> 
 def durations(**texts: str | None) -> Settings:
     return {
         name: quantity(f"--{name.replace('_', '-')}", text, SECONDS)
-        for name, text in given(**texts).items()
+        for name, text in checks.given(**texts).items()
     }
 
 
@@ -169,7 +172,7 @@ def for_each_link(names: list[str], antennas: Antennas, **options: Any) -> dict[
             f"{ANTENNA_FLAGS[key]} {count}" for key, count in antennas.arguments.items()
         )
         raise ValueError(f"--link {name} does not support {flags}: choose {' or '.join(able)}.")
-    stated = given(**options)
+    stated = checks.given(**options)
     taken = {
         name: entry.options + (entry.in_downlink if antennas.is_downlink else ())
         for name, entry in LINKS.items()
@@ -187,10 +190,6 @@ def for_each_link(names: list[str], antennas: Antennas, **options: Any) -> dict[
                 "add such a link, or leave it out."
             )
     return {name: {k: v for k, v in stated.items() if k in taken[name]} for name in names}
-
-
-def given(**values: Any) -> dict[str, Any]:
-    return {name: value for name, value in values.items() if value is not None}
 
 
 def _list(name: str, text: str | None, units: Units) -> list[float] | None:

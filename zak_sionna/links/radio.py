@@ -155,10 +155,14 @@ class Radio:
 
     def send(self, samples: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The waveform of the modulator's output, and the impairments' gain in each frame."""
-        x, nominal = self.shaping.shape(samples), self.nominal_power()
+        x = self.shaping.shape(samples)
         if self.acquisition is not None:
-            x = self.acquisition.with_preamble(x, nominal)
-        return self._through(self.tx, x, nominal)
+            x = self.acquisition.with_preamble(x, self.nominal_power())
+        return self.impaired(x)
+
+    def impaired(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """A waveform after the transmitter's impairments, and their gain."""
+        return self._through(self.tx, x, self.nominal_power())
 
     def receive(self, r: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The demodulator's input, and the gain. Each user of a downlink has its own hardware."""

@@ -107,7 +107,7 @@ def make_point(
     gap = 10 * math.log10(link.grid.num_carriers / num_bits)
     snr_name, snr = ("total_snr_db", total_snr_db) if ebno_db is None else ("ebno_db", ebno_db)
     snr = checks.number(snr_name, snr, -limits.MAX_SNR_DB, limits.MAX_SNR_DB, "dB")
-    given = {key: value for key, value in parameters.items() if value is not None}
+    given = checks.given(**parameters)
     return Point(
         name,
         ebno_db=snr + gap if ebno_db is None else snr,

@@ -6,6 +6,7 @@ import shlex
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from zak_sionna.arguments import checks
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.pulses import RRCPulse
 from zak_sionna.layers.impairments.amplifiers import RappAmplifier
@@ -70,7 +71,7 @@ def flags_of(options: dict[str, Any]) -> str:
             return "x".join(map(typed, value))
         return f"{value:.12g}" if isinstance(value, float) else shlex.quote(str(value))
 
-    flags = {f"--{key.replace('_', '-')}": x for key, x in options.items() if x is not None}
+    flags = {f"--{key.replace('_', '-')}": x for key, x in checks.given(**options).items()}
     return " ".join(flag if x is True else f"{flag} {typed(x)}" for flag, x in flags.items())
 
 
@@ -127,7 +128,9 @@ class Links:
         options = _of_grid(design.grid) | dict(design.options)
         options |= {"pdr_db": design.pdr_db, "backoff_db": self.backoff_db(candidate)}
         if candidate.target_bler:
-            return options | {"target_bler": candidate.target_bler} | _given(csit=candidate.csit)
+            return (
+                options | {"target_bler": candidate.target_bler} | checks.given(csit=candidate.csit)
+            )
         return options | {"mcs": mcs.index, "mcs_table": None if mcs.table == 1 else mcs.table}
 
     def _plain(self, design: Design, **own: Any) -> Link:
@@ -164,10 +167,6 @@ class Links:
 
     def _least_backoff_db(self, design: Design, num_bits_per_symbol: int) -> float:
         link = self._plain(design, num_bits_per_symbol=num_bits_per_symbol, coderate=None)
-        apply_settings(link, _given(pdr_db=design.pdr_db).items())
+        apply_settings(link, checks.given(pdr_db=design.pdr_db).items())
         snr_db = total_snr_db_of(link, self._case.snr_db - 6)  # for a precoder's regularisation
         return Emissions(link, self._case.setup.grid, snr_db).least_backoff_db(self._case.aclr_db)
-
-
-def _given(**values: Any) -> dict[str, Any]:
-    return {name: value for name, value in values.items() if value is not None}

@@ -71,11 +71,9 @@ class Emissions:
         return found / 10
 
     def columns(self) -> dict[str, float]:
-        """After the link's own amplifier, but for the PAPR."""
+        """After the link's own amplifier, but for the PAPR, and without any preamble."""
         with borrowed_generators(), call_scope(self._link, training=False):
-            y = self._radio.send(self._samples)[0]
-        if self._radio.synchronizes:  # the preamble has moved the frame
-            y = self._x
+            y = self._radio.impaired(self._x)[0]
         energies = tf.reduce_sum(power(self._x), -1)
         ratios_db = np.ravel(papr_db(self._x, energies / self._shaping.period))
         return {

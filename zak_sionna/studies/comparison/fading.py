@@ -1,7 +1,7 @@
 """What a channel's fading allows: its capacity, and each MCS's BLER at a mean SINR.
 
-A frame's mutual information is mapped to the SNR at which an AWGN channel has the same. The frame
-should decode with any modulation and coding scheme (MCS) whose threshold lies below that.
+A frame should decode with any modulation and coding scheme (MCS) whose code rate lies a margin
+below the mean mutual information of its bits.
 """
 
 import functools

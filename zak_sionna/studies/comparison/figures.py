@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from zak_sionna.arguments import checks
 from zak_sionna.studies.comparison.verdicts import LEVEL
 from zak_sionna.sweeps.plots import LABELS, draw_curves, new_figure, save_figure
 from zak_sionna.sweeps.tally import Row
@@ -19,7 +20,7 @@ def plot_curves(path: Path, rows: Sequence[Row], x: str, y: str, title: str) -> 
     figure, panels = new_figure(len(kinds))
     for axes, kind in zip(panels, kinds, strict=True):
         shown = [
-            {name: value for name, value in row.items() if value is not None}
+            checks.given(**row)
             for row in rows
             if (bool(row["csit"]) == kind or row["link"] == "ofdm")
             and row.get("meets_target", True)

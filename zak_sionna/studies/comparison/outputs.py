@@ -67,11 +67,33 @@ def write_outputs(
     out: Path,
     flags: Mapping[str, Any] | None,
 ) -> Summary:
-    def rows(criterion: str, conditions: Sequence[Condition]) -> list[Row]:
-        found = [x for x in results if x.criterion == criterion and x.condition in conditions]
-        return sorted((x.row for x in found), key=lambda row: (names.index(row["link"]), *_at(row)))
+    loss, criteria = _QUICK_LOSS if plan.quick else SEARCH_LOSS, plan.cases[0].criteria
+    rows = _in_order(results, flags)
+    _write_curves(plan, rows, out)
+    main = [x for x in results if x.criterion in criteria and x.condition in plan.against_doppler]
+    judged = {_key(x.row): own for x, own in verdicts(main, baselines, challengers, loss)}
+    listed = [row for criterion in criteria for row in rows if row["criterion"] == criterion]
+    settings = [_only(row, *_WHERE, *_SETTINGS) for row in listed]
+    write_csv(out / "settings.csv", settings)
+    _warn_about(settings, plan)
+    decided = [
+        _only(x, *_WHERE, _SETTINGS[0]) | judged[_key(x)] for x in listed if _key(x) in judged
+    ]
+    write_csv(out / "verdict.csv", decided)
+    if plan.is_map and (cells := _of(decided, THROUGHPUT, plan.against_doppler)):
+        plot_map(out / "map.png", cells, _title(plan, THROUGHPUT, f"{plan.total_snr_db:g} dB"))
+    lines = []
+    for criterion in criteria:
+        lines += [f"{TITLES[criterion]}:", *in_words(_of(decided, criterion, plan.against_doppler))]
+    return Summary(
+        [row | judged.get(_key(row), {}) for row in settings],
+        {TITLES[criterion]: _of(rows, criterion, plan.against_doppler) for criterion in criteria},
+        "\n".join([*lines, *_terms(plan, loss)]),
+    )
 
-    names = list(dict.fromkeys(result.row["link"] for result in results))
+
+def _in_order(results: Sequence[Result], flags: Mapping[str, Any] | None) -> list[Row]:
+    """Their rows by system and condition, each with its command if ``flags`` give the channel."""
     for criterion, _, row, _ in results:
         row["criterion"], options = criterion, row.pop("run_options", None)
         if options and flags is not None:
@@ -80,6 +102,11 @@ def write_outputs(
             row["command"] = (
                 f"zak-sionna simulate --link {row['options']} {flags_of(channel)} {options}"
             )
+    names = [result.row["link"] for result in results]
+    return sorted((x.row for x in results), key=lambda row: (names.index(row["link"]), *_at(row)))
+
+
+def _write_curves(plan: Plan, rows: Sequence[Row], out: Path) -> None:
     criteria, ceilings = plan.cases[0].criteria, [*_ceilings(plan)]
     write_csv(out / "capacity.csv", ceilings)
     snr, shift = f"{plan.total_snr_db:g} dB", f"{plan.centre.max_doppler / 1e3:g} kHz"
@@ -87,39 +114,26 @@ def write_outputs(
         *((_STEMS[each], each, plan.against_doppler, "max_doppler", snr) for each in criteria),
         ("spectral_efficiency_vs_snr", THROUGHPUT, plan.against_snr, "total_snr_db", shift),
     ):
-        if shown := rows(criterion, conditions):
+        if shown := _of(rows, criterion, conditions):
             write_csv(out / f"{stem}.csv", shown)
             shown += [row for row in ceilings if _at(row) in conditions and not plan.is_map]
-            title = f"{TITLES[criterion]}\n{_TERMS[plan.terms]}, {where}"
+            title = _title(plan, criterion, where)
             plot_curves(out / f"{stem}.png", shown, x, "spectral_efficiency", title)
-    if curves := rows(BLER_CURVE, plan.bler_curve):
+    if curves := _of(rows, BLER_CURVE, plan.bler_curve):
         write_csv(out / "bler.csv", curves)
         plot_curves(out / "bler.png", curves, "ebno_db", "bler", f"MCS {curves[0]['mcs']}, {shift}")
 
-    loss = _QUICK_LOSS if plan.quick else SEARCH_LOSS
-    searched = [
-        x for x in results if x.criterion in criteria and x.condition in plan.against_doppler
-    ]
-    judged = {id(x.row): own for x, own in verdicts(searched, baselines, challengers, loss)}
-    listed = [x for y in criteria for x in rows(y, [case.condition for case in plan.cases])]
-    settings = [_only(row, *_WHERE, *_SETTINGS) for row in listed]
-    write_csv(out / "settings.csv", settings)
-    decided = [_only(x, *_WHERE, _SETTINGS[0]) | judged[id(x)] for x in listed if id(x) in judged]
-    write_csv(out / "verdict.csv", decided)
-    if plan.is_map and (cells := [row for row in decided if row["criterion"] == THROUGHPUT]):
-        plot_map(out / "map.png", cells, f"{TITLES[THROUGHPUT]}\n{_TERMS[plan.terms]}, {snr}")
-    _warn_about(settings, plan)
-    lines = []
-    for criterion in criteria:
-        lines += [
-            f"{TITLES[criterion]}:",
-            *in_words([x for x in decided if x["criterion"] == criterion]),
-        ]
-    return Summary(
-        [row | judged.get(id(full), {}) for row, full in zip(settings, listed, strict=True)],
-        {TITLES[criterion]: rows(criterion, plan.against_doppler) for criterion in criteria},
-        "\n".join([*lines, *_terms(plan, loss)]),
-    )
+
+def _title(plan: Plan, criterion: str, where: str) -> str:
+    return f"{TITLES[criterion]}\n{_TERMS[plan.terms]}, {where}"
+
+
+def _of(rows: Sequence[Row], criterion: str, conditions: Sequence[Condition]) -> list[Row]:
+    return [row for row in rows if row["criterion"] == criterion and _at(row) in conditions]
+
+
+def _key(row: Row) -> tuple[str, str, Condition]:
+    return row["link"], row["criterion"], _at(row)
 
 
 def _at(row: Row) -> Condition:

@@ -44,7 +44,7 @@ class Search:
     ) -> None:
         self._case, self._offer, self._outage = case, offer, outage
         self._decode, self._frames = decode, frames
-        self._forecast = offer.share * outage.bits(offer.sinr_db) * case.setup.antennas.num_streams
+        self._expected = offer.share * outage.bits(offer.sinr_db) * case.setup.antennas.num_streams
         self._trials: dict[tuple[Candidate, int], Trial] = {}
 
     def highest_throughput(self) -> Candidate:
@@ -99,8 +99,8 @@ class Search:
     def _first(self) -> Candidate:
         """The model's choice, or the next that can be built."""
         errors = [RefusalError("No design fits this grid: use a larger one.")]
-        for index in np.argsort(-self._forecast, None, "stable")[:_MOST_REFUSALS]:
-            at = tuple(map(int, np.unravel_index(index, self._forecast.shape)))
+        for index in np.argsort(-self._expected, None, "stable")[:_MOST_REFUSALS]:
+            at = tuple(map(int, np.unravel_index(index, self._expected.shape)))
             for raised in 0, 3, 6:  # a small frame has too few bits for the lowest rates
                 place = min(self._guess(at) + raised, len(offered_mcs()) - 1)
                 candidate = Candidate(self._offer.design(at), at, place, among=_around(place))
@@ -113,9 +113,9 @@ class Search:
 
     def _finalists(self) -> list[Position]:
         """The best for each value of the first parameter that has any choice."""
-        axis = next((i for i, size in enumerate(self._forecast.shape) if size > 1), 0)
+        axis = next((i for i, size in enumerate(self._expected.shape) if size > 1), 0)
         found = []
-        for index, part in enumerate(np.moveaxis(self._forecast, axis, 0)):
+        for index, part in enumerate(np.moveaxis(self._expected, axis, 0)):
             rest = [*map(int, np.unravel_index(part.argmax(), np.shape(part)))]
             found.append((*rest[:axis], index, *rest[axis:]))
         return found
@@ -127,9 +127,9 @@ class Search:
     def _promising(self, positions: list[Position], best: Candidate) -> list[Position]:
         """Where the model promised more than the decoder delivers, it rules out less."""
         delivered = self._run(best, self._frames).delivered.mean()
-        least = min(self._forecast[best.at], delivered * (1 + _EXPECTED_SHORTFALL))
-        kept = [at for at in positions if self._forecast[at] > (1 - _RULED_OUT) * least]
-        return sorted(kept, key=lambda at: -self._forecast[at])
+        least = min(self._expected[best.at], delivered * (1 + _EXPECTED_SHORTFALL))
+        kept = [at for at in positions if self._expected[at] > (1 - _RULED_OUT) * least]
+        return sorted(kept, key=lambda at: -self._expected[at])
 
     def _step(self, best: Candidate, positions: list[Position]) -> Candidate:
         """Each neighbour's step is tried from the best so far, so that the good ones add up."""

@@ -1,11 +1,13 @@
 """The terms of a comparison: what all systems are given alike, and where they are measured."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from zak_sionna.arguments import checks
+from zak_sionna.channel.model import DelayProfile
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.pulses import RRCPulse
 from zak_sionna.links.base import Link
@@ -76,6 +78,10 @@ class Case:
     aclr_db: float = 30.0
     is_searched: bool = True
     mcs_trials: int | None = None
+
+    @functools.cached_property
+    def profile(self) -> DelayProfile:
+        return self.setup.source.profile
 
     @property
     def snr_db(self) -> float:

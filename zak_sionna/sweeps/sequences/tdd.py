@@ -36,7 +36,7 @@ _NUM_SHIFTS, _TURBO_ITERATIONS = 8, 4
 _DOUBT_IF_LOST = 4.0  # a decoder that has failed is surer of its symbols than it should be
 _OF_AN_OFDM_FRAME = (
     *("subcarrier_spacing", "pilot_spacing", "cyclic_prefix", "guard_band"),
-    *("pilot_boost_db", "oversampling", "window_length"),
+    *("pilot_boost_db", "oversampling", "window_length", "stopband_attenuation_db"),
 )
 
 

@@ -1,5 +1,6 @@
-"""An offer: a lattice of designs, each with a forecast of its SINR and its overhead."""
+"""An offer: a lattice of designs, each with a prediction of its SINR and its overhead."""
 
+import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -57,6 +58,25 @@ class Offer:
         shape = [len(parameter.values) for parameter in self.parameters]
         self.sinr_db, self.share = (np.broadcast_to(x, shape) for x in (self.sinr_db, self.share))
 
+    @classmethod
+    def tabulated(
+        cls,
+        parameters: Sequence[Parameter],
+        make: Callable[..., Design],
+        predict: Callable[..., tuple[Any, Any]],
+        count: int,
+    ) -> "Offer":
+        """``predict`` takes ``count`` values, and gives both arrays over the other parameters.
+
+        It raises a ``ValueError`` for a design that does not fit the frame.
+        """
+        sinr_db, share = np.zeros((2, *(len(parameter.values) for parameter in parameters)))
+        for at in np.ndindex(share.shape[:count]):
+            with contextlib.suppress(ValueError):
+                values = (p.values[i] for p, i in zip(parameters, at, strict=False))
+                sinr_db[at], share[at] = predict(*values)
+        return cls(parameters, make, sinr_db, share)
+
     def design(self, at: Position) -> Design:
         return self.make(*(p.values[i] for p, i in zip(self.parameters, at, strict=True)))
 
@@ -81,18 +101,18 @@ class Offer:
 def mean_snr(case: Case) -> float:
     """In the band. The back-off that an ACLR needs is much the same for all waveforms."""
     backoff_db = max(0.45 * case.aclr_db - 9, 0) * (case.terms == PEAK)
-    return float(10 ** ((case.snr_db - backoff_db) / 10) * case.setup.source.profile.mean_gain)
+    return float(10 ** ((case.snr_db - backoff_db) / 10) * case.profile.mean_gain)
 
 
 def sinr_db(case: Case, noise: Any, disturbance: Any, error: Any) -> np.ndarray:
     """For a channel of unit gain, from powers over a data symbol's. ``error`` is the estimate's."""
     ratio = np.maximum(1 - error, 1e-6) / (noise + _GAIN_AT_OUTAGE * disturbance + error)
-    return 10 * np.log10(ratio / case.setup.source.profile.mean_gain)
+    return 10 * np.log10(ratio / case.profile.mean_gain)
 
 
 def paths_of(case: Case) -> DelayProfile:
     """Few enough for the model, with a gain of one."""
-    powers, delays = case.setup.source.profile
+    powers, delays = case.profile
     delays = np.maximum(delays, 0)
     if len(delays) > _MOST_PATHS:
         step = delays[-1] / _MOST_PATHS

@@ -1,13 +1,14 @@
 """OFDM's numerology and pilots, ranked by estimation error, ICI, ISI and overhead."""
 
 import functools
-import itertools
 import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
+from zak_sionna.links.ofdm.estimation import interference_ratio
 from zak_sionna.links.ofdm.layout import OFDMLayout
 from zak_sionna.studies.comparison.offers import base
 from zak_sionna.studies.comparison.offers.base import Design, Offer, Parameter, geometric
@@ -58,14 +59,7 @@ def ofdm_offer(
         )
 
     model = _Model(case, parameters[3].values, parameters[4].values, iterates)
-    sinr_db, share = np.zeros((2, *(len(parameter.values) for parameter in parameters)))
-    for at in itertools.product(*map(range, share.shape[:3])):
-        try:
-            layout = layout_of(*(p.values[i] for p, i in zip(parameters, at, strict=False)))
-        except ValueError:  # no room for data
-            continue
-        sinr_db[at], share[at] = model.forecast(layout)
-    return Offer(parameters, make, sinr_db, share)
+    return Offer.tabulated(parameters, make, lambda *x: model.predict(layout_of(*x)), 3)
 
 
 def _step(size: int, count: float) -> int:
@@ -78,10 +72,12 @@ class _Model:
         grid, self._paths, self._snr = ofdm_grid(case), base.paths_of(case), base.mean_snr(case)
         self._modes = base.modes_of(case, grid.occupied_duration, grid.bandwidth)
         self._guard = grid.occupied_bandwidth / grid.bandwidth
+        shift = tf.constant(case.condition.max_doppler, tf.float64)
+        self._ici = functools.cache(functools.partial(interference_ratio, shift))
         self._over_frequency = functools.cache(self._frequency_part)
-        self.forecast = functools.cache(self._forecast)
+        self.predict = functools.cache(self._predict)
 
-    def _forecast(self, layout: OFDMLayout) -> tuple[np.ndarray, np.ndarray]:
+    def _predict(self, layout: OFDMLayout) -> tuple[np.ndarray, np.ndarray]:
         """``[pilot symbols, pilot subcarriers, boosts]``."""
         streams, size = layout.num_streams, layout.num_symbols * layout.num_subcarriers
         symbols, values_t, reach_t = self._time_part(layout)
@@ -93,7 +89,7 @@ class _Model:
         power = 1 + (boost - 1) * pilots / size
         period = len(layout.times) / (layout.fft_size * layout.num_symbols)
         noise = streams * power * layout.stretch / (period * self._guard * self._snr)
-        ici = streams * power * self._ici(layout)
+        ici = streams * power * float(self._ici(layout.spacing, layout.num_subcarriers))
         others = streams * power * guard_for(self._case, layout).disturbance
         on_pilots = ((noise + ici + others) / (boost * streams))[..., None, None]
         values, reach = (
@@ -126,12 +122,6 @@ class _Model:
             reach = np.mean(np.abs(steering @ modes.conj().T * roots) ** 2, 0)
             parts.append((len(at), roots**2, reach))
         return _stacked(parts)
-
-    def _ici(self, layout: OFDMLayout) -> float:
-        shifts = self._case.condition.max_doppler * np.cos(np.pi * (np.arange(16) + 0.5) / 16)
-        lags = np.arange(layout.num_subcarriers)
-        leaked = np.mean(np.sinc(lags[:, None] + shifts / layout.spacing) ** 2, 1)
-        return float(2 * (1 - lags[1:] / len(lags)) @ leaked[1:] / leaked[0])
 
 
 def _stacked(parts: list[tuple[int, np.ndarray, np.ndarray]]) -> tuple[np.ndarray, ...]:

@@ -32,7 +32,7 @@ def ofdm_grid(case: Case) -> DDGrid:
 
 
 def prefix_parameters(case: Case) -> list[Parameter]:
-    delay, bandwidth = case.setup.source.profile.significant_delay, ofdm_grid(case).bandwidth
+    delay, bandwidth = case.profile.significant_delay, ofdm_grid(case).bandwidth
     return [
         Parameter("cyclic prefix", sorted({delay * x for x in _PREFIXES}), (True, True)),
         Parameter("window", [x / bandwidth for x in _WINDOWS], (True, False)),

@@ -1,11 +1,7 @@
 """The waveforms that are spread over OFDM symbols: Zak-OTFS's pilots, and OFDM's prefix."""
 
-import contextlib
-import itertools
 from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from zak_sionna.links.ofdm.layout import OFDMLayout
 from zak_sionna.links.parts import parts_of
@@ -30,13 +26,11 @@ def spread_offer(case: Case, link: str, precodes: bool = False) -> Offer:
         design, guard = pilots.make(*values), guard_for(case, layout_of(prefix, window))
         return design._replace(options=design.options + tuple(guard.options.items()))
 
-    shape = [len(parameter.values) for parameter in parameters]
-    sinr_db, share = np.zeros((2, *shape, *pilots.share.shape))
-    for at in itertools.product(*map(range, shape)):
-        with contextlib.suppress(ValueError):  # longer than a symbol
-            layout = layout_of(*(p.values[i] for p, i in zip(parameters, at, strict=True)))
-            noise = 10 ** (-pilots.sinr_db / 10) / case.setup.source.profile.mean_gain
-            sinr_db[at] = base.sinr_db(case, noise, guard_for(case, layout).disturbance, 0)
-            duration = len(layout.times) / layout.sampling_frequency
-            share[at] = pilots.share * grid.occupied_duration / duration
-    return Offer([*parameters, *pilots.parameters], make, sinr_db, share)
+    def predict(prefix: float, window: float) -> tuple[Any, Any]:
+        layout, noise = layout_of(prefix, window), 10 ** (-pilots.sinr_db / 10)
+        disturbance = guard_for(case, layout).disturbance
+        sinr_db = base.sinr_db(case, noise / case.profile.mean_gain, disturbance, 0)
+        duration = len(layout.times) / layout.sampling_frequency
+        return sinr_db, pilots.share * grid.occupied_duration / duration
+
+    return Offer.tabulated([*parameters, *pilots.parameters], make, predict, 2)

@@ -1,14 +1,15 @@
 """The grids and pilots of Zak-OTFS, ranked by estimation error and overhead."""
 
 import contextlib
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
 from zak_sionna.dd.grid import MAX_BINS, DDGrid
+from zak_sionna.dd.prior import jakes_shifts
 from zak_sionna.dd.pulses import RRCPulse
 from zak_sionna.links.default_pilots import strip_for
 from zak_sionna.studies.comparison.offers import base
@@ -26,16 +27,16 @@ _FIRST_ERROR = 0.3
 _TURBO_LOSS_DB, _LINEAR_LOSS_DB, _THEOREM_LOSS_DB = 0.3, 1.0, 3.0
 _DATA_PAPR = 6.0
 _FEWEST_BINS = 8  # a shorter period would not hold the pulse's first sidelobes
-Forecast = Callable[[DDGrid], tuple[Any, Any]]
+Predict = Callable[[DDGrid], tuple[Any, Any]]
 
 
 def precoded_offer(case: Case, **options: Any) -> Offer:
     """For a precoder that inverts the channel."""
 
-    def forecast(grid: DDGrid) -> tuple[Any, Any]:
+    def predict(grid: DDGrid) -> tuple[Any, Any]:
         return _one_tap(case, grid) - _LINEAR_LOSS_DB, _share(grid)
 
-    return _on_any_grid(case, [_PDR], lambda *both: Design.of(*both, **options), forecast)
+    return _on_any_grid(case, [_PDR], lambda *both: Design.of(*both, **options), predict)
 
 
 def papers_offer(case: Case) -> Offer:
@@ -48,7 +49,7 @@ def papers_offer(case: Case) -> Offer:
 def conventional_offer(case: Case) -> Offer:
     """The paper's baseline keeps the grid given. Fewer Doppler taps take in less noise."""
     grid = case.setup.grid
-    strip = strip_for(grid, case.setup.source.profile, 0.0, None, None, None)
+    strip = strip_for(grid, case.profile, 0.0, None, None, None)
     taps = np.array([0, *geometric(1, grid.num_doppler_bins // 2, 1.3)])
     powers = _tap_powers(case, grid)[1]
     unread = np.array([1 - powers[np.abs(_lags(len(powers))) <= x].sum() for x in taps])[:, None]
@@ -79,7 +80,7 @@ def iterative_offer(case: Case, grid: DDGrid | None = None) -> Offer:
         pilots = tuple(map(int, guard_on(grid, rows, columns))) if rows else "spread"
         return Design.of(grid, pdr_db, pilots=pilots, iterations=TURBO_ITERATIONS)
 
-    def forecast(grid: DDGrid) -> tuple[Any, Any]:
+    def predict(grid: DDGrid) -> tuple[Any, Any]:
         size, guard = grid.num_carriers, guard_on(grid, np.array(rows), np.array(columns))
         in_delay, in_doppler = _tap_powers(case, grid)
         kept_out = np.outer(_within(in_delay, guard[0] // streams), _within(in_doppler, guard[1]))
@@ -101,17 +102,17 @@ def iterative_offer(case: Case, grid: DDGrid | None = None) -> Offer:
         _PDR,
     ]
     if grid is None:
-        return _on_any_grid(case, parameters, make, forecast)
-    return Offer(parameters, lambda *values: make(own, *values), *forecast(own))
+        return _on_any_grid(case, parameters, make, predict)
+    return Offer(parameters, lambda *values: make(own, *values), *predict(own))
 
 
-def _on_any_grid(case: Case, others: list[Parameter], make: Any, forecast: Forecast) -> Offer:
+def _on_any_grid(case: Case, others: list[Parameter], make: Any, predict: Predict) -> Offer:
     """Another Doppler period is offered once the channel takes half of either period."""
     own = case.setup.grid
     if not isinstance(own.pulse, RRCPulse):
-        return Offer(others, lambda *values: make(own, *values), *map(np.asarray, forecast(own)))
+        return Offer(others, lambda *values: make(own, *values), *map(np.asarray, predict(own)))
     # A frame's taper must outlast the delays, since ISI from the frame before is not simulated.
-    taper = 2 * (case.setup.source.profile.significant_delay + 1 / own.bandwidth)
+    taper = 2 * (case.profile.significant_delay + 1 / own.bandwidth)
     least = min(math.ceil(1e3 * taper / own.occupied_duration) / 1e3, 1)
     in_doppler = [least, *(x for x in _DOPPLER_ROLLOFFS if x > 1.5 * least)]
     loads = {}
@@ -130,21 +131,17 @@ def _on_any_grid(case: Case, others: list[Parameter], make: Any, forecast: Forec
         Parameter("Doppler roll-off", in_doppler, (True, len(in_doppler) == 1)),
         *others,
     ]
-    sinr_db, share = np.zeros((2, *(len(parameter.values) for parameter in parameters)))
-    for at in itertools.product(*map(range, share.shape[:3])):
-        factor, *rolloffs = (p.values[i] for p, i in zip(parameters, at, strict=False))
-        sinr_db[at], share[at] = forecast(refitted(own, (rolloffs[0], rolloffs[1]), factor))
-    return Offer(
+    return Offer.tabulated(
         parameters,
         lambda factor, x, y, *values: make(refitted(own, (x, y), factor), *values),
-        sinr_db,
-        share,
+        lambda factor, x, y: predict(refitted(own, (x, y), factor)),
+        3,
     )
 
 
 def _load(case: Case, grid: DDGrid) -> float:
     """The larger share of a period that the channel takes. Crystallization needs less than 1."""
-    delay = case.setup.source.profile.significant_delay
+    delay = case.profile.significant_delay
     return max(delay / grid.delay_period, 2 * case.condition.max_doppler / grid.doppler_period)
 
 
@@ -175,8 +172,8 @@ def _lags(size: int) -> np.ndarray:
 
 def _tap_powers(case: Case, grid: DDGrid) -> list[np.ndarray]:
     """The effective channel's mean power in each delay bin and Doppler bin of a period."""
-    paths, angles = base.paths_of(case), np.pi * (np.arange(32) + 0.5) / 32
-    shifts = case.condition.max_doppler * grid.duration * np.cos(angles)
+    paths, most = base.paths_of(case), case.condition.max_doppler * grid.duration
+    shifts = np.asarray(jakes_shifts(tf.constant(most, tf.float64), 32))
     pulse = grid.pulse if isinstance(grid.pulse, RRCPulse) else RRCPulse()
     found = []
     for powers, offsets, size, rolloff in (
