@@ -76,13 +76,18 @@ def test_it_steps_over_a_design_that_cannot_be_built_and_says_why_if_none_can():
 
 
 def test_a_quick_search_keeps_the_models_design_and_its_mcs_trials_can_be_limited():
-    own, tried = search((5, 1, 4), 0, Case(CASE.setup, CASE.condition, is_searched=False))
+    own, tried = search((4, 2, 3), 0, Case(CASE.setup, CASE.condition, is_searched=False))
     own.highest_throughput()
     assert {at for at, _ in tried} == {(3, 3, 3)}
     assert len(tried) > 2
     own, tried = search((5, 1, 4), 0, Case(CASE.setup, CASE.condition, "fixed", 30, False, 0))
     own.highest_throughput()
     assert len(tried) == 1
+
+
+def test_a_quick_search_goes_on_where_the_model_has_promised_far_too_much():
+    own, _ = search((0, 6, 1), 0, Case(CASE.setup, CASE.condition, is_searched=False))
+    assert own.highest_throughput().at == (0, 6, 1)
 
 
 @pytest.mark.parametrize("csit", [None, "perfect"])

@@ -39,6 +39,7 @@ def _smaller(monkeypatch):
 @pytest.fixture
 def _made_up(monkeypatch):
     monkeypatch.setattr(executors, "run_job", made_up_job)
+    monkeypatch.setattr(search, "_RULED_OUT", -9)  # test_search.py steps to neighbours
 
 
 def table(folder, stem):
@@ -65,7 +66,6 @@ def made_up_job(swept, job):
 @pytest.mark.slow
 @pytest.mark.usefixtures("_made_up")
 def test_it_reports_on_other_draws_judges_both_ways_and_resumes(tmp_path, monkeypatch):
-    monkeypatch.setattr(search, "_RULED_OUT", -1)  # test_search.py steps to neighbours
     monkeypatch.setattr(terms, "_SNR_STEPS_DB", (0, 3))
     line = f"{LINE} --link precoded --max-doppler 0,5kHz --frames 1024 --mcs-trials 3 --out"
     first = invoke(line, tmp_path)

@@ -17,14 +17,17 @@ from zak_sionna.studies.comparison.fading import Outage, offered_mcs
 from zak_sionna.studies.comparison.offers.base import PDR, Offer, Position
 from zak_sionna.studies.comparison.terms import TARGET_BLER, Case
 
-SEARCH_LOSS = 0.053
-"""The share of its throughput that a search may miss, as a benchmark measures on a small case."""
+SEARCH_LOSS = 0.02
+"""The share of its throughput that a search may miss. A benchmark checks it on a small case."""
 TARGET_BLERS = (0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9)
 _FINALISTS, _FIRST_FRAMES, _MOST_REFUSALS = 3, 256, 50
 # A design that the model puts this far below the best so far is not decoded.
-_RULED_OUT, _EXPECTED_SHORTFALL = 0.015, 0.06
+_RULED_OUT = 0.02
+# Of what the decoder delivers to what the model has predicted. Below the last, no search is quick.
+_USUAL_RATIOS, _LEAST_RATIO = (0.94, 1.12), 0.75
 # In standard errors of the paired difference: what a step must gain, and what ends a trial early.
 _TO_WIN, _TO_GO_ON, _WORTH_A_STEP = 0.5, -0.7, 0.002
+_CLOSE_CALL = 1.5
 
 
 class Trial(NamedTuple):
@@ -46,11 +49,15 @@ class Search:
         self._decode, self._frames = decode, frames
         self._expected = offer.share * outage.bits(offer.sinr_db) * case.setup.antennas.num_streams
         self._trials: dict[tuple[Candidate, int], Trial] = {}
+        self._is_thorough = case.is_searched
 
     def highest_throughput(self) -> Candidate:
         best = self._tuned(self._first())
-        if not self._case.is_searched:
-            return best
+        if not self._is_thorough:
+            if self._case.mcs_trials is not None or self._ratio(best) > _LEAST_RATIO:
+                return best
+            self._is_thorough = True
+            best = self._tuned(best)
         rivals = self._promising(self._finalists(), best)[:_FINALISTS]
         while True:
             before = best
@@ -125,11 +132,14 @@ class Search:
         return self._promising(others, best)
 
     def _promising(self, positions: list[Position], best: Candidate) -> list[Position]:
-        """Where the model promised more than the decoder delivers, it rules out less."""
-        delivered = self._run(best, self._frames).delivered.mean()
-        least = min(self._expected[best.at], delivered * (1 + _EXPECTED_SHORTFALL))
-        kept = [at for at in positions if self._expected[at] > (1 - _RULED_OUT) * least]
+        """The further the decoder has proved the model wrong, the less that rules out."""
+        expected, ratio, (low, high) = self._expected[best.at], self._ratio(best), _USUAL_RATIOS
+        least = (1 - _RULED_OUT) * expected * min(ratio / low, high / max(ratio, high))
+        kept = [at for at in positions if self._expected[at] > least]
         return sorted(kept, key=lambda at: -self._expected[at])
+
+    def _ratio(self, best: Candidate) -> float:
+        return float(self._run(best, self._frames).delivered.mean() / self._expected[best.at])
 
     def _step(self, best: Candidate, positions: list[Position]) -> Candidate:
         """Each neighbour's step is tried from the best so far, so that the good ones add up."""
@@ -149,7 +159,7 @@ class Search:
             for step in 1, -1:
                 best = self._walk(best, self._line(best, step, 1)) if best == before else best
             tuned = best
-            for step in (-1, 1) if self._case.is_searched else ():
+            for step in (-1, 1) if self._is_thorough else ():
                 best = self._walk(best, self._pdrs(best, step)) if best == tuned else best
             if best == tuned:
                 return best
@@ -192,15 +202,31 @@ class Search:
 
     def _better(self, best: Candidate, other: Candidate) -> Candidate:
         """A trial is doubled for as long as it may still win."""
-        known = self._run(best, self._frames).delivered
+        if other.design == best.design and not other.target_bler:
+            return self._better_mcs(best, other)
+        least = _WORTH_A_STEP * self._run(best, self._frames).delivered.mean()
         frames = self._frames if other.target_bler else min(_FIRST_FRAMES, self._frames)
-        while other != best and (trial := self._try(other, frames)):
-            gaps = trial.delivered - known[: len(trial.delivered)]
-            gain, error = gaps.mean() - _WORTH_A_STEP * known.mean(), gaps.std() / len(gaps) ** 0.5
+        while self._try(other, frames):
+            gain, error = self._gain(best, other, frames)
+            gain -= least
             if frames == self._frames or gain <= _TO_GO_ON * error:
                 return other if gain > _TO_WIN * error else best
             frames = min(2 * frames, self._frames)
         return best
+
+    def _better_mcs(self, best: Candidate, other: Candidate) -> Candidate:
+        """A wrong MCS loses more than a wrong neighbour, so a close call gets twice the frames."""
+        if not self._try(other, self._frames):
+            return best
+        gain, error = self._gain(best, other, self._frames)
+        if self._is_thorough and abs(gain) < _CLOSE_CALL * error:
+            gain, _ = self._gain(best, other, 2 * self._frames)
+        return other if gain > 0 else best
+
+    def _gain(self, best: Candidate, other: Candidate, frames: int) -> tuple[float, float]:
+        """The mean paired difference, and its standard error."""
+        gaps = self._run(other, frames).delivered - self._run(best, frames).delivered
+        return gaps.mean(), gaps.std() / len(gaps) ** 0.5
 
     def _try(self, candidate: Candidate, frames: int) -> Trial | None:
         with contextlib.suppress(RefusalError):
@@ -208,7 +234,7 @@ class Search:
         return None
 
     def _run(self, candidate: Candidate, frames: int) -> Trial:
-        if (whole := self._trials.get((candidate, self._frames))) is not None:
+        if frames < self._frames and (whole := self._trials.get((candidate, self._frames))):
             return whole._replace(delivered=whole.delivered[:frames])
         if (candidate, frames) not in self._trials:
             self._trials[candidate, frames] = self._decode(candidate, frames)

@@ -11,6 +11,7 @@ import tensorflow as tf
 from zak_sionna.dd.grid import MAX_BINS, DDGrid
 from zak_sionna.dd.prior import jakes_shifts
 from zak_sionna.dd.pulses import RRCPulse
+from zak_sionna.dd.tails import share_outside
 from zak_sionna.links.default_pilots import strip_for
 from zak_sionna.studies.comparison.offers import base
 from zak_sionna.studies.comparison.offers.base import PDR, Design, Offer, Parameter, geometric
@@ -21,9 +22,9 @@ _PDRS = 10 ** (PDRS_DB / 10)
 _PDR = Parameter(PDR, PDRS_DB.tolist())
 _PERIOD_FACTORS = tuple(2 ** (step / 2) for step in range(-6, 7))
 _DELAY_STEPS, _DOPPLER_ROLLOFFS = (0, 0.04, 0.1), (0.04, 0.1, 0.2)
-# What a turbo receiver keeps of the error of its first estimate, and the decibels that each
-# receiver loses against one that decodes the whole frame jointly. Fitted on Veh-A.
-_FIRST_ERROR = 0.3
+# What a turbo receiver keeps of the error of its first estimate and of the pulse's tails, and the
+# decibels that each receiver loses against one that decodes the frame jointly. Fitted on Veh-A.
+_FIRST_ERROR, _UNCANCELLED = 0.3, 0.25
 _TURBO_LOSS_DB, _LINEAR_LOSS_DB, _THEOREM_LOSS_DB = 0.3, 1.0, 3.0
 _DATA_PAPR = 6.0
 _FEWEST_BINS = 8  # a shorter period would not hold the pulse's first sidelobes
@@ -93,7 +94,9 @@ def iterative_offer(case: Case, grid: DDGrid | None = None) -> Offer:
         last = base.estimation_error(modes, (1 + _PDRS) * count / noise)
         # A pilot with little or no guard is cancelled only as well as the channel is known.
         error = (_FIRST_ERROR * first + (1 - _FIRST_ERROR) * last) * (1 + _PDRS * leaking / streams)
-        sinr_db = base.sinr_db(case, noise / streams, _folding(case, grid), error)
+        sinr_db = base.sinr_db(
+            case, noise / streams, _aliasing(case, grid) + _tails(case, grid), error
+        )
         return sinr_db - _TURBO_LOSS_DB, _share(grid) * np.floor(count) / size
 
     parameters = [
@@ -145,9 +148,21 @@ def _load(case: Case, grid: DDGrid) -> float:
     return max(delay / grid.delay_period, 2 * case.condition.max_doppler / grid.doppler_period)
 
 
-def _folding(case: Case, grid: DDGrid) -> float:
+def _aliasing(case: Case, grid: DDGrid) -> float:
     """The pulse's tails alias across the period, the more the fuller it is."""
     return 0.01 * _load(case, grid) ** 4
+
+
+def _tails(case: Case, grid: DDGrid) -> float:
+    """The equalizer inverts one Doppler period, and a small roll-off's tails reach beyond it."""
+    outside = share_outside(grid.pulse, "doppler", _shifts(case, grid), grid.shape[1] // 2 + 2)
+    return _UNCANCELLED * float(np.mean(outside))
+
+
+def _shifts(case: Case, grid: DDGrid) -> np.ndarray:
+    """Equally likely ones, in Doppler bins."""
+    most = tf.constant(case.condition.max_doppler * grid.duration, tf.float64)
+    return np.asarray(jakes_shifts(most, 32))
 
 
 def _share(grid: DDGrid) -> float:
@@ -163,7 +178,7 @@ def _noise(case: Case, grid: DDGrid, is_point: Any = True) -> np.ndarray:
 def _one_tap(case: Case, grid: DDGrid) -> np.ndarray:
     """The pilot gives one gain, under the noise and the interference that the precoder leaves."""
     noise = _noise(case, grid) * (1 + _PDRS) * (1 + 4 / (_PDRS * grid.num_carriers))
-    return base.sinr_db(case, noise, _folding(case, grid), 0)
+    return base.sinr_db(case, noise, _aliasing(case, grid), 0)
 
 
 def _lags(size: int) -> np.ndarray:
@@ -172,8 +187,7 @@ def _lags(size: int) -> np.ndarray:
 
 def _tap_powers(case: Case, grid: DDGrid) -> list[np.ndarray]:
     """The effective channel's mean power in each delay bin and Doppler bin of a period."""
-    paths, most = base.paths_of(case), case.condition.max_doppler * grid.duration
-    shifts = np.asarray(jakes_shifts(tf.constant(most, tf.float64), 32))
+    paths, shifts = base.paths_of(case), _shifts(case, grid)
     pulse = grid.pulse if isinstance(grid.pulse, RRCPulse) else RRCPulse()
     found = []
     for powers, offsets, size, rolloff in (
