@@ -39,7 +39,7 @@ def _smaller(monkeypatch):
 @pytest.fixture
 def _made_up(monkeypatch):
     monkeypatch.setattr(executors, "run_job", made_up_job)
-    monkeypatch.setattr(search, "_RULED_OUT", -9)  # test_search.py steps to neighbours
+    monkeypatch.setattr(search, "_WORTH_DECODING", 9)  # test_search.py steps to neighbours
 
 
 def table(folder, stem):

@@ -21,10 +21,11 @@ SEARCH_LOSS = 0.02
 """The share of its throughput that a search may miss. A benchmark checks it on a small case."""
 TARGET_BLERS = (0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9)
 _FINALISTS, _FIRST_FRAMES, _MOST_REFUSALS = 3, 256, 50
-# A design that the model puts this far below the best so far is not decoded.
-_RULED_OUT = 0.02
+# A design is decoded if it could gain this share, were the model wrong about the change in SINR by
+# this factor and these decibels.
+_WORTH_DECODING, _DOUBT, _DOUBT_DB = 0.005, 2.0, 0.1
 # Of what the decoder delivers to what the model has predicted. Below the last, no search is quick.
-_USUAL_RATIOS, _LEAST_RATIO = (0.94, 1.12), 0.75
+_USUAL_RATIOS, _TRUSTED = (0.94, 1.12), 0.75
 # In standard errors of the paired difference: what a step must gain, and what ends a trial early.
 _TO_WIN, _TO_GO_ON, _WORTH_A_STEP = 0.5, -0.7, 0.002
 _CLOSE_CALL = 1.5
@@ -49,25 +50,22 @@ class Search:
         self._decode, self._frames = decode, frames
         self._expected = offer.share * outage.bits(offer.sinr_db) * case.setup.antennas.num_streams
         self._trials: dict[tuple[Candidate, int], Trial] = {}
-        self._is_thorough = case.is_searched
 
     def highest_throughput(self) -> Candidate:
-        best = self._tuned(self._first())
-        if not self._is_thorough:
-            if self._case.mcs_trials is not None or self._ratio(best) > _LEAST_RATIO:
-                return best
-            self._is_thorough = True
-            best = self._tuned(best)
+        best, case = self._tuned(self._first()), self._case
+        if not case.is_searched and (case.mcs_trials is not None or self._ratio(best) > _TRUSTED):
+            return best
+        best = self._tuned(best, with_pdr=True)
         rivals = self._promising(self._finalists(), best)[:_FINALISTS]
         while True:
-            before = best
             for at in rivals:
                 best = self._better(best, self._moved(best, at))
             # The MCS and the PDR are set again only now, since a new design must be traced for it.
             while (step := self._step(best, self._neighbours(best))) != best:
                 best = step
-            if best == before or (tuned := self._tuned(best)) == best:
-                return best
+            tuned = self._tuned(best, with_pdr=True)
+            if tuned == best:
+                return self._settled(tuned)
             best, rivals = tuned, []
 
     def reliable(self, best: Candidate) -> Candidate:
@@ -133,9 +131,16 @@ class Search:
 
     def _promising(self, positions: list[Position], best: Candidate) -> list[Position]:
         """The further the decoder has proved the model wrong, the less that rules out."""
-        expected, ratio, (low, high) = self._expected[best.at], self._ratio(best), _USUAL_RATIOS
-        least = (1 - _RULED_OUT) * expected * min(ratio / low, high / max(ratio, high))
-        kept = [at for at in positions if self._expected[at] > least]
+        offer, ratio, (low, high) = self._offer, self._ratio(best), _USUAL_RATIOS
+        own_db, trust = offer.sinr_db[best.at], min(ratio / low, high / max(ratio, high))
+
+        def hope(at: Position, doubt_db: float) -> float:
+            change_db = offer.sinr_db[at] - own_db
+            hoped_db = own_db + max(change_db * _DOUBT, change_db / _DOUBT) + doubt_db
+            return offer.share[at] * self._outage.bits(hoped_db)
+
+        least = (1 + _WORTH_DECODING) * trust * hope(best.at, 0)
+        kept = [at for at in positions if hope(at, _DOUBT_DB) > least]
         return sorted(kept, key=lambda at: -self._expected[at])
 
     def _ratio(self, best: Candidate) -> float:
@@ -151,7 +156,7 @@ class Search:
                 best = self._better(best, self._moved(best, joined))
         return best
 
-    def _tuned(self, best: Candidate) -> Candidate:
+    def _tuned(self, best: Candidate, with_pdr: bool = False) -> Candidate:
         """With its best MCS and PDR, which need no other trace."""
         best = replace(best, among=best.among or _around(best.place))
         while True:
@@ -159,7 +164,7 @@ class Search:
             for step in 1, -1:
                 best = self._walk(best, self._line(best, step, 1)) if best == before else best
             tuned = best
-            for step in (-1, 1) if self._is_thorough else ():
+            for step in (-1, 1) if with_pdr else ():
                 best = self._walk(best, self._pdrs(best, step)) if best == tuned else best
             if best == tuned:
                 return best
@@ -203,7 +208,8 @@ class Search:
     def _better(self, best: Candidate, other: Candidate) -> Candidate:
         """A trial is doubled for as long as it may still win."""
         if other.design == best.design and not other.target_bler:
-            return self._better_mcs(best, other)
+            is_better = self._try(other, self._frames) and self._gain(best, other)[0] > 0
+            return other if is_better else best
         least = _WORTH_A_STEP * self._run(best, self._frames).delivered.mean()
         frames = self._frames if other.target_bler else min(_FIRST_FRAMES, self._frames)
         while self._try(other, frames):
@@ -214,19 +220,21 @@ class Search:
             frames = min(2 * frames, self._frames)
         return best
 
-    def _better_mcs(self, best: Candidate, other: Candidate) -> Candidate:
+    def _settled(self, best: Candidate) -> Candidate:
         """A wrong MCS loses more than a wrong neighbour, so a close call gets twice the frames."""
-        if not self._try(other, self._frames):
+        close = [best]
+        for other in (replace(best, place=best.place + step) for step in (-1, 1)):
+            if (other, self._frames) in self._trials:
+                gain, error = self._gain(best, other)
+                close += [other] * bool(gain > -_CLOSE_CALL * error)
+        if len(close) == 1:
             return best
-        gain, error = self._gain(best, other, self._frames)
-        if self._is_thorough and abs(gain) < _CLOSE_CALL * error:
-            gain, _ = self._gain(best, other, 2 * self._frames)
-        return other if gain > 0 else best
+        return max(close, key=lambda x: self._run(x, 2 * self._frames).delivered.mean())
 
-    def _gain(self, best: Candidate, other: Candidate, frames: int) -> tuple[float, float]:
+    def _gain(self, best: Candidate, other: Candidate, frames: int = 0) -> tuple[float, float]:
         """The mean paired difference, and its standard error."""
-        gaps = self._run(other, frames).delivered - self._run(best, frames).delivered
-        return gaps.mean(), gaps.std() / len(gaps) ** 0.5
+        theirs, ours = (self._run(x, frames or self._frames).delivered for x in (other, best))
+        return (theirs - ours).mean(), (theirs - ours).std() / len(ours) ** 0.5
 
     def _try(self, candidate: Candidate, frames: int) -> Trial | None:
         with contextlib.suppress(RefusalError):
