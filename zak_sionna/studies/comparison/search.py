@@ -23,7 +23,7 @@ TARGET_BLERS = (0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9)
 _FINALISTS, _FIRST_FRAMES, _MOST_REFUSALS = 3, 256, 50
 # A design is decoded if it could gain this share, were the model wrong about the change in SINR by
 # this factor and these decibels.
-_WORTH_DECODING, _DOUBT, _DOUBT_DB = 0.005, 2.0, 0.1
+_WORTH_DECODING, _DOUBT, _DOUBT_DB = 0.01, 2.0, 0.1
 # Of what the decoder delivers to what the model has predicted. Below the last, no search is quick.
 _USUAL_RATIOS, _TRUSTED = (0.94, 1.12), 0.75
 # In standard errors of the paired difference: what a step must gain, and what ends a trial early.
