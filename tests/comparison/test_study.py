@@ -107,6 +107,11 @@ def test_the_uplink_of_predicted_csit_is_charged(tmp_path):
     for column in "spectral_efficiency", "spectral_efficiency_high":
         assert charged[column] == pytest.approx(0.2 * free[column])
     assert (free["winner"], charged["winner"], free["command"]) == ("precoded-rzf", "ofdm", None)
+    tried = [
+        zs.load_results(next(tmp_path.glob(f"sweeps/{name}/*/selection"))).rows
+        for name in options["systems"]
+    ]
+    assert len(tried[0]) == len(tried[1])
 
 
 @pytest.mark.slow

@@ -81,8 +81,10 @@ class _Evaluation:
 
     def _decode(self, candidate: Candidate, frames: int) -> Trial:
         stage = "sequences" if candidate.target_bler else "selection"
-        row, delivered = self._measurement.measure(stage, self._links.point(candidate), frames)
-        return Trial(delivered, row["bler"])
+        point = self._links.point(candidate)
+        row, delivered = self._measurement.measure(stage, point, frames)
+        # An uplink takes the same share from every design, and the model leaves it out.
+        return Trial(delivered / (1 - (point.uplink_overhead or 0)), row["bler"])
 
     def _report(
         self, criterion: str, candidate: Candidate, where: Condition | None = None
