@@ -93,9 +93,9 @@ class Search:
         return found
 
     def adaptive(self, best: Candidate, csit: str | None) -> Candidate:
-        """That design with the best target for its outer loop. HARQ makes a high one pay."""
-        start = TARGET_BLERS.index(0.1 if csit else 0.5)
-        best = first = replace(best, target_bler=TARGET_BLERS[start], csit=csit)
+        """That design with the best target for its outer loop. A high one is slow to simulate."""
+        start = TARGET_BLERS.index(TARGET_BLER)
+        best = first = replace(best, target_bler=TARGET_BLER, csit=csit)
         for targets in TARGET_BLERS[start + 1 :], TARGET_BLERS[start - 1 :: -1]:
             if best == first and self._case.is_searched:
                 best = self._walk(best, (replace(first, target_bler=x) for x in targets))
