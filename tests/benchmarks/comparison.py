@@ -1,7 +1,7 @@
 """The checks of docs/comparison.md: python -m tests.benchmarks.comparison STUDY FOLDER
 
-`challengers` enters the settings made by hand into a copy of a finished default comparison in
-FOLDER, and `long` searches and challenges a long channel.
+Each study enters settings made by hand, after any search that FOLDER does not hold yet:
+`challengers` on the paper's set-up, `peak` at equal peak power, and `long` on a long channel.
 """
 
 import sys
@@ -42,6 +42,10 @@ CHALLENGERS = {
         ofdm(4, "7x3", 0.2, 4, 14.5, 14),
     ],
 }
+AT_EQUAL_PEAK_POWER = [
+    f"{ITERATIVE} --grid 20x21 --rolloff 0.1,0.005 --backoff-db 5.2 {own}"
+    for own in ("--pilots 3x13 --pdr-db -7 --mcs 14", "--pilots 3x13 --pdr-db -8 --mcs 15")
+]
 # Vehicular A's delays times six, with stronger late paths, at 5 kHz.
 LONG_CHANNEL = zip((0, 1.86, 4.26, 6.54, 10.38, 15.06), (0, -1, -3, -4, -6, -9), strict=True)
 FOR_THE_LONG_CHANNEL = [
@@ -55,24 +59,19 @@ FOR_THE_LONG_CHANNEL = [
 
 def compare(folder, challengers, *more):
     entered = [word for text in challengers for word in ("--challenger", text)]
-    line = (
-        "compare",
-        "--link",
-        "iterative",
-        "--workers",
-        "1",
-        "--out",
-        folder,
-        *entered,
-        *map(str, more),
-    )
+    line = ["compare", "--link", "iterative", "--workers", "1", "--out", folder, *entered]
     with mock.patch.multiple(terms, _SNR_STEPS_DB=(), _CURVE_STEPS_DB=()):
-        app(line, standalone_mode=False)
+        app([*line, *map(str, more)], standalone_mode=False)
 
 
 def challengers(folder):
     for shift, own in CHALLENGERS.items():
         compare(folder, own, "--max-doppler", shift)
+
+
+def peak(folder):
+    line = "--terms peak --total-snr-db 21.4 --max-doppler 5kHz"
+    compare(folder, AT_EQUAL_PEAK_POWER, *line.split())
 
 
 def long(folder):
@@ -84,4 +83,4 @@ def long(folder):
 
 if __name__ == "__main__":
     with warnings.catch_warnings(action="ignore"):
-        {x.__name__: x for x in (challengers, long)}[sys.argv[1]](*sys.argv[2:])
+        {x.__name__: x for x in (challengers, peak, long)}[sys.argv[1]](*sys.argv[2:])
