@@ -141,9 +141,24 @@ def test_pairing_finds_a_difference_that_the_fades_would_hide():
         assert difference(np.full(frames, 1.01), np.ones(frames)).low < 0
 
 
+def test_a_few_long_sequences_can_rank_two_systems_and_one_cannot():
+    def verdict(ours, theirs):
+        row = {"csit": "", "meets_limits": True, "frames": 64 * len(ours)}
+        pairs = ("ofdm", theirs), ("a", ours)
+        results = [Result("throughput", 0, row | {"link": name}, x) for name, x in pairs]
+        return next(verdicts(results, {"ofdm"}, ()))[1]
+
+    rng = np.random.default_rng(0)
+    theirs = rng.uniform(0.5, 3.5, 32)
+    ours = theirs * rng.normal(0.9, 0.05, 32)
+    row, interval = verdict(ours, theirs), stats.ttest_rel(ours, theirs).confidence_interval()
+    assert (row["over_ofdm_low"], row["over_ofdm_high"]) == pytest.approx(interval)
+    assert (row["winner"], verdict(ours[:1], theirs[:1])["winner"]) == ("ofdm", "level")
+
+
 def test_each_is_judged_against_the_best_ofdm_that_knows_no_more_and_allowing_for_the_search():
     def result(name, value, csit="", meets=True, shift=0):
-        row = {"link": name, "csit": csit, "meets_limits": meets}
+        row = {"link": name, "csit": csit, "meets_limits": meets, "frames": 4096}
         return Result("throughput", shift, row, np.full(4096, value))
 
     results = [

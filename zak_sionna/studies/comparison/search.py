@@ -19,7 +19,7 @@ from zak_sionna.studies.comparison.terms import TARGET_BLER, Case
 
 SEARCH_LOSS = 0.02
 """The share of its throughput that a search may miss. A benchmark checks it on a small case."""
-TARGET_BLERS = (0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9)
+TARGET_BLERS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9)
 _FINALISTS, _FIRST_FRAMES, _MOST_REFUSALS = 3, 256, 50
 # A design is decoded if it could gain this share, were the model wrong about the change in SINR by
 # this factor and these decibels.

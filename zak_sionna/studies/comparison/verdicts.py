@@ -16,12 +16,15 @@ LEVEL = "level"
 _MCS_STEP = 0.08  # chance decides on which side of a target BLER an MCS near it falls
 
 
-def difference(ours: np.ndarray, theirs: np.ndarray) -> Estimate:
-    """The mean paired difference. If all frames agree, the margin allows for a rare outlier."""
+def difference(ours: np.ndarray, theirs: np.ndarray, frames: int | None = None) -> Estimate:
+    """The mean paired difference of frames, or of sequences that have so many ``frames`` in all.
+
+    Where all agree, the margin still allows for a rare frame that only one of the two loses.
+    """
     gaps = ours - theirs
-    mean, margin = float(gaps.mean()), 3 * max(ours.max(), theirs.max()) / len(gaps)
+    mean, margin = float(gaps.mean()), 3 * max(ours.max(), theirs.max())
     if len(gaps) > 1:
-        margin = max(margin, mean_interval(gaps).high - mean)
+        margin = max(margin / (frames or len(gaps)), mean_interval(gaps).high - mean)
     return Estimate(mean, mean - margin, mean + margin)
 
 
@@ -50,7 +53,7 @@ def verdicts(
         ]
         rivals = [x for x in rivals if x.row["csit"] in ("", row["csit"])] or rivals
         rival = max(rivals, key=lambda other: other.delivered.mean())
-        gap, low, high, _ = difference(result.delivered, rival.delivered)
+        gap, low, high, _ = difference(result.delivered, rival.delivered, row["frames"])
         theirs = float(rival.delivered.mean())
         missed = (loss + _MCS_STEP * (result.criterion == RELIABLE)) * max(theirs, theirs + gap)
         winner = row["link"] if low > missed else OFDM if high < -missed else LEVEL
