@@ -1,7 +1,8 @@
 """The checks of docs/comparison.md: python -m tests.benchmarks.comparison STUDY FOLDER
 
 Each study enters settings made by hand, after any search that FOLDER does not hold yet:
-`challengers` on the paper's set-up, `peak` at equal peak power, and `long` on a long channel.
+`challengers` on the paper's set-up, `peak` at equal peak power, `map` on the map over delay spread
+and Doppler, and `long` on a long channel.
 """
 
 import sys
@@ -16,6 +17,7 @@ from zak_sionna.studies.comparison import terms
 GRID = "--grid 20x20 --doppler-period 29454.545455"
 OFDM = f"ofdm {GRID} --rolloff 0.1,0.05 --guard-band 0.0909091 --iterations 8"
 ITERATIVE = "iterative --doppler-period 29454.545455 --iterations 8"
+PATIENT = "--iterations 32"
 
 
 def ofdm(subcarriers, pilots, prefix, boost_db, attenuation_db, mcs, more=""):
@@ -46,6 +48,16 @@ AT_EQUAL_PEAK_POWER = [
     f"{ITERATIVE} --grid 20x21 --rolloff 0.1,0.005 --backoff-db 5.2 {own}"
     for own in ("--pilots 3x13 --pdr-db -7 --mcs 14", "--pilots 3x13 --pdr-db -8 --mcs 15")
 ]
+# For the cells in which OFDM loses: the best by hand, and the search's with more iterations.
+ON_THE_MAP = {
+    "5kHz": [ofdm(24, "2x4", 7.64, 0, 5.9, 13), ofdm(24, "2x8", 7.64, 3, 5.9, 12, PATIENT)],
+    "10kHz": [
+        ofdm(10, "2x3", 2.86, 0, 10, 13),
+        ofdm(12, "2x4", 2.86, 0, 9.1, 12, PATIENT),
+        ofdm(17, "1x6", 3.83, 0, 7.5, 10),
+        ofdm(17, "1x6", 3.83, 0, 7.5, 11, PATIENT),
+    ],
+}
 # Vehicular A's delays times six, with stronger late paths, at 5 kHz.
 LONG_CHANNEL = zip((0, 1.86, 4.26, 6.54, 10.38, 15.06), (0, -1, -3, -4, -6, -9), strict=True)
 FOR_THE_LONG_CHANNEL = [
@@ -53,7 +65,7 @@ FOR_THE_LONG_CHANNEL = [
     ofdm(28, "2x4", 6.6, 1, 6, 12),
     ofdm(24, "2x3", 10.4, 0, 6.5, 13),
     ofdm(20, "3x2", 6.6, 0, 7, 12),
-    ofdm(24, "2x3", 6.6, 0, 6.5, 12, "--iterations 32"),
+    ofdm(24, "2x3", 6.6, 0, 6.5, 12, PATIENT),
 ]
 
 
@@ -74,6 +86,12 @@ def peak(folder):
     compare(folder, AT_EQUAL_PEAK_POWER, *line.split())
 
 
+def on_the_map(folder):
+    for shift, own in ON_THE_MAP.items():
+        line = f"--delay-spread 0.4us,1.5us,4us --max-doppler {shift} --frames 1024"
+        compare(folder, own, *line.split())
+
+
 def long(folder):
     with tempfile.TemporaryDirectory() as scratch:
         rows = (f"{delay},{power}\n" for delay, power in LONG_CHANNEL)
@@ -83,4 +101,5 @@ def long(folder):
 
 if __name__ == "__main__":
     with warnings.catch_warnings(action="ignore"):
-        {x.__name__: x for x in (challengers, peak, long)}[sys.argv[1]](*sys.argv[2:])
+        studies = {"challengers": challengers, "peak": peak, "map": on_the_map, "long": long}
+        studies[sys.argv[1]](*sys.argv[2:])
