@@ -1,8 +1,8 @@
 """The checks of docs/comparison.md: python -m tests.benchmarks.comparison STUDY FOLDER
 
 Each study enters settings made by hand, after any search that FOLDER does not hold yet:
-`challengers` on the paper's set-up, `peak` at equal peak power, `map` on the map over delay spread
-and Doppler, and `long` on a long channel.
+`challengers` on the paper's set-up, `adaptive` with link adaptation, `peak` at equal peak power,
+`map` on the map over delay spread and Doppler, and `long` on a long channel.
 """
 
 import sys
@@ -44,6 +44,10 @@ CHALLENGERS = {
         ofdm(4, "7x3", 0.2, 4, 14.5, 14),
     ],
 }
+WITH_LINK_ADAPTATION = [
+    f"{ITERATIVE} --grid 20x21 --rolloff 0.1,0.005 {own}"
+    for own in ("--pilots 3x13 --pdr-db -8", "--pilots 3x17 --pdr-db -10 --target-bler 0.2")
+]
 AT_EQUAL_PEAK_POWER = [
     f"{ITERATIVE} --grid 20x21 --rolloff 0.1,0.005 --backoff-db 5.2 {own}"
     for own in ("--pilots 3x13 --pdr-db -7 --mcs 14", "--pilots 3x13 --pdr-db -8 --mcs 15")
@@ -81,6 +85,10 @@ def challengers(folder):
         compare(folder, own, "--max-doppler", shift)
 
 
+def adaptive(folder):
+    compare(folder, WITH_LINK_ADAPTATION, "--terms", "adaptive", "--max-doppler", "5kHz")
+
+
 def peak(folder):
     line = "--terms peak --total-snr-db 21.4 --max-doppler 5kHz"
     compare(folder, AT_EQUAL_PEAK_POWER, *line.split())
@@ -101,5 +109,5 @@ def long(folder):
 
 if __name__ == "__main__":
     with warnings.catch_warnings(action="ignore"):
-        studies = {"challengers": challengers, "peak": peak, "map": on_the_map, "long": long}
+        studies = {x.__name__: x for x in (challengers, adaptive, peak, long)} | {"map": on_the_map}
         studies[sys.argv[1]](*sys.argv[2:])
