@@ -2,7 +2,7 @@
 
 Each study enters settings made by hand, after any search that FOLDER does not hold yet:
 `challengers` on the paper's set-up, `adaptive` with link adaptation, `peak` at equal peak power,
-`map` on the map over delay spread and Doppler, and `long` on a long channel.
+`map` on the map over delay spread and Doppler, `long` on a long channel, and `slot` on 624 × 14.
 """
 
 import sys
@@ -62,6 +62,18 @@ ON_THE_MAP = {
         ofdm(17, "1x6", 3.83, 0, 7.5, 11, PATIENT),
     ],
 }
+SLOT = "--grid 624x14 --doppler-period 15kHz"
+ON_THE_SLOT = [
+    f"ofdm {SLOT} --rolloff 0.07,0.05 --guard-band 0.0654206 --iterations 8 --subcarrier-spacing "
+    f"{spacing} --pilot-spacing {pilots} --cyclic-prefix {prefix}us --pilot-boost-db {boost_db} "
+    f"--mcs {mcs}"
+    for spacing, pilots, prefix, boost_db, mcs in (
+        (15000, "3x20", 1.4, 3, 15),
+        (18000, "5x20", 0.85, 5, 16),
+        (22663.438254, "5x17", 0.603253, 3, 17),
+        (30000, "6x10", 0.85, 3, 15),
+    )
+]
 # Vehicular A's delays times six, with stronger late paths, at 5 kHz.
 LONG_CHANNEL = zip((0, 1.86, 4.26, 6.54, 10.38, 15.06), (0, -1, -3, -4, -6, -9), strict=True)
 FOR_THE_LONG_CHANNEL = [
@@ -107,7 +119,12 @@ def long(folder):
         compare(folder, FOR_THE_LONG_CHANNEL, "--max-doppler", "5kHz", "--profile", path)
 
 
+def slot(folder):
+    line = f"--quick {SLOT} --rolloff 0.07 --channel tdl-c --max-doppler 1kHz --frames 128"
+    compare(folder, ON_THE_SLOT, *line.split())
+
+
 if __name__ == "__main__":
     with warnings.catch_warnings(action="ignore"):
-        studies = {x.__name__: x for x in (challengers, adaptive, peak, long)} | {"map": on_the_map}
-        studies[sys.argv[1]](*sys.argv[2:])
+        studies = {x.__name__: x for x in (challengers, adaptive, peak, long, slot)}
+        (studies | {"map": on_the_map})[sys.argv[1]](*sys.argv[2:])
