@@ -124,7 +124,8 @@ def slot(folder):
     compare(folder, ON_THE_SLOT, *line.split())
 
 
+STUDIES = {x.__name__: x for x in (challengers, adaptive, peak, long, slot)} | {"map": on_the_map}
+
 if __name__ == "__main__":
     with warnings.catch_warnings(action="ignore"):
-        studies = {x.__name__: x for x in (challengers, adaptive, peak, long, slot)}
-        (studies | {"map": on_the_map})[sys.argv[1]](*sys.argv[2:])
+        STUDIES[sys.argv[1]](*sys.argv[2:])
