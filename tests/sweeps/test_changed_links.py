@@ -1,5 +1,6 @@
 """A sweep counts the link as it is now, and a stored one is not mixed with another."""
 
+import itertools
 import shutil
 
 import keras
@@ -38,9 +39,13 @@ class InPython(keras.layers.Layer):
 
 
 class Unseeded(keras.layers.Layer):
+    """It adds the next of `offsets`, which a sweep's seed does not reset."""
+
+    offsets = None
+
     def call(self, y):
-        noise = tf.numpy_function(lambda: np.random.default_rng().random(1, "f4"), [], tf.float32)
-        return y + tf.complex(0.01 * tf.ensure_shape(noise, [1]), 0.0)
+        offset = tf.numpy_function(lambda: np.float32(next(self.offsets)), [], tf.float32)
+        return y + tf.complex(tf.ensure_shape(offset, []), 0.0)
 
 
 class AWGNLink(zs.Link):
@@ -114,8 +119,12 @@ def test_the_same_link_runs_nothing_and_one_that_only_reads_otherwise_is_taken(
     assert run(AWGNLink(front_end=Quantizer()), out=tmp_path) == stored
 
 
-def test_a_link_that_cannot_be_checked_says_so(tmp_path, monkeypatch):
+@pytest.mark.parametrize("scatter", [1e-2, 1e-6])
+def test_a_link_that_cannot_be_checked_says_so(scatter, tmp_path, monkeypatch):
+    """Also if two of its draws happen to lie closer together than a stored batch must."""
+    monkeypatch.setattr(Unseeded, "offsets", itertools.repeat(0.0))
     stored = run(AWGNLink(front_end=Unseeded()), out=tmp_path)
+    monkeypatch.setattr(Unseeded, "offsets", itertools.count(0.01, scatter))
     with pytest.warns(UserWarning, match="does not seed, so it cannot be checked"):
         assert run(AWGNLink(front_end=Unseeded()), out=tmp_path) == stored
     for module in engine, identity:

@@ -78,7 +78,8 @@ def _replay(name: str, store: Store, executor: Callable[[], Executor], is_same_g
         index, stored = worst
         if _agree(stored, again := run(number, index, point)):
             continue
-        if is_same_graph and not _agree(again, run(number, index, point)):
+        # Two unseeded runs may agree within the tolerances by chance. Seeded ones are equal.
+        if is_same_graph and not _agree(again, run(number, index, point), exactly=True):
             _warn_unchecked(name, store, "draws from a source that the sweep does not seed")
             return
         raise ValueError(
@@ -88,13 +89,16 @@ def _replay(name: str, store: Store, executor: Callable[[], Executor], is_same_g
         )
 
 
-def _agree(first: Batch, second: Batch) -> bool:
+def _agree(first: Batch, second: Batch, exactly: bool = False) -> bool:
     pairs = [(first.bit_errors, second.bit_errors, _BIT_TOLERANCE, 0.0)]
     if first.metrics.keys() != second.metrics.keys():
         return False
     for name, values in first.metrics.items():
         pairs.append((values, second.metrics[name], *_TOLERANCES.get(name, (1e-3, 0))))
-    return all(np.allclose(np.ravel(a), np.ravel(b), rtol, atol) for a, b, rtol, atol in pairs)
+    return all(
+        np.allclose(np.ravel(a), np.ravel(b), *((0, 0) if exactly else tolerances))
+        for a, b, *tolerances in pairs
+    )
 
 
 def _warn_unchecked(name: str, store: Store, reason: str) -> None:
