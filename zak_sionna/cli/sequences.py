@@ -6,7 +6,8 @@ from zak_sionna.arguments import checks
 from zak_sionna.cli.quantities import SHARE, quantity
 from zak_sionna.cli.settings import Settings
 
-_FRAMES, _SEQUENCES, _LENGTH = 1000, 64, 100
+_FRAMES, _SEQUENCES = 1000, 64
+_LENGTH = 100  # as in FrameSequence, whose import would load TensorFlow before flags are checked
 
 
 def options_of(

@@ -18,10 +18,9 @@ from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
 from zak_sionna.links.codes.blocks import MAX_RATE, MIN_RATE
 from zak_sionna.links.default_pilots import pilots_for, with_low_papr
 from zak_sionna.links.radio import ARGUMENTS, Radio
+from zak_sionna.links.turbo import equalizer_steps
 from zak_sionna.links.zak import ZakLink
 
-# Without a decoder a turbo iteration is cheap, and only soft demapping can refine the symbols.
-_UNCODED_STEPS = 3
 # The pulse's tails are cancelled, not inverted. But without a code, the first decisions on a dense
 # constellation may be too poor for that, above all where the channel is nearly singular.
 _TAIL_BINS, _UNCODED_TAIL_BINS, _UNCODED_GUARD_CARRIERS = 2, 9, 12
@@ -134,7 +133,7 @@ class IterativeLink(ZakLink):
         last = math.ceil(delay * self.grid.bandwidth) + tail
         return EPEqualizer(
             self.pilots,
-            _UNCODED_STEPS if self.coderate is None else 1,
+            equalizer_steps(self.coderate),
             support=DDSupport(-tail, last, self.grid.num_doppler_bins // 2 + tail),
             num_guard_carriers=_UNCODED_GUARD_CARRIERS * is_dense,
             constellation=self._parts.mapping.standard,

@@ -21,6 +21,11 @@ _MOST_FRAMES, _MOST_SYMBOLS = 32, 2**17
 _SURE_ZERO = -100.0
 
 
+def equalizer_steps(coderate: float | None) -> int:
+    """In each turbo iteration. Without a decoder, only soft demapping can refine the symbols."""
+    return 3 if coderate is None else 1
+
+
 class Beliefs(NamedTuple):
     """The state that one turbo iteration hands to the next.
 

@@ -6,14 +6,12 @@ from zak_sionna.links.parts import parts_of
 from zak_sionna.links.spread.estimation import SpreadEstimator
 from zak_sionna.links.spread.frame import SpreadTransmitter
 from zak_sionna.links.spread.receivers import SpreadReceiver
-from zak_sionna.links.turbo import TurboLoop
-
-_UNCODED_STEPS = 3  # without a decoder, only soft demapping can refine the symbols
+from zak_sionna.links.turbo import TurboLoop, equalizer_steps
 
 
 def turbo_parts(link: Any, num_iter: int) -> tuple[Any, Any, Any]:
     """The transmitter, the estimator, and a function that makes the receiver."""
-    parts, steps = parts_of(link), _UNCODED_STEPS if link.coderate is None else 1
+    parts, steps = parts_of(link), equalizer_steps(link.coderate)
     estimator = SpreadEstimator(parts.waveform)
 
     def receiver() -> SpreadReceiver:
