@@ -53,6 +53,7 @@ def test_a_frame_that_is_not_trusted_does_not_spoil_the_fit():
     assert np.allclose(weights[0, :, 0], [1, 0], atol=0.01)
 
 
-def test_the_uplink_of_filtered_ofdm_is_filtered_too():
-    link = zs.OFDMLink(GRID, ONE, stopband_attenuation_db=12.0)
-    assert OFDMSounding(link).uplink.stopband_attenuation_db == 12
+def test_the_uplink_of_ofdm_has_its_filter_and_its_interleaver():
+    link = zs.OFDMLink(GRID, ONE, stopband_attenuation_db=12.0, interleave=True)
+    uplink = OFDMSounding(link).uplink
+    assert (uplink.stopband_attenuation_db, uplink.interleave) == (12, True)

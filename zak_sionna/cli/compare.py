@@ -23,7 +23,7 @@ _OF_A_CHALLENGER = {
     *("pilots", "iterations", "guard_width", "doppler_taps", "pulse_span", "low_papr"),
     *("csit", "uplink_frames", "uplink_energy_db", "lead_time", "subcarrier_spacing"),
     *("pilot_spacing", "interpolation", "pilot_boost_db", "cyclic_prefix", "window_length"),
-    *("guard_band", "stopband_attenuation_db"),
+    *("guard_band", "stopband_attenuation_db", "interleave"),
 }
 _WITH_ADAPTATION, _WITHOUT = {"target_bler"}, {"modulation", "coderate", "mcs"}
 

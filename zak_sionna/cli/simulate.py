@@ -183,6 +183,9 @@ def simulate(
     pilot_boost_db: Annotated[
         float | None, option("OFDM", "DB", "A pilot's power over a data symbol's.", default="0")
     ] = None,
+    interleave: Annotated[
+        bool, flag("OFDM", "--interleave", "Spread each code block over the whole frame.")
+    ] = False,
     cyclic_prefix: options.CyclicPrefix = None,
     window_length: options.WindowLength = None,
     guard_band: Annotated[

@@ -82,7 +82,7 @@ _PEAK = ("pulse_span", "low_papr")
 _PRECODED = (*_CSIT, *_PEAK)
 _PREFIX = ("cyclic_prefix", "window_length", "guard_band", "stopband_attenuation_db")
 _TURBO = ("pilots", "iterations")
-_LATTICE = ("subcarrier_spacing", "pilot_spacing", "pilot_boost_db", *_PREFIX)
+_LATTICE = ("subcarrier_spacing", "pilot_spacing", "pilot_boost_db", "interleave", *_PREFIX)
 _OFDM = (*_LATTICE, "iterations")
 LINKS = {
     "precoded": Entry(functools.partial(_with_uplink, "PrecodedLink"), _PRECODED, _DOWNLINK),

@@ -85,7 +85,8 @@ class SoftGrid(NamedTuple):
             return reshape_last(scatter(x, np.flatnonzero(where), mask.size, -1), 1, mask.shape)
 
         pilots = placed(tf.constant(layout.pilots, mean.dtype), mask)
-        return cls(placed(mean, ~mask) + pilots, placed(variance, ~mask))
+        mean, variance = (placed(layout.interleaved(x), ~mask) for x in (mean, variance))
+        return cls(mean + pilots, variance)
 
 
 def frequency_modes(covariance: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 from sionna.phy import ofdm
 
 from zak_sionna.arguments import checks
@@ -31,6 +32,7 @@ class OFDMLayout:
     num_streams: int = 1
     pilot_power: float = 1.0
     ramp: int = 0
+    is_interleaved: bool = False
 
     @classmethod
     def of(
@@ -149,6 +151,22 @@ class OFDMLayout:
     def num_data_symbols(self) -> int:
         num_pilots = len(self.pilot_symbols) * self.pilot_subcarriers.size
         return self.num_symbols * self.num_subcarriers - num_pilots
+
+    @property
+    def data_order(self) -> np.ndarray:
+        """For each data symbol, its place among the data's resource elements, frequency first."""
+        # Rows and columns could keep a code block to a part of the band, for some frame sizes.
+        count = self.num_data_symbols
+        return np.random.RandomState(0).permutation(count) if self.is_interleaved else np.r_[:count]
+
+    def interleaved(self, x: tf.Tensor) -> tf.Tensor:
+        """The data symbols on the last axis, in the order of their resource elements."""
+        return tf.gather(x, np.argsort(self.data_order), axis=-1) if self.is_interleaved else x
+
+    def deinterleaved(self, x: tf.Tensor) -> tf.Tensor:
+        """The inverse of :meth:`interleaved`. One value may stand for all symbols."""
+        is_needed = self.is_interleaved and x.shape[-1] != 1
+        return tf.gather(x, self.data_order, axis=-1) if is_needed else x
 
     @property
     def mean_power(self) -> float:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 from sionna.phy import ofdm
 from sionna.phy.mimo import StreamManagement
 
@@ -29,6 +30,7 @@ from zak_sionna.links.spread import dft_spread
 from zak_sionna.links.spread.assembly import check_doppler, turbo_parts
 from zak_sionna.links.spread.frame import SpreadWaveform
 from zak_sionna.links.turbo import TurboLoop
+from zak_sionna.numerics.tensors import reshape_last, swap_axes
 
 
 @serializable
@@ -80,6 +82,9 @@ class OFDMLink(WaveformLink):
         transform_precoding: Send DFT-spread OFDM (DFT-s-OFDM) between single antennas, to the
             receiver of :doc:`/waveforms`. Pilots then fill whole symbols, by default as often as
             the Doppler shift needs.
+        interleave: Spread the data symbols over the frame by a fixed pseudo-random permutation.
+            Without it they fill one OFDM symbol after another, as in NR, and each of a frame's
+            several code blocks gets only a part of its time diversity.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own. They see Sionna's shapes, for
             ``resource_grid``.
@@ -100,6 +105,7 @@ class OFDMLink(WaveformLink):
     _ADDED = (
         *("num_rx_ant", "num_tx_ant", "num_users", "csit", "num_iter", "pilot_boost_db"),
         *(*ARGUMENTS, "window_length", "stopband_attenuation_db", "transform_precoding"),
+        "interleave",
     )
 
     def __init__(
@@ -128,6 +134,7 @@ class OFDMLink(WaveformLink):
         window_length: float = 0.0,
         stopband_attenuation_db: float = 0.0,
         transform_precoding: bool = False,
+        interleave: bool = False,
         precision: str | None = None,
         **stages: Any,
     ) -> None:
@@ -147,7 +154,8 @@ class OFDMLink(WaveformLink):
             dft_spread.check_options(antennas, interpolation, stages)
             layout = dft_spread.with_pilot_symbols(layout, source.model.max_doppler)
         pilot_boost_db = checks.number("pilot_boost_db", pilot_boost_db, -30, 30, "dB")
-        layout = replace(layout, pilot_power=10 ** (pilot_boost_db / 10))
+        interleave = checks.flag("interleave", interleave)
+        layout = replace(layout, pilot_power=10 ** (pilot_boost_db / 10), is_interleaved=interleave)
         super().__init__(
             grid,
             source,
@@ -161,6 +169,7 @@ class OFDMLink(WaveformLink):
         self._keep_arguments(
             window_length=window_length,
             transform_precoding=transform_precoding,
+            interleave=interleave,
             stopband_attenuation_db=stopband_attenuation_db,
         )
         self._layout, self.pilot_spacing = layout, layout.pilot_spacing
@@ -218,6 +227,13 @@ class OFDMLink(WaveformLink):
             estimator=block(ofdm.LSChannelEstimator, resources, linear),
             equalizer=block(ofdm.LMMSEEqualizer, resources, streams),
         )
+
+    def _by_receiver_stage(self, y: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
+        """Like Sionna's detectors, that stage gives the LLRs in the resource elements' order."""
+        llr = super()._by_receiver_stage(y, no)
+        shape = [self.num_data_symbols, self.num_bits_per_symbol]
+        by_bit = self._layout.deinterleaved(swap_axes(reshape_last(llr, 1, shape), 1, 2))
+        return reshape_last(swap_axes(by_bit, 1, 2), 2, [shape[0] * shape[1]])
 
     def _check_combination(self, csit: Any) -> None:
         is_downlink = self._parts.antennas.is_downlink

@@ -43,7 +43,8 @@ class Detector(Receiver):
 
     def separate(self, y: tf.Tensor, h_hat: tf.Tensor, err_var: Any, no: tf.Tensor) -> Pair:
         x_hat, no_eff = self.equalizer(y, h_hat, err_var, no)
-        return _erase_nulls(y, tf.cast(x_hat[:, 0], y.dtype), tf.cast(no_eff[:, 0], no.dtype))
+        x_hat, no_eff = (self.prior.layout.deinterleaved(x[:, 0]) for x in (x_hat, no_eff))
+        return _erase_nulls(y, tf.cast(x_hat, y.dtype), tf.cast(no_eff, no.dtype))
 
     def measured(self, x_hat: tf.Tensor, least: tf.Tensor) -> Pair:
         least = tf.maximum(least, epsilon(x_hat.dtype))

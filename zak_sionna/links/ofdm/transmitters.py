@@ -37,7 +37,8 @@ class OFDMTransmitter(Transmitter):
                 return seen.gains()
             return tf.stack([seen.gains(order)[:, 0, :, 0] for order in range(NUM_ORDERS)], 1)
 
-        frames = self.grid_mapper(split_batch(symbols, [1, self.waveform.layout.num_streams]))
+        layout = self.waveform.layout
+        frames = self.grid_mapper(split_batch(layout.interleaved(symbols), [1, layout.num_streams]))
         return self.waveform.modulate(frames), true_csi
 
 
@@ -63,10 +64,8 @@ class OFDMPrecoder(Transmitter):
             h = propagation.channel.filters(source.half_widths, np.zeros(1))[..., 0, :, :]
             error = resize(self.csit(propagation.channel, h, no), source.half_widths) - h
             known += gains_of_filter(source.grid, layout, error)
-        users = split_batch(
-            self.grid_mapper(symbols[:, None, None])[:, 0, 0], [source.antennas.num_rx]
-        )
-        x, gains_on = precode(layout, users, known, no)
+        users = self.grid_mapper(layout.interleaved(symbols)[:, None, None])[:, 0, 0]
+        x, gains_on = precode(layout, split_batch(users, [source.antennas.num_rx]), known, no)
 
         def true_csi(seen: Any) -> tf.Tensor:
             return merge_batch(gains_on(seen.gains()[:, 0, :, 0]))[:, None, None, None, None]

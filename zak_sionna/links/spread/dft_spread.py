@@ -46,5 +46,5 @@ def frame_for(layout: OFDMLayout, dtype: tf.DType) -> Frame:
     mask, size = layout.pilot_mask, layout.num_subcarriers
     n, count = np.arange(size), int(mask.sum())
     pilot = mask * np.exp(-1j * np.pi * n * (n + size % 2) / size) / math.sqrt(count)
-    energy = count * layout.pilot_power
-    return Frame(DFTSpreading(*mask.shape), pilot, ~mask, lambda: tf.constant(energy, dtype))
+    spreading, energy = DFTSpreading(*mask.shape), count * layout.pilot_power
+    return Frame(spreading, pilot, ~mask, lambda: tf.constant(energy, dtype), layout.data_order)

@@ -20,22 +20,31 @@ _NUM_PROBES, _SPARE_SUBCARRIERS = 32, 2
 
 @dataclass
 class Frame:
-    """``pilot`` has unit energy, and like ``data_mask`` the spreading's shape."""
+    """``pilot`` has unit energy, and like ``data_mask`` the spreading's shape.
+
+    ``order`` gives each data symbol its place among those of the mask.
+    """
 
     spreading: Spreading
     pilot: np.ndarray
     data_mask: np.ndarray
     pilot_energy: Callable[[], tf.Tensor]
+    order: np.ndarray | None = None
+
+    @property
+    def _positions(self) -> np.ndarray:
+        positions = np.flatnonzero(self.data_mask)
+        return positions if self.order is None else positions[self.order]
 
     def placed(self, data: tf.Tensor) -> tf.Tensor:
-        flat = scatter(data, np.flatnonzero(self.data_mask), self.data_mask.size, -1)
+        flat = scatter(data, self._positions, self.data_mask.size, -1)
         return reshape_last(flat, 1, self.data_mask.shape)
 
     def flat(self, frames: tf.Tensor) -> tf.Tensor:
         return reshape_last(frames, self.data_mask.ndim, [self.data_mask.size])
 
     def data_of(self, frames: tf.Tensor) -> tf.Tensor:
-        return tf.gather(self.flat(frames), np.flatnonzero(self.data_mask), axis=-1)
+        return tf.gather(self.flat(frames), self._positions, axis=-1)
 
     def grid_of(self, data: tf.Tensor) -> tf.Tensor:
         """The resource grid of ``data`` and the pilot."""

@@ -35,7 +35,7 @@ from zak_sionna.sweeps.sequences.steps import Step
 _NUM_SHIFTS, _TURBO_ITERATIONS = 8, 4
 _DOUBT_IF_LOST = 4.0  # a decoder that has failed is surer of its symbols than it should be
 _OF_AN_OFDM_FRAME = (
-    *("subcarrier_spacing", "pilot_spacing", "cyclic_prefix", "guard_band"),
+    *("subcarrier_spacing", "pilot_spacing", "cyclic_prefix", "guard_band", "interleave"),
     *("pilot_boost_db", "oversampling", "window_length", "stopband_attenuation_db"),
 )
 

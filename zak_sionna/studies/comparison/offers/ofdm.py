@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from zak_sionna.links.codes.blocks import MAX_RATE, Segmentation
 from zak_sionna.links.ofdm.estimation import interference_ratio
 from zak_sionna.links.ofdm.layout import OFDMLayout
 from zak_sionna.studies.comparison.offers import base
@@ -16,7 +17,7 @@ from zak_sionna.studies.comparison.offers.prefix import guard_for, ofdm_grid, pr
 from zak_sionna.studies.comparison.terms import TURBO_ITERATIONS, Case
 
 _BOOSTS_DB = np.array([-6, -3, 0, 3, 6, 9, 12])
-_FEWEST_SYMBOLS, _FEWEST_SUBCARRIERS = 3.01, 3
+_FEWEST_SYMBOLS, _FEWEST_SUBCARRIERS, _MOST_BITS = 3.01, 3, 8
 # What a turbo receiver keeps of the error of its first estimate, and of the ICI. Fitted on Veh-A.
 _FIRST_ERROR, _UNCANCELLED = 0.2, 0.4
 
@@ -41,6 +42,9 @@ def ofdm_offer(
     ]
     if has_pilot_symbols:
         parameters[4] = Parameter("pilot subcarriers", [math.inf], (True, True))
+    # A frame is lost with any of its code blocks, so each needs the diversity of the whole frame.
+    if Segmentation.of(math.ceil(area), _MOST_BITS, MAX_RATE).num_blocks > 1:
+        options["interleave"] = True
 
     def layout_of(count: int, prefix: float, window: float) -> OFDMLayout:
         spacing = float(f"{grid.bandwidth / count * (1 - 1e-10):.11g}")
