@@ -54,6 +54,13 @@ def test_every_system_gets_one_power_in_one_band_meets_the_aclr_and_is_charged_a
     assert Emissions(link, SMALL, 15.0).columns()["aclr_db"] > 44.7
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ofdm", "ofdm-rzf", "dft-s-ofdm"])
+def test_ofdm_interleaves_where_a_frame_can_hold_several_code_blocks(name):
+    for grid, is_large in (SMALL, False), (zs.DDGrid(40, 24), True):
+        assert first_choice(name, plan_of(grid))[0].interleave == is_large
+
+
 def test_the_papers_grid_at_smaller_rolloffs():
     assert refitted(PAPER_GRID, (0.1, 0.05)).shape == (20, 20)
     assert refitted(PAPER_GRID, (0.2, 0.2)) == PAPER_GRID
