@@ -1,5 +1,7 @@
 """OFDM's interleaver, on every way from the symbols to the resource elements and back."""
 
+import json
+
 import keras
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from sionna.phy import config, mapping, mimo, ofdm
 
 import zak_sionna as zs
 from tests.helpers import THREE_PATHS, assert_close, compiled
+from tests.test_cli import invoke
 from zak_sionna.links.parts import parts_of
 
 GRID, FLAT = zs.DDGrid(12, 8), zs.DDPaths([1.0], 0.0, 0.0)
@@ -81,3 +84,12 @@ def test_it_compiles_and_is_stored_with_the_link(tmp_path):
 def test_it_is_a_flag():
     with pytest.raises(TypeError, match="interleave='no'"):
         zs.OFDMLink(interleave="no")
+
+
+@pytest.mark.slow
+def test_a_sequence_with_harq_runs_on_it_from_the_command_line():
+    line = "--link ofdm --grid 12x8 --interleave --iterations 2 --harq 2 --sequence-length 4"
+    result = invoke(f"simulate --json {line} --frames 8 --batch-size 2 --total-snr-db 40")
+    assert result.exit_code == 0, result.output
+    assert json.loads(result.stdout)[0]["block_errors"] == 0
+    assert "applies only to --link ofdm" in invoke("simulate --interleave").output
