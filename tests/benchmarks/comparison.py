@@ -63,16 +63,12 @@ ON_THE_MAP = {
     ],
 }
 SLOT = "--grid 624x14 --doppler-period 15kHz"
+# The search's iterative link with more iterations, and its OFDM without the interleaver.
 ON_THE_SLOT = [
+    "iterative --grid 624x15 --doppler-period 15kHz --rolloff 0.07,0.005 --pilots 41x7 "
+    f"--pdr-db -12 --mcs 18 {PATIENT}",
     f"ofdm {SLOT} --rolloff 0.07,0.05 --guard-band 0.0654206 --iterations 8 --subcarrier-spacing "
-    f"{spacing} --pilot-spacing {pilots} --cyclic-prefix {prefix}us --pilot-boost-db {boost_db} "
-    f"--mcs {mcs}"
-    for spacing, pilots, prefix, boost_db, mcs in (
-        (15000, "3x20", 1.4, 3, 15),
-        (18000, "5x20", 0.85, 5, 16),
-        (22663.438254, "5x17", 0.603253, 3, 17),
-        (30000, "6x10", 0.85, 3, 15),
-    )
+    "22663.438254 --pilot-spacing 5x17 --cyclic-prefix 0.603253us --pilot-boost-db 3 --mcs 15",
 ]
 # Vehicular A's delays times six, with stronger late paths, at 5 kHz.
 LONG_CHANNEL = zip((0, 1.86, 4.26, 6.54, 10.38, 15.06), (0, -1, -3, -4, -6, -9), strict=True)
