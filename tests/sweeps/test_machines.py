@@ -122,6 +122,19 @@ def test_a_releasable_function_reads_and_writes_variables_and_spares_shared_grad
     assert tape.gradient(value, one) == 7
 
 
+def test_a_plain_graph_runs_without_grappler_and_leaves_it_to_other_functions():
+    def absorbed(_, x):
+        return (x + 1e9) + -1e9  # zero as it is written, and x once the constants are folded
+
+    one, kept = tf.constant(1.0), tf.config.optimizer.get_experimental_options()
+    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": False})
+    try:
+        assert Releasable(absorbed)(1, one) == 0
+        assert tf.function(absorbed)(1, one) == 1
+    finally:
+        tf.config.optimizer.set_experimental_options(kept)
+
+
 def test_a_releasable_function_may_read_a_dataset():
     numbers = iter(tf.data.Dataset.range(5))
     draw = Releasable(lambda n, x: next(numbers))

@@ -17,7 +17,7 @@ from keras.src.backend.common import global_state
 from keras.src.layers.layer import CallContext
 from keras.src.saving.serialization_lib import ObjectSharingScope
 from tensorflow.python.autograph.core.ag_ctx import ControlStatusCtx, Status
-from tensorflow.python.eager.context import context
+from tensorflow.python.eager.context import FunctionCallOptions, context
 
 _CONTEXT, _DEFERRED_BUILDS = "current_call_ctx", "serialization_deferred_build_state"
 
@@ -128,8 +128,16 @@ def function_options(function: Any) -> dict[str, Any]:
     return options | {"input_signature": function.input_signature}
 
 
-def call_with_captures(traced: Any, inputs: list[tf.Tensor], captures: list[tf.Tensor]) -> Any:
-    return traced._call_flat(inputs, captures)
+def call_with_captures(
+    traced: Any, inputs: list[tf.Tensor], captures: list[tf.Tensor], settings: Any
+) -> Any:
+    """Grappler follows the ``ConfigProto`` that a call carries, and not that of its session."""
+    kept = context().function_call_options
+    context().function_call_options = FunctionCallOptions(kept.executor_type, settings)
+    try:
+        return traced._call_flat(inputs, captures)
+    finally:
+        context().function_call_options = kept
 
 
 def forget_gradients(names: Iterable[str]) -> None:

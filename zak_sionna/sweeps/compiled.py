@@ -78,6 +78,9 @@ class _InSession:
     def __init__(self, traced: Any, values: Sequence[tf.Tensor], is_compiled: bool) -> None:
         variables = _variables(traced)
         constants = {id(c): c.numpy() for c in traced.captured_inputs if c.dtype != tf.resource}
+        # Grappler would take longer than a short sweep, and does not make a plain graph faster.
+        settings = session_config()
+        settings.graph_options.rewrite_options.disable_meta_optimizer |= not is_compiled
         with tf.Graph().as_default() as graph:
             given, starts = (
                 [tf.compat.v1.placeholder(x.dtype, x.shape) for x in group]
@@ -88,14 +91,11 @@ class _InSession:
             inside |= {key: tf.constant(array) for key, array in constants.items()}
             captured = [inside[id(outside)] for outside in traced.captured_inputs]
             with tf.control_dependencies([copy.initializer for copy in copies]):
-                outputs = call_with_captures(traced, given, captured)
+                outputs = call_with_captures(traced, given, captured, settings)
             with tf.control_dependencies(tf.nest.flatten(outputs)):
                 ends = [copy.read_value() for copy in copies]
         self._feeds = [*given, *starts]
         self._fetches = outputs, ends
-        # Grappler would take longer than a short sweep, and does not make a plain graph faster.
-        settings = session_config()
-        settings.graph_options.rewrite_options.disable_meta_optimizer |= not is_compiled
         self._session = tf.compat.v1.Session(graph=graph, config=settings)
 
     def __call__(self, variables: Sequence[tf.Variable], *values: tf.Tensor) -> Any:
