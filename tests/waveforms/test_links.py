@@ -30,6 +30,19 @@ def test_defaults_have_no_floor_and_a_calibrated_no_eff(name):
     assert abs(miscalibration_db(link.send(16, link.total_snr_db_to_no(17.0)))) < 1
 
 
+@pytest.mark.slow
+def test_dft_s_ofdm_is_calibrated_in_each_symbol_of_a_frame_that_fades():
+    """The strong symbols are decided, and that must not make the weak ones look sure."""
+    fading = zs.DDPaths([0.56, 0.43j] * 2, [0, 2e-6] * 2, [1400.0] * 2 + [-1400.0] * 2)
+    options = {"num_bits_per_symbol": 4, "coderate": None, "perfect_csi": True, "num_iter": 3}
+    link = zs.OFDMLink(zs.DDGrid(240, 8), fading, pilot_spacing=(30, 1), **SPREAD, **options)
+    sent = link.send(8, 0.04)
+    ratios = np.reshape(np.abs(sent.x_hat - sent.symbols) ** 2 / sent.no_eff, (8, -1, 240))
+    by_symbol = db(ratios.mean((0, 2)))
+    assert np.abs(by_symbol[[0, -1]]).max() < 0.5  # the two weakest
+    assert np.abs(by_symbol).max() < 1.5
+
+
 @pytest.mark.parametrize("name", ALL)
 def test_all_energy_and_time_are_charged(name):
     link = LINKS[name].build(SMALL, CHANNEL, coderate=None, cyclic_prefix=9e-6, window_length=4e-6)

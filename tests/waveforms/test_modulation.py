@@ -98,6 +98,7 @@ def test_a_link_and_its_receivers_model_follow_equation_1(name):
     assert_close(model.apply(x), expected, 1e-3)
     basis = np.eye(grid.size, dtype="complex64").reshape(-1, *grid.shape)
     matrix = np.reshape(model.apply(tf.constant(basis)), (grid.size, -1)).T
-    gram = matrix.conj().T @ matrix + 1e-3 * np.eye(grid.size)
-    solved = model.regularised_inverse(tf.constant(expected, tf.complex64), tf.constant([1e-3]))
+    no = np.geomspace(1e-3, 1, len(grid), dtype="float32")  # of each OFDM symbol
+    gram = matrix.conj().T @ matrix + np.diag(no.repeat(count))
+    solved = model.regularised_inverse(tf.constant(expected, tf.complex64), tf.constant(no[None]))
     assert_close(np.ravel(solved), np.linalg.solve(gram, matrix.conj().T @ expected.ravel()), 5e-3)

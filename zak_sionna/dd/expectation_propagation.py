@@ -1,10 +1,11 @@
 """Expectation propagation (EP): an LMMSE equalizer and a soft demapper take turns.
 
 Each passes the other only its extrinsic information, as a Gaussian. The equalizer's prior has one
-variance for each stream's frame, so that its matrix stays banded.
+variance for all symbols that are spread together, so that its matrix stays banded.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import tensorflow as tf
 
@@ -19,7 +20,8 @@ from zak_sionna.numerics.tensors import power, scaled
 _DAMPING = 0.7
 # Where the constellation adds next to nothing, the ratio of two Gaussians would blow up.
 _MOST_RETAINED = 0.9
-_LEAST_VARIANCE = 1e-5
+LEAST_VARIANCE = 1e-5
+_OVER_THE_FRAME = partial(tf.reduce_mean, axis=-1, keepdims=True)
 
 
 def propagate_expectations(
@@ -56,10 +58,10 @@ def propagate_expectations(
     def linear(mean: tf.Tensor, variance: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         # What the means miss is a frame of data of that variance.
         residual = y - mix_frames(grid, h, place_data(pilots, mean))
-        noise, deviation = no + tf.reduce_sum(tails * variance, -1), tf.sqrt(variance)[..., None]
+        noise, deviation = no + tf.reduce_sum(tails * variance[..., 0], -1), tf.sqrt(variance)
         seen = scaled(core, deviation[:, None, :, None])
         change, relative = joint_lmmse(pilots, residual, seen, noise, support, num_known)
-        return mean + scaled(change, deviation), relative * variance[..., None]
+        return mean + scaled(change, deviation), relative * variance
 
     return alternate(linear, points, logits, previous, num_iter)
 
@@ -70,34 +72,34 @@ def alternate(
     logits: tf.Tensor,
     previous: Sequence[tf.Tensor],
     num_iter: int,
+    pooled: Callable[[tf.Tensor], tf.Tensor] = _OVER_THE_FRAME,
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """For any waveform. ``linear`` equalizes, given the symbols' means and a frame's variance."""
+    """For any waveform. ``linear`` equalizes, given the symbols' means and their variances.
+
+    Symbols that are spread together share one variance, and ``pooled`` averages over those.
+    """
+
+    def from_constellation(x_hat: tf.Tensor, no_eff: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The posterior's Gaussian divided by the equalizer's."""
+        mean, variances = posterior(x_hat, no_eff, points, logits)
+        retained = tf.minimum(pooled(variances / no_eff), _MOST_RETAINED)
+        mean = scaled(mean - scaled(x_hat, retained), 1 / (1 - retained))
+        return mean, tf.maximum(pooled(variances / (1 - retained)), LEAST_VARIANCE)
 
     def step(
         index: tf.Tensor, x_hat: tf.Tensor, no_eff: tf.Tensor, mean: tf.Tensor, variance: tf.Tensor
     ) -> tuple[tf.Tensor, ...]:
-        new_mean, new_variance = _from_constellation(x_hat, no_eff, points, logits)
-        new_variance = tf.maximum(new_variance, _LEAST_VARIANCE)
+        new_mean, new_variance = from_constellation(x_hat, no_eff)
         # Damping mixes the two Gaussians by their precisions, so a sure new one takes over at once.
         kept = tf.where(index > 0, tf.constant(1 - _DAMPING, no_eff.dtype), 0)
         old, new = kept / variance, (1 - kept) / new_variance
         variance = 1 / (old + new)
-        mean += scaled(new_mean - mean, (new * variance)[..., None])
+        mean += scaled(new_mean - mean, new * variance)
         return index + 1, *linear(mean, variance), mean, variance
 
-    start = *previous, previous[0], tf.ones_like(previous[1][..., 0])
+    start = *previous, previous[0], tf.ones_like(pooled(previous[1]))
     x_hat, no_eff = repeat(num_iter, step, *start)[:2]
     return x_hat, no_eff
-
-
-def _from_constellation(
-    x_hat: tf.Tensor, no_eff: tf.Tensor, points: tf.Tensor, logits: tf.Tensor
-) -> tuple[tf.Tensor, tf.Tensor]:
-    """The posterior's Gaussian divided by the equalizer's: means, and one variance a frame."""
-    mean, variances = posterior(x_hat, no_eff, points, logits)
-    retained = tf.minimum(tf.reduce_mean(variances / no_eff, -1, keepdims=True), _MOST_RETAINED)
-    mean = scaled(mean - scaled(x_hat, retained), 1 / (1 - retained))
-    return mean, tf.reduce_mean(variances / (1 - retained), -1)
 
 
 def _energy(h: tf.Tensor) -> tf.Tensor:

@@ -40,6 +40,10 @@ class Spreading(abc.ABC):
     @abc.abstractmethod
     def despread(self, grids: tf.Tensor) -> tf.Tensor: ...
 
+    def by_symbol(self, frames: tf.Tensor) -> tf.Tensor:
+        """The mean of a real frame that each OFDM symbol meets, ``[batch, OFDM symbols or 1]``."""
+        return tf.reduce_mean(frames, list(range(1, 1 + len(self.shape))))[:, None]
+
     def averaged(self, values: tf.Tensor) -> tf.Tensor:
         """Real ``[batch, OFDM symbols]``, as the mean that each carrier of a frame meets."""
         mean = tf.reduce_mean(values, 1)[(..., *[None] * len(self.shape))]
@@ -133,6 +137,9 @@ class DFTSpreading(Spreading):
 
     def despread(self, grids: tf.Tensor) -> tf.Tensor:
         return _idft(grids)
+
+    def by_symbol(self, frames: tf.Tensor) -> tf.Tensor:
+        return tf.reduce_mean(frames, -1)
 
     def averaged(self, values: tf.Tensor) -> tf.Tensor:
         return tf.tile(values[..., None], [1, 1, self.num_subcarriers])

@@ -72,19 +72,23 @@ class GridChannel:
         return power(tf.einsum("bsdt,bdk->bstk", gains, self.responses[:, 0]))
 
     def regularised_inverse(self, y: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
-        """``(GᴴG + no)⁻¹ Gᴴ y``, by conjugate gradients that the one-tap equalizer starts off."""
+        """``(GᴴG + no)⁻¹ Gᴴ y``, by conjugate gradients that the one-tap equalizer starts off.
+
+        ``no`` is ``[batch, symbols or 1]``.
+        """
         diagonal = tf.reduce_mean(self.powers(), 2)
         gain = tf.reduce_mean(diagonal, [1, 2])
-        no += 16 * epsilon(y.dtype) * gain + np.finfo(np.float32).tiny ** 0.5
-        inverse = tf.transpose(1 / tf.stop_gradient(diagonal + no[:, None, None]), [1, 2, 0])
-        share = tf.stop_gradient(no / (no + gain))
+        no += 16 * epsilon(y.dtype) * gain[:, None] + np.finfo(np.float32).tiny ** 0.5
+        inverse = tf.transpose(1 / tf.stop_gradient(diagonal + no[..., None]), [1, 2, 0])
+        least = tf.stop_gradient(tf.reduce_min(no, 1))
+        share = least / (least + tf.stop_gradient(gain))
 
         def multiply(x: tf.Tensor) -> tf.Tensor:
-            return self.adjoint(self.apply(x)) + scaled(x, no[:, None, None])
+            return self.adjoint(self.apply(x)) + scaled(x, no[..., None])
 
         def solve(rhs: tf.Tensor) -> tf.Tensor:
             # Few eigenvalues are as small as the noise, and their bound would treble the steps.
-            typical = tf.stop_gradient(no) / tf.sqrt(share)
+            typical = least / tf.sqrt(share)
             stop = {"least_eigenvalue": typical, "tolerance": tf.sqrt(_SHARE_OF_NOISE * share)}
             steps = _batch_last(multiply), lambda r: scaled(r, inverse)
             x = conjugate_gradient(*steps, tf.transpose(rhs, [1, 2, 0]), in_energy=True, **stop)

@@ -63,7 +63,7 @@ class SpreadEstimator(ChannelEstimator):
         columns = frame.flat(frame.spreading.despread(tf.concat([images, seen], 1)))
 
         floor = self._rest + 16 * epsilon(y.dtype) * self._in_frequency.sum()
-        unknown = tf.reduce_mean(variance, -1, keepdims=True)
+        unknown = frame.flat(frame.spreading.averaged(frame.by_symbol(variance)))
         noise = no[:, None] + floor + unknown * tf.constant(self._interference, no.dtype)
         columns = scaled(columns, tf.math.rsqrt(noise)[:, None])
         count = len(self._delay)

@@ -46,6 +46,15 @@ class Frame:
     def data_of(self, frames: tf.Tensor) -> tf.Tensor:
         return tf.gather(self.flat(frames), self._positions, axis=-1)
 
+    def by_symbol(self, values: tf.Tensor) -> tf.Tensor:
+        """The mean of the data's real ``values`` that each OFDM symbol meets, or else zero."""
+        share = self.spreading.by_symbol(tf.constant(self.data_mask[None], values.dtype))
+        return tf.math.divide_no_nan(self.spreading.by_symbol(self.placed(values)), share)
+
+    def pooled(self, values: tf.Tensor) -> tf.Tensor:
+        """For each data symbol, the mean of ``values`` over those that it is spread with."""
+        return self.data_of(self.spreading.averaged(self.by_symbol(values)))
+
     def grid_of(self, data: tf.Tensor) -> tf.Tensor:
         """The resource grid of ``data`` and the pilot."""
         pilot = scaled(tf.constant(self.pilot, data.dtype), tf.sqrt(self.pilot_energy()))
@@ -116,4 +125,4 @@ class SpreadTransmitter(Transmitter):
         x = pad_axis(x, margin, margin, -1)
         known = GridChannel.of(propagation.by_path(margin), x.shape[-1], 0, x)
         known = replace(known, heard=np.pad(np.ones(count), margin))
-        return with_energy(known.regularised_inverse(x, no)[:, None], x[:, None])[:, 0]
+        return with_energy(known.regularised_inverse(x, no[:, None])[:, None], x[:, None])[:, 0]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import tensorflow as tf
 
-from zak_sionna.dd.expectation_propagation import alternate
+from zak_sionna.dd.expectation_propagation import LEAST_VARIANCE, alternate
 from zak_sionna.links.mapping import Mapping
 from zak_sionna.links.ofdm.receivers import at_least
 from zak_sionna.links.parts import ChannelEstimator, Pair, Receiver
@@ -43,7 +43,8 @@ class SpreadReceiver(Receiver):
             def linear(mean: tf.Tensor, variance: tf.Tensor) -> Pair:
                 return self._linear(channel, y, no + error, mean, variance)
 
-            x_hat, no_eff = alternate(linear, points, logits, so_far[:2], self.num_steps)
+            steps = self.num_steps, self.waveform.frame.pooled
+            x_hat, no_eff = alternate(linear, points, logits, so_far[:2], *steps)
             # The estimate's error is that of an average channel, and this frame's may be less.
             sure = 1 - _DOUBTED_SHARE * tf.math.divide_no_nan(error + 0 * no, no + error)
             least = tf.maximum(at_least(no_eff, points) * sure[:, None], epsilon(y.dtype))
@@ -62,13 +63,14 @@ class SpreadReceiver(Receiver):
         frame = self.waveform.frame
         # The zero orders the FFTs, as ``after`` does.
         mean += 0 * tf.stop_gradient(channel.gains[:, 0, 0, :1] + y[:, 0, :1])
-        noise = no / variance + epsilon(y.dtype) ** 2
+        noise = no[:, None] / tf.maximum(frame.by_symbol(variance), LEAST_VARIANCE)
+        noise += epsilon(y.dtype) ** 2
         change = channel.regularised_inverse(y - channel.apply(frame.grid_of(mean)), noise)
-        missed = tf.reduce_mean(1 / (1 + channel.powers() / noise[:, None, None, None]), [2, 3])
+        missed = tf.reduce_mean(1 / (1 + channel.powers() / noise[..., None, None]), [2, 3])
         missed = frame.data_of(frame.spreading.averaged(missed))
         gain = tf.maximum(1 - missed, _LEAST_GAIN)
         x_hat = mean + scaled(frame.data_of(frame.spreading.despread(change)), 1 / gain)
-        return x_hat, variance[:, None] * missed / gain
+        return x_hat, variance * missed / gain
 
 
 @dataclass
