@@ -42,6 +42,7 @@ CHALLENGERS = {
         ofdm(10, "2x5", 0.7, 3, 10, 14),
         ofdm(6, "4x5", 0.3, 4, 13, 14),
         ofdm(4, "7x3", 0.2, 4, 14.5, 14),
+        ofdm(7, "4x3", 0.37, 0, 12.4, 13),  # for the BLER limit
     ],
 }
 WITH_LINK_ADAPTATION = [
@@ -90,7 +91,7 @@ def compare(folder, challengers, *more):
 
 def challengers(folder):
     for shift, own in CHALLENGERS.items():
-        compare(folder, own, "--max-doppler", shift)
+        compare(folder, own, "--max-doppler", shift, "--link", "precoded-rzf")
 
 
 def adaptive(folder):
