@@ -164,7 +164,7 @@ def test_a_point_says_when_one_frame_carries_it_or_none_failed(capsys):
     assert rows[0]["bler_is_rough"]
     assert rows[0]["bler_effective_errors"] == pytest.approx(1.21, abs=0.01)
     assert rows[1]["bler_is_upper_bound"]
-    assert rows[1]["bler"] == pytest.approx(HEAVIEST_FRAME * 3 / 200, rel=0.01)
+    assert rows[1]["bler_high"] == pytest.approx(HEAVIEST_FRAME * 3 / 200, rel=0.01)
     print_rows(rows)
     assert "few heavily weighted frames" in capsys.readouterr().out
 

@@ -19,7 +19,7 @@ def test_block_errors_get_the_clopper_pearson_interval(errors):
 
 
 def test_no_errors_is_an_upper_bound_over_frames():
-    assert rate_of(np.zeros(1000), 323) == pytest.approx((2.99e-3, 0, 2.99e-3, True), rel=1e-3)
+    assert rate_of(np.zeros(1000), 323) == pytest.approx((0, 0, 2.99e-3, True), rel=1e-3)
 
 
 def test_intervals_cover_the_rate_when_fades_bring_errors_in_bursts():

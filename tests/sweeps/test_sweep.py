@@ -42,14 +42,14 @@ class Counted:
         return coin(batch_size, ebno_db)
 
 
-def test_a_point_stops_at_its_frames_or_its_errors_and_is_never_reported_as_zero():
+def test_a_point_stops_at_its_frames_or_its_errors_and_has_a_bound_without_any():
     easy, hard, clean = run(ebno_db=[3, 20, 100], frames=1000, target_errors=100).rows
     assert 100 <= easy["block_errors"] < 116
     assert easy["frames"] < 200
     assert hard["frames"] == 1000
     assert hard["ber_low"] < 0.01 < hard["ber_high"]
     assert (clean["block_errors"], clean["bler_is_upper_bound"]) == (0, True)
-    assert clean["bler"] == pytest.approx(3e-3, rel=0.01)
+    assert (clean["bler"], clean["bler_high"]) == pytest.approx((0, 3e-3), rel=0.01)
 
 
 def test_the_seed_alone_decides_the_counts():
@@ -258,6 +258,13 @@ def test_a_batch_beyond_the_machines_memory_is_refused_before_it_is_allocated():
 def test_a_stored_sweep_opens_whole(version, tmp_path):
     shutil.copytree(FIXTURES / f"sweep_format_{version}", tmp_path, dirs_exist_ok=True)
     results, expected = load_results(tmp_path), json.loads((tmp_path / "results.json").read_text())
+    for row in expected[
+        "rows"
+    ]:  # those releases wrote the bound of a rate without errors as the rate
+        bounds = [name for name in row if name.endswith("_is_upper_bound") and row[name]]
+        row |= {name.removesuffix("_is_upper_bound"): 0 for name in bounds}
+        if row.get("bler") == 0:
+            row["spectral_efficiency"] = row["spectral_efficiency_high"]
     assert results.rows == [pytest.approx(row) for row in expected["rows"]]
     assert (results.settings, results.versions) == (expected["settings"], expected["versions"])
     assert len(results.plot().axes[0].lines) >= 2

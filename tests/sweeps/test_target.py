@@ -39,8 +39,9 @@ def test_the_search_finds_it_and_its_interval_covers(curve, true):
 
 
 def test_a_step_from_all_errors_to_none_leaves_the_whole_gap_open():
-    (row,) = zs.sweep(link_with(waterfall), ebno_db=[0, 6]).snr_at(0.1)
-    assert (row["ebno_db_low"], row["ebno_db_high"]) == (0, 6)
+    with pytest.warns(UserWarning, match="from 1 at ebno_db=0 to 0 at 6, .* do not bracket 0.1"):
+        (row,) = zs.sweep(link_with(waterfall), ebno_db=[0, 6]).snr_at(0.1)
+    assert (row["ebno_db_low"], row["ebno_db"], row["ebno_db_high"]) == (0, None, 6)
 
 
 @pytest.mark.parametrize(
@@ -49,6 +50,8 @@ def test_a_step_from_all_errors_to_none_leaves_the_whole_gap_open():
         (rayleigh, {"ebno_db": [0, 3]}, "never falls to 0.1: it is 0.[34]"),
         (rayleigh, {"ebno_db": [20, 30]}, "below 0.1 already at ebno_db=20"),
         (waterfall, {"ebno_db": [0, 9], "frames": 10}, "too few frames"),
+        (waterfall, {"ebno_db": [2.3, 9]}, "to 0 at 9, .* do not bracket"),
+        (waterfall, {"ebno_db": [0, 2.7]}, "from 1 at ebno_db=0 .* do not bracket"),
         (lambda _: 0.3, {"ebno_db": 0, "target_bler": 0.1}, "never falls to 0.1: .* ebno_db=60"),
     ],
 )
@@ -71,3 +74,15 @@ def test_an_extended_search_gives_the_rows_of_a_fresh_one(tmp_path):
 def test_without_a_code_there_is_no_bler():
     with pytest.raises(ValueError, match=r"target_bler=0\.1 needs a code"):
         zs.sweep({"a": zs.ConventionalLink(coderate=None)}, target_bler=0.1)
+
+
+@pytest.mark.slow
+def test_without_errors_a_rate_is_zero_and_its_bound_is_plotted():
+    link = zs.PrecodedLink(channel=zs.DDPaths([1.0], [0.0], [0.0]))
+    results = zs.sweep({"flat": link}, total_snr_db=[0, 12], frames=200)
+    row = results.rows[1]
+    assert (row["bler"], row["ber"], row["bler_is_upper_bound"]) == (0, 0, True)
+    assert row["bler_high"] == pytest.approx(1 - 0.05 ** (1 / 200))
+    assert row["spectral_efficiency"] == link.spectral_efficiency(0.0)
+    triangles = [line for line in results.plot().axes[0].lines if line.get_marker() == "v"]
+    assert triangles[0].get_xydata().tolist() == [[12, row["bler_high"]]]

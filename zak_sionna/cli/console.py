@@ -158,7 +158,7 @@ def _cell(row: dict[str, Any], name: str) -> str:
     if isinstance(value, str | int):
         return str(value)
     if row.get(f"{name}_is_upper_bound"):
-        return f"< {value:.1e}"
+        return f"< {row[f'{name}_high']:.1e}"
     if name in ("ser", "bler"):
         mark = "*" if row.get(f"{name}_is_rough") else ""
         return f"{value:.2e} ({row[f'{name}_low']:.1e}, {row[f'{name}_high']:.1e}){mark}"
@@ -167,8 +167,7 @@ def _cell(row: dict[str, Any], name: str) -> str:
     if name == "spectral_efficiency":
         if row.get("meets_target") is False:
             return "misses the target"
-        is_bound = row["bler_is_upper_bound"] and "sequences" not in row
-        return f"{'> ' * is_bound}{value:.3f}"
+        return f"{value:.3f}"
     return f"{round(value * (1e9 if name == 'delay_spread' else 1), 2):g}"
 
 

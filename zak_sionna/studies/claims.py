@@ -43,7 +43,9 @@ def _rate(row: Row, name: str) -> Estimate:
 def _ratio(top: Estimate, bottom: Estimate) -> Estimate:
     """Its interval is the widest that the two intervals allow."""
     high = top.high / bottom.low if bottom.low else math.inf
-    return Estimate(top.value / bottom.value, top.low / bottom.high, high)
+    return Estimate(
+        top.value / bottom.value if bottom.value else math.inf, top.low / bottom.high, high
+    )
 
 
 def _of(rows: Sequence[Row], link: str) -> list[Row]:

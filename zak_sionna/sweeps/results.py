@@ -26,7 +26,7 @@ class SweepResults:
 
     Attributes:
         rows: A dictionary a point, ready for ``pandas.DataFrame``. Each rate comes with ``_low``
-            and ``_high``, its 95 % interval. A rate without errors is never 0: it holds its upper
+            and ``_high``, its 95 % interval. Without errors the rate is 0, ``_high`` is its upper
             bound, and ``_is_upper_bound`` is true. After importance sampling ``weighted`` is true,
             and ``_is_rough`` marks a rate that rests on a few heavily weighted frames. ``sinr_db``
             is measured on the equalized symbols. :doc:`/sweeps` lists all columns.
@@ -49,7 +49,9 @@ class SweepResults:
         them and differ in their dashes.
         """
         snr, parameters = self.settings["snr_axis"], parameters_of(self.settings)
-        swept = [name for name in (snr, *parameters) if self._varies(name)]
+        # A default pilot's power follows the MCS and the Doppler shift, and is then no axis.
+        others = [name for name in parameters if name != "pdr_db"]
+        swept = [x for x in (snr, *parameters) if self._varies(x, others * (x == "pdr_db"))]
         measured = self._among(_MEASURES)
         x = x or (swept or [snr])[0]
         checks.choice("x", x, self._among((*_SNRS, *parameters)))
@@ -68,8 +70,8 @@ class SweepResults:
 
         ``total_snr_db`` and ``ebno_db`` are interpolated between the two points around the target,
         and their ``_low`` and ``_high`` likewise from the BLER's 95 % intervals. What lies outside
-        the SNRs simulated is ``None``. If that is the value itself, the row's ``note`` and a
-        warning say why.
+        the SNRs simulated is ``None``, and so is the value itself if one of the two points lost no
+        block or all of them. The row's ``note`` and a warning then say why.
 
         Example:
             >>> rates = {10: 0.4, 12: 0.2, 14: 0.05}
@@ -98,10 +100,10 @@ class SweepResults:
         """Those of ``columns`` that any row has."""
         return [name for name in columns if any(name in row for row in self.rows)]
 
-    def _varies(self, name: str) -> bool:
-        """Whether any one link has several values of this column."""
-        pairs = {(row["link"], row.get(name)) for row in self.rows}
-        return len(pairs) > len({row["link"] for row in self.rows})
+    def _varies(self, name: str, fixed: list[str]) -> bool:
+        """Whether any one link has several values of this column, where the ``fixed`` agree."""
+        places = [tuple(map(row.get, ("link", *fixed, name))) for row in self.rows]
+        return len(set(places)) > len({place[:-1] for place in places})
 
 
 def write_results(results: SweepResults, folder: Path, plot: bool) -> None:

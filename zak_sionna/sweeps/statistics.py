@@ -15,7 +15,7 @@ CONFIDENCE = 0.95
 
 
 class Estimate(NamedTuple):
-    """A measured value and its interval. For a rate without errors, ``value`` is ``high``."""
+    """A measured value and its interval. A rate without errors has only an upper bound."""
 
     value: float
     low: float
@@ -65,7 +65,7 @@ class ErrorCount:
         if not self.squares:
             # One more frame might have been wrong throughout, so only frames count here.
             bound = min(self.heaviest * (1 - (1 - CONFIDENCE) ** (1 / self.frames)), 1.0)
-            return Estimate(bound, 0.0, bound, is_upper_bound=True)
+            return Estimate(0.0, 0.0, bound, is_upper_bound=True)
         most = self.heaviest * self.size
         share = self.total / (self.frames * most)
         variance = self.squares / (self.frames * most**2) - share**2

@@ -12,6 +12,7 @@ _SNRS = ("total_snr_db", "ebno_db")
 _OF_AN_MCS = ("mcs_table", "num_bits_per_symbol", "coderate")
 # A search stays on multiples of these steps, in dB, so that code rates can share their runs.
 _STRIDE, _STEP, _FINEST_STEP = 4.0, 1.0, 0.125
+_FINEST_STEP_AT_A_CLIFF = 1 / 128
 _LOWEST, _HIGHEST = -30.0, 60.0
 _WIDEST_RATIO = 3.0  # of the two BLERs between which a search interpolates
 _USUAL_SLOPE = 0.4  # of a fading channel's log-odds, for each dB
@@ -31,7 +32,7 @@ def row_at(curve: Sequence[Row], target: float, parameters: Sequence[str]) -> Ro
     row = {name: first[name] for name in ("link", *parameters, *_OF_AN_MCS) if name in first}
     row["bler"] = target
     for end in "", "_low", "_high":
-        snr = _crossing(curve, f"bler{end}", target)
+        snr = _crossing(curve, f"bler{end}", target) if end or _is_measured(curve, target) else None
         for name in filter(first.__contains__, _SNRS):
             row[name + end] = None if snr is None else round(snr + first[name] - first[axis], 3)
     best = min(curve, key=lambda row: row["bler"])
@@ -47,9 +48,21 @@ def _why_not(curve: Sequence[Row], target: float) -> str:
     first, last, axis = curve[0], curve[-1], _axis(curve[0])
     if first["bler"] <= target:
         return f"is below {target:g} already at {axis}={first[axis]:.3g}: add lower SNRs"
-    if last.get("bler_is_upper_bound"):
-        return f"has no errors at {axis}={last[axis]:.3g}, too few frames to show {target:g}"
-    return f"never falls to {target:g}: it is {last['bler']:.2g} at {axis}={last[axis]:.3g}"
+    if (bracket := _bracket(curve, "bler", target)) is None:
+        return f"never falls to {target:g}: it is {last['bler']:.2g} at {axis}={last[axis]:.3g}"
+    left, right = bracket
+    has_too_few_frames = not right["bler"] and right["bler_high"] > target
+    return (
+        f"falls from {left['bler']:.2g} at {axis}={left[axis]:.3g} to {right['bler']:.2g} at "
+        f"{right[axis]:.3g}, so its measured rates do not bracket {target:g}: "
+        + ("it has too few frames" if has_too_few_frames else "add SNRs between the two")
+    )
+
+
+def _is_measured(curve: Sequence[Row], target: float) -> bool:
+    """A point that lost no block, or every block, says nothing of the slope."""
+    bracket = _bracket(curve, "bler", target)
+    return bracket is not None and all(0 < row["bler"] < 1 for row in bracket)
 
 
 def _bracket(curve: Sequence[Row], column: str, target: float) -> tuple[Row, Row] | None:
@@ -68,8 +81,10 @@ def _crossing(curve: Sequence[Row], column: str, target: float) -> float | None:
         return float(left[axis])
     if column == "bler_high" and left[column] >= 1:
         return float(right[axis])
+    # For a search's next guess, a bound may stand in for such an end.
     above = left[column] if left[column] < 1 else max(left["bler_low"], (1 + target) / 2)
-    high, low, wanted = special.logit([above, right[column], target])
+    below = right[column] or min(right["bler_high"], target / 2)
+    high, low, wanted = special.logit([above, below, target])
     return float(left[axis] + (right[axis] - left[axis]) * (high - wanted) / (high - low))
 
 
@@ -84,7 +99,8 @@ def next_snr(curve: Sequence[Row], target: float) -> float | None:
     if (bracket := _bracket(curve, "bler", target)) is not None:
         (left, right), start = bracket, bracket[0][axis]
         gap = right[axis] - start
-        if gap > 2 * _STEP or (gap > _FINEST_STEP and left["bler"] > _WIDEST_RATIO * right["bler"]):
+        widest = _FINEST_STEP if left["bler"] > _WIDEST_RATIO * right["bler"] else 2 * _STEP
+        if gap > (widest if _is_measured(curve, target) else _FINEST_STEP_AT_A_CLIFF):
             step = _STEP if gap > _STEP else gap / 2
             guess = step * round((_crossing(curve, "bler", target) or 0.0) / step)
             margin = min(max(gap // 4, step), gap / 2)
@@ -100,7 +116,8 @@ def next_snr(curve: Sequence[Row], target: float) -> float | None:
 
 def _stride(row: Row, target: float) -> float:
     """Far enough from this point to pass the target."""
-    distance = abs(special.logit(min(row["bler"], 0.99)) - special.logit(target)) / _USUAL_SLOPE
+    bler = min(row["bler"] or row["bler_high"], 0.99)
+    distance = abs(special.logit(bler) - special.logit(target)) / _USUAL_SLOPE
     return float(2 * _STEP * min(math.ceil((distance + _STEP) / (2 * _STEP)), _STRIDE))
 
 
