@@ -7,6 +7,7 @@ import tensorflow as tf
 import zak_sionna as zs
 from tests.helpers import run_python
 from zak_sionna.studies.catalog import LINKS
+from zak_sionna.studies.comparison.figures import plot_map
 from zak_sionna.sweeps.plots import styles_of
 
 GRID = zs.DDGrid(6, 4, doppler_period=50e3)
@@ -140,3 +141,22 @@ def test_the_legend_is_whole_and_clear_of_the_axes(names):
     assert box.y1 <= axes.xaxis.label.get_window_extent().y0
     assert figure.bbox.count_contains(box.corners()) == 4
     assert axes.bbox.height > 3.4 * figure.dpi
+
+
+@pytest.mark.parametrize(
+    ("text", "is_formula"), [("$5 or _$6", False), ("_a $x_$ b", False), ("$h_a$", True)]
+)
+def test_text_that_is_no_valid_formula_is_shown_as_text(text, is_formula, tmp_path):
+    spectrum = zs.plot_spectrum(np.arange(64), 1e6, label=text)
+    zs.plot_spectrum(np.arange(64), 1e6, label="second", ax=spectrum.axes[0])
+    cell = {"link": text, "winner": text, "max_doppler": 0, "delay_spread": 0, "over_ofdm": 0}
+    plot_map(
+        tmp_path / "map.png", [cell | {"spectral_efficiency": 1, "over_ofdm_percent": 0}], text
+    )
+    for shown in (
+        zs.plot_frame(np.eye(4), title=text).axes[0].title,
+        zs.plot_filter([[1]], title=text).axes[0].title,
+        spectrum.axes[0].get_legend().get_texts()[0],
+    ):
+        shown.figure.savefig(tmp_path / "figure.png")
+        assert (shown.get_text(), shown.get_parse_math()) == (text, is_formula)

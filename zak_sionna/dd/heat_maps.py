@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from zak_sionna.arguments import checks
+from zak_sionna.arguments.text import show_invalid_formulas_as_text
 from zak_sionna.dd.grid import DDGrid, check_grid
 
 _RANGE_DB = 40.0
@@ -155,7 +156,7 @@ def _draw(
         locator = MaxNLocator("auto", steps=[1, 2, 5, 10], integer=grid is None, min_n_ticks=1)
         axis.set_major_locator(locator)
     if title is not None:
-        ax.set_title(title)
+        show_invalid_formulas_as_text(ax.set_title(title))
     if colorbar:
         ax.figure.colorbar(image, ax=ax, label="Energy (dB)")
     return ax.figure.figure  # the whole figure, even from a subfigure

@@ -12,6 +12,7 @@ from scipy import fft, signal
 
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.casting import as_tensor, require, working_dtype
+from zak_sionna.arguments.text import show_invalid_formulas_as_text
 from zak_sionna.numerics.tensors import pad_axis, power
 
 _PLOTTED_BINS, _PLOTTED_RANGE_DB = 512, 90
@@ -167,12 +168,18 @@ def plot_spectrum(
         _, ax = plt.subplots(figsize=(6.4, 4.2), layout="constrained")
     checks.instance("ax", ax, Axes, "plt.gca()")
     level_db = 10 * np.log10(np.maximum(density / density.max(), 1e-30))
-    ax.plot(fft.fftshift(frequencies) / 1e6, level_db, label=label)
+    ax.plot(fft.fftshift(frequencies) / 1e6, level_db, label=label, gid=label)
     ax.set(xlabel="Frequency (MHz)", ylabel="Power spectral density (dB)")
     ax.set_ylim(-_PLOTTED_RANGE_DB, 5)
     ax.grid(True, alpha=0.3)
     if label is not None:
-        ax.legend()
+        # Left to itself, Matplotlib would leave out a label that starts with an underscore.
+        lines = [line for line in ax.lines if line.get_gid() == line.get_label()]
+        handles = [*dict.fromkeys([*lines, *ax.get_legend_handles_labels()[0]])]
+        legend = ax.legend(handles, ["label"] * len(handles))
+        for text, handle in zip(legend.get_texts(), handles, strict=True):
+            text.set_text(handle.get_label())
+        show_invalid_formulas_as_text(legend)
     return ax.figure.figure
 
 

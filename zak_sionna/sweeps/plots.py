@@ -15,6 +15,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from zak_sionna.arguments.text import show_invalid_formulas_as_text
 from zak_sionna.sweeps.files import replacing
 from zak_sionna.sweeps.tally import Row
 
@@ -109,6 +110,7 @@ def new_figure(columns: int = 1) -> tuple[Figure, list[Axes]]:
 
 
 def save_figure(figure: Figure, path: Path) -> None:
+    show_invalid_formulas_as_text(figure)
     with replacing(path) as scratch:
         figure.savefig(scratch, dpi=120)
 
@@ -137,7 +139,7 @@ def draw_curves(axes: Axes, rows: Sequence[Row], x: str, y: str, by: Sequence[st
         (line,) = axes.plot(at, measured, **style)
         colour = line.get_color()
         axes.vlines(at[~bound], low[~bound], high[~bound], color=colour, alpha=0.6)
-        axes.plot(at[bound], value[bound], "v", color=colour, markerfacecolor="none")
+        axes.plot(at[bound], high[bound], "v", color=colour, markerfacecolor="none")
         rough = np.array([row.get(f"{y}_is_rough", False) for row in curve])
         if rough.any():
             axes.plot(at[rough], value[rough], color=colour, **_RING)
