@@ -82,6 +82,10 @@ def check_constellation(value: Any) -> Constellation | None:
     return checks.instance("constellation", value, Constellation, 'Constellation("qam", 4)')
 
 
+def is_told(layer: Layer, points: Any) -> bool:
+    return points is not None or layer.constellation is not None
+
+
 def points_of(layer: Layer, points: Any) -> tf.Tensor:
     """The ``points`` of a call, or else those of the layer's ``constellation``, or else QPSK."""
     if points is None:

@@ -7,18 +7,22 @@ import tensorflow as tf
 from sionna.phy.mapping import Constellation
 
 from zak_sionna.arguments import checks
-from zak_sionna.arguments.casting import as_array
+from zak_sionna.arguments.casting import as_array, as_tensor
 from zak_sionna.dd.equalization import MAX_KNOWN_CARRIERS
 from zak_sionna.dd.expectation_propagation import propagate_expectations
 from zak_sionna.dd.filters import overlap
 from zak_sionna.dd.grid import DDSupport, as_support
 from zak_sionna.dd.pilots import Pilots
 from zak_sionna.layers.base import ANTENNA_ARGUMENTS
-from zak_sionna.layers.constellation import points_of
+from zak_sionna.layers.constellation import (
+    is_told,
+    points_of,
+)
 from zak_sionna.layers.equalizers import AllCarrierEqualizer
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.numerics.batching import batch_first
 from zak_sionna.numerics.soft_symbols import UNKNOWN, measured_variance, point_logits
+from zak_sionna.numerics.unknown_constellation import QAM_BITS, QPSK, blind_variance
 
 MAX_ITERATIONS = 100
 
@@ -51,7 +55,9 @@ class EPEqualizer(AllCarrierEqualizer):
             :math:`\mu`.
         num_guard_carriers: How many of a guard's empty carriers each step treats as known zeros, at
             one more solve each; the rest count as data. A few resolve a nearly singular channel.
-        constellation: Sionna's ``Constellation`` of the data, QPSK by default.
+        constellation: Sionna's ``Constellation`` of the data. Without it, the length of ``prior``
+            tells the QAM. Without either, only frames that prove to be QPSK get more than
+            the LMMSE step.
         num_rx_ant: Optional. As for :class:`JointEqualizer`.
         num_tx_ant: Optional. As for :class:`JointEqualizer`; ``prior`` and ``previous`` have its
             axis too.
@@ -115,6 +121,9 @@ class EPEqualizer(AllCarrierEqualizer):
         prior: Any = None,
         previous: Any = None,
     ) -> tuple[tf.Tensor, tf.Tensor]:
+        if not is_told(self, points) and prior is not None:
+            points = self._points_for(prior)
+        is_blind = not is_told(self, points)
         points, antennas = points_of(self, points), self._antennas
         shape = (*antennas.axes[1:], self.pilots.num_data_symbols)
         size = [shape[-1] * (points.shape[0].bit_length() - 1)]
@@ -135,17 +144,22 @@ class EPEqualizer(AllCarrierEqualizer):
             no_eff=(no_eff, 2),
         )
         logits = point_logits(prior, points.shape[0])
-        x_hat, no_eff = propagate_expectations(
-            self.pilots,
-            y,
-            h_hat,
-            noise,
-            points,
-            logits,
-            (x_hat, no_eff),
-            self.num_iter,
-            self.support and overlap(self.support, h_hat),
-            self.num_guard_carriers,
-        )
+        inputs = self.pilots, y, h_hat, noise, points, logits
+        solver = self.support and overlap(self.support, h_hat), self.num_guard_carriers
+        x_hat, no_eff = propagate_expectations(*inputs, (x_hat, no_eff), self.num_iter, *solver)
         no_eff = measured_variance(x_hat, no_eff, points)
+        if is_blind:
+            unknown = tf.zeros_like(x_hat), UNKNOWN + tf.zeros_like(no_eff)
+            linear, known = propagate_expectations(*inputs, unknown, 1, *solver)
+            measured, kind = blind_variance(linear, known)
+            # The streams of a frame have helped each other's steps.
+            is_qpsk = tf.reduce_all(tf.equal(kind, QPSK), 1, keepdims=True)
+            x_hat, no_eff = tf.where(is_qpsk, x_hat, linear), tf.where(is_qpsk, no_eff, measured)
         return antennas.shown(restore(x_hat), 1), antennas.shown(restore(no_eff), 1)
+
+    def _points_for(self, prior: Any) -> tf.Tensor:
+        """QPSK if no QAM fits, so that the check of ``prior`` says what is wrong."""
+        size = as_tensor("prior", prior, self.rdtype).shape[-1:]
+        fitting = (k for k in QAM_BITS if size == [k * self.pilots.num_data_symbols])
+        with tf.init_scope():
+            return Constellation("qam", next(fitting, 2), precision=self.precision)()

@@ -19,10 +19,8 @@ from zak_sionna.dd.grid import DDSupport, as_support
 from zak_sionna.dd.noise import covariance_power
 from zak_sionna.dd.pilot_patterns import share_under_data
 from zak_sionna.dd.pilots import Pilots, take_data
-from zak_sionna.layers.constellation import points_of
 from zak_sionna.layers.interfaces import Equalizer
 from zak_sionna.layers.serialization import serializable
-from zak_sionna.numerics.soft_symbols import measured_variance
 from zak_sionna.numerics.tensors import as_complex, power
 
 
@@ -42,8 +40,8 @@ class OneTapEqualizer(Equalizer):
 
     Args:
         pilots: The pilot pattern.
-        constellation: Sionna's ``Constellation`` of the data, QPSK by default. With the wrong
-            one, ``no_eff`` and hence the LLRs are wrong.
+        constellation: Sionna's ``Constellation`` of the data. Without it, the equalizer finds the
+            constellation in each frame, which takes longer.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
 
     Inputs:
@@ -75,13 +73,13 @@ class OneTapEqualizer(Equalizer):
         from_gain = known * tf.math.divide_no_nan(
             _centre(err_var), _centre(err_var) + no[..., None]
         )
-        return self._measured(x_hat, known, from_gain, points_of(self, points))
+        return self._measured(x_hat, known, from_gain, points)
 
     def _measured(
-        self, x_hat: tf.Tensor, known: tf.Tensor, from_gain: tf.Tensor, points: tf.Tensor
+        self, x_hat: tf.Tensor, known: tf.Tensor, from_gain: tf.Tensor, points: Any
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """The outputs, given the variance that is known and its part due to the gain's error."""
-        return x_hat, measured_variance(x_hat, known, points)
+        return x_hat, self._measured_variance(x_hat, known, points)[0]
 
     @without_autograph
     def biased_estimate(self, y: Any, h_hat: Any, no: Any) -> tf.Tensor:
@@ -142,7 +140,7 @@ class JointEqualizer(AllCarrierEqualizer):
         pilots: The pilot pattern.
         support: Optional. Only these taps of ``h_hat`` are used, which saves time when the rest
             are known to be zero: ``pilots.window`` suits a :class:`PilotEstimator`'s output.
-        constellation: Sionna's ``Constellation`` of the data, QPSK by default.
+        constellation: Sionna's ``Constellation`` of the data. By default it is found in each frame.
         num_rx_ant: Optional. The receive antennas, an axis before the frames. A filter is then
             ``[..., num_rx_ant, num_tx_ant, 2K+1, 2L+1]``.
         num_tx_ant: Optional. The MIMO streams, an axis before the outputs' symbols, with the pilots
@@ -195,9 +193,9 @@ class JointEqualizer(AllCarrierEqualizer):
         # Whitening spreads the taps beyond the support.
         support = support if self.pilots.grid.pulse.orthonormal else None
         x_hat, no_eff = joint_lmmse(self.pilots, y, h_hat, noise, support)
-        points = points_of(self, points)
-        is_measured = (_error_at_an_antenna(err_var)[..., None, None] > 0) | (points.shape[0] == 2)
-        no_eff = tf.where(is_measured, measured_variance(x_hat, no_eff, points), no_eff)
+        measured, is_bpsk = self._measured_variance(x_hat, no_eff, points)
+        is_measured = (_error_at_an_antenna(err_var)[..., None, None] > 0) | is_bpsk
+        no_eff = tf.where(is_measured, measured, no_eff)
         return self._antennas.shown(x_hat, 1), self._antennas.shown(no_eff, 1)
 
 

@@ -8,6 +8,13 @@ import tensorflow as tf
 from zak_sionna.arguments.casting import require
 from zak_sionna.numerics.soft_symbols import measured_variance
 from zak_sionna.numerics.tensors import cos_pi, power, scaled
+from zak_sionna.numerics.unknown_constellation import (
+    QAM_BITS,
+    chosen,
+    fit_levels,
+    likeliest,
+    qam_levels,
+)
 
 _IMAGES = np.arange(-2, 3)
 # From this variance on, in squared periods, two harmonics are as exact as those images below it.
@@ -59,6 +66,37 @@ def modulo_variance(x_hat: tf.Tensor, expected: tf.Tensor, points: tf.Tensor) ->
     offsets = modulo(scaled(x_hat - points[0], 1 / spacing), tf.ones_like(spacing))
     around = tf.constant((_IMAGES[:, None] + 1j * _IMAGES).ravel(), points.dtype)
     return measured_variance(offsets, expected / spacing**2, around) * spacing**2
+
+
+def period_in(symbols: tf.Tensor) -> tf.Tensor:
+    """That of the QAM on which all of ``[..., n]`` lie, or else QPSK's, as ``[...]``."""
+    parts = tf.concat([tf.math.real(symbols), tf.math.imag(symbols)], -1)
+    periods = [len(levels) * (levels[1] - levels[0]) for levels in map(qam_levels, QAM_BITS)]
+    period = tf.zeros_like(parts[..., 0]) + periods[0]
+    for levels, own in zip(map(qam_levels, QAM_BITS[1:]), periods[1:], strict=True):
+        gaps = tf.reduce_min(tf.abs(parts[..., None] - levels), -1)
+        period = tf.where(tf.reduce_max(gaps, -1) < 1e-4, tf.constant(own, period.dtype), period)
+    return period
+
+
+def blind_modulo(x_hat: tf.Tensor, expected: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """:func:`modulo` and :func:`modulo_variance` for the QAM whose lattice each frame shows.
+
+    A frame that shows none is left as it is, since a wrong period would ruin it.
+    """
+    expected *= tf.ones_like(tf.math.real(x_hat))
+    flat = tf.reduce_sum(tf.math.log(np.pi * expected), -1, keepdims=True)
+    symbols, variances, likelihoods = [x_hat], [expected], [flat]
+    for levels in map(qam_levels, QAM_BITS):
+        spacing = tf.constant(levels[1] - levels[0], expected.dtype)
+        offsets = modulo(x_hat - complex(levels[0], levels[0]), spacing)
+        parts = tf.stack([tf.math.real(offsets), tf.math.imag(offsets)])
+        factor, likelihood = fit_levels(parts, expected, _IMAGES * (levels[1] - levels[0]))
+        symbols.append(modulo(x_hat, len(levels) * spacing))
+        variances.append(factor * expected)
+        likelihoods.append(likelihood + 2 * x_hat.shape[-1] * tf.math.log(spacing))
+    best = likeliest(likelihoods)
+    return chosen(best, symbols), chosen(best, variances)
 
 
 def _levels(side: int) -> np.ndarray:

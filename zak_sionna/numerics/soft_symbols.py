@@ -56,7 +56,12 @@ def measured_variance(x_hat: tf.Tensor, expected: tf.Tensor, points: tf.Tensor) 
         points: The constellation, ``[P]``.
     """
     distances, real_dimensions = _squared_distances(x_hat, points)
-    distances /= expected
+    factor = variance_factor(distances / expected, real_dimensions)
+    return factor * expected * tf.ones_like(tf.math.real(x_hat))
+
+
+def variance_factor(distances: tf.Tensor, real_dimensions: int) -> tf.Tensor:
+    """From squared distances ``[candidates, parts, ..., n]`` over the expected variance."""
     nearest = least(distances)
     beyond_nearest = distances - nearest
 
@@ -75,7 +80,7 @@ def measured_variance(x_hat: tf.Tensor, expected: tf.Tensor, points: tf.Tensor) 
         slope = per_symbol(tf.reduce_sum(likelihood * excess * excess, 0) / total - mean * mean)
         step = hard + factor * per_symbol(mean) - factor
         factor = tf.maximum(factor + step / tf.maximum(1 - slope, 1 / _LONGEST_STRIDE), 1)
-    return factor * expected * tf.ones_like(tf.math.real(x_hat))
+    return factor
 
 
 def without_bias(
