@@ -10,7 +10,7 @@ import tensorflow as tf
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.casting import as_array
 from zak_sionna.arguments.value import Value
-from zak_sionna.dd.pulses import Pulse, RRCPulse
+from zak_sionna.dd.pulses import Pulse, RRCPulse, check_pulse
 
 MAX_BINS = 4096
 MAX_DOPPLER_BINS = 1024
@@ -110,7 +110,7 @@ class DDGrid(Value):
             ),
             doppler_period=checks.number("doppler_period", self.doppler_period, 1e-3, unit="hertz"),
         )
-        checks.instance("pulse", self.pulse, Pulse, "RRCPulse(0.2, 0.2)")
+        check_pulse(self.pulse)
         if not 2 <= self.num_carriers <= MAX_CARRIERS:
             raise ValueError(
                 f"A grid of {self.shape} has {self.num_carriers} carriers: choose num_delay_bins "

@@ -1,13 +1,19 @@
-"""The noise covariance after the matched filter of a pulse that is not orthonormal."""
+"""The overlap of the carriers of a pulse that is not orthonormal.
+
+One matrix ``C`` is both the noise covariance after the matched filter, and what makes ``xᴴCx`` the
+energy of a frame's waveform.
+"""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna.dd.filters import compose_filters, resize, tap_indices
+from zak_sionna.dd.filters import compose_filters, filter_frame, resize, tap_indices
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.path_sum import sum_paths
+from zak_sionna.numerics.tensors import power, safe_sqrt, scaled
 
 # Taps that together hold less than this share of a filter's energy are dropped (-90 dB).
 _DROPPED_ENERGY = 1e-9
@@ -53,6 +59,20 @@ def covariance_power(grid: DDGrid, exponent: float) -> np.ndarray:
         following = 2 * (offset * current + slope * times_covariance(current)) - previous
         previous, current = current, following
     return _trimmed(total, _DROPPED_ENERGY)
+
+
+def with_waveform_energy(
+    grid: DDGrid, x: tf.Tensor, apply: Callable[..., tf.Tensor] = filter_frame
+) -> tf.Tensor:
+    """``x``, scaled so that its waveform has the energy of its last three axes.
+
+    Precoded carriers that overlap partly cancel. For filters, ``apply`` is ``compose_filters``.
+    """
+    if grid.pulse.orthonormal:
+        return x
+    on_air = apply(grid, tf.constant(covariance_power(grid, 0.5), x.dtype), x)
+    own, sent = (tf.reduce_sum(power(v), [-3, -2, -1], keepdims=True) for v in (x, on_air))
+    return scaled(x, safe_sqrt(tf.math.divide_no_nan(own, sent)))
 
 
 def _spectrum_bounds(covariance: np.ndarray) -> tuple[float, float]:

@@ -1,9 +1,10 @@
 """Pulse shapes: what limits a carrier in bandwidth and in time."""
 
 import abc
+import functools
 import math
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Literal, get_args
 
 import numpy as np
 import tensorflow as tf
@@ -17,6 +18,9 @@ Axis = Literal["delay", "doppler"]
 
 # exp(-x) is below the rounding of double precision beyond this x.
 _NEGLIGIBLE_EXPONENT = 37.0
+_SLICES, _HIGHEST_EDGE = 2**13, 64
+_ENERGY_TOLERANCE = 2e-3  # 0.01 dB
+_MOST_RIPPLE = 1e-3  # of the aliased spectrum: the carriers then interfere at −60 dB
 
 
 class Pulse(Value, abc.ABC):
@@ -30,11 +34,16 @@ class Pulse(Value, abc.ABC):
 
     A new one is a frozen dataclass with :meth:`spectrum`, :meth:`spectrum_edge` and
     :meth:`ambiguity`. Their ``axis`` is ``"delay"`` for :math:`p_1` and ``"doppler"`` for
-    :math:`p_2`.
+    :math:`p_2`. A :class:`DDGrid` refuses a pulse whose energy is not one.
     """
 
-    orthonormal: ClassVar[bool] = False
-    """Whether the carriers are orthonormal, so that the filtered noise is white."""
+    @property
+    def orthonormal(self) -> bool:
+        """Whether the carriers are orthonormal, so that the filtered noise is white.
+
+        It is measured, by Nyquist's criterion on :meth:`spectrum`.
+        """
+        return _is_orthonormal(self)
 
     @abc.abstractmethod
     def spectrum(self, axis: Axis, u: np.ndarray) -> np.ndarray:
@@ -55,8 +64,61 @@ class Pulse(Value, abc.ABC):
         """
 
     def excess(self, axis: Axis) -> float:
-        """The excess bandwidth (delay axis) or time (Doppler axis) that counts as overhead."""
-        return 0.0
+        """The excess bandwidth (delay axis) or time (Doppler axis) that counts as overhead.
+
+        By default that is all up to :meth:`spectrum_edge`.
+        """
+        return max(2 * self.spectrum_edge(axis) - 1, 0.0)
+
+
+def check_pulse(pulse: Pulse) -> Pulse:
+    """A wrong energy would shift every curve, and so would noise that is wrongly taken as white."""
+    checks.instance("pulse", pulse, Pulse, "RRCPulse(0.2, 0.2)")
+    if type(pulse).__module__ == __name__:
+        return pulse
+    for axis in get_args(Axis):
+        with tf.init_scope():
+            origin = tf.zeros([1], tf.float64)
+            peak = float(np.ravel(pulse.ambiguity(axis, origin, origin))[0])
+        for method, energy in ("spectrum", _energies(pulse, axis).sum()), ("ambiguity", peak):
+            if not abs(energy - 1) <= _ENERGY_TOLERANCE:
+                raise ValueError(
+                    f"pulse={pulse!r} has an energy of {energy:.4g} along {axis}, by its {method}: "
+                    "scale it to unit energy, all of which must lie within its spectrum_edge."
+                )
+    if pulse.orthonormal and not _is_orthonormal(pulse):
+        raise ValueError(
+            f"pulse={pulse!r} states orthonormal=True, but its carriers overlap: leave that "
+            "attribute out, since it is measured."
+        )
+    return pulse
+
+
+def _energies(pulse: Pulse, axis: Axis) -> np.ndarray:
+    """Those of equal slices of the spectrum, with a row for each cycle a bin."""
+    edge = checks.number("spectrum_edge", pulse.spectrum_edge(axis), 0, _HIGHEST_EDGE)
+    u = (np.arange(-math.ceil(edge) * _SLICES, math.ceil(edge) * _SLICES) + 0.5) / _SLICES
+    return (np.abs(pulse.spectrum(axis, u)) ** 2 * (np.abs(u) <= edge)).reshape(
+        -1, _SLICES
+    ) / _SLICES
+
+
+@functools.lru_cache(maxsize=256)
+def _is_orthonormal(pulse: Pulse) -> bool:
+    aliased = (_energies(pulse, axis).sum(0) for axis in get_args(Axis))
+    return all(x.std() <= _MOST_RIPPLE * x.mean() for x in aliased)
+
+
+@functools.lru_cache(maxsize=256)
+def _excess_over(pulse: Pulse, usual: Pulse) -> float:
+    """What ``pulse`` needs to hold the energy that ``usual`` has within the grid's own band."""
+
+    def held(pulse: Pulse) -> np.ndarray:
+        energies = _energies(pulse, "delay").ravel()
+        return np.cumsum(energies[len(energies) // 2 :])
+
+    slices = np.searchsorted(held(pulse), held(usual)[_SLICES // 2 - 1]) + 1
+    return max(2 * int(slices) / _SLICES - 1, 0.0)
 
 
 @dataclass(frozen=True)
@@ -76,7 +138,6 @@ class RRCPulse(Pulse):
 
     delay_rolloff: float = 0.2
     doppler_rolloff: float = 0.2
-    orthonormal: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for name in ("delay_rolloff", "doppler_rolloff"):
@@ -139,8 +200,6 @@ class SincPulse(Pulse):
         p(x) = \frac{\sin \pi x}{\pi x}
     """
 
-    orthonormal: ClassVar[bool] = True
-
     def spectrum_edge(self, axis: Axis) -> float:
         return 0.5
 
@@ -165,14 +224,17 @@ class GaussianPulse(Pulse):
 
     Args:
         alpha: How narrow the pulse is, :math:`\alpha`, from 1 to 10. The default keeps about 99 %
-            of the energy within the grid's bandwidth and duration, and no excess counts as
-            overhead, whatever the value.
+            of the energy within the grid's bandwidth and duration, and is charged no excess. A
+            narrower pulse is charged the excess that holds the same share of its energy.
     """
 
     alpha: float = 1.584
 
     def __post_init__(self) -> None:
         self._store(alpha=checks.number("alpha", self.alpha, 1, 10))
+
+    def excess(self, axis: Axis) -> float:
+        return _excess_over(self, GaussianPulse())
 
     def spectrum_edge(self, axis: Axis) -> float:
         return math.sqrt(_NEGLIGIBLE_EXPONENT * self.alpha) / math.pi
@@ -194,14 +256,17 @@ class GaussianSincPulse(Pulse):
     Reference: A Gaussian-Sinc Pulse Shaping Filter for Zak-OTFS.
 
     Args:
-        alpha: How narrow the window is, :math:`\alpha`, from 0.01 to 10. No excess time or
-            bandwidth counts as overhead.
+        alpha: How narrow the window is, :math:`\alpha`, from 0.01 to 10. The default is
+            charged no excess time or bandwidth, and a narrower window as in :class:`GaussianPulse`.
     """
 
     alpha: float = 0.044
 
     def __post_init__(self) -> None:
         self._store(alpha=checks.number("alpha", self.alpha, 0.01, 10))
+
+    def excess(self, axis: Axis) -> float:
+        return _excess_over(self, GaussianSincPulse())
 
     def spectrum_edge(self, axis: Axis) -> float:
         return 0.5 + math.sqrt(_NEGLIGIBLE_EXPONENT * self.alpha) / math.pi

@@ -1,6 +1,7 @@
 """How far a pulse spreads a path over the taps of a filter, and which rows hold the paths."""
 
 import functools
+from typing import get_args
 
 import numpy as np
 import tensorflow as tf
@@ -11,8 +12,9 @@ from zak_sionna.numerics.tensors import least, power
 
 # A default window leaves out at most this share of a path's energy on each axis (-45 dB) ...
 TAIL_ENERGY = 10**-4.5
-# ... unless that takes more bins than this, as it does for the sinc pulse.
-MAX_TAIL = 32
+# ... unless that takes more bins than this, as it does for the sinc pulse. Doppler bins cost far
+# less than delay bins, so there are more of them wherever that is enough.
+MAX_TAIL, _MAX_DOPPLER_TAIL = 32, 128
 _REACH = 512
 _STEPS_PER_BIN = 16
 _LEAST_SPREAD = 2
@@ -36,8 +38,15 @@ def share_outside(pulse: Pulse, axis: Axis, offsets: np.ndarray, half_width: int
 
 def tail_length(pulse: Pulse, axis: Axis) -> int:
     """How many bins a filter must reach beyond a path to hold all but ``TAIL_ENERGY`` of it."""
-    halfway = np.arange(MAX_TAIL) + 0.5
-    return int(np.sum(2 * np.interp(halfway, *_tail_table(pulse, axis)) > TAIL_ENERGY))
+    halfway = np.arange(_MAX_DOPPLER_TAIL + 1) + 0.5
+    needed = int(np.sum(2 * np.interp(halfway, *_tail_table(pulse, axis)) > TAIL_ENERGY))
+    return needed if axis == "doppler" and needed <= _MAX_DOPPLER_TAIL else min(needed, MAX_TAIL)
+
+
+def share_beyond(pulse: Pulse, half_widths: tuple[int, int]) -> float:
+    """What a filter leaves out of a typical path: one a quarter of a bin off the grid."""
+    axes = zip(get_args(Axis), half_widths, strict=True)
+    return float(sum(share_outside(pulse, axis, np.array(0.25), half) for axis, half in axes))
 
 
 def num_strong_rows(grid: DDGrid, num_rows: int, margin: int) -> int:

@@ -9,7 +9,7 @@ from scipy import fft
 
 from zak_sionna.arguments import checks
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.dd.tails import tail_length
+from zak_sionna.dd.tails import MAX_TAIL, tail_length
 from zak_sionna.numerics.tensors import pad_axis, phasor, reshape_last
 
 MAX_OVERSAMPLING = 64
@@ -46,7 +46,9 @@ class PulseShaper:
         """The ``n`` that the samples span."""
         grid = self.grid
         edge = math.ceil(grid.pulse.spectrum_edge("doppler") * grid.num_carriers)
-        half = edge + 4 * tail_length(grid.pulse, "delay")
+        tail = tail_length(grid.pulse, "delay")
+        # The FFT wraps a longer tail around, which would leave a sinc an error of −39 dB.
+        half = edge + (4 if tail < MAX_TAIL else 10) * tail
         return np.arange(fft.next_fast_len(2 * half + grid.num_delay_bins + 1, real=True)) - half
 
     @property
