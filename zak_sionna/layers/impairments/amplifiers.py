@@ -10,9 +10,11 @@ from zak_sionna.arguments import checks
 from zak_sionna.arguments.casting import as_tensor, require
 from zak_sionna.layers.impairments.base import AdjustableImpairment, Setting
 from zak_sionna.layers.serialization import serializable
+from zak_sionna.numerics.memory_polynomial import aligned_fit
 from zak_sionna.numerics.tensors import pad_axis, power, scaled
 
 _MOST_BACKOFF_DB, _HIGHEST_ORDER, _MOST_TAPS = 100.0, 15, 64
+_WORST_NMSE = 0.1
 
 
 class Amplifier(AdjustableImpairment):
@@ -145,44 +147,57 @@ class PolynomialAmplifier(Amplifier):
 
     @classmethod
     def fit(cls, x: Any, y: Any, order: int = 7, taps: int = 4, **options: Any) -> Self:
-        """Fit the amplifier to measurements by least squares, so that it maps ``x`` close to ``y``.
+        """Fit the amplifier to measurements of its input ``x`` and its output ``y``.
 
-        Its ``saturation`` is the largest amplitude measured, its ``backoff_db`` that of the
-        measurement, and its ``gain`` the ratio of the RMS amplitudes.
+        A delay between the two is found and removed. The fit is by least squares, with the taps
+        after the first regularised as far as the measurement leaves them open, so spare taps do no
+        harm outside the measured band. A fit with a normalised mean squared error (NMSE) above
+        −10 dB is an error. The ``saturation`` is the largest amplitude measured, the ``backoff_db``
+        that of the measurement, and the ``gain`` the ratio of the RMS amplitudes.
 
         Args:
-            x: The input, complex ``[..., num_samples]``. Each row is one stretch.
-            y: The output, shaped alike and aligned in time.
+            x: The input: complex ``[..., num_samples]``, or real ``[..., num_samples, 2]`` with
+                columns for I and Q. Each row is one stretch.
+            y: The output, likewise. All its stretches have the same delay.
             order: The highest order, an odd number up to 15.
             taps: The samples of memory, the current one included.
             **options: Arguments of the constructor, such as another ``backoff_db``.
         """
-        x, y = _finite("x", x), _finite("y", y)
+        x, y = _measured("x", x), _measured("y", y)
         taps = checks.integer("taps", taps, 1, _MOST_TAPS)
         if checks.integer("order", order, 1, _HIGHEST_ORDER) % 2 == 0:
             raise ValueError(f"order={order} is even: give an odd order, such as {order + 1}.")
         if x.shape != y.shape:
             raise ValueError(
-                f"x has shape {x.shape} and y {y.shape}: align the two, and cut them to one length."
+                f"x has shape {x.shape} and y {y.shape}: aligning needs one length, "
+                "so cut the longer."
             )
         orders, peak = np.arange(1, order + 1, 2), np.abs(x).max()
-        # What preceded a stretch is unknown, so its first outputs are left out.
-        wanted = y[..., taps - 1 :].ravel()
-        if wanted.size <= len(orders) * taps or not peak or not y.any():
+        amplitudes = np.unique(np.round(np.abs(x[x != 0]) / peak, 4))
+        if (
+            y[..., taps - 1 :].size <= len(orders) * taps
+            or len(amplitudes) < len(orders)
+            or not y.any()
+        ):
             raise ValueError(
                 f"x and y of shape {x.shape} cannot determine {len(orders) * taps} coefficients: "
-                "give more complex samples along the last axis, not all zero, or lower order or "
-                "taps."
+                "give more complex samples along the last axis, not all zero nor of one amplitude, "
+                "or lower order or taps."
             )
-        past = np.lib.stride_tricks.sliding_window_view(x / peak, taps, -1)[..., None, ::-1]
-        terms = (past * np.abs(past) ** (orders[:, None] - 1)).reshape(wanted.size, -1)
-        found = np.linalg.lstsq(terms, wanted, rcond=None)[0].reshape(-1, taps)
+        rows = -1, x.shape[-1]
+        fit = aligned_fit(x.reshape(rows) / peak, y.reshape(rows), len(orders), taps)
+        if fit.nmse > _WORST_NMSE:
+            raise ValueError(
+                f"A polynomial of order={order} with taps={taps} does not fit y: its NMSE is "
+                f"{10 * math.log10(min(fit.nmse, 1)):.1f} dB. Give the output that belongs to x, "
+                "at the same sampling rate, without a frequency offset or swapped I and Q."
+            )
         measured: dict[str, Any] = {
             "backoff_db": 10 * math.log10(peak**2 / np.mean(np.abs(x) ** 2)),
             "saturation": float(peak),
             "gain": float(np.linalg.norm(y) / np.linalg.norm(x)),
         }
-        return cls(found / peak ** orders[:, None], **measured | options)
+        return cls(fit.coefficients / peak ** orders[:, None], **measured | options)
 
     def call(self, x: Any, nominal_power: Any = None) -> tf.Tensor:
         x = self._samples(x)
@@ -200,6 +215,18 @@ class PolynomialAmplifier(Amplifier):
             gain = tf.math.polyval([tf.constant(c, u.dtype) for c in column[::-1]], level)
             terms.append(pad_axis(u * gain, lag, 0, -1)[..., :size])
         return tf.add_n(terms)
+
+
+def _measured(name: str, value: Any) -> np.ndarray:
+    samples = _finite(name, value)
+    if samples.ndim == 1 or np.iscomplexobj(np.asarray(value)):
+        return samples
+    if samples.shape[-1] != 2:
+        raise ValueError(
+            f"{name} is real, of shape {samples.shape}: give complex samples, or I and Q as the "
+            "two columns of [num_samples, 2]."
+        )
+    return samples @ [1, 1j]
 
 
 def _finite(name: str, value: Any) -> np.ndarray:
