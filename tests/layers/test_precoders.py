@@ -201,15 +201,12 @@ def test_a_subclass_sends_the_filter_that_it_returns():
     assert_close(sent, zs.twisted_convolution(grid, h, x), 1e-5)
 
 
-@pytest.mark.parametrize(
-    ("pulse", "sent_db", "tolerance"),
-    [(zs.RRCPulse(), 0, 0.01), (zs.GaussianSincPulse(), -0.4, 0.15), (zs.GaussianPulse(), -3, 0.5)],
-)
-def test_overlapping_carriers_send_less_than_a_precoded_frames_energy(pulse, sent_db, tolerance):
+@pytest.mark.parametrize("pulse", [zs.RRCPulse(), zs.GaussianSincPulse(), zs.GaussianPulse()])
+def test_overlapping_carriers_send_the_energy_of_the_frame_before_precoding(pulse):
     grid = DDGrid(18, 18, pulse=pulse)
     h = zs.effective_channel(grid, zs.VehicularA(max_doppler=1e3)(32))
     frames = gaussian(0, 32, 18, 18)
-    x = RZFPrecoder(grid)(frames / np.std(frames), h, 1 / RHO)
+    x = RZFPrecoder(grid)(frames, h, 1 / RHO)
     overlaps = zs.effective_channel(grid, zs.DDPaths([[1.0]], [[0.0]], [[0.0]]))
     sent = np.vdot(x, zs.DDChannel(grid)(x, overlaps, 0.0)).real
-    assert db(sent / np.vdot(x, x).real) == pytest.approx(sent_db, abs=tolerance)
+    assert db(sent / np.vdot(frames, frames).real) == pytest.approx(0, abs=0.01)

@@ -4,7 +4,7 @@ import tensorflow as tf
 from sionna.phy import config
 
 import zak_sionna as zs
-from tests.helpers import gaussian
+from tests.helpers import compiled, error_db, gaussian
 from zak_sionna.dd.prediction import DopplerFit, Window
 from zak_sionna.sweeps.sequences.tdd import OFDMSounding
 
@@ -57,3 +57,25 @@ def test_the_uplink_of_ofdm_has_its_filter_and_its_interleaver():
     link = zs.OFDMLink(GRID, ONE, stopband_attenuation_db=12.0, interleave=True)
     uplink = OFDMSounding(link).uplink
     assert (uplink.stopband_attenuation_db, uplink.interleave) == (12, True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("max_doppler", [0.6, 3.0])
+def test_the_fit_is_not_caught_by_the_aliases_of_the_frame_rate(max_doppler):
+    """Six paths in four rows, as on Veh-A. The frames lie 2.4 durations apart."""
+    window, times = Window.of(zs.DDGrid(18, 18)), -2.4 * (np.arange(8)[::-1] + 0.5)
+    angles = np.random.default_rng(0).uniform(0, np.pi, (128, 1, 1, 6))
+    model = zs.VehicularA(0.0)
+    rows = np.sinc(np.arange(-1, 3) - 540e3 * np.array(model.delays)[:, None])
+    rows = rows * (gaussian(1, 128, 1, 6) * model.mean_powers**0.5)[..., None]
+
+    def samples(times):
+        instants = (times[:, None] + window.instants)[..., None]
+        return window.mixing @ np.exp(2j * np.pi * instants * max_doppler * np.cos(angles)) @ rows
+
+    seen = (samples(times) + 0.007 * gaussian(2, 128, 8, 18, 4)).astype("complex64")
+    fit = DopplerFit(window, times, 8, 9, max_doppler)
+    shifts, weights = compiled(fit.__call__, xla=False)(seen, tf.fill([128], 1e-4))
+    predicted = fit.atoms(shifts, tf.ones_like(shifts), np.zeros(1))[0] @ weights
+    errors_db = [*map(error_db, predicted, samples(np.zeros(1))[:, 0])]
+    assert np.sum(np.greater(errors_db, -12)) <= 2

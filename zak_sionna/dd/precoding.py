@@ -18,8 +18,9 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna.dd import gram
-from zak_sionna.dd.filters import delay_rows, tap_indices
+from zak_sionna.dd.filters import compose_filters, delay_rows, tap_indices
 from zak_sionna.dd.grid import DDGrid, DDSupport, centred_period
+from zak_sionna.dd.noise import with_waveform_energy
 from zak_sionna.numerics.batching import batch_last
 from zak_sionna.numerics.solvers.banded import BandedCholesky, multiply_banded
 from zak_sionna.numerics.solvers.conjugate_gradient import conjugate_gradient
@@ -80,7 +81,7 @@ def optimal_filter(
     a = restore(scatter(a, rows + half_widths[0], len(k), axis=2))
     # A zero channel favours no filter: send the frame as it is.
     identity = np.eye(users, antennas)[..., None, None] * ((k == 0) & (l == 0))
-    a = with_energy(a, tf.constant(identity, a.dtype))
+    a = with_waveform_energy(grid, with_energy(a, tf.constant(identity, a.dtype)), compose_filters)
     if users > 1:
         a = scaled(a, amplitudes[..., None, None, None])
     return swap_axes(a, -4, -3)

@@ -34,11 +34,13 @@ def tomlinson_harashima(
     """For one user's frames ``[..., 1, M, N]``. The central pilot goes first, without modulo."""
     width = rows_to_factorise(grid, h.shape[-2])
     fixed = [tf.stop_gradient(part) for part in (x, matched_filters(grid, h), no, period)]
-    (frame, tall, noise), restore = batch_last(x=(fixed[0], 3), h=(fixed[1], 4), no=(fixed[2], 0))
+    (frame, tall, noise, period), restore = batch_last(
+        x=(fixed[0], 3), h=(fixed[1], 4), no=(fixed[2], 0), period=(fixed[3], 0)
+    )
     tall, noise, _ = gram.normalize(tall, noise)
     tall, rest = strongest_rows(tall, width)
     band = gram.cyclic_band(grid, tall, noise + rest)
-    shifts = _Sweep(grid, band, noise, fixed[3]).shifts(frame[0])
+    shifts = _Sweep(grid, band, noise, period).shifts(frame[0])
     precoded = regularised_inverse(grid, x + restore(tf.stop_gradient(shifts)[None]), h, no)
     return with_energy(precoded, pad_axis(x, 0, h.shape[-3] - 1, -3))
 

@@ -1,15 +1,15 @@
 """Models of the channel state information at the transmitter (CSIT)."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import tensorflow as tf
 from sionna.phy.utils import complex_normal
 
 from zak_sionna.arguments import checks
-from zak_sionna.arguments.casting import as_array, as_variance
-from zak_sionna.dd.estimation import read_off
+from zak_sionna.arguments.casting import as_array, as_tensor, as_variance
+from zak_sionna.dd.estimation import read_mask, read_off
 from zak_sionna.dd.filters import centred, delay_rows, restrict
 from zak_sionna.dd.grid import (
     DDGrid,
@@ -22,16 +22,18 @@ from zak_sionna.dd.grid import (
 from zak_sionna.dd.pilot_patterns import pilot_frames
 from zak_sionna.dd.pilots import SinglePilot
 from zak_sionna.dd.prediction import predict_taps
+from zak_sionna.dd.prior import jakes_shifts, num_jakes_shifts
 from zak_sionna.layers.base import Layer
 from zak_sionna.layers.channels import DDChannel
 from zak_sionna.layers.interfaces import CSIT
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.numerics.batching import align_leading, batch_last
-from zak_sionna.numerics.tensors import pad_axis, power, safe_sqrt, scaled
+from zak_sionna.numerics.tensors import cos_pi, pad_axis, power, safe_sqrt, scaled
 
 MAX_UPLINK_FRAMES = 32
 _MAX_SPAN = 256
 _MAX_SHIFTS = 32
+Estimate: TypeAlias = tf.Tensor | tuple[tf.Tensor, tf.Tensor]
 
 
 @serializable
@@ -55,9 +57,11 @@ class ChannelPredictor(Layer):
     Inputs:
         y: The received frames, complex ``[..., num_frames, M, N]``.
         no: Their noise variance per carrier; a number or one value for each group of frames.
+        return_err_var: Optional. Whether to return ``err_var`` too.
 
     Outputs:
         h: The predicted filter, complex ``[..., 2K+1, 2L+1]``.
+        err_var: The expected energy of its error, one value a frame. Add it to a precoder's ``no``.
 
     Example:
         >>> grid, support = zs.DDGrid(18, 18), zs.DDSupport(-2, 4, 2)
@@ -92,20 +96,31 @@ class ChannelPredictor(Layer):
         self.pilot_energy = checks.number("pilot_energy", energy, 1e-30)
         self.num_shifts = checks.integer("num_shifts", num_shifts, 1, _MAX_SHIFTS)
 
-    def call(self, y: Any, no: Any) -> tf.Tensor:
+    def call(self, y: Any, no: Any, return_err_var: bool = False) -> Estimate:
         grid, n = self.grid, self.grid.num_doppler_bins
         shape = [len(self.frame_times), *grid.shape]
         y = as_array("y", y, shape, "frames by delay by Doppler", self.cdtype)
         window = over_doppler_period(grid, self.support.k_min, self.support.k_max)
         image = read_off(SinglePilot(grid), window, y, tf.constant(self.pilot_energy, self.rdtype))
         no = as_variance("no", no, self.cdtype)
-        (taps, no), restore = batch_last(y=(delay_rows(image, window)[..., :n], 3), no=(no, 0))
+        (taps, y, no), restore = batch_last(
+            y=(delay_rows(image, window)[..., :n], 3), frames=(y, 3), no=(no, 0)
+        )
+        taps, y = (tf.transpose(x, [3, 0, 1, 2]) for x in (taps, y))
+        times, noise = np.array(self.frame_times) / grid.duration, no / self.pilot_energy
+        rows, err_var = predict_taps(grid, times, self.num_shifts, taps, noise, window.delays)
+        h = centred(pad_axis(restore(tf.transpose(rows, [1, 2, 0])), 0, 1 - n % 2, -1), window)
+        if not return_err_var:
+            return h
+        return h, restore(err_var + _energy_outside(grid, window, y, no) / self.pilot_energy)
 
-        times, taps = np.array(self.frame_times) / grid.duration, tf.transpose(taps, [3, 0, 1, 2])
-        noise = no / self.pilot_energy
-        rows = predict_taps(grid, times, self.num_shifts, taps, noise, window.delays)
-        rows = pad_axis(restore(tf.transpose(rows, [1, 2, 0])), 0, 1 - n % 2, -1)
-        return centred(rows, window)
+
+def _energy_outside(grid: DDGrid, window: DDSupport, y: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
+    """What the pilot of frames ``[..., frames, M, N]`` brings to the rows that are not read."""
+    read = (SinglePilot(grid).position[0] + window.delays) % grid.num_delay_bins
+    is_outside = tf.constant(~np.isin(np.c_[: grid.num_delay_bins], read), no.dtype)
+    excess = tf.reduce_mean(power(y), -3) - no[..., None, None]
+    return tf.nn.relu(tf.reduce_sum(excess * is_outside, [-2, -1]))
 
 
 @serializable
@@ -130,9 +145,12 @@ class NoisyCSIT(CSIT):
     Inputs:
         h: The true channel, complex ``[..., 1, 2K+1, 2L+1]``.
         no: Unused.
+        return_err_var: Optional. Whether to return ``err_var`` too.
 
     Outputs:
         h_known: The noisy taps, in the smallest centred filter that holds ``support``.
+        err_var: The expected energy of its error with the taps outside ``support``, one value a
+            frame. Add it to a precoder's ``no``.
 
     Example:
         >>> link = zs.PrecodedLink(csit=zs.NoisyCSIT(zs.DDSupport(-2, 4, 2), nmse_db=-10.0))
@@ -149,13 +167,15 @@ class NoisyCSIT(CSIT):
         self.support = as_support(support)
         self.nmse_db = checks.number("nmse_db", nmse_db, -300, 100, "dB")
 
-    def call(self, h: Any, no: Any = None) -> tf.Tensor:
-        h = restrict(self._true_filters(h)[..., 0, :, :], self.support)
+    def call(self, h: Any, no: Any = None, return_err_var: bool = False) -> Estimate:
+        whole, nmse = self._true_filters(h)[..., 0, :, :], 10 ** (self.nmse_db / 10)
+        h = restrict(whole, self.support)
         num_taps = len(self.support.delays) * (2 * self.support.l_max + 1)
-        energy = tf.reduce_sum(power(h), [-2, -1], keepdims=True)
+        energy, total = (tf.reduce_sum(power(x), [-2, -1]) for x in (h, whole))
         unit = tf.ensure_shape(complex_normal(tf.shape(h), precision=self.precision), h.shape)
-        error = scaled(unit, safe_sqrt(energy * 10 ** (self.nmse_db / 10) / num_taps))
-        return h + restrict(error, self.support)
+        error = scaled(unit, safe_sqrt(energy * nmse / num_taps)[..., None, None])
+        h += restrict(error, self.support)
+        return (h, nmse * energy + tf.nn.relu(total - energy)) if return_err_var else h
 
 
 @serializable
@@ -183,9 +203,13 @@ class UplinkCSIT(CSIT):
     Inputs:
         h: The true filters at ``frame_times``, complex ``[..., frames, 2K+1, 2L+1]``.
         no: The noise variance per carrier; a number or one value a downlink frame.
+        return_err_var: Optional. Whether to return ``err_var`` too.
+        max_doppler: Optional. In hertz. Without prediction, ``err_var`` then counts how much a
+            Jakes spectrum has aged the estimate.
 
     Outputs:
         h_known: The estimate for the downlink frame, complex ``[..., 2K'+1, 2L'+1]``.
+        err_var: The expected energy of its error, one value a frame. Add it to a precoder's ``no``.
 
     Example:
         >>> csit = zs.UplinkCSIT(zs.DDGrid(18, 18), zs.DDSupport(-2, 4, 2), num_frames=3)
@@ -234,12 +258,23 @@ class UplinkCSIT(CSIT):
     def build(self, *shapes: Any, **named_shapes: Any) -> None:
         """Nothing to build, but without this Keras warns of the inner layers on loading."""
 
-    def call(self, h: Any, no: Any) -> tf.Tensor:
+    def call(
+        self, h: Any, no: Any, return_err_var: bool = False, max_doppler: Any = 0.0
+    ) -> Estimate:
         h = self._true_filters(h)
         no = align_leading("no", as_variance("no", no, self.cdtype), h.shape.rank - 3)
         pilots, energy = SinglePilot(self.grid), tf.constant(self._energy, self.rdtype)
         y = self._channel(pilot_frames(pilots, 1, energy), h, no)
         if self.predict:
-            return self._predictor(y, no)
+            return self._predictor(y, no, return_err_var=return_err_var)
         window = over_doppler_period(self.grid, self.support.k_min, self.support.k_max)
-        return read_off(pilots, window, y[..., -1, :, :], energy)
+        h = read_off(pilots, window, y[..., -1, :, :], energy)
+        if not return_err_var:
+            return h
+        in_noise = no * int(read_mask(self.grid, window).sum())
+        err_var = (in_noise + _energy_outside(self.grid, window, y, no)) / energy
+        count = num_jakes_shifts(self.grid.doppler_period / 2, self.lead_time)
+        shifts = jakes_shifts(as_tensor("max_doppler", max_doppler, self.rdtype), count)
+        correlation = tf.reduce_mean(cos_pi(2 * self.lead_time * shifts))
+        # The receiver's pilot measures a common factor, so only the uncorrelated part is an error.
+        return h, err_var + (1 - correlation**2) * tf.reduce_sum(power(h), [-2, -1])

@@ -19,9 +19,12 @@ from zak_sionna.dd.grid import DDGrid, as_frame, check_grid
 from zak_sionna.dd.pilot_patterns import pilot_frames, stream_pilots
 from zak_sionna.dd.pilots import MAX_PDR_DB, Pilots, check_pilots, pilot_energy
 from zak_sionna.layers.base import Layer
-from zak_sionna.layers.constellation import check_constellation
+from zak_sionna.layers.constellation import check_constellation, is_told, points_of
 from zak_sionna.numerics.batching import align_leading, broadcast_leading, with_rank
+from zak_sionna.numerics.soft_symbols import measured_variance
+from zak_sionna.numerics.unknown_constellation import BPSK, blind_variance
 
+_NOISIEST_BPSK = 0.5  # in more noise, any frame may pass for BPSK
 LINK_STATE = {
     "points": "the constellation that is sent",
     "pdr_db": "the pilot-to-data ratio, in a Zak-OTFS link",
@@ -69,7 +72,8 @@ class PilotedLayer(Layer):
 class CSIT(Layer):
     """``(h, no)`` to the transmitter's estimate of the channel of the frame at time 0.
 
-    ``h`` holds the true filters at ``frame_times``, as ``[..., frames, 2K+1, 2L+1]``.
+    ``h`` holds the true filters at ``frame_times``, as ``[..., frames, 2K+1, 2L+1]``. One that
+    names ``return_err_var`` also returns the energy of its error, which the precoder allows for.
     """
 
     frame_times: tuple[float, ...]
@@ -85,7 +89,10 @@ class CSIT(Layer):
 
 
 class Precoder(Layer):
-    """``(x, h, no)`` to the frames that the antennas send, of the same energy as ``x``."""
+    """``(x, h, no)`` to the frames that the antennas send, whose waveform has the energy of ``x``.
+
+    In a link, ``no`` includes the interference that the error of ``h`` is expected to cause.
+    """
 
     def __init__(
         self,
@@ -131,7 +138,7 @@ class Equalizer(PilotedLayer):
     """``(y, h_hat, err_var, no)`` to unbiased symbols ``x_hat`` and error variance ``no_eff``.
 
     In a turbo receiver it may name ``prior``, the decoder's extrinsic LLRs, and ``previous``, its
-    own outputs of the iteration before.
+    own outputs of the iteration before. Ours find the constellation if they are told none.
     """
 
     def __init__(
@@ -165,6 +172,16 @@ class Equalizer(PilotedLayer):
         no = self._per_frame("no", no, y)
         broadcast_leading(y=(y, 3), h_hat=(h_hat, 4), err_var=(err_var, 4), no=(no, 0))
         return y, h_hat, err_var, no
+
+    def _measured_variance(
+        self, x_hat: tf.Tensor, known: tf.Tensor, points: Any
+    ) -> tuple[tf.Tensor, tf.Tensor | bool]:
+        """``known`` raised to the symbols' spread, and whether they are BPSK."""
+        if not is_told(self, points):
+            variance, kind = blind_variance(x_hat, known)
+            return variance, tf.equal(kind, BPSK) & (variance < _NOISIEST_BPSK)
+        points = points_of(self, points)
+        return measured_variance(x_hat, known, points), points.shape[0] == 2
 
 
 class Demapper(Layer):

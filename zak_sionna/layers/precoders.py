@@ -8,6 +8,7 @@ import tensorflow as tf
 from zak_sionna.arguments.casting import as_tensor, as_variance, require, without_autograph
 from zak_sionna.dd.filters import centred, delay_rows, mix_frames
 from zak_sionna.dd.grid import DDGrid, DDSupport, check_support
+from zak_sionna.dd.noise import with_waveform_energy
 from zak_sionna.dd.precoding import optimal_filter
 from zak_sionna.dd.rzf import regularised_inverse
 from zak_sionna.layers.interfaces import Precoder
@@ -30,7 +31,8 @@ class DDPrecoder(Precoder):
     is the channel's matched filter. :math:`a` has its taps in :math:`S_a`, the rectangle that keeps
     :math:`h \ast_\sigma a` within one period, and among such filters it gives the highest SINR on
     one carrier. The design sees only the taps of ``h`` within ``support``. That limits the SINR:
-    see :doc:`/extensions`. A zero channel leaves the frame as it is.
+    see :doc:`/extensions`. A zero channel leaves the frame as it is. With a pulse that is not
+    orthonormal, the norm of :math:`a` is that of a precoded carrier's waveform.
 
     Reference: Precoded Zak-OTFS for Per-Carrier Equalization, arXiv:2507.09894, Sections III-IV.
 
@@ -49,8 +51,8 @@ class DDPrecoder(Precoder):
     Inputs:
         x: The frames, complex ``[..., M, N]``.
         h: The transmitter's channel estimate (CSIT), complex ``[..., 2K+1, 2L+1]``.
-        no: The receiver's noise variance :math:`N_0`, the paper's :math:`1/\rho`; a number or one
-            value a frame.
+        no: The receiver's noise variance :math:`N_0`, the paper's :math:`1/\rho`, plus the energy
+            of any error in ``h``; a number or one value a frame.
         l_max: Optional. An integer or scalar tensor that replaces ``support.l_max``, so that a
             sweep over Doppler compiles once.
 
@@ -124,6 +126,8 @@ class RZFPrecoder(Precoder):
     Unlike the filter of :class:`DDPrecoder`, whose support shrinks as the channel spreads, it holds
     at high Doppler. The pilot and the one-tap receiver are the same for both.
 
+    The norm of :math:`x'` is that of its waveform, which matters if the pulse is not orthonormal.
+
     Reference: Sionna's ``rzf_precoder``, the same method for a MIMO matrix.
 
     Args:
@@ -136,7 +140,8 @@ class RZFPrecoder(Precoder):
         x: The frames, complex ``[..., M, N]``.
         h: The transmitter's channel estimate (CSIT), complex ``[..., 2K+1, 2L+1]``. The cost grows
             as :math:`K^2`.
-        no: The receiver's noise variance; a number or one value a frame.
+        no: The receiver's noise variance, plus the energy of any error in ``h``; a number or one
+            value a frame.
 
     Outputs:
         x: The precoded frames, complex ``[..., M, N]``.
@@ -150,7 +155,8 @@ class RZFPrecoder(Precoder):
 
     def call(self, x: Any, h: Any, no: Any) -> tf.Tensor:
         x, h, no = self._frames(x), self._channel(h), as_variance("no", no, self.cdtype)
-        return self._antennas.shown(regularised_inverse(self.grid, x, h, no))
+        x = with_waveform_energy(self.grid, regularised_inverse(self.grid, x, h, no))
+        return self._antennas.shown(x)
 
 
 @serializable

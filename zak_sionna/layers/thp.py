@@ -7,13 +7,22 @@ from sionna.phy.mapping import Constellation, SymbolLogits2LLRs
 
 from zak_sionna.arguments.casting import as_tensor, as_variance
 from zak_sionna.dd.grid import DDGrid
+from zak_sionna.dd.noise import with_waveform_energy
+from zak_sionna.dd.pilots import SinglePilot, take_data
 from zak_sionna.dd.thp import tomlinson_harashima
-from zak_sionna.layers.constellation import check_constellation, points_of
+from zak_sionna.layers.constellation import check_constellation, is_told, points_of
 from zak_sionna.layers.equalizers import OneTapEqualizer
 from zak_sionna.layers.interfaces import Demapper, Precoder
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.numerics.batching import align_leading
-from zak_sionna.numerics.modulo import modulo, modulo_logits, modulo_variance, period_of
+from zak_sionna.numerics.modulo import (
+    blind_modulo,
+    modulo,
+    modulo_logits,
+    modulo_variance,
+    period_in,
+    period_of,
+)
 from zak_sionna.numerics.tensors import epsilon, power, reshape_last
 
 
@@ -39,8 +48,8 @@ class THPrecoder(Precoder):
 
     Args:
         grid: The delay-Doppler grid, with its pulse.
-        constellation: Sionna's ``Constellation`` of the data, a square QAM; QPSK by default. A
-            link gives its own.
+        constellation: Sionna's ``Constellation`` of the data, a square QAM. By default it is
+            found in each frame. A link gives its own.
         num_rx_ant: Optional. It can only be 1, the one user.
         num_tx_ant: Optional. As for :class:`RZFPrecoder`.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
@@ -48,7 +57,7 @@ class THPrecoder(Precoder):
     Inputs:
         x: The frames, complex ``[..., M, N]``.
         h: The transmitter's channel estimate (CSIT), complex ``[..., 2K+1, 2L+1]``.
-        no: The receiver's noise variance; a number or one value a frame.
+        no: As for :class:`RZFPrecoder`.
         points: Optional. Complex ``[num_points]`` in place of ``constellation``.
 
     Outputs:
@@ -87,8 +96,12 @@ class THPrecoder(Precoder):
 
     def call(self, x: Any, h: Any, no: Any, points: Any = None) -> tf.Tensor:
         x, h, no = self._frames(x), self._channel(h), as_variance("no", no, self.cdtype)
-        period = period_of(points_of(self, points))
-        return self._antennas.shown(tomlinson_harashima(self.grid, x, h, no, period))
+        if is_told(self, points):
+            period = period_of(points_of(self, points))
+        else:
+            period = period_in(take_data(SinglePilot(self.grid), x[..., 0, :, :]))
+        x = with_waveform_energy(self.grid, tomlinson_harashima(self.grid, x, h, no, period))
+        return self._antennas.shown(x)
 
 
 @serializable
@@ -101,7 +114,8 @@ class FoldingEqualizer(OneTapEqualizer):
     It is the receiver for :class:`THPrecoder`. ``no_eff`` is the error variance before the modulo.
     The gain's error counts for more on a symbol that arrives further from the origin. The rest is
     measured from the symbols' spread around the lattice. Arguments, inputs and outputs are those of
-    :class:`OneTapEqualizer`, for a square QAM.
+    :class:`OneTapEqualizer`, for a square QAM. If it is told none, a frame too noisy to show its
+    lattice is left without the modulo operation, which :class:`FoldingDemapper` applies anyway.
 
     Example:
         >>> pilots, one_period_out = zs.SinglePilot(zs.DDGrid(2, 2)), np.full(3, 1j**0.5 + 8**0.5)
@@ -111,9 +125,12 @@ class FoldingEqualizer(OneTapEqualizer):
     """
 
     def _measured(
-        self, x_hat: tf.Tensor, known: tf.Tensor, from_gain: tf.Tensor, points: tf.Tensor
+        self, x_hat: tf.Tensor, known: tf.Tensor, from_gain: tf.Tensor, points: Any
     ) -> tuple[tf.Tensor, tf.Tensor]:
         known += from_gain * tf.nn.relu(power(x_hat) - 1)
+        if not is_told(self, points):
+            return blind_modulo(x_hat, known)
+        points = points_of(self, points)
         return modulo(x_hat, period_of(points)), modulo_variance(x_hat, known, points)
 
 

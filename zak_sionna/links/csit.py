@@ -15,6 +15,7 @@ from zak_sionna.dd.tails import MAX_TAIL
 from zak_sionna.layers.csit import NoisyCSIT, UplinkCSIT
 from zak_sionna.links.parts import Parts
 from zak_sionna.links.stage_checks import check_same_grid
+from zak_sionna.links.stages import accepts
 from zak_sionna.numerics.batching import merge_batch, repeat_frames, split_batch
 
 
@@ -59,10 +60,29 @@ class TransmitterCSI:
         if self.layer is not None:
             self._source.earliest = min(self.layer.frame_times)
 
-    def __call__(self, channel: ChannelRealization, h: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
-        """Its estimate of the data frame's filters ``h``, for each pair of antennas alone."""
+    def __call__(
+        self, channel: ChannelRealization, h: tf.Tensor, no: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """Its estimate of the data frame's filters ``h``, and the noise to precode for."""
         if self.layer is None:
-            return h
-        axes, times = self._source.antennas.axes, np.array(self.layer.frame_times)
-        seen = merge_batch(channel.filters(self._source.half_widths, times), len(axes))
-        return split_batch(self._run(self.layer, seen, repeat_frames(no, axes, seen)), axes)
+            return h, no
+        source, times = self._source, np.array(self.layer.frame_times)
+        axes = source.antennas.axes
+        seen = merge_batch(channel.filters(source.half_widths, times), len(axes))
+        # Paths that share their Doppler shift do not age the estimate.
+        spread = source.traits.doppler_spread / 2
+        spread = source.current_doppler() if source.traits.adjustable_doppler else spread
+        optional = {"return_err_var": True, "max_doppler": spread}
+        known = self._run(self.layer, seen, repeat_frames(no, axes, seen), **optional)
+        if accepts(self.layer, "return_err_var"):
+            known, err_var = known
+            no = with_csit_error(no, tf.reshape(err_var, [-1, *source.antennas.shape]))
+        return split_batch(known, axes), no
+
+
+def with_csit_error(no: tf.Tensor, err_var: tf.Tensor) -> tf.Tensor:
+    """The noise plus the interference that errors ``[batch, users, antennas]`` bring to a user.
+
+    The antennas share the power of all users, and what they send passes the errors unprecoded.
+    """
+    return no + tf.reduce_sum(tf.reduce_mean(err_var, 2), 1)

@@ -19,8 +19,9 @@ from zak_sionna.layers.serialization import serializable
 from zak_sionna.layers.thp import FoldingEqualizer
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
 from zak_sionna.links.ceiling import warn_about_ceiling
+from zak_sionna.links.choices import choices_of
 from zak_sionna.links.csit import TransmitterCSI
-from zak_sionna.links.default_pilots import with_low_papr
+from zak_sionna.links.default_pilots import with_low_papr, would_be_clipped
 from zak_sionna.links.modulo import uses_modulo
 from zak_sionna.links.radio import ARGUMENTS, Radio
 from zak_sionna.links.stage_checks import warn_if_prior_ignores_precoder
@@ -41,7 +42,8 @@ class PrecodedLink(ZakLink):
         channel: The channel model, such as :class:`VehicularA`. :class:`Link` lists the kinds.
         num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for QPSK to 256-QAM.
         coderate: The rate of the 5G LDPC code, from 0.02 to 0.95, or ``None`` for no code.
-        pdr_db: The pilot-to-data ratio: the pilot's energy over that of all the data, in dB.
+        pdr_db: The pilot-to-data ratio: the pilot's energy over that of all the data, in dB. By
+            default the paper's −10.
         train_pdr: Whether ``pdr_db`` is a trainable weight.
         support: The channel's taps that the default precoder designs for. By default
             :meth:`DDGrid.support` of the channel, which follows :attr:`max_doppler`.
@@ -61,6 +63,7 @@ class PrecodedLink(ZakLink):
             frequency offset. See :doc:`/over_the_air`.
         pulse_span: Optional. The delay bins to which both ends cut the pulse.
         low_papr: Lower the starting ``pdr_db`` until the pilot does not set the waveform's peak.
+            By default that is done if an amplifier would clip the default pilot.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own, such as ``precoder=RZFPrecoder(grid)``.
             With a :class:`THPrecoder`, the link's own equalizer and demapper apply the modulo
@@ -85,7 +88,7 @@ class PrecodedLink(ZakLink):
         *,
         num_bits_per_symbol: int = 2,
         coderate: float | None = 0.5,
-        pdr_db: float = -10.0,
+        pdr_db: float | None = None,
         train_pdr: bool = False,
         support: DDSupport | None = None,
         perfect_csi: bool = False,
@@ -97,21 +100,28 @@ class PrecodedLink(ZakLink):
         rx_impairments: Sequence[Any] = (),
         synchronize: bool = False,
         pulse_span: int | None = None,
-        low_papr: bool = False,
+        low_papr: bool | None = None,
         precision: str | None = None,
         **stages: Any,
     ) -> None:
+        radio = Radio(oversampling, tx_impairments, rx_impairments, synchronize, pulse_span)
+        choose = choices_of(self)
+        pilots = SinglePilot(grid, choose("pdr_db", pdr_db, lambda: SinglePilot.pdr_db))
+        low_papr = choose(
+            "low_papr", low_papr, lambda: pdr_db is None and would_be_clipped(pilots, radio), False
+        )
         super().__init__(
-            with_low_papr(SinglePilot(grid, pdr_db), low_papr),
+            with_low_papr(pilots, low_papr),
             source_of(channel, grid, Antennas(None, num_tx_ant, num_users).separable(), precision),
             num_bits_per_symbol=num_bits_per_symbol,
             coderate=coderate,
             train_pdr=train_pdr,
             precision=precision,
-            radio_part=Radio(oversampling, tx_impairments, rx_impairments, synchronize, pulse_span),
+            radio_part=radio,
             **stages,
         )
         self._keep_arguments(pulse_span=pulse_span, low_papr=low_papr)
+        self._pin_choices("pdr_db", *["low_papr"] * low_papr)
         self.num_tx_ant, self.num_users = num_tx_ant, num_users
         own_precoder = stages.get("precoder") is not None
         if own_precoder and support is not None:
@@ -142,7 +152,7 @@ class PrecodedLink(ZakLink):
         )
         warn_if_prior_ignores_precoder(self.estimator, self.channel)
         chain = parts.waveform, self._bound(self.grid_mapper), self.precoder, known
-        self._assemble_zak(stages, PrecodingTransmitter(*chain, parts.stages, mapping))
+        self._assemble_zak(stages, PrecodingTransmitter(*chain, parts.stages, mapping, radio))
 
     def _warn_about_doppler(self, max_doppler: float) -> None:
         super()._warn_about_doppler(max_doppler)

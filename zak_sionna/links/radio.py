@@ -34,6 +34,8 @@ from zak_sionna.numerics.tensors import as_complex, power, scaled
 
 ARGUMENTS = ("oversampling", "tx_impairments", "rx_impairments", "synchronize")
 _DEFAULT_OVERSAMPLING = 4
+# The quantiles of a Gaussian signal's amplitude. They rise slowly, so memory does not count.
+_GAUSSIAN = np.sqrt(-np.log(1 - (np.arange(1024)[None] + 0.5) / 1024))
 
 
 class RadioError(ValueError):
@@ -47,12 +49,15 @@ class Radio:
         distorts: Whether the hardware is other than ideal.
         compresses: Whether any of it may be nonlinear.
         is_used: Whether the link's frames take this way, and not the waveform's ``propagation``.
+        is_asked_for: Whether the link's arguments say so.
+        unseen: The share of a path's energy that it carries, and the link's filters leave out.
         settings: By name, those of the impairments that only one of them has.
     """
 
     waveform: Waveform
     shaping: Shaping
     acquisition: Acquisition | None = None
+    unseen = 0.0
 
     def __init__(
         self,
@@ -68,7 +73,7 @@ class Radio:
         self.synchronizes = checks.flag("synchronize", synchronize)
         self.distorts = bool(self.tx or self.rx or pulse_span or synchronize)
         self.compresses = not all(isinstance(x, Clocked) for x in self.tx + self.rx)
-        self.is_used = self.distorts or oversampling is not None
+        self.is_used = self.is_asked_for = self.distorts or oversampling is not None
         self.arguments = dict(
             zip(ARGUMENTS, (oversampling, self.tx, self.rx, synchronize), strict=True)
         )
@@ -82,6 +87,10 @@ class Radio:
         """Our layers of this kind, also inside the user's."""
         layers = (x for stage in (*self.tx, *self.rx) for x in layers_within(stage))
         return [*{id(x): x for x in layers if isinstance(x, kind)}.values()]
+
+    def carry_tails(self, unseen: float) -> None:
+        """For a pulse whose tails no practical filter holds."""
+        self.is_used, self.distorts, self.unseen = True, True, unseen
 
     def tell_tolerances(self, source: ChannelSource) -> None:
         """A modem knows how far its oscillator and its clock may be off, but not which way."""
@@ -150,6 +159,24 @@ class Radio:
         size, period = len(self.acquisition.layer.preamble), self.shaping.period
         return size / period, self.acquisition.overhead / period
 
+    def distortion(self) -> tf.Tensor | float:
+        """The interference that a precoder's CSIT does not show, for unit power and channel gain.
+
+        A modem knows its tolerances and its amplifier. Synchronization removes the offsets.
+        """
+        source, share = self._source, self.unseen
+        if not self.synchronizes:
+            shift = source.frequency_tolerance() if source.frequency_tolerance else 0.0
+            bins = shift * source.grid.duration, source.timing_tolerance * source.grid.bandwidth
+            share += sum((math.pi * x) ** 2 / 3 for x in bins)
+        for amplifier in self.within(Amplifier):
+            x = tf.constant(_GAUSSIAN, amplifier.cdtype)
+            y = amplifier(x, nominal_power=1.0)
+            linear = power(_linear_gain(x, y)[0]) * tf.reduce_mean(power(x))
+            added = tf.stop_gradient(tf.nn.relu(tf.reduce_mean(power(y)) / linear - 1))
+            share += tf.cast(added, source.max_doppler.dtype)
+        return share
+
     def for_transmitter(self, channel: ChannelRealization, dtype: tf.DType) -> ChannelRealization:
         return channel if self.acquisition is None else self.acquisition.foreseen(channel, dtype)
 
@@ -179,7 +206,7 @@ class Radio:
         """Around a link's ``transmit``, which a subclass may have written without this part."""
         self._has_run = False
         yield
-        if self.is_used and not self._has_run:
+        if self.is_asked_for and not self._has_run:
             raise RadioError(
                 "oversampling and the impairments have no effect in this link's own transmit: call "
                 "super().transmit in it, or leave them out."

@@ -131,8 +131,11 @@ class Predictor:
         self._observers: dict[Modem, Step] = {}
         self._predict = Step(self._paths, sounding.uplink, width, is_short)
         self._history: list[list[np.ndarray]] = []
+        self._mismatch = 0.0
 
-    def start(self) -> None:
+    def start(self, reciprocity_error: float) -> None:
+        """The part of the gain errors that all antennas share is measured by the user's pilot."""
+        self._mismatch = reciprocity_error**2 * (1 - 1 / self._source.antennas.num_rx)
         self._history.clear()
 
     def __call__(self, blocks: list[Block]) -> Channels:
@@ -148,10 +151,12 @@ class Predictor:
         gains, noise = map(np.array, zip(*(seen[id(block)] for block in blocks), strict=True))
         nothing = [[0 * gains, noise + np.inf]] * len(self._times)
         self._history = [*(self._history or nothing)[1:], [gains, noise]]
-        paths = self._predict(*(np.stack(x, 2) for x in zip(*self._history, strict=True)))
+        history = (np.stack(x, 2) for x in zip(*self._history, strict=True))
+        *paths, error, gain = self._predict(*history)
+        error = error + self._mismatch * gain
         source = self._source
         bounds = source.model.max_delay, source.model.max_doppler
-        return Channels(paths, PathRealization(source.grid, DDPaths(0, 0, 0), bounds=bounds))
+        return Channels(paths, PathRealization(source.grid, DDPaths(0, 0, 0), bounds=bounds), error)
 
     def _observe(self, modem: Modem, *inputs: tf.Tensor) -> Any:
         """``[batch, users, samples, antennas · modes]``, and their noise ``[batch, users]``."""
@@ -174,6 +179,12 @@ class Predictor:
         sizes = self._times / duration, _NUM_SHIFTS, source.doppler_limit * duration
         fit = DopplerFit(self._sounding.window, *sizes, largest, least[:, None] / noise)
         shifts, weights = fit(gains, least)
+        ahead = fit.atoms(shifts, tf.ones_like(shifts), np.zeros(1))[0] @ weights
+        # The antennas share the power of all users, as in ``with_csit_error``.
+        energies = [
+            tf.reduce_sum(split_batch(x, [users]), 1) / source.antennas.num_rx
+            for x in (fit.error(gains, least, shifts, weights), tf.reduce_sum(power(ahead), [1, 2]))
+        ]
         weights = reshape_last(weights, 1, [source.antennas.num_rx, self._modes.shape[1]])
         gain = tf.einsum("bjam,pm->bajp", weights, tf.constant(self._to_gains, gains.dtype))
         doppler = tf.clip_by_value(shifts / duration, -source.doppler_limit, source.doppler_limit)
@@ -181,4 +192,4 @@ class Predictor:
         gain *= phasor(self._sounding.delay_turn * doppler * delay, gain.dtype)
         paths = gain, delay + 0 * doppler, doppler + 0 * delay
         flat = (reshape_last(x, 2, [_NUM_SHIFTS * delay.shape[0]]) for x in paths)
-        return [source.antennas.shown(split_batch(x, [users]), 1, 2) for x in flat]
+        return [*(source.antennas.shown(split_batch(x, [users]), 1, 2) for x in flat), *energies]
