@@ -80,3 +80,25 @@ def test_formulas_and_links_work_in_a_markdown_viewer(page):
     assert [formula for formula in formulas if formula not in html] == []
     targets = re.findall(r'(?:href|src)="([^"#:]+)["#]', html)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize(
+    ("variable", "stored", "refused"),
+    [("jax", "tensorflow", "jax"), ("", "torch", "torch"), ("tensorflow", "torch", None)],
+)
+def test_another_keras_backend_is_named_at_import(variable, stored, refused, tmp_path):
+    (tmp_path / "keras.json").write_text(f'{{"backend": "{stored}"}}')
+    env = {"KERAS_BACKEND": variable, "KERAS_HOME": str(tmp_path)}
+    result = run_python("-c", "import zak_sionna", env=env)
+    assert result.returncode == bool(refused)
+    assert (f"but {refused!r} is selected" in result.stderr) == bool(refused)
+    assert ("KERAS_BACKEND=tensorflow" in result.stderr) == bool(refused)
+
+
+@pytest.mark.parametrize(
+    ("before", "after"), [("pop(NAME, 0)", "true"), ("update({NAME: 'false'})", "false")]
+)
+def test_processes_share_a_gpu_unless_the_user_has_chosen(before, after):
+    name = "import os; NAME = 'TF_FORCE_GPU_ALLOW_GROWTH'"
+    code = f"{name}; os.environ.{before}; import zak_sionna; print(os.environ[NAME])"
+    assert run_python("-c", code).stdout.strip() == after

@@ -1,11 +1,14 @@
 """What ``import zak_sionna`` does before anything heavy is loaded, and loading that."""
 
+import contextlib
 import gc
+import json
 import os
 import sys
 import tempfile
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import sionna
@@ -19,6 +22,32 @@ def require_sionna_1() -> None:
             f"zak_sionna needs Sionna 1.x, which runs on TensorFlow, but found Sionna "
             f'{sionna.__version__} (Sionna 2 is PyTorch). Run: pip install "sionna>=1.2.2,<2"'
         )
+
+
+def require_tensorflow_backend() -> None:
+    """On another backend of Keras, our layers would fail later with unrelated messages."""
+    if (backend := _keras_backend()) != "tensorflow":
+        raise ImportError(
+            f"zak_sionna needs Keras's TensorFlow backend, but {backend!r} is selected. Set the "
+            "environment variable KERAS_BACKEND=tensorflow before Keras and zak_sionna are "
+            'imported, or "backend": "tensorflow" in ~/.keras/keras.json.'
+        )
+
+
+def _keras_backend() -> str:
+    """By Keras's own rules, since importing it to ask would load the backend."""
+    if hasattr(keras := sys.modules.get("keras"), "backend"):
+        return str(keras.backend.backend())  # type: ignore[union-attr]
+    stored, folder = "tensorflow", os.environ.get("KERAS_HOME", "~/.keras")
+    with contextlib.suppress(OSError, ValueError):
+        settings = Path(os.path.expanduser(folder), "keras.json").read_bytes()
+        stored = json.loads(settings).get("backend", stored)
+    return os.environ.get("KERAS_BACKEND") or stored
+
+
+def share_the_gpu() -> None:
+    """Else the first process to use a GPU takes all its memory, and leaves the workers none."""
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
 
 
 @dataclass

@@ -22,7 +22,14 @@ from zak_sionna.sweeps.batch_size import process_limit
 from zak_sionna.sweeps.counter import Counts, error_counter
 from zak_sionna.sweeps.families import family_of
 from zak_sionna.sweeps.fingerprint import Fingerprint
-from zak_sionna.sweeps.mcs import LinkAtEachMCS, link_at, links_in, without_sequence
+from zak_sionna.sweeps.mcs import (
+    LinkAtEachMCS,
+    Variants,
+    link_at,
+    links_in,
+    variant_at,
+    without_sequence,
+)
 from zak_sionna.sweeps.sequences.swept import SweptSequence
 from zak_sionna.sweeps.tally import HEAVIEST_FRAME, Batch, Job, Point
 
@@ -48,6 +55,7 @@ def batch_seed(seed: int, index: int) -> int:
 def run_job(swept: Any, job: Job) -> list[Batch]:
     """A batch for each of its points."""
     first, link = job.points[0], link_at(swept, job.points[0])
+    swept = variant_at(swept, first)
     with ONE_AT_A_TIME:
         if isinstance(link, Link) and parts_of(link).stages.given & {"mapper", "constellation"}:
             warn_about_points(parts_of(link).mapping.points())  # training may have moved them
@@ -72,6 +80,8 @@ def run_job(swept: Any, job: Job) -> list[Batch]:
 
 def fingerprints(swept: Any, batch_size: int, is_short: bool) -> list[Fingerprint]:
     """Of the programs that run for a link, but for the codes of a family, which are Sionna's."""
+    if isinstance(swept, Variants):
+        return [x for variant in swept for x in fingerprints(variant, batch_size, is_short)]
     links, swept = links_in(swept), without_sequence(swept)
     snr_db = tf.zeros([], links[0].rdtype)
     if isinstance(swept, LinkAtEachMCS) and swept.shares_programs:

@@ -5,12 +5,13 @@ A worker imports this before it may load TensorFlow.
 
 import contextlib
 import gc
+import multiprocessing
 import os
 import threading
-import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import as_completed
+from multiprocessing.connection import Connection
 from typing import Any
 
 import loky
@@ -38,7 +39,8 @@ def in_parallel(tasks: Sequence[Callable[[], Any]], workers: int) -> Iterator[tu
     env = dict.fromkeys(("TF_NUM_INTRAOP_THREADS", "OPENBLAS_NUM_THREADS"), threads)
     env["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e15"  # a traced link would look like a leak
     env["MALLOC_ARENA_MAX"] = "1"  # or glibc keeps what each of TensorFlow's threads has freed
-    pool = loky.ProcessPoolExecutor(workers, initializer=_start, initargs=(os.getpid(),), env=env)
+    lifeline, own_end = multiprocessing.Pipe(duplex=False)
+    pool = loky.ProcessPoolExecutor(workers, initializer=_start, initargs=(lifeline,), env=env)
     try:
         futures = {pool.submit(_run, x, config.precision): i for i, x in enumerate(tasks)}
         for future in as_completed(futures):
@@ -53,14 +55,19 @@ def in_parallel(tasks: Sequence[Callable[[], Any]], workers: int) -> Iterator[tu
         ) from error
     finally:
         pool.shutdown(kill_workers=True)
+        lifeline.close()
+        own_end.close()
 
 
-def _start(parent: int) -> None:
-    """A worker must not outlive a parent that is killed, or it would keep its sweep locked."""
+def _start(lifeline: Connection) -> None:
+    """A worker must not outlive a parent that is killed, or it would keep its sweep locked.
+
+    Every system closes a dead process's end of a pipe, whereas Windows keeps ``os.getppid()``.
+    """
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
+        with contextlib.suppress(EOFError, OSError):
+            lifeline.recv_bytes()
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
