@@ -8,8 +8,10 @@ import lazy_loader
 
 from zak_sionna import _startup
 
-__version__ = "0.6.3"
+__version__ = "0.7.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 _startup.require_sionna_1()
+_startup.require_tensorflow_backend()
+_startup.share_the_gpu()
 _startup.register_with_keras(__all__, __getattr__)

@@ -12,6 +12,7 @@ import pytest
 from sionna.phy.channel.tr38901 import TDL
 
 import zak_sionna as zs
+from tests.helpers import run_python
 from tests.test_cli import SHIFTED, invoke
 from zak_sionna.arguments import checks
 from zak_sionna.studies.comparison import fading, search, study, terms
@@ -166,12 +167,19 @@ def test_workers_run_tasks_elsewhere_and_hand_back_their_warnings():
     assert found[0] != os.getpid()
 
 
-@pytest.mark.parametrize(("pulse", "overlaps"), [("gaussian", True), ("sinc", False)])
-def test_it_warns_at_once_if_precoding_loses_power(pulse, overlaps, tmp_path, monkeypatch):
-    monkeypatch.setattr(study, "evaluate", None)
-    result = invoke(f"{LINE} --pulse {pulse} --out", tmp_path)
-    assert (tmp_path / "sweeps").exists()
-    assert ("send less power" in result.stderr) == overlaps
+@pytest.mark.slow
+def test_a_worker_ends_with_a_parent_whose_id_it_goes_on_seeing(tmp_path):
+    """As on Windows. The pipe of the output closes only once the workers have ended too."""
+    (tmp_path / "sitecustomize.py").write_text(
+        "import os\nfirst = os.getppid()\nos.getppid = lambda: first"
+    )
+    code = """
+import functools, os, time
+from zak_sionna.studies.comparison.workers import in_parallel
+for _ in in_parallel([os.getpid, functools.partial(time.sleep, 1000)], 2):
+    os._exit(7)
+"""
+    assert run_python("-c", code, env={"PYTHONPATH": str(tmp_path)}).returncode == 7
 
 
 @pytest.mark.parametrize(

@@ -256,9 +256,11 @@ def test_low_papr_pilots_on_a_slot_of_real_size():
     ofdm = median(zs.OFDMLink(SLOT, channel, **options))
     assert median(zs.IterativeLink(SLOT, channel, **options)) > ofdm + 6
     with pytest.warns(UserWarning, match="pdr_db=-10 the pilot sets the waveform's peak"):
-        zs.PrecodedLink(SLOT, channel, tx_impairments=[zs.RappAmplifier(6.0)], **options)
+        zs.PrecodedLink(
+            SLOT, channel, pdr_db=-10.0, tx_impairments=[zs.RappAmplifier(6.0)], **options
+        )
     with warnings.catch_warnings(action="error"):
-        options |= {"low_papr": True, "tx_impairments": [zs.RappAmplifier(60.0)]}
+        options |= {"tx_impairments": [zs.RappAmplifier(60.0)]}
         iterative = zs.IterativeLink(SLOT, channel, **options)
     assert median(iterative) < ofdm + 1
     precoded = zs.PrecodedLink(SLOT, channel, **options)

@@ -143,8 +143,10 @@ def test_an_mcs_above_the_ceiling_of_theorem_1_names_rzf():
 @pytest.mark.slow
 def test_ofdm_warns_of_pilots_that_alias_and_knows_its_error_between_them():
     with pytest.warns(UserWarning, match=r"7.19e-05 s apart.* need one every 5e-05 s"):
-        link = zs.OFDMLink(PAPER_GRID, zs.VehicularA(10e3), num_iter=4)
+        link = zs.OFDMLink(PAPER_GRID, zs.VehicularA(10e3), pilot_spacing=(2, 6), num_iter=4)
     assert abs(measure(link, [20], 192)[2]) < 1
     with pytest.warns(UserWarning, match="Hz apart, and delays up to"):
         zs.OFDMLink(pilot_spacing=(2, 17), coderate=None)
-    zs.OFDMLink(PAPER_GRID, zs.VehicularA(10e3), perfect_csi=True, coderate=None)
+    zs.OFDMLink(
+        PAPER_GRID, zs.VehicularA(10e3), pilot_spacing=(2, 6), perfect_csi=True, coderate=None
+    )

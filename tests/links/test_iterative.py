@@ -70,7 +70,8 @@ def test_the_receiver_sees_nothing_of_the_bits_or_the_channel_but_the_frame():
         (PAPER_GRID, zs.VehicularA(5e3), (3, 9)),
         (PAPER_GRID, zs.VehicularA(10e3), (3, 18)),
         (zs.DDGrid(64, 30, 15e3), zs.ETU(300.0), (5, 5)),
-        (zs.DDGrid(8, 4), zs.VehicularA(1e3), None),
+        (zs.DDGrid(8, 4), zs.VehicularA(1e3), (3, 4)),
+        (zs.DDGrid(4, 4), zs.VehicularA(1e3), None),
     ],
 )
 def test_the_default_pilots_suit_the_channel(grid, channel, guard):

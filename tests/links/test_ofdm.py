@@ -48,7 +48,12 @@ def test_without_doppler_it_matches_sionnas_frequency_domain_link(precision):
 
 @pytest.mark.parametrize("shift", [1e3, 6e3])
 def test_inter_carrier_interference_matches_theory(shift):
-    link = OFDMLink(channel=zs.DDPaths([1.0], [0.0], [shift]), coderate=None, perfect_csi=True)
+    link = OFDMLink(
+        channel=zs.DDPaths([1.0], [0.0], [shift]),
+        subcarrier_spacing=30e3,
+        coderate=None,
+        perfect_csi=True,
+    )
     sent, distances = link.send(50, 0.0), np.subtract.outer(np.arange(18), np.arange(18))
     leaks = np.sinc(distances + shift / 30e3) ** 2
     expected = (leaks.sum() - np.trace(leaks)) / np.trace(leaks)

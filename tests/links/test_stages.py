@@ -75,10 +75,10 @@ def test_the_pilot_power_cannot_change_behind_a_wrapped_layer_that_needs_it():
     assert link.pdr_db == 5
 
 
-def test_the_user_is_told_of_a_wrapped_equalizer_that_presumes_4_qam():
-    wrapped = Wrapper(zs.OneTapEqualizer(zs.SinglePilot(GRID)))
-    with pytest.warns(UserWarning, match="presumes QPSK.* an argument points"):
-        zs.PrecodedLink(GRID, num_bits_per_symbol=4, equalizer=wrapped)
+def test_a_wrapped_equalizer_that_gets_no_points_is_right_for_16_qam():
+    wrapped, flat = Wrapper(zs.OneTapEqualizer(zs.SinglePilot(GRID))), zs.DDPaths([1.0], 0.0, 0.0)
+    sent = zs.PrecodedLink(GRID, flat, num_bits_per_symbol=4, equalizer=wrapped).send(32, 0.01)
+    assert 0.8 < np.mean(sent.no_eff) / np.mean(np.abs(sent.x_hat - sent.symbols) ** 2) < 1.25
 
 
 def test_the_user_is_told_of_a_prior_for_the_channel_before_precoding():

@@ -70,7 +70,9 @@ LINKS = {
     "zak-ofdm": zs.ZakOFDMLink,
     "mc-otfs": zs.MCOTFSLink,
     "afdm": zs.AFDMLink,
-    "dft-s-ofdm": lambda *x, **y: zs.OFDMLink(*x, transform_precoding=True, **y),
+    "dft-s-ofdm": lambda *x, **y: zs.OFDMLink(
+        *x, transform_precoding=True, subcarrier_spacing=GRID.doppler_period, **y
+    ),
 }
 
 

@@ -31,8 +31,8 @@ def option(section: str, value: str, text: str, *names: str, default: str | None
     )
 
 
-def flag(section: str, name: str, text: str) -> Any:
-    return typer.Option(name, help=text, rich_help_panel=section)
+def flag(section: str, name: str, text: str, default: str | None = None) -> Any:
+    return typer.Option(name, help=text, rich_help_panel=section, show_default=default or True)
 
 
 Grid = Annotated[str, option("Grid", "MxN", "The number of delay bins and of Doppler bins.")]
@@ -113,11 +113,11 @@ Pilots = Annotated[
 ]
 SubcarrierSpacing = Annotated[
     str | None,
-    option("OFDM", "HZ", "The subcarrier spacing.", default="the Doppler period"),
+    option("OFDM", "HZ", "The subcarrier spacing.", default="the Doppler period or more"),
 ]
 PilotSpacing = Annotated[
     str | None,
-    option("OFDM", "TxF", "A pilot every T symbols and F subcarriers.", default="2x6"),
+    option("OFDM", "TxF", "A pilot every T symbols and F subcarriers.", default="2x6 or denser"),
 ]
 CyclicPrefix = Annotated[
     str | None, option("OFDM", "TIME", "The cyclic prefix.", default="what the channel needs")
@@ -127,8 +127,13 @@ WindowLength = Annotated[
     option("OFDM", "TIME", "The time in which one symbol fades into the next.", default="0"),
 ]
 LowPAPR = Annotated[
-    bool,
-    flag("Hardware", "--low-papr", "Spread or weaken a pilot that would set the peak power."),
+    bool | None,
+    flag(
+        "Hardware",
+        "--low-papr/--no-low-papr",
+        "Spread or weaken a pilot that would set the peak power.",
+        "with an amplifier",
+    ),
 ]
 Quick = Annotated[bool, flag("Run", "--quick", "Do a shorter run, for a first look.")]
 Frames = Annotated[
@@ -230,7 +235,7 @@ def _entry(parameter: Any, column: int, width: int) -> list[str]:
     room = width - column
     text = textwrap.wrap(parameter.help, room, break_on_hyphens=False)
     if default is not None and default is not False:
-        note = f"[default: {default}]"
+        note = f"[default: {'; off by '.join([str(default), *parameter.secondary_opts])}]"
         fits = len(text[-1]) + 1 + len(note) <= room
         text[-1:] = [f"{text[-1]} {note}"] if fits else [text[-1], *textwrap.wrap(note, room)]
     name, lines = " " * _INDENT + _name(parameter), [" " * column + line for line in text]

@@ -48,7 +48,7 @@ def transmit(
     pilot_spacing: options.PilotSpacing = None,
     cyclic_prefix: options.CyclicPrefix = None,
     window_length: options.WindowLength = None,
-    low_papr: options.LowPAPR = False,
+    low_papr: options.LowPAPR = None,
 ) -> None:
     """Turn a file into a SigMF recording for a software radio.
 
@@ -63,7 +63,7 @@ def transmit(
         (own,) = settings.for_each_link(
             [checks.choice("--link", link, _WITHOUT_CSIT)],
             SISO,
-            low_papr=low_papr or None,
+            low_papr=low_papr,
             **settings.iterative(pilots, None),
             **settings.ofdm(subcarrier_spacing, pilot_spacing, None),
             **settings.durations(cyclic_prefix=cyclic_prefix, window_length=window_length),

@@ -31,6 +31,8 @@ _AS_TYPED = (
     "pilot_boost_db",
     "pulse_span",
     "stopband_attenuation_db",
+    "low_papr",
+    "interleave",
 )
 
 
@@ -156,7 +158,6 @@ def links_asked_for(typed: Settings, antennas: Antennas) -> dict[str, Settings]:
             typed["csit"] or "perfect", *of("uplink_frames", "uplink_energy_db", "lead_time")
         ),
         **{name: typed[name] for name in _AS_TYPED},
-        **{name: typed[name] or None for name in ("low_papr", "interleave")},
         guard_band=guard and quantity("--guard-band", guard, SHARE),
         **iterative(*of("pilots", "iterations")),
         **ofdm(*of("subcarrier_spacing", "pilot_spacing", "interpolation")),

@@ -184,8 +184,14 @@ def simulate(
         float | None, option("OFDM", "DB", "A pilot's power over a data symbol's.", default="0")
     ] = None,
     interleave: Annotated[
-        bool, flag("OFDM", "--interleave", "Spread each code block over the whole frame.")
-    ] = False,
+        bool | None,
+        flag(
+            "OFDM",
+            "--interleave/--no-interleave",
+            "Spread each code block over the whole frame.",
+            "if there are several",
+        ),
+    ] = None,
     cyclic_prefix: options.CyclicPrefix = None,
     window_length: options.WindowLength = None,
     guard_band: Annotated[
@@ -220,7 +226,7 @@ def simulate(
     pulse_span: Annotated[
         int | None, option("Hardware", "N", "Cut the pulse of Zak-OTFS to this many delay bins.")
     ] = None,
-    low_papr: options.LowPAPR = False,
+    low_papr: options.LowPAPR = None,
     frames: Annotated[
         int | None,
         option(

@@ -12,7 +12,7 @@ from zak_sionna.layers.internals import built_layer
 
 FORMAT_VERSION = 1
 DETAILS = "stored_details"
-"""The key of what restores an argument's type. Its values are stored beside it, and identify it."""
+"""The key of what restores an argument's type or a link's choices. It is no part of an identity."""
 serializable = keras.saving.register_keras_serializable(package="zak_sionna")
 
 

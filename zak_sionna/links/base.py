@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -29,6 +30,7 @@ from zak_sionna.links.codes.blocks import Segmentation
 from zak_sionna.links.codes.frame_code import BlockCode, FrameCode, NoCode, checked_bits
 from zak_sionna.links.codes.sionna_codes import ldpc_decoder, ldpc_encoder
 from zak_sionna.links.mapping import Mapping
+from zak_sionna.links.modem_check import Transform
 from zak_sionna.links.parts import Parts, PerfectCSI
 from zak_sionna.links.radio import Radio
 from zak_sionna.links.remaking import note_origin
@@ -37,7 +39,6 @@ from zak_sionna.links.stage_checks import (
     check_order,
     check_receiver_stage,
     check_synchronization,
-    warn_if_4_qam_is_presumed,
 )
 from zak_sionna.links.stages import StageRunner
 from zak_sionna.links.storage import StoredLink
@@ -91,7 +92,7 @@ class Link(StoredLink):
             construct(self, *args, **kwargs)
             if type(self) is cls:
                 self._warn_about_doppler(self.channel.max_doppler)
-                try_out(self)
+                try_out(self, self._presumed_transform())
                 note_origin(self, args, kwargs)
 
         vars(construct_and_try)["__signature__"] = inspect.signature(construct)  # Keras reads it
@@ -182,12 +183,20 @@ class Link(StoredLink):
         return parts.receiver(y, no, parts.estimator.for_batch(true_csi))
 
     def _frames_received(
-        self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor, known: Any = None
+        self,
+        symbols: tf.Tensor,
+        channel: ChannelRealization,
+        no: tf.Tensor,
+        known: Any = None,
+        csit_error: Any = 0.0,
     ) -> tuple[tf.Tensor, tf.Tensor, Callable[[], tf.Tensor]]:
-        """``known`` is the channel that the transmitter takes for the true one, if another."""
+        """``known`` is the channel that the transmitter takes for the true one, if another.
+
+        ``csit_error`` is the interference that its error is expected to cause.
+        """
         parts, radio = self._parts, self._parts.radio
         propagation = self._for_transmitter(known or channel)
-        samples, true_csi = parts.transmitter(symbols, propagation, no)
+        samples, true_csi = parts.transmitter(symbols, propagation, no + csit_error)
         if not radio.is_used:
             propagation = parts.waveform.propagation(channel) if known else propagation
             y, no = self._demodulated(propagation(samples, no), no)
@@ -240,6 +249,10 @@ class Link(StoredLink):
 
     def _warn_about_doppler(self, max_doppler: float) -> None:
         """For a link that cannot cope with every Doppler shift that the grid holds."""
+
+    def _presumed_transform(self) -> Transform | None:
+        """That of the modulator, if any of our receivers or precoders in this link relies on it."""
+        return None
 
     def spectral_efficiency(self, bler: Any) -> Any:
         r"""The bits delivered per second and hertz at a block error rate, by the paper's formula.
@@ -387,7 +400,6 @@ class Link(StoredLink):
         for name, make_default in defaults.items():
             if (stage := given.get(name)) is not None:
                 check_layer(name, stage)
-                warn_if_4_qam_is_presumed(name, stage, self.num_bits_per_symbol)
             setattr(self, name, make_default() if stage is None else stage)
 
     def run_stage(self, stage: Any, *inputs: Any) -> Any:
@@ -406,7 +418,8 @@ class Link(StoredLink):
         if parts.radio.synchronizes:
             check_synchronization(self, parts.antennas)
         parts.radio.connect(parts.waveform, parts.channel, parts.stages)
-        perfect = PerfectCSI(err_var=1e-20 * parts.radio.distorts)
+        num_taps = math.prod(2 * half + 1 for half in parts.channel.half_widths)
+        perfect = PerfectCSI(err_var=1e-20 * parts.radio.distorts + parts.radio.unseen / num_taps)
         parts.estimator = perfect if self.perfect_csi else estimator
         if stages.get("receiver") is None or "receiver" in self.STAGES:  # a subclass's own
             parts.receiver = receiver()

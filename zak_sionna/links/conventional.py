@@ -1,6 +1,7 @@
 """The paper's baseline: an embedded pilot and joint equalization."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from zak_sionna.arguments import checks
@@ -10,7 +11,8 @@ from zak_sionna.dd.grid import DDGrid, DDSupport
 from zak_sionna.layers.equalizers import JointEqualizer
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
-from zak_sionna.links.default_pilots import strip_for
+from zak_sionna.links.choices import choices_of
+from zak_sionna.links.default_pilots import pdr_db_of, strip_for
 from zak_sionna.links.radio import ARGUMENTS, Radio
 from zak_sionna.links.zak import ZakLink
 
@@ -30,7 +32,8 @@ class ConventionalLink(ZakLink):
         channel: The channel model, such as :class:`VehicularA`. :class:`Link` lists the kinds.
         num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for QPSK to 256-QAM.
         coderate: The rate of the 5G LDPC code, from 0.02 to 0.95, or ``None`` for no code.
-        pdr_db: The pilot-to-data ratio: the pilot's energy over that of all the data, in dB.
+        pdr_db: The pilot-to-data ratio: the pilot's energy over that of all the data, in dB. By
+            default the paper's 0, or on a large frame less if an amplifier would clip the pilot.
         train_pdr: Whether ``pdr_db`` is a trainable weight.
         guard_width: The strip's delay rows. By default the taps read off, one row after them, and
             enough rows before them to keep out inter-symbol interference from the data: 9 for the
@@ -70,7 +73,7 @@ class ConventionalLink(ZakLink):
         *,
         num_bits_per_symbol: int = 2,
         coderate: float | None = 0.5,
-        pdr_db: float = 0.0,
+        pdr_db: float | None = None,
         train_pdr: bool = False,
         guard_width: int | None = None,
         guard_start: int | None = None,
@@ -86,7 +89,10 @@ class ConventionalLink(ZakLink):
         **stages: Any,
     ) -> None:
         source = source_of(channel, grid, Antennas(num_rx_ant), precision)
-        pilots = strip_for(grid, source.profile, pdr_db, guard_width, guard_start, support)
+        radio = Radio(oversampling, tx_impairments, rx_impairments, synchronize, pulse_span)
+        strip = strip_for(grid, source.profile, guard_width, guard_start, support)
+        pdr_db = choices_of(self)("pdr_db", pdr_db, lambda: pdr_db_of(strip, radio), strip.pdr_db)
+        pilots = replace(strip, pdr_db=pdr_db)
         super().__init__(
             pilots,
             source,
@@ -94,13 +100,14 @@ class ConventionalLink(ZakLink):
             coderate=coderate,
             train_pdr=train_pdr,
             precision=precision,
-            radio_part=Radio(oversampling, tx_impairments, rx_impairments, synchronize, pulse_span),
+            radio_part=radio,
             **stages,
         )
         self._keep_arguments(pulse_span=pulse_span)
         self.guard_width, self.support = pilots.guard_width, pilots.window
         self.guard_start, self.num_rx_ant = pilots.guard_start, num_rx_ant
         self._pin("guard_width", "guard_start", "support")
+        self._pin_choices("pdr_db")
         self.perfect_csi = checks.flag("perfect_csi", perfect_csi)
         reads_off = not perfect_csi and stages.get("estimator") is None
         self.add_stages(

@@ -13,10 +13,14 @@ from zak_sionna.dd.grid import DDGrid, DDSupport, as_support, over_doppler_perio
 from zak_sionna.dd.pilot_patterns import GuardedPilot, SpreadPilot
 from zak_sionna.dd.pilot_peak import low_papr_pdr_db, sets_the_peak
 from zak_sionna.dd.pilots import EmbeddedPilot, Pilots
+from zak_sionna.layers.impairments.amplifiers import Amplifier
+from zak_sionna.links.radio import Radio
 
 _GUARDED_ENERGY = 0.9
 _LARGEST_GUARD, _LARGEST_WIDE_GUARD = 1 / 4, 1 / 2
 _FOR_SPREADING_DB = 2  # a spread pilot lies under all the data
+_MOST_UNKNOWNS = 0.12  # as a share of the carriers, for a spread pilot under one bit a symbol
+_CROWDED_PDR_DB, _FEWEST_BITS = 0, 24  # those bits hold a CRC and a payload
 _BITS_FOR_A_WIDER_GUARD = (3.1, 5.5, 7.8)
 # The few data left in the guard's rows would cost the estimate more than they carry.
 _WHOLE_ROWS_FROM = 3 / 4
@@ -25,28 +29,57 @@ _WHOLE_ROWS_FROM = 3 / 4
 _TOLERATED_ISI = 3e-3
 
 
-def pilots_for(source: ChannelSource, bits: float, low_papr: bool = False) -> Pilots:
-    """A guard against the strong paths, or a spread pilot where that would cost too much.
+def pilots_for(
+    source: ChannelSource, bits: float, low_papr: bool = False, max_doppler: float | None = None
+) -> Pilots:
+    """A guard against the strong paths, or a spread pilot where that costs less and suffices.
 
     The first estimate must be good enough for the turbo iterations to converge. So for many
     information ``bits`` a symbol, the guard also keeps out the tails of the data's pulses.
     """
     grid, margin = source.grid, int(np.searchsorted(_BITS_FOR_A_WIDER_GUARD, bits))
     largest = _LARGEST_WIDE_GUARD if margin else _LARGEST_GUARD
+    shift = source.model.max_doppler if max_doppler is None else max_doppler
     for bins in range(margin, -1, -1):
-        guard = guard_for(source, source.model.max_doppler, bins)
+        guard = guard_for(source, shift, bins)
         if (share := math.prod(guard) / grid.num_carriers) <= largest:
             break
     # The guard's size stands for the number of unknowns. The best ratio of the energies of pilot
     # and data is about the root of the ratio of unknowns to data.
     pdr_db = round(5 * math.log10(min(share, _LARGEST_GUARD)))
     if share > largest:
-        return SpreadPilot(grid, pdr_db)
+        # The data under a spread pilot leave its estimate an error of the unknowns' share.
+        if _unknowns(source, shift) * (2**bits - 1) <= _MOST_UNKNOWNS * grid.num_carriers:
+            return SpreadPilot(grid, pdr_db)
+        if not (rows := _rows_of_a_crowded_frame(source, guard[0], bits)):
+            return SpreadPilot(grid, _CROWDED_PDR_DB + _FOR_SPREADING_DB)
+        guard, pdr_db = (rows, grid.num_doppler_bins), _CROWDED_PDR_DB
     point = GuardedPilot(grid, guard, pdr_db)
     # A point pilot that is weak enough not to set the peak would drown in the data's tails.
     if low_papr and sets_the_peak(point, pdr_db):
         return SpreadPilot(grid, pdr_db + _FOR_SPREADING_DB)
     return point
+
+
+def _unknowns(source: ChannelSource, max_doppler: float) -> float:
+    """About how many coefficients a receive antenna's channels have."""
+    grid, profile = source.grid, source.profile
+    delays = min(len(profile.delays), profile.significant_delay * grid.bandwidth + 1)
+    return source.antennas.num_tx * delays * (2 * max_doppler * grid.duration + 2)
+
+
+def _rows_of_a_crowded_frame(source: ChannelSource, wanted: int, bits: float) -> int:
+    """Whole delay rows for the guard, as far as a block of data is left; 0 if too few are."""
+    (m, n), streams = source.grid.shape, source.antennas.num_tx
+    if bits <= 1 and wanted > 3 * streams:  # such a code bears the ISI of the outer two rows
+        wanted -= 2 * streams
+    rows = min(wanted, m - max(math.ceil(_FEWEST_BITS / (bits * n)), m // 8))
+    return rows if rows > max(wanted / 2, streams - 1) else 0
+
+
+def would_be_clipped(pilots: Pilots, radio: Radio) -> bool:
+    """Whether an amplifier would clip this default pilot."""
+    return bool(radio.within(Amplifier)) and sets_the_peak(pilots, pilots.pdr_db)
 
 
 def with_low_papr(pilots: Any, is_wanted: bool) -> Pilots:
@@ -72,20 +105,19 @@ def _bins(spread: float) -> int:
 def strip_for(
     grid: DDGrid,
     profile: DelayProfile,
-    pdr_db: float,
     width: int | None,
     start: int | None,
     support: DDSupport | None,
 ) -> EmbeddedPilot:
     """The embedded pilot with the given settings, and the others chosen for the channel."""
     if width is not None and support is not None:
-        return EmbeddedPilot(grid, width, pdr_db, support, guard_start=start)
+        return EmbeddedPilot(grid, width, support=support, guard_start=start)
     if support is None:
         reached = grid.support(profile.significant_delay, 0)
         support = over_doppler_period(grid, reached.k_min, reached.k_max)
     num_taps = len(as_support(support).delays)
     if width is not None and checks.integer("guard_width", width) < num_taps:
-        return EmbeddedPilot(grid, width, pdr_db, guard_start=start)
+        return EmbeddedPilot(grid, width, guard_start=start)
     if start is None:
         before = _rows_before(grid, profile, num_taps)
     else:
@@ -95,7 +127,16 @@ def strip_for(
     spare = width - num_taps
     if start is None and before > max(spare // 2, 1):
         start = support.k_min - min(before, spare)
-    return EmbeddedPilot(grid, width, pdr_db, support, guard_start=start)
+    return EmbeddedPilot(grid, width, support=support, guard_start=start)
+
+
+def pdr_db_of(strip: EmbeddedPilot, radio: Radio) -> float:
+    """A pilot that would be clipped is lowered, but not so far that reading it off gets noisy."""
+    if not would_be_clipped(strip, radio):
+        return strip.pdr_db
+    num_taps = len(strip.window.delays) * (2 * strip.window.l_max + 1)
+    least = math.ceil(5 * math.log10(num_taps / strip.num_data_symbols))
+    return min(strip.pdr_db, max(low_papr_pdr_db(strip), float(least)))
 
 
 def _rows_before(grid: DDGrid, profile: DelayProfile, num_taps: int) -> int:

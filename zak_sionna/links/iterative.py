@@ -10,20 +10,22 @@ from zak_sionna.channel.source import source_of
 from zak_sionna.dd.grid import DDGrid, DDSupport
 from zak_sionna.dd.pilots import Pilots, check_pilots
 from zak_sionna.layers.base import ANTENNA_ARGUMENTS
-from zak_sionna.layers.constellation import check_bits_per_symbol
 from zak_sionna.layers.ep_equalizer import MAX_ITERATIONS, EPEqualizer
 from zak_sionna.layers.estimators import LMMSEEstimator
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
-from zak_sionna.links.codes.blocks import MAX_RATE, MIN_RATE
-from zak_sionna.links.default_pilots import pilots_for, with_low_papr
+from zak_sionna.links.choices import choices_of
+from zak_sionna.links.codes.blocks import information_per_symbol
+from zak_sionna.links.default_pilots import guard_for, pilots_for, with_low_papr, would_be_clipped
 from zak_sionna.links.radio import ARGUMENTS, Radio
+from zak_sionna.links.stage_checks import priors_within
 from zak_sionna.links.turbo import equalizer_steps
 from zak_sionna.links.zak import ZakLink
 
 # The pulse's tails are cancelled, not inverted. But without a code, the first decisions on a dense
 # constellation may be too poor for that, above all where the channel is nearly singular.
 _TAIL_BINS, _UNCODED_TAIL_BINS, _UNCODED_GUARD_CARRIERS = 2, 9, 12
+_ROBUST_BITS = 2
 
 
 @serializable
@@ -41,7 +43,7 @@ class IterativeLink(ZakLink):
         channel: As for :class:`Link`.
         pilots: Any pilot pattern on ``grid``, with the starting value of :attr:`pdr_db`. By default
             a :class:`GuardedPilot` whose guard and power suit the channel and the MCS, or a
-            :class:`SpreadPilot` if that guard would take too much of the frame.
+            :class:`SpreadPilot` if that guard would take much of the frame and is not needed.
         num_iter: The maximum number of turbo iterations. Each ends in one run of the decoder.
         num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for QPSK to 256-QAM.
         coderate: From 0.02 to 0.95, or ``None`` to iterate without a code.
@@ -60,7 +62,8 @@ class IterativeLink(ZakLink):
             frequency offset. See :doc:`/over_the_air`.
         pulse_span: Optional. The delay bins to which both ends cut the pulse.
         low_papr: Keep the pilot from setting the waveform's peak. A default pilot that would is
-            spread, and any other starts at a lower :attr:`pdr_db`.
+            spread, and any other starts at a lower :attr:`pdr_db`. By default that is done if an
+            amplifier would clip the default pilot.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own. An estimator whose ``call`` names
             ``data_mean`` and ``data_var`` gets the soft symbols, and an equalizer that names
@@ -94,16 +97,28 @@ class IterativeLink(ZakLink):
         rx_impairments: Sequence[Any] = (),
         synchronize: bool = False,
         pulse_span: int | None = None,
-        low_papr: bool = False,
+        low_papr: bool | None = None,
         precision: str | None = None,
         **stages: Any,
     ) -> None:
         num_iter = checks.integer("num_iter", num_iter, 1, MAX_ITERATIONS)
         receiving = 1 if num_rx_ant is None and num_tx_ant is not None else num_rx_ant
         source = source_of(channel, grid, Antennas(receiving, num_tx_ant).separable(), precision)
-        rate = 1 if coderate is None else checks.number("coderate", coderate, MIN_RATE, MAX_RATE)
-        bits = check_bits_per_symbol(num_bits_per_symbol) * rate
-        pilots = pilots_for(source, bits, low_papr) if pilots is None else check_pilots(pilots)
+        radio = Radio(oversampling, tx_impairments, rx_impairments, synchronize, pulse_span)
+        bits, choose = information_per_symbol(num_bits_per_symbol, coderate), choices_of(self)
+        low_papr = choose(
+            "low_papr",
+            low_papr,
+            lambda: pilots is None and would_be_clipped(pilots_for(source, bits), radio),
+            older=False,
+        )
+        pilots = check_pilots(
+            choose(
+                "pilots",
+                pilots,
+                lambda: with_low_papr(pilots_for(source, bits, low_papr), low_papr),
+            )
+        )
         if pilots.grid != grid:
             raise ValueError(f"pilots are for {pilots.grid}: make them for the link's {grid}.")
         super().__init__(
@@ -113,15 +128,34 @@ class IterativeLink(ZakLink):
             coderate=coderate,
             train_pdr=train_pdr,
             precision=precision,
-            radio_part=Radio(oversampling, tx_impairments, rx_impairments, synchronize, pulse_span),
+            radio_part=radio,
             **stages,
         )
         self._keep_arguments(pulse_span=pulse_span, low_papr=low_papr)
         self._pin("pilots")
+        self._pin_choices(*["low_papr"] * low_papr)
+        self._parts.is_sized_for_doppler = True
         self.num_rx_ant, self.num_tx_ant = num_rx_ant, num_tx_ant
         self.num_iter, self.perfect_csi = num_iter, checks.flag("perfect_csi", perfect_csi)
         self.add_stages(stages, equalizer=self._default_equalizer)
         self._assemble_zak(stages, num_iter=num_iter)
+
+    def _warn_about_fit(self, max_doppler: float) -> None:
+        """With a strong code, its prior resolves a channel that does not crystallize."""
+        is_robust = self.coderate and self.num_bits_per_symbol * self.coderate <= _ROBUST_BITS
+        if not (is_robust and priors_within(self.estimator)):
+            super()._warn_about_fit(max_doppler)
+        guard = getattr(choices_of(self).made.get("pilots"), "guard", None)
+        if (
+            guard
+            and not self.perfect_csi
+            and guard[1] < guard_for(self._parts.channel, max_doppler)[1] - 2
+        ):
+            checks.warn(
+                f"The pilots were chosen for a lower Doppler shift than {max_doppler:g} Hz, and "
+                f"their guard of {guard} may leave an error floor: build the link for that shift.",
+                checks.ErrorFloorWarning,
+            )
 
     def _default_estimator(self) -> LMMSEEstimator:
         return LMMSEEstimator(self.pilots, self._parts.channel, **self._at_receiver)

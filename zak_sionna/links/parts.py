@@ -147,6 +147,8 @@ class Parts:
         radio: The impairments, and the way over the oversampled waveform.
         loop: The ``TurboLoop`` of a receiver that has one.
         origin: How the link was made, so that it can be made again for another MCS.
+        is_sized_for_doppler: Whether its estimator's size follows from the Doppler shift that it
+            was built for.
     """
 
     stages: StageRunner
@@ -161,6 +163,7 @@ class Parts:
     receiver: Any = None
     loop: Any = None
     origin: Any = None
+    is_sized_for_doppler: bool = False
 
     @property
     def antennas(self) -> Antennas:

@@ -17,7 +17,7 @@ from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.base import Layer, antennas_of
 from zak_sionna.layers.equalizers import OneTapEqualizer
 from zak_sionna.layers.estimators import LMMSEEstimator
-from zak_sionna.layers.interfaces import Equalizer, PilotedLayer
+from zak_sionna.layers.interfaces import PilotedLayer
 from zak_sionna.layers.internals import layers_within
 from zak_sionna.links.parts import parts_of
 from zak_sionna.links.stages import accepts
@@ -107,18 +107,6 @@ def check_order(name: str, stage: Any, num_bits_per_symbol: int) -> None:
         raise ValueError(
             f"{name} has {own} bits a symbol and the link {num_bits_per_symbol}: give the link "
             f"num_bits_per_symbol={own}, or change the {name}."
-        )
-
-
-def warn_if_4_qam_is_presumed(name: str, stage: Any, num_bits_per_symbol: int) -> None:
-    """Only a warning, since the stage may hand its equalizer the right points by itself."""
-    if num_bits_per_symbol == 2 or accepts(stage, "points"):
-        return
-    if any(isinstance(e, Equalizer) and e.constellation is None for e in layers_within(stage)):
-        checks.warn(
-            f"{name} holds an equalizer that presumes QPSK, so its LLRs would be wrong for "
-            f"num_bits_per_symbol={num_bits_per_symbol}: give its call an argument points, and "
-            "pass that on."
         )
 
 

@@ -15,6 +15,8 @@ from zak_sionna.arguments import checks
 from zak_sionna.dd.pilots import MAX_PDR_DB
 from zak_sionna.layers.base import Configured
 from zak_sionna.layers.internals import layers_within, own_weights
+from zak_sionna.layers.serialization import DETAILS, decode, encode
+from zak_sionna.links.choices import Choices, built_with, choices_of
 from zak_sionna.links.parts import parts_of
 
 _SETTINGS_FILE = "settings.json"
@@ -41,11 +43,27 @@ class StoredLink(StoredModel):
     link's own weights, in the order of :func:`_listed`.
     """
 
+    def _pin_choices(self, *names: str) -> None:
+        """Store these among the arguments too, by which sweeps and recordings know a link."""
+        arguments, made = self._arguments.arguments, choices_of(self).made
+        arguments.update({name: made[name] for name in names if name in made and name in arguments})
+
+    def get_config(self) -> dict[str, Any]:
+        config, choices = super().get_config(), choices_of(self)
+        if choices.made and not choices.is_older:
+            config[DETAILS] = {name: encode(value) for name, value in choices.made.items()}
+        return config
+
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
+        kept = {name: decode(value, None) for name, value in config.get(DETAILS, {}).items()}
+        # A choice stands among the arguments too, unless the user has edited it there.
+        chosen = [name for name, value in kept.items() if decode(config.get(name), None) == value]
+        given = {name: value for name, value in config.items() if name not in (*chosen, DETAILS)}
+        choices = Choices(kept, is_older=DETAILS not in config, is_stored=True)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", _UNFOUNDED)
-            link = super().from_config(config)
+            link = built_with(choices, cls, (), cls._restored(given))
         _awaiting_their_files.add(link)
         return link
 

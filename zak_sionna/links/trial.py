@@ -22,9 +22,12 @@ from zak_sionna.layers.internals import (
     foreign_layers,
     keras_seed_state,
 )
+from zak_sionna.links.choices import choices_of
 from zak_sionna.links.codes.blocks import BlockSizeError
+from zak_sionna.links.modem_check import Transform, TransformError, check_transform
 from zak_sionna.links.parts import parts_of
 from zak_sionna.links.radio import RadioError
+from zak_sionna.links.zak_parts import ZakWaveform
 from zak_sionna.numerics.randomness import borrowed_generators
 
 _FRAMES, _NOISE = 8, 0.01
@@ -33,14 +36,16 @@ _FRAME_STAGES = ("grid_mapper", "precoder", "modulator")
 _POINTS_TOLERANCE_DB, _FRAME_TOLERANCE_DB = 0.05, 0.5
 
 
-def try_out(link: Any) -> None:
+def try_out(link: Any, transform: Transform | None) -> None:
     """Run the trial, unless the link holds nothing that could need it."""
     parts = parts_of(link)
     given = [
-        getattr(link, name) for name in ("mapper", *_FRAME_STAGES) if name in parts.stages.given
+        getattr(link, name)
+        for name in ("mapper", "demodulator", *_FRAME_STAGES)
+        if name in parts.stages.given
     ]
     foreign = [layer for layer in foreign_layers(link) if layer is not link]
-    is_subclass = parts.radio.is_used and link in foreign_layers(link)
+    is_subclass = parts.radio.is_asked_for and link in foreign_layers(link)
     if not (foreign or is_subclass or any(isinstance(stage, SionnaLayer) for stage in given)):
         return
     convert_calls(link)
@@ -48,7 +53,9 @@ def try_out(link: Any) -> None:
         with tf.init_scope(), _leaving_no_trace(link), call_scope(link, training=False):
             excess, amplified = _send(link)
             points = parts.mapping.points()
-    except (BlockSizeError, RadioError):
+            if transform is not None:
+                _check_modem(link, transform)
+    except (BlockSizeError, RadioError, TransformError):
         raise
     except Exception as error:
         # The link may need more than its constructor gave it. If not, its first call says the same.
@@ -66,6 +73,20 @@ def try_out(link: Any) -> None:
         _warn(f"the {' and '.join(names)} given, a frame has", excess, "keep its energy")
     elif _db(amplified) > _FRAME_TOLERANCE_DB:
         _warn("the tx_impairments given, a frame has", amplified, "give them a gain of one")
+
+
+def _check_modem(link: Any, transform: Transform) -> None:
+    names = [name for name in ("modulator", "demodulator") if name in parts_of(link).stages.given]
+    # What is yet to be trained may become anything.
+    if not names or any(getattr(link, name).trainable_weights for name in names):
+        return
+    try:
+        check_transform(link, transform, names)
+    except TransformError as error:
+        if not choices_of(link).is_stored:
+            raise
+        if not any(getattr(link, name).weights for name in names):  # or they are yet to arrive
+            checks.warn(f"This stored link's results are wrong. {error}")
 
 
 def warn_about_points(points: tf.Tensor) -> bool:
@@ -104,13 +125,16 @@ def _send(link: Any) -> tuple[float, float]:
         link.decode(sent.llr)
     luck = np.sum(np.abs(sent.symbols) ** 2) / frames - link.num_data_symbols
 
+    last = parts.radio.tx[-1] if parts.radio.tx else None
+
     def relative(stage: Any, scale: Callable[[], Any]) -> float:
         samples: Any = outputs.get(id(stage))
         if not tf.is_tensor(samples):
             return 1.0
+        if stage is not last and isinstance(parts.waveform, ZakWaveform):
+            samples = parts.waveform.shaper.synthesize(samples)  # its carriers may overlap
         return float(np.sum(np.abs(samples) ** 2) * scale() / frames / (link.frame_energy() + luck))
 
-    last = parts.radio.tx[-1] if parts.radio.tx else None
     modulated = relative(getattr(link, "modulator", None), lambda: 1 + parts.radio.overhead()[0])
     return modulated, relative(last, parts.radio.nominal_power)
 

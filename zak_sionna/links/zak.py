@@ -1,7 +1,9 @@
 """What the Zak-OTFS links share: the pilot's power and the effective channel."""
 
+import functools
 from typing import Any
 
+import keras
 import numpy as np
 import tensorflow as tf
 
@@ -10,16 +12,21 @@ from zak_sionna.channel.realization import ChannelRealization
 from zak_sionna.channel.windows import warn_about_crystallization
 from zak_sionna.dd.pilot_peak import low_papr_pdr_db, sets_the_peak
 from zak_sionna.dd.pilots import Pilots, check_pdr_db, check_pilots
+from zak_sionna.dd.tails import share_beyond
 from zak_sionna.dd.waveform import PulseShaper
+from zak_sionna.dd.zak import inverse_zak, zak
 from zak_sionna.layers.channels import DDChannel
 from zak_sionna.layers.estimators import PilotEstimator
 from zak_sionna.layers.grid_mapper import DDGridMapper
 from zak_sionna.layers.impairments.amplifiers import Amplifier
+from zak_sionna.layers.interfaces import Equalizer, Estimator, Precoder
+from zak_sionna.layers.internals import layers_within
 from zak_sionna.layers.modulation import ZakDemodulator, ZakModulator
 from zak_sionna.layers.thp import FoldingDemapper
 from zak_sionna.links.base import Link
 from zak_sionna.links.halves import WaveformLink
 from zak_sionna.links.mapping import Mapping
+from zak_sionna.links.modem_check import Transform, by_a_filter
 from zak_sionna.links.modulo import ModuloMapping, check_modulo_stages, uses_modulo
 from zak_sionna.links.stage_checks import (
     check_antennas,
@@ -31,6 +38,8 @@ from zak_sionna.links.stage_checks import (
 from zak_sionna.links.stages import accepts
 from zak_sionna.links.turbo import TurboLoop
 from zak_sionna.links.zak_parts import StageEstimator, ZakReceiver, ZakTransmitter, ZakWaveform
+
+_MOST_CUT_OFF = 5e-5  # −43 dB: beyond this, the link runs on its waveform
 
 
 class ZakLink(WaveformLink):
@@ -101,6 +110,9 @@ class ZakLink(WaveformLink):
                 "dd_channel has no effect in a link that runs on its waveform: give a layer on "
                 "the waveform in rx_impairments, or leave out oversampling and the impairments."
             )
+        lost = share_beyond(grid.pulse, self.half_widths)
+        if lost > _MOST_CUT_OFF and options.get("dd_channel") is None:
+            radio.carry_tails(lost)
         self._warn_about_peak()
         given = {name: options[name] for name in self._stage_names if options.get(name) is not None}
         for name, stage in given.items():
@@ -156,14 +168,27 @@ class ZakLink(WaveformLink):
         transmitter = transmitter or ZakTransmitter(parts.waveform, self._bound(self.grid_mapper))
         self._assemble(stages, transmitter, estimator, receiver)
 
+    def _presumed_transform(self) -> Transform | None:
+        names = ["equalizer", *["estimator"] * (not getattr(self, "perfect_csi", False))]
+        names = ["precoder", *(["receiver"] if self._has_receiver_stage else names)]
+        stages = (x for name in names if isinstance(x := getattr(self, name, None), keras.Layer))
+        layers = (layer for stage in stages for layer in layers_within(stage))
+        if not any(isinstance(layer, Precoder | Estimator | Equalizer) for layer in layers):
+            return None
+        maps = (functools.partial(x, self.grid) for x in (inverse_zak, zak, by_a_filter))
+        return Transform("Zak transform", self.grid.shape, *maps)
+
     def _warn_about_doppler(self, max_doppler: float) -> None:
-        warn_about_crystallization(self.grid, self._parts.channel.traits.usual_delay, max_doppler)
+        self._warn_about_fit(max_doppler)
         is_untold = priors_within(self.estimator) and not accepts(self.estimator, "max_doppler")
         if is_untold and self._prior_follows and max_doppler != self.channel.max_doppler:
             checks.warn(
                 f"The estimator goes on presuming {self.channel.max_doppler:g} Hz: give its call "
                 "an argument max_doppler, and pass that on to its LMMSEEstimator."
             )
+
+    def _warn_about_fit(self, max_doppler: float) -> None:
+        warn_about_crystallization(self.grid, self._parts.channel.traits.usual_delay, max_doppler)
 
     @property
     def pdr_db(self) -> float:

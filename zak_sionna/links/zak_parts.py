@@ -14,7 +14,7 @@ from zak_sionna.dd.waveform import PulseShaper
 from zak_sionna.dd.zak import inverse_zak
 from zak_sionna.layers.internals import probing
 from zak_sionna.layers.precoders import DDPrecoder
-from zak_sionna.links.csit import TransmitterCSI
+from zak_sionna.links.csit import TransmitterCSI, with_csit_error
 from zak_sionna.links.mapping import Mapping
 from zak_sionna.links.modulo import ModuloMapping
 from zak_sionna.links.parts import (
@@ -27,6 +27,7 @@ from zak_sionna.links.parts import (
     TrueCSI,
     Waveform,
 )
+from zak_sionna.links.radio import Radio
 from zak_sionna.links.stages import StageRunner, accepts
 from zak_sionna.links.turbo import Beliefs, Pick, TurboLoop
 from zak_sionna.numerics.batching import merge_batch, split_batch
@@ -126,6 +127,7 @@ class PrecodingTransmitter(Transmitter):
     csit: TransmitterCSI
     run: StageRunner
     mapping: Mapping
+    radio: Radio
     uses_csit = True
 
     def __call__(
@@ -133,7 +135,11 @@ class PrecodingTransmitter(Transmitter):
     ) -> tuple[tf.Tensor, TrueCSI]:
         known = propagation.h  # without a channel, the caller's own estimate
         if propagation.channel is not None:
-            known = self.csit(propagation.channel, known, no)
+            known, no = self.csit(propagation.channel, known, no)
+        if self.radio.is_used:
+            gains = tf.reduce_sum(power(known), [-2, -1])
+            gains = tf.reshape(gains, [-1, *self.waveform.antennas.shape])
+            no = with_csit_error(no, self.radio.distortion() * gains)
         frames = split_batch(self.grid_mapper(symbols), self.waveform.antennas.axes[:1])
         samples = self.waveform.modulate(self.run(self.precoder, frames, known, no))
         if isinstance(self.precoder, DDPrecoder):

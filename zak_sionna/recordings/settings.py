@@ -9,6 +9,7 @@ from typing import Any
 
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.value import from_plain
+from zak_sionna.layers.serialization import DETAILS
 from zak_sionna.links.conventional import ConventionalLink
 from zak_sionna.links.iterative import IterativeLink
 from zak_sionna.links.ofdm.link import OFDMLink
@@ -32,7 +33,7 @@ _VALUES = (
     *("GuardedPilot", "SpreadPilot"),
 )
 _FIXED = {"synchronize": True, "perfect_csi": False, "precision": "single"}
-_NOT_FOR_A_RECORDING = ("num_rx_ant", "num_tx_ant", "num_users", "name", "trainable")
+_NOT_FOR_A_RECORDING = ("num_rx_ant", "num_tx_ant", "num_users", "name", "trainable", DETAILS)
 _MOST_CARRIERS, _MOST_SAMPLES, _MOST_DELAY_BINS, _DEEPEST = 2**16, 2**18, 256, 4
 
 

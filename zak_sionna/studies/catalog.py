@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import zak_sionna as zs
+from zak_sionna.arguments import checks
 from zak_sionna.arguments.antennas import Antennas
 
 
@@ -52,15 +53,22 @@ def _precoded_by(kind: str, grid: Any, channel: Any, **own: Any) -> Any:
 
 
 def _turbo(
-    kind: str, grid: Any, channel: Any, pilots: Any = None, iterations: int = 4, **own: Any
+    kind: str,
+    grid: Any,
+    channel: Any,
+    pilots: Any = None,
+    iterations: int | None = None,
+    **own: Any,
 ) -> Any:
     """``pilots`` is a guard's size or ``"spread"``."""
     if pilots is not None:
         pilots = zs.SpreadPilot(grid) if pilots == "spread" else zs.GuardedPilot(grid, pilots)
-    return getattr(zs, kind)(grid, channel, pilots=pilots, num_iter=iterations, **own)
+    return getattr(zs, kind)(
+        grid, channel, pilots=pilots, **checks.given(num_iter=iterations), **own
+    )
 
 
-def _ofdm(grid: Any, channel: Any, iterations: int = 1, **own: Any) -> Any:
+def _ofdm(grid: Any, channel: Any, iterations: int | None = None, **own: Any) -> Any:
     return _with_uplink("OFDMLink", grid, channel, num_iter=iterations, **own)
 
 
@@ -102,9 +110,8 @@ LINKS = {
         ("num_rx_ant", *_DOWNLINK),
         in_downlink=_CSIT,
     ),
-    # The magnitude that precoding leaves varies twice as fast over frequency as the channel.
-    "ofdm-rzf": Entry(functools.partial(_ofdm, num_tx_ant=1, pilot_spacing=(2, 3)), _LATTICE),
-    "dft-s-ofdm": Entry(functools.partial(_ofdm, iterations=4, transform_precoding=True), _OFDM),
+    "ofdm-rzf": Entry(functools.partial(_ofdm, num_tx_ant=1), _LATTICE),
+    "dft-s-ofdm": Entry(functools.partial(_ofdm, transform_precoding=True), _OFDM),
     "zak-ofdm": Entry(functools.partial(_turbo, "ZakOFDMLink"), (*_TURBO, *_PREFIX)),
     "zak-ofdm-rzf": Entry(_zak_ofdm_rzf, _PREFIX),
     "mc-otfs": Entry(functools.partial(_turbo, "MCOTFSLink"), (*_TURBO, *_PREFIX)),

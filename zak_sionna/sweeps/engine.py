@@ -6,7 +6,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -33,8 +33,17 @@ from zak_sionna.sweeps.executors import (
     library_versions,
 )
 from zak_sionna.sweeps.identity import check_behaviour, identity_of
-from zak_sionna.sweeps.mcs import LinkAtEachMCS, link_at, links_in, without_sequence
+from zak_sionna.sweeps.mcs import (
+    LinkAtEachMCS,
+    Variants,
+    link_at,
+    links_in,
+    variant_at,
+    variants_in,
+    without_sequence,
+)
 from zak_sionna.sweeps.results import OUTPUTS, SweepResults, write_results
+from zak_sionna.sweeps.sequences.sequence import FrameSequence
 from zak_sionna.sweeps.sequences.swept import SweptSequence
 from zak_sionna.sweeps.store import Store, claim_folder
 from zak_sionna.sweeps.tally import Budget, Job, Point, Row, Tally, parameters_of, tally_for
@@ -74,6 +83,9 @@ def make_point(
     **parameters: float | None,
 ) -> Point:
     """A point with both measures of SNR, and with the link's own value of what is not given."""
+    if isinstance(link, Variants):
+        settings = link.completed(parameters)
+        link, parameters = link.at(settings), {**settings}
     if isinstance(link, SweptSequence):
         if link.sequence.link_adaptation and ebno_db is not None:
             raise ValueError(
@@ -176,7 +188,9 @@ def simulate_points(
             check_memory(own, batch_size, executor().memory())
         settings["batch_size"] = batch_size
         runs = _most_runs_of_a_program(links, points) * (_RUNS_OF_A_SEARCH if search else 1)
-        frames = max(frames_run(link, run.frames, batch_size) for link in links.values())
+        frames = max(
+            frames_run(link, run.frames, batch_size) for link in variants_in(*links.values())
+        )
         short = is_short(own, runs * frames)
         if store is not None:
             store.begin(settings, versions, budget, short)
@@ -219,9 +233,9 @@ def frames_run(swept: Any, frames: int, batch_size: int) -> int:
 def _most_runs_of_a_program(links: Mapping[str, Any], points: Sequence[Point]) -> int:
     runs = collections.defaultdict(set)
     for point in points:
-        swept = without_sequence(links[point.link])
+        swept = without_sequence(variant_at(links[point.link], point))
         family = None if point.mcs is None else swept.families[point.mcs]
-        runs[point.link, family].add(point.run)
+        runs[point.link, id(swept), family].add(point.run)
     return max(map(len, runs.values()))
 
 
@@ -234,7 +248,7 @@ def _by_curve(tallies: dict[int, Tally]) -> dict[int, Tally]:
 
 
 def _weighted(point: Point, swept: Any) -> Point:
-    if isinstance(swept, SweptSequence):
+    if isinstance(variant_at(swept, point), SweptSequence):
         raise ValueError(
             f"importance_sampling=True weighs lone frames, and those of links[{point.link!r}] "
             "depend on each other: turn it off for a sequence."
@@ -308,9 +322,11 @@ def complete(
 
 
 def _identity(name: str, link: Any, run: Run) -> dict[str, Any] | None:
-    if isinstance(link, SweptSequence):
-        return {"sequence": link.settings(), "link": _identity(name, link.swept, run)}
-    link = link.given if isinstance(link, LinkAtEachMCS) else link
+    link = link.given if isinstance(link, Variants | LinkAtEachMCS) else link
+    link = link.sequence if isinstance(link, SweptSequence) else link
+    if isinstance(link, FrameSequence):
+        settings = {field.name: getattr(link, field.name) for field in fields(link)[1:]}
+        return {"sequence": settings, "link": _identity(name, link.link, run)}
     with contextlib.suppress(TypeError, NotImplementedError):
         if isinstance(link, Link):
             return identity_of(link)

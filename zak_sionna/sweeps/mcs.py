@@ -1,14 +1,16 @@
 """The modulation and coding schemes (MCS) of NR, and a link at several of them."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from sionna.phy.nr.utils import decode_mcs_index
 
+from zak_sionna.arguments import checks
 from zak_sionna.links.base import Link
+from zak_sionna.links.choices import choices_of
 from zak_sionna.links.codes.blocks import MIN_BLOCK, TooFewBitsError
 from zak_sionna.links.parts import parts_of
 from zak_sionna.links.remaking import remade
@@ -59,7 +61,7 @@ class LinkAtEachMCS:
         # A subclass may use its code anywhere.
         is_ours = type(link).__module__.startswith("zak_sionna.")
         keys = {
-            index: (x.num_bits_per_symbol, getattr(x, "pilots", None)) if is_ours else index
+            index: (x.num_bits_per_symbol, choices_of(x).key) if is_ours else index
             for index, x in self.links.items()
         }
         self.families = {i: tuple(j for j in keys if keys[j] == keys[i]) for i in keys}
@@ -73,6 +75,41 @@ class SweptLink:
     """Base of an entry that does more with its link, ``swept``, than send lone frames."""
 
     swept: Any
+
+
+class Variants:
+    """What a sweep runs for an entry at each Doppler shift and offset.
+
+    Attributes:
+        given: The user's link or sequence.
+    """
+
+    def __init__(self, given: Any, own: Mapping[str, float]) -> None:
+        self.given, self._own, self._by_place = given, own, dict[tuple[float, ...], Any]()
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter({id(x): x for x in self._by_place.values()}.values())
+
+    def add(self, settings: Mapping[str, float], variant: Any) -> None:
+        self._by_place[self._place(settings)] = variant
+
+    def at(self, settings: Mapping[str, float]) -> Any:
+        return self._by_place[self._place(settings)]
+
+    def completed(self, settings: Mapping[str, float | None]) -> dict[str, float]:
+        """With the user's link's own value of each setting that the sweep does not give."""
+        return {**self._own, **checks.given(**settings)}
+
+    def _place(self, settings: Mapping[str, float]) -> tuple[float, ...]:
+        return tuple(settings[name] for name in self._own)
+
+
+def variant_at(swept: Any, point: Point) -> Any:
+    return swept.at(dict(point.parameters)) if isinstance(swept, Variants) else swept
+
+
+def variants_in(*swept: Any) -> list[Any]:
+    return [variant for x in swept for variant in (x if isinstance(x, Variants) else [x])]
 
 
 def _at(name: str, link: Link, mcs: MCS) -> Link:
@@ -97,12 +134,12 @@ def without_sequence(swept: Any) -> Any:
 
 
 def link_at(swept: Any, point: Point) -> Any:
-    swept = without_sequence(swept)
+    swept = without_sequence(variant_at(swept, point))
     return swept if point.mcs is None else swept.links[point.mcs]
 
 
 def links_in(*swept: Any) -> list[Link]:
     """The :class:`Link` objects that run for these entries of a sweep."""
-    own = map(without_sequence, swept)
+    own = map(without_sequence, variants_in(*swept))
     groups = (x.links.values() if isinstance(x, LinkAtEachMCS) else [x] for x in own)
     return [link for group in groups for link in group if isinstance(link, Link)]

@@ -1,5 +1,6 @@
 """Links at every combination of settings."""
 
+import functools
 import itertools
 import math
 import os
@@ -20,6 +21,7 @@ from zak_sionna.sweeps.sequences.sequence import FrameSequence
 from zak_sionna.sweeps.sequences.swept import SweptSequence
 from zak_sionna.sweeps.tally import Point, Row, parameters_of
 from zak_sionna.sweeps.target import curves_of, first_snr, next_snr
+from zak_sionna.sweeps.variants import at_each_point
 
 _OF_IMPAIRMENTS = ("backoff_db", "frequency_offset", "timing_offset")
 
@@ -54,6 +56,9 @@ def sweep(
     interruptions. Every link and point starts from the same channel draws. The links keep their
     settings, and Sionna's random generators their state. It warns if a link's ``no_eff`` is over
     2 dB too small, or if its errors rise with the SNR.
+
+    Each row is that of a link built for its point. What a link has chosen for itself, such as its
+    default pilots, is chosen anew there, and what you have given it stays.
 
     Args:
         links: Names and :class:`Link` objects, which are compiled with XLA unless the sweep is
@@ -118,7 +123,10 @@ def sweep(
         mcs = axes["mcs"] = limits.check_mcs(axes["mcs"], mcs_table)
     elif mcs_table != 1:
         raise ValueError(f"mcs_table={mcs_table!r} has no effect without mcs: give that too.")
-    links = {name: _swept(name, link, mcs, mcs_table) for name, link in links.items()}
+    links = {
+        name: at_each_point(link, axes, functools.partial(_swept, name, mcs, mcs_table))
+        for name, link in links.items()
+    }
     points = [
         _point(name, link, dict(zip(axes, values, strict=True)))
         for name, link in links.items()
@@ -143,7 +151,7 @@ def sweep(
     return results
 
 
-def _swept(name: str, link: Any, mcs: list[int] | None, table: int) -> Any:
+def _swept(name: str, mcs: list[int] | None, table: int, link: Any) -> Any:
     if isinstance(link, FrameSequence):
         return SweptSequence(name, link, mcs, table)
     return link if mcs is None else LinkAtEachMCS(name, link, mcs, table)

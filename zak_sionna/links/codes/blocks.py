@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna.arguments import checks
+from zak_sionna.layers.constellation import check_bits_per_symbol
 from zak_sionna.numerics.tensors import pad_axis, reshape_last
 
 MIN_RATE, MAX_RATE = 0.02, 0.95
@@ -21,6 +22,11 @@ class BlockSizeError(ValueError):
 
 class TooFewBitsError(ValueError):
     """A frame at this rate is shorter than the shortest LDPC code."""
+
+
+def information_per_symbol(num_bits_per_symbol: int, coderate: float | None) -> float:
+    rate = 1 if coderate is None else checks.number("coderate", coderate, MIN_RATE, MAX_RATE)
+    return check_bits_per_symbol(num_bits_per_symbol) * rate
 
 
 @dataclass(frozen=True)

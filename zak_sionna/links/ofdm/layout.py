@@ -116,6 +116,10 @@ class OFDMLayout:
         return self.fft_size + self.prefix
 
     @property
+    def symbol_duration(self) -> float:
+        return self.symbol_length / self.sampling_frequency
+
+    @property
     def num_samples(self) -> int:
         return self.num_symbols * self.symbol_length
 
@@ -200,7 +204,7 @@ class OFDMLayout:
     def pilot_interval(self) -> float:
         """The longest time from one pilot to the next, in seconds."""
         gap = np.diff(self.pilot_symbols).max(initial=0)
-        return float(gap * self.symbol_length / self.sampling_frequency)
+        return float(gap * self.symbol_duration)
 
     def warn_about_aliasing(self, max_delay: float, max_doppler: float) -> None:
         """The sampling theorem, for the pilots in time and in frequency."""

@@ -17,10 +17,13 @@ from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.ep_equalizer import MAX_ITERATIONS
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID, Link
+from zak_sionna.links.choices import choices_of
+from zak_sionna.links.codes.blocks import Segmentation
 from zak_sionna.links.csit import TransmitterCSI
 from zak_sionna.links.halves import WaveformLink
+from zak_sionna.links.modem_check import Transform, by_gains
+from zak_sionna.links.ofdm.defaults import layout_for
 from zak_sionna.links.ofdm.estimation import OFDMPrior, PilotAidedEstimator
-from zak_sionna.links.ofdm.layout import OFDMLayout
 from zak_sionna.links.ofdm.lowpass import Lowpass
 from zak_sionna.links.ofdm.receivers import DataAidedEstimator, Detector, ICICanceller
 from zak_sionna.links.ofdm.transmitters import OFDMPrecoder, OFDMTransmitter
@@ -31,6 +34,8 @@ from zak_sionna.links.spread.assembly import check_doppler, turbo_parts
 from zak_sionna.links.spread.frame import SpreadWaveform
 from zak_sionna.links.turbo import TurboLoop
 from zak_sionna.numerics.tensors import reshape_last, swap_axes
+
+_SPREAD_ITERATIONS = 4
 
 
 @serializable
@@ -50,9 +55,11 @@ class OFDMLink(WaveformLink):
         channel: The channel model, such as :class:`VehicularA`. :class:`Link` lists the kinds.
         num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for QPSK to 256-QAM.
         coderate: The rate of the 5G LDPC code, from 0.02 to 0.95, or ``None`` for no code.
-        subcarrier_spacing: The subcarrier spacing in hertz, by default the grid's Doppler period.
+        subcarrier_spacing: The subcarrier spacing in hertz. By default the grid's Doppler period,
+            and without a ``pilot_spacing`` as much more as the Doppler shift and the MCS need.
         pilot_spacing: At most this many OFDM symbols and subcarriers lie from one pilot to the
-            next, with pilots at the frame's edges. ``(t, 1)`` makes whole pilot symbols.
+            next, with pilots at the frame's edges. ``(t, 1)`` makes whole pilot symbols. By default
+            ``(2, 6)``, or denser where the channel needs that.
         cyclic_prefix: The cyclic prefix in seconds, by default the delay within which 99.9 % of
             the energy arrives. With a shorter one, the symbol and the frame before interfere.
         guard_band: The share of the occupied bandwidth that counts as guard band. LTE's is the
@@ -67,7 +74,8 @@ class OFDMLink(WaveformLink):
         num_users: Optional. The users of that base station, for multi-user MIMO.
         csit: That base station's CSI (CSIT), as in :class:`PrecodedLink`.
         num_iter: The maximum number of turbo iterations, as in :class:`IterativeLink`. From the
-            second on, the decoder's soft symbols aid the estimate, and their ICI is cancelled.
+            second on, the decoder's soft symbols aid the estimate, and their ICI is cancelled. By
+            default 1, or 4 with ``transform_precoding``.
         pilot_boost_db: The power of a pilot over that of a data symbol. It counts toward the SNR.
         oversampling: Optional. The FFT has the next power of two of this multiple of the
             subcarriers, by default 4. See :doc:`/hardware`.
@@ -84,7 +92,8 @@ class OFDMLink(WaveformLink):
             the Doppler shift needs.
         interleave: Spread the data symbols over the frame by a fixed pseudo-random permutation.
             Without it they fill one OFDM symbol after another, as in NR, and each of a frame's
-            several code blocks gets only a part of its time diversity.
+            several code blocks gets only a part of its time diversity. By default a frame of
+            several code blocks is interleaved.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own. They see Sionna's shapes, for
             ``resource_grid``.
@@ -116,7 +125,7 @@ class OFDMLink(WaveformLink):
         num_bits_per_symbol: int = 2,
         coderate: float | None = 0.5,
         subcarrier_spacing: float | None = None,
-        pilot_spacing: tuple[int, int] = (2, 6),
+        pilot_spacing: tuple[int, int] | None = None,
         cyclic_prefix: float | None = None,
         guard_band: float = 0.1,
         interpolation: str = "lmmse",
@@ -125,7 +134,7 @@ class OFDMLink(WaveformLink):
         num_tx_ant: int | None = None,
         num_users: int | None = None,
         csit: Any = "perfect",
-        num_iter: int = 1,
+        num_iter: int | None = None,
         pilot_boost_db: float = 0.0,
         oversampling: int | None = None,
         tx_impairments: Sequence[Any] = (),
@@ -134,27 +143,30 @@ class OFDMLink(WaveformLink):
         window_length: float = 0.0,
         stopband_attenuation_db: float = 0.0,
         transform_precoding: bool = False,
-        interleave: bool = False,
+        interleave: bool | None = None,
         precision: str | None = None,
         **stages: Any,
     ) -> None:
         antennas = Antennas(num_rx_ant, num_tx_ant, num_users).separable()
         source = source_of(channel, grid, antennas, precision)
         radio = Radio(oversampling, tx_impairments, rx_impairments, synchronize)
-        layout = OFDMLayout.of(
-            grid,
-            grid.doppler_period if subcarrier_spacing is None else subcarrier_spacing,
-            source.profile.significant_delay if cyclic_prefix is None else cyclic_prefix,
-            pilot_spacing,
-            antennas.at_receiver.num_streams,
-            radio.oversampling,
-            window_length,
-        )
+        prefix = source.profile.significant_delay if cyclic_prefix is None else cyclic_prefix
+        timing = checks.number("cyclic_prefix", prefix, 0, unit="seconds"), window_length
         if checks.flag("transform_precoding", transform_precoding):
             dft_spread.check_options(antennas, interpolation, stages)
-            layout = dft_spread.with_pilot_symbols(layout, source.model.max_doppler)
+        choose, mcs = choices_of(self), (num_bits_per_symbol, coderate)
+        given = subcarrier_spacing, pilot_spacing
+        layout = layout_for(
+            source, choose, *given, *timing, radio.oversampling, mcs, transform_precoding
+        )
         pilot_boost_db = checks.number("pilot_boost_db", pilot_boost_db, -30, 30, "dB")
-        interleave = checks.flag("interleave", interleave)
+        has_blocks = Segmentation.of(layout.num_data_symbols, *mcs).num_blocks > 1
+        interleave = checks.flag(
+            "interleave", choose("interleave", interleave, lambda: has_blocks, False)
+        )
+        num_iter = choose(
+            "num_iter", num_iter, lambda: _SPREAD_ITERATIONS if transform_precoding else 1, 1
+        )
         layout = replace(layout, pilot_power=10 ** (pilot_boost_db / 10), is_interleaved=interleave)
         super().__init__(
             grid,
@@ -174,7 +186,12 @@ class OFDMLink(WaveformLink):
         )
         self._layout, self.pilot_spacing = layout, layout.pilot_spacing
         self.subcarrier_spacing, self.cyclic_prefix = layout.spacing, layout.cyclic_prefix
-        self._pin("cyclic_prefix", *["pilot_spacing"] * transform_precoding)
+        self._pin("cyclic_prefix", "pilot_spacing")
+        self._pin_choices(
+            *["subcarrier_spacing"] * (layout.spacing != grid.doppler_period),
+            *["interleave"] * interleave,
+            *["num_iter"] * (num_iter != 1),
+        )
         self.guard_band = checks.number("guard_band", guard_band, 0, 0.9)
         self.interpolation = checks.choice("interpolation", interpolation, ("linear", "lmmse"))
         self.perfect_csi = checks.flag("perfect_csi", perfect_csi)
@@ -193,6 +210,7 @@ class OFDMLink(WaveformLink):
         lowpass = Lowpass(layout, self.guard_band, stopband_attenuation_db)
         settings = layout, lowpass, source, *blocks, self.cdtype
         if transform_precoding:
+            parts.is_sized_for_doppler = True
             parts.waveform = SpreadWaveform(*settings, dft_spread.frame_for(layout, self.rdtype))
             self._assemble(stages, *turbo_parts(self, num_iter))
             return
@@ -234,6 +252,18 @@ class OFDMLink(WaveformLink):
         shape = [self.num_data_symbols, self.num_bits_per_symbol]
         by_bit = self._layout.deinterleaved(swap_axes(reshape_last(llr, 1, shape), 1, 2))
         return reshape_last(swap_axes(by_bit, 1, 2), 2, [shape[0] * shape[1]])
+
+    def _presumed_transform(self) -> Transform | None:
+        if self._has_receiver_stage or {"estimator", "equalizer"} <= self._parts.stages.given:
+            return None
+        layout, precision = self._layout, self.precision
+        return Transform(
+            "Fourier transform of each OFDM symbol",
+            (1, 1, layout.num_symbols, layout.fft_size),
+            lambda x: ofdm.OFDMModulator(layout.prefix, precision)(x),
+            lambda s: ofdm.OFDMDemodulator(layout.fft_size, 0, layout.prefix, precision)(s),
+            by_gains,
+        )
 
     def _check_combination(self, csit: Any) -> None:
         is_downlink = self._parts.antennas.is_downlink

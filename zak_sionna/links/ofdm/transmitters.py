@@ -62,7 +62,8 @@ class OFDMPrecoder(Transmitter):
         if self.csit.layer is not None:
             # A filter wraps around in time and OFDM's frame is longer, so only the error is taken.
             h = propagation.channel.filters(source.half_widths, np.zeros(1))[..., 0, :, :]
-            error = resize(self.csit(propagation.channel, h, no), source.half_widths) - h
+            estimate, no = self.csit(propagation.channel, h, no)
+            error = resize(estimate, source.half_widths) - h
             known += gains_of_filter(source.grid, layout, error)
         users = self.grid_mapper(layout.interleaved(symbols)[:, None, None])[:, 0, 0]
         x, gains_on = precode(layout, split_batch(users, [source.antennas.num_rx]), known, no)

@@ -13,7 +13,9 @@ from zak_sionna.dd.pilots import Pilots
 from zak_sionna.dd.spreading import ChirpSpreading, Spreading
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
+from zak_sionna.links.choices import choices_of
 from zak_sionna.links.default_pilots import guard_for
+from zak_sionna.links.radio import Radio
 from zak_sionna.links.spread.link import SpreadLink
 
 
@@ -54,6 +56,10 @@ class AFDMLink(SpreadLink):
         self.c1, self.c2 = spreading.c1, spreading.c2
         self._pin("c1")
 
+    def _default_pilots(self, source: ChannelSource, bits: float, radio: Radio) -> Pilots:
+        """One chirp has a constant envelope, so no amplifier clips it."""
+        return super()._default_pilots(source, bits, Radio())
+
     def _frame_for(
         self, source: ChannelSource, pilots: Pilots
     ) -> tuple[Spreading, np.ndarray, np.ndarray]:
@@ -67,6 +73,7 @@ class AFDMLink(SpreadLink):
             pilot = 1j ** np.random.RandomState(0).randint(4, size=size) / math.sqrt(size)
         else:
             raise TypeError(f"pilots={pilots} has no AFDM form: give GuardedPilot or SpreadPilot.")
+        c1 = choices_of(self)("c1", c1, lambda: _chirp_rate(source, None, guard[1]))
         return ChirpSpreading(size, _chirp_rate(source, c1, guard[1]), c2), pilot + 0j, mask
 
 

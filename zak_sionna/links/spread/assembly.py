@@ -25,5 +25,6 @@ def check_doppler(link: Any, max_doppler: float) -> None:
     if max_doppler > link.channel.max_doppler * (1 + 1e-6):
         raise ValueError(
             f"max_doppler={max_doppler:g} Hz is beyond the {link.channel.max_doppler:g} Hz that "
-            "this link's pilots and receiver are sized for: build it with the fastest channel."
+            "this link's pilots and receiver are sized for: build it with the fastest channel, "
+            "or let sweep build it for each shift."
         )

@@ -1,7 +1,6 @@
 """What ``transform_precoding`` changes in an OFDM link."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,6 @@ from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.dd.spreading import DFTSpreading
 from zak_sionna.links.ofdm.layout import OFDMLayout
 from zak_sionna.links.spread.frame import Frame
-
-_OFDM_DEFAULT = (2, 6)
-_TURNS_BETWEEN_PILOTS = 0.18  # of the fastest path; interpolating across more leaves a floor
 
 
 def check_options(antennas: Antennas, interpolation: str, stages: dict[str, Any]) -> None:
@@ -27,18 +23,12 @@ def check_options(antennas: Antennas, interpolation: str, stages: dict[str, Any]
         )
 
 
-def with_pilot_symbols(layout: OFDMLayout, max_doppler: float) -> OFDMLayout:
-    """Pilots between the data of a symbol would spoil its low peak power."""
-    if layout.pilot_spacing == _OFDM_DEFAULT:
-        turns = max_doppler * layout.symbol_length / layout.sampling_frequency
-        gap = np.clip(_TURNS_BETWEEN_PILOTS / max(turns, 1e-9), 2, max(layout.num_symbols, 2))
-        layout = replace(layout, pilot_spacing=(int(gap), 1))
+def check_pilot_symbols(layout: OFDMLayout) -> None:
     if layout.pilot_spacing[1] != 1 or layout.num_data_symbols < 1:
         raise ValueError(
             f"pilot_spacing={layout.pilot_spacing} does not suit transform_precoding=True, whose "
             "pilots fill whole symbols with data between them: give (symbols, 1)."
         )
-    return layout
 
 
 def frame_for(layout: OFDMLayout, dtype: tf.DType) -> Frame:

@@ -107,12 +107,14 @@ class SpreadTransmitter(Transmitter):
 
     waveform: SpreadWaveform
     uses_csit: bool = False
+    distortion: Callable[[], tf.Tensor | float] = lambda: 0.0
 
     def __call__(
         self, symbols: tf.Tensor, propagation: Any, no: tf.Tensor
     ) -> tuple[tf.Tensor, TrueCSI]:
         x = self.waveform.frame.grid_of(symbols)
         if self.uses_csit:
+            no += self.distortion() * self.waveform.source.profile.mean_gain
             x = self._precoded(x, propagation, tf.broadcast_to(no, tf.shape(x)[:1]))
         samples = self.waveform.modulate(self.waveform.padded(x)[:, None, None])
         return samples, lambda seen: seen.by_path()

@@ -19,11 +19,11 @@ from zak_sionna.dd.pulses import RRCPulse
 from zak_sionna.dd.spreading import Spreading
 from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.base import ANTENNA_ARGUMENTS
-from zak_sionna.layers.constellation import check_bits_per_symbol
 from zak_sionna.layers.ep_equalizer import MAX_ITERATIONS
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
-from zak_sionna.links.codes.blocks import MAX_RATE, MIN_RATE
-from zak_sionna.links.default_pilots import pilots_for
+from zak_sionna.links.choices import choices_of
+from zak_sionna.links.codes.blocks import information_per_symbol
+from zak_sionna.links.default_pilots import pilots_for, would_be_clipped
 from zak_sionna.links.halves import WaveformLink
 from zak_sionna.links.ofdm.layout import OFDMLayout
 from zak_sionna.links.ofdm.lowpass import Lowpass
@@ -82,9 +82,9 @@ class SpreadLink(WaveformLink):
             )
         source = source_of(channel, grid, precision=precision)
         radio = Radio(oversampling, tx_impairments, rx_impairments, synchronize)
-        rate = 1 if coderate is None else checks.number("coderate", coderate, MIN_RATE, MAX_RATE)
-        if pilots is None:
-            pilots = _pilots_for(source, check_bits_per_symbol(num_bits_per_symbol) * rate)
+        bits, choose = information_per_symbol(num_bits_per_symbol, coderate), choices_of(self)
+        hardware = Radio() if choose.is_older else radio
+        pilots = choose("pilots", pilots, lambda: self._default_pilots(source, bits, hardware))
         if check_pilots(pilots).grid != grid:
             raise ValueError(f"pilots are for {pilots.grid}: make them for the link's {grid}.")
         spreading, pilot, mask = self._frame_for(source, pilots)
@@ -110,6 +110,7 @@ class SpreadLink(WaveformLink):
         if isinstance(passed_on := self._arguments.arguments.get("options"), dict):
             passed_on |= {"pilots": pilots, "cyclic_prefix": self.cyclic_prefix}
         parts, self._pdr_db = self._parts, tf.Variable(pilots.pdr_db, False, dtype=self.rdtype)
+        parts.is_sized_for_doppler = True
         parts.parameters["pdr_db"] = pdr_db = self._pdr_db
         parts.stages.state["pdr_db"] = lambda: tf.convert_to_tensor(pdr_db)
         frame = Frame(spreading, pilot, mask, lambda: pilot_energy(pilots, pdr_db + 0))
@@ -121,6 +122,10 @@ class SpreadLink(WaveformLink):
         lowpass = Lowpass(layout, self.guard_band, stopband_attenuation_db)
         parts.waveform = SpreadWaveform(layout, lowpass, source, *blocks, self.cdtype, frame)
         self._assemble(stages, *self._other_parts(stages))
+
+    def _default_pilots(self, source: ChannelSource, bits: float, radio: Radio) -> Pilots:
+        pilots = _pilots_for(source, bits)
+        return pilots_for(source, bits, True) if would_be_clipped(pilots, radio) else pilots
 
     @abc.abstractmethod
     def _frame_for(

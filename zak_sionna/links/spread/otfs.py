@@ -13,6 +13,8 @@ from zak_sionna.layers.estimators import PilotEstimator
 from zak_sionna.layers.precoders import RZFPrecoder
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
+from zak_sionna.links.default_pilots import with_low_papr, would_be_clipped
+from zak_sionna.links.radio import Radio
 from zak_sionna.links.spread.frame import SpreadTransmitter
 from zak_sionna.links.spread.link import SpreadLink
 from zak_sionna.links.spread.receivers import Despreading
@@ -27,7 +29,7 @@ class MCOTFSLink(SpreadLink):
 
     Args:
         grid: The grid. Its pulse has no effect.
-        channel: As for :class:`Link`. Its ``max_doppler`` is the highest that can be set later.
+        channel: As for :class:`Link`. Its ``max_doppler`` is the most that can be assigned later.
         pilots: Any pilot pattern on ``grid``, by default that of :class:`IterativeLink`, made
             stronger above 5.5 information bits a symbol.
         num_iter: The maximum number of turbo iterations.
@@ -89,7 +91,6 @@ class ZakOFDMLink(SpreadLink):
         object.__setattr__(self, "_is_precoded", precoder is not None)  # Keras is not set up yet
         if precoder is not None:
             _check_precoded(grid, precoder, options)
-            options["pilots"] = options.get("pilots") or SinglePilot(grid)
         super().__init__(grid, channel, **options)
         self.precoder = precoder
 
@@ -97,6 +98,12 @@ class ZakOFDMLink(SpreadLink):
         self, source: ChannelSource, pilots: Pilots
     ) -> tuple[Spreading, np.ndarray, np.ndarray]:
         return ZakSpreading(pilots.grid), pilots.pilot, pilots.data_mask
+
+    def _default_pilots(self, source: ChannelSource, bits: float, radio: Radio) -> Pilots:
+        if not self._is_precoded:
+            return super()._default_pilots(source, bits, radio)
+        pilots = SinglePilot(source.grid)
+        return with_low_papr(pilots, would_be_clipped(pilots, radio))
 
     def _other_parts(self, stages: dict[str, Any]) -> tuple[Any, Any, Any]:
         if not self._is_precoded:
@@ -106,7 +113,7 @@ class ZakOFDMLink(SpreadLink):
         self._tap = OneTapEqualizer(self.pilots, constellation=points, precision=self.precision)
         chain = parts.stages, self._tap, parts.mapping, parts.antennas, None, parts.radio.compresses
         return (
-            SpreadTransmitter(parts.waveform, uses_csit=True),
+            SpreadTransmitter(parts.waveform, uses_csit=True, distortion=parts.radio.distortion),
             StageEstimator(parts.stages, self._estimator),
             lambda: Despreading(parts.waveform, ZakReceiver(*chain)),
         )

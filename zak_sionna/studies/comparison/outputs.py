@@ -85,6 +85,7 @@ def write_outputs(
     lines = []
     for criterion in criteria:
         lines += [f"{TITLES[criterion]}:", *in_words(_of(decided, criterion, plan.against_doppler))]
+    lines.append("These rank links, whose receivers and precoders differ, and not the waveforms.")
     return Summary(
         [row | judged.get(_key(row), {}) for row in settings],
         {TITLES[criterion]: _of(rows, criterion, plan.against_doppler) for criterion in criteria},

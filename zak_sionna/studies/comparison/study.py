@@ -20,7 +20,7 @@ from zak_sionna.studies.comparison.challengers import Challenger
 from zak_sionna.studies.comparison.evaluation import evaluate
 from zak_sionna.studies.comparison.fading import eigenvalues
 from zak_sionna.studies.comparison.measurement import Result, fewer
-from zak_sionna.studies.comparison.systems import BASELINES, OFDM, SYSTEMS, systems_for
+from zak_sionna.studies.comparison.systems import BASELINES, OFDM, systems_for
 from zak_sionna.studies.comparison.terms import ADAPTIVE, PEAK, Plan
 from zak_sionna.studies.comparison.workers import default_workers, in_parallel
 from zak_sionna.studies.setup import Setup
@@ -127,7 +127,6 @@ def run_plan(
         ]
         probes = [_probe(setup, plan) for setup in plan.setups.values()]
     run = replace(run, batch_size=min(default_batch_size(probes, None), _LARGEST_BATCH))
-    _warn_about_unequal_power(plan, names)
     claim_folder(out, outputs.FILES, sweep_folder="sweeps")
     claim_folder(folder := out / "sweeps", ())
     with Store(folder) as store:
@@ -183,14 +182,3 @@ def _identity(setup: Setup, probe: Link) -> Any:
     gains = eigenvalues(setup, 1)
     drawn = [f"{x:.3g}" for x in (gains.mean(), gains.std(1).mean(), gains.std(2).mean())]
     return {"grid": repr(setup.grid), "antennas": setup.antennas.arguments, "draws": drawn}
-
-
-def _warn_about_unequal_power(plan: Plan, names: Sequence[str]) -> None:
-    pulse = plan.setup.grid.pulse
-    precoded = [name for name in names if SYSTEMS[name].link.startswith("precoded")]
-    if precoded and not pulse.orthonormal:
-        checks.warn(
-            f"The carriers of {type(pulse).__name__} overlap, so {', '.join(precoded)} send less "
-            "power than the SNR presumes, by up to several dB. For equal terms, give "
-            "--pulse rrc or sinc."
-        )

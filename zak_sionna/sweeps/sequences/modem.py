@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna.links.base import Link
+from zak_sionna.links.choices import choices_of
 from zak_sionna.links.parts import PerfectCSI, parts_of
 from zak_sionna.links.remaking import remade
 from zak_sionna.links.stages import accepts
@@ -22,15 +23,27 @@ from zak_sionna.sweeps.mcs import MCS
 from zak_sionna.sweeps.sequences.steps import Step
 from zak_sionna.sweeps.sequences.transport import TransportCode
 
+_NUMEROLOGY = ("subcarrier_spacing", "pilot_spacing")
+
+
+def numerology(link: Link) -> list[Any]:
+    """The choices that all frames of a sequence share, whatever their MCS."""
+    return [choices_of(link).made.get(name) for name in _NUMEROLOGY]
+
 
 class Channels(NamedTuple):
-    """A realization's arrays, each with a row for each sequence, and one without its tensors."""
+    """A realization's arrays, each with a row for each sequence, and one without its tensors.
+
+    CSIT that is not perfect also has the interference that its ``error`` is expected to cause.
+    """
 
     arrays: Sequence[np.ndarray]
     form: Any
+    error: np.ndarray | None = None
 
     def at(self, rows: np.ndarray) -> "Channels":
-        return Channels([x[rows] for x in self.arrays], self.form)
+        error = None if self.error is None else self.error[rows]
+        return Channels([x[rows] for x in self.arrays], self.form, error)
 
     def of(self, tensors: Sequence[tf.Tensor]) -> Any:
         return replace(self.form, tensors=tf.nest.pack_sequence_as(self.form.tensors, tensors))
@@ -68,10 +81,12 @@ class Modem:
         size, given = len(channels.arrays), [*channels.arrays, *(known.arrays if known else ())]
         forms = channels._replace(arrays=()), known and known._replace(arrays=())
 
-        def send(symbols: tf.Tensor, snr_db: tf.Tensor, *tensors: tf.Tensor) -> Any:
+        def send(
+            symbols: tf.Tensor, snr_db: tf.Tensor, error: tf.Tensor, *tensors: tf.Tensor
+        ) -> Any:
             true, believed = forms[0].of(tensors[:size]), forms[1] and forms[1].of(tensors[size:])
             y, no, csi = self.link._frames_received(
-                merge_batch(symbols), true, self.link.total_snr_db_to_no(snr_db), believed
+                merge_batch(symbols), true, self.link.total_snr_db_to_no(snr_db), believed, error
             )
             told = [csi()] if isinstance(self._parts.estimator, PerfectCSI) else []
             return [split_batch(x, [self._users]) for x in (y, no, *told)]
@@ -80,7 +95,9 @@ class Modem:
             self._senders[key] = self.step(send)
         symbols = symbols.reshape(len(given[0]), -1, symbols.shape[-1])
         snrs = np.full(len(symbols), snr_db, symbols.real.dtype)
-        return [x.reshape(-1, *x.shape[2:]) for x in self._senders[key](symbols, snrs, *given)]
+        error = (known or channels).error
+        received = self._senders[key](symbols, snrs, 0 * snrs if error is None else error, *given)
+        return [x.reshape(-1, *x.shape[2:]) for x in received]
 
     def wrapped(self, x: np.ndarray) -> np.ndarray:
         with inference(self.link):
@@ -140,9 +157,10 @@ class Formats:
         is_incremental, width, is_short = self._options
         link: Any = self.link
         if mcs is not None:
-            link = remade(link, mcs.num_bits_per_symbol, mcs.coderate)
+            link = remade(link, mcs.num_bits_per_symbol, mcs.coderate, kept=_NUMEROLOGY)
         apply_settings(link, self._settings)
-        pilots, bits = getattr(link, "pilots", None), link.num_bits_per_symbol
+        pilots = getattr(link, "pilots", None), getattr(link, "interleave", None)
+        bits = link.num_bits_per_symbol
         modem = self._modems.setdefault((pilots, bits), Modem(link, width, is_short))
         stages = (getattr(link, name, None) for name in ("grid_mapper", "precoder", "modulator"))
         needs_points = any(accepts(x, "points") for x in stages if x is not None)

@@ -79,7 +79,7 @@ class Runner:
         self._formats.start(settings)
         forward = self._direction(self._formats, snr_db, sequence.link_adaptation, mcs)
         if predictor is not None:
-            predictor.start()
+            predictor.start(sequence.reciprocity_error)
             self._uplink.start([("max_doppler", link.max_doppler)])
             backward = self._direction(self._uplink, snr_db, True)
             errors = config.np_rng.standard_normal((self._size, *antennas.axes[1:], 2)) @ [1, 1j]
@@ -134,7 +134,7 @@ _runners: weakref.WeakKeyDictionary[Any, dict[Any, Runner]] = weakref.WeakKeyDic
 def runner_of(owner: Any, sequence: Any, batch_size: int, is_short: bool) -> Runner:
     """Kept while ``owner`` lives."""
     known = _runners.setdefault(owner, {})
-    if (batch_size, is_short) not in known:
-        known[batch_size, is_short] = Runner(sequence, batch_size, is_short)
-    known[batch_size, is_short].sequence = sequence
-    return known[batch_size, is_short]
+    if (key := (sequence.link, batch_size, is_short)) not in known:
+        known[key] = Runner(sequence, batch_size, is_short)
+    known[key].sequence = sequence
+    return known[key]

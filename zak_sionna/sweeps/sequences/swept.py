@@ -2,14 +2,15 @@
 
 import collections
 import copy
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from zak_sionna.links.storage import restoring
-from zak_sionna.sweeps.mcs import LinkAtEachMCS, SweptLink, mcs_table
+from zak_sionna.sweeps.mcs import LinkAtEachMCS, SweptLink, links_in, mcs_table
 from zak_sionna.sweeps.sequences.direction import Outcome
+from zak_sionna.sweeps.sequences.modem import numerology
 from zak_sionna.sweeps.sequences.runner import runner_of
 from zak_sionna.sweeps.sequences.sequence import FrameSequence
 from zak_sionna.sweeps.sequences.transport import SHORT_CRC
@@ -46,9 +47,6 @@ class SweptSequence(SweptLink):
         twin.sequence = replace(self.sequence, target_bler=target_bler, csit=csit)
         return twin
 
-    def settings(self) -> dict[str, Any]:
-        return {x.name: getattr(self.sequence, x.name) for x in fields(self.sequence)[1:]}
-
     def point(self, plain: Point, has_pdr: bool) -> Point:
         """From that of its link. Pilots follow the MCS, unless the sweep sets their power."""
         adapts = self.sequence.link_adaptation
@@ -66,11 +64,19 @@ class SweptSequence(SweptLink):
 
     def batch(self, job: Job) -> Batch:
         """The sums over each sequence, as metrics."""
-        with restoring(self.sequence.link):
+        with restoring(self.sequence.link, *links_in(self)):
             return self._batch(job.points[0], job.batch_size, job.is_short)
 
+    def _sequence_for(self, mcs: int | None) -> FrameSequence:
+        """An MCS with another subcarrier spacing has frames of another duration."""
+        if mcs is None:
+            return self.sequence
+        links = [self.sequence.link, *self.swept.links.values()]
+        alike = next(x for x in links if numerology(x) == numerology(self.swept.links[mcs]))
+        return self.sequence if alike is links[0] else replace(self.sequence, link=alike)
+
     def _batch(self, point: Any, size: int, is_short: bool) -> Batch:
-        runner = runner_of(self._owner, self.sequence, size, is_short)
+        runner = runner_of(self._owner, self._sequence_for(point.mcs), size, is_short)
         mcs = None if point.mcs is None else mcs_table(point.mcs_table)[point.mcs]
         sums: dict[str, Any] = collections.defaultdict(float)
         for outcome, uplink in runner(point.total_snr_db, point.parameters, mcs):

@@ -50,7 +50,7 @@ def papers_offer(case: Case) -> Offer:
 def conventional_offer(case: Case) -> Offer:
     """The paper's baseline keeps the grid given. Fewer Doppler taps take in less noise."""
     grid = case.setup.grid
-    strip = strip_for(grid, case.profile, 0.0, None, None, None)
+    strip = strip_for(grid, case.profile, None, None, None)
     taps = np.array([0, *geometric(1, grid.num_doppler_bins // 2, 1.3)])
     powers = _tap_powers(case, grid)[1]
     unread = np.array([1 - powers[np.abs(_lags(len(powers))) <= x].sum() for x in taps])[:, None]
