@@ -77,9 +77,11 @@ def test_all_antennas_are_charged_and_no_eff_is_the_error(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", LINKS)
 def test_an_estimate_costs_little_beside_perfect_knowledge(name):
+    # A data-aided estimate fits some of the noise, which hides the small cost of a guarded pilot.
+    options = {"pilots": zs.SpreadPilot(GRID, -3.0)} if name == "iterative" else {}
+    make = kind(LINKS[name], coderate=None, **options)
     estimated, perfect = (
-        np.median(errors_of(sent_by(LINKS[name](coderate=None, perfect_csi=known), 32, 0.1)))
-        for known in (False, True)
+        np.median(errors_of(sent_by(make(perfect_csi=known), 32, 0.1))) for known in (False, True)
     )
     assert 0 < db(estimated / perfect) < 2.5
 

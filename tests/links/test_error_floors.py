@@ -122,7 +122,7 @@ def test_a_channel_that_does_not_crystallize_is_warned_of(make):
     with pytest.warns(UserWarning) as caught:  # noqa: PT030 (the strip may be warned of too)
         zs.IterativeLink(channel=late, coderate=None)
     assert "19 delay bins" in str(caught[0].message)
-    link = make(coderate=None)
+    link = make(channel=zs.VehicularA(11.5e3), coderate=None)
     link.max_doppler = 11.6e3
     with pytest.warns(UserWarning, match="does not crystallize"):
         link.max_doppler = 11.7e3

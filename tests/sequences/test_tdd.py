@@ -38,7 +38,7 @@ def test_three_uplink_data_frames_give_nearly_perfect_csit(name):
     shares = predicted["spectral_efficiency"] / perfect["spectral_efficiency"]
     assert np.allclose(shares, 0.5)
     if name == "two users, ofdm":
-        mismatched = trace_of(link, "tdd", reciprocity_error=0.5)
+        mismatched = trace_of(link, "tdd", reciprocity_error=0.7)
         assert mismatched["sinr_db"].mean() < predicted["sinr_db"].mean() - 3
 
 

@@ -69,7 +69,7 @@ def test_with_one_delay_bin_zak_otfs_over_cp_ofdm_is_sionnas_ofdm():
 LINKS = {
     "zak-ofdm": zs.ZakOFDMLink,
     "mc-otfs": zs.MCOTFSLink,
-    "afdm": zs.AFDMLink,
+    "afdm": lambda *x, **y: zs.AFDMLink(*x, pilots=zs.SpreadPilot(GRID, -3.0), **y),
     "dft-s-ofdm": lambda *x, **y: zs.OFDMLink(
         *x, transform_precoding=True, subcarrier_spacing=GRID.doppler_period, **y
     ),
