@@ -69,7 +69,8 @@ ON_THE_SLOT = [
     "iterative --grid 624x15 --doppler-period 15kHz --rolloff 0.07,0.005 --pilots 41x7 "
     f"--pdr-db -12 --mcs 18 {PATIENT}",
     f"ofdm {SLOT} --rolloff 0.07,0.05 --guard-band 0.0654206 --iterations 8 --subcarrier-spacing "
-    "22663.438254 --pilot-spacing 5x17 --cyclic-prefix 0.603253us --pilot-boost-db 3 --mcs 15",
+    "22663.438254 --pilot-spacing 5x17 --cyclic-prefix 0.603253us --pilot-boost-db 3 --mcs 15 "
+    "--no-interleave",
 ]
 # Vehicular A's delays times six, with stronger late paths, at 5 kHz.
 LONG_CHANNEL = zip((0, 1.86, 4.26, 6.54, 10.38, 15.06), (0, -1, -3, -4, -6, -9), strict=True)

@@ -42,7 +42,7 @@ def ofdm_offer(
     ]
     if has_pilot_symbols:
         parameters[4] = Parameter("pilot subcarriers", [math.inf], (True, True))
-    # A frame is lost with any of its code blocks, so each needs the diversity of the whole frame.
+    # The link's default follows its own MCS, but link adaptation may send more code blocks.
     if Segmentation.of(math.ceil(area), _MOST_BITS, MAX_RATE).num_blocks > 1:
         options["interleave"] = True
 
