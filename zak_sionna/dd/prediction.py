@@ -10,7 +10,7 @@ gain would leave in the estimates.
 
 Frames with gaps between them give each shift aliases, at multiples of the frame rate. An early
 choice may fall on one, and later ones then patch it up within the frames, but not in the gaps. So
-after each addition, the shift most like the new one is sought again.
+where there are gaps, each addition is followed by a new search for the shift most like it.
 """
 
 import math
@@ -30,6 +30,7 @@ from zak_sionna.numerics.tensors import as_complex, epsilon, phasor, power, scal
 _SEARCH_OVERSAMPLING = 2
 _NUM_ALIASES, _FINE_STEPS = 2, 13
 _STEPS_PER_SHIFT, _SPARE_EXCHANGES = 2, 6
+_LONGEST_FRAME = 1.5  # in T, with its roll-off: frames farther apart leave gaps
 _FALSE_ALARM = 1e-4
 # The model is itself exact only to about this share of the energy, whatever the noise.
 _MODEL_ERROR = 1e-6
@@ -183,8 +184,9 @@ class DopplerFit:
         coarse_atoms = self.atoms(coarse, tf.ones_like(coarse), self.times)[0]
         # Aliases differ by less than the coarse grid loses, so a fine grid decides between them.
         interval = np.diff(self.times).min(initial=np.ptp(self.times) + 1)
-        aliases = np.arange(-_NUM_ALIASES, _NUM_ALIASES + 1)[:, None] / interval
-        nearby = (aliases + np.linspace(-0.5, 0.5, _FINE_STEPS) * spacing).ravel()
+        has_gaps = interval > _LONGEST_FRAME
+        aliases = np.arange(-_NUM_ALIASES * has_gaps, _NUM_ALIASES * has_gaps + 1)[:, None]
+        nearby = (aliases / interval + np.linspace(-0.5, 0.5, _FINE_STEPS) * spacing).ravel()
         # Noise alone passes this at a given shift with the probability _FALSE_ALARM.
         threshold = noise[:, None] * stats.gamma.isf(_FALSE_ALARM, data.shape[-1])
 
@@ -192,7 +194,10 @@ class DopplerFit:
             step: tf.Tensor, shifts: tf.Tensor, used: tf.Tensor, slot: tf.Tensor
         ) -> tuple[tf.Tensor, ...]:
             atoms = self._trusted(self.atoms(shifts, used, self.times)[0])
-            slot = _next_slot(step, slot, atoms, data, noise)
+            if has_gaps:
+                slot = _next_slot(step, slot, atoms, data, noise)
+            else:
+                slot = tf.one_hot(step, self.num_shifts, dtype=noise.dtype) * tf.ones_like(slot)
             used *= 1 - slot
             best = self._best_addition(scaled(atoms, used[:, None]), data, noise, spacing)
             fine = best(coarse, coarse_atoms)[0] + nearby
@@ -207,7 +212,8 @@ class DopplerFit:
             return step + 1, *repeat(_STEPS_PER_SHIFT, refine, shifts), used, slot
 
         nothing = tf.zeros_like(noise)[:, None] * tf.zeros(self.num_shifts, noise.dtype)
-        shifts, used, _ = repeat(2 * self.num_shifts + _SPARE_EXCHANGES, exchange, *[nothing] * 3)
+        num_steps = 2 * self.num_shifts + _SPARE_EXCHANGES if has_gaps else self.num_shifts
+        shifts, used, _ = repeat(num_steps, exchange, *[nothing] * 3)
         return shifts, used
 
     def _best_addition(
