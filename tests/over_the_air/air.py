@@ -21,6 +21,21 @@ def capture(x, rate, new_rate, snr_db=25.0, offset=0.0, ppm=0.0, wait=0.0, paths
     return y + noise * np.sqrt(new_rate / 540e3 / 2 * 10 ** (-snr_db / 10))
 
 
+def with_neighbour(y, rate, centre, level_db=35.0, width=200e3):
+    noise = np.random.default_rng(1).normal(size=(len(y), 2)) @ [1, 1j]
+    distance = (np.fft.fftfreq(len(y), 1 / rate) - centre + rate / 2) % rate - rate / 2
+    noise = np.fft.ifft(np.fft.fft(noise) * (np.abs(distance) < width / 2))
+    return y + noise / noise.std() * 10 ** (level_db / 20)
+
+
+def with_dc_step(y, rate, duration=20e-3, level_db=26.0):
+    return y + (0.6 - 0.8j) * 10 ** (level_db / 20) * (np.arange(len(y)) < duration * rate)
+
+
+def swapped(y):
+    return y.imag + 1j * y.real
+
+
 def quantized(y, datatype):
     """With a DC offset, and at a gain that suits the type."""
     parts = np.c_[y.real + 0.3, y.imag - 0.2].ravel()

@@ -1,5 +1,6 @@
 import copy
 import json
+import re
 import shutil
 
 import numpy as np
@@ -14,8 +15,9 @@ from typer.testing import CliRunner
 from tests.helpers import FIXTURES, assert_close
 from tests.over_the_air import air
 from zak_sionna.cli import app
-from zak_sionna.numerics.resampling import resampled
-from zak_sionna.recordings.capture import Capture, metadata_of
+from zak_sionna.numerics.resampling import filtered, mixed, resampled
+from zak_sionna.recordings.capture import Capture
+from zak_sionna.recordings.containers import metadata_of
 from zak_sionna.recordings.packets import Assembly, Framing
 from zak_sionna.recordings.settings import link_in
 
@@ -106,7 +108,8 @@ def test_ten_million_samples_of_noise_deliver_nothing(tmp_path):
     false_alarms = result.stdout.splitlines()[1:]
     assert (result.exit_code, len(false_alarms) < 10) == (1, True)
     assert all(line.endswith(" 0 of 12") for line in false_alarms)
-    assert "No frame was found" in result.stderr
+    assert "No frame was found. No preamble was seen" in result.stderr
+    assert "is not clipped" in result.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["noise"]
 
 
@@ -147,7 +150,14 @@ def test_resampling_block_by_block_is_resampling_all_at_once(up, down):
     taps = signal.firwin(24 * max(up, down) + 1, 1 / max(up, down), window=("kaiser", 7.0))
     expected = signal.resample_poly(x, up, down, window=taps)
     y = np.concatenate(list(resampled(np.split(x, [5, 700, 701, 2500]), up / down)))
-    assert_close(y[: len(expected)], expected, 1e-5)
+    assert_close(y, expected, 1e-5)
+
+
+def test_mixing_and_filtering_block_by_block_is_doing_so_all_at_once():
+    x = (np.random.default_rng(0).normal(size=(3000, 2)) @ [1, 1j]).astype(np.complex64)
+    taps, blocks = signal.firwin(41, 0.3), np.split(x, [5, 700, 701, 2500])
+    expected = np.convolve(x * np.exp(0.6j * np.pi * np.arange(3000)), taps, "same")
+    assert_close(np.concatenate(list(filtered(mixed(blocks, 0.3), taps))), expected, 1e-5)
 
 
 def changed(fields=None, samples=lambda data: data):
@@ -172,7 +182,10 @@ def copied(name):
     ("make", "message"),
     [
         (changed("checksum", lambda data: data[:-8]), "does not match its checksum"),
-        (changed(samples=lambda data: data[:-3]), "truncated"),
+        (changed({"core:dataset": "../c.sigmf-data"}), "beside its metadata"),
+        (changed({"core:dataset": "absent.dat"}), "No such file.*absent.dat"),
+        (changed({"core:trailing_bytes": 10**6}), "do not fit its 156992 bytes"),
+        (copied("c.wav"), "c.wav' is no whole WAV file"),
         (changed(samples=lambda data: b""), "is empty"),
         (changed(samples=lambda data: data + np.full(2, np.nan, "<f4").tobytes()), "holds NaN"),
         (changed(samples=lambda _: np.arange(99, dtype="<c8").tobytes()), "real-valued"),
@@ -189,7 +202,7 @@ def copied(name):
 def test_a_bad_capture_is_refused_with_its_cause(tmp_path, make, message):
     result = run("receive", make(tmp_path), "--out", tmp_path / "out")
     assert (result.exit_code, type(result.exception)) == (1, SystemExit)
-    assert message in result.stderr
+    assert re.search(message, result.stderr)
     assert not (tmp_path / "out").exists()
 
 
@@ -198,6 +211,7 @@ def test_a_bad_capture_is_refused_with_its_cause(tmp_path, make, message):
     [
         (["--link", "precoded"], "needs to know the channel"),
         (["--link", "conventional", "--coderate", "0.1"], "no room beside its number"),
+        (["--link", "conventional", "--sample-rate", "500kHz"], "too low for this signal"),
         (["--cyclic-prefix", "1us"], "applies only to --link ofdm"),
     ],
 )
@@ -255,7 +269,7 @@ def test_any_metadata_give_a_link_or_a_refusal(tmp_path_factory, data, value):
     path = tmp_path_factory.getbasetemp() / "fuzzed.sigmf-meta"
     path.write_text(json.dumps(metadata))
     try:
-        assert Capture.of(path, None, None).sample_rate > 0
+        assert Capture(path, None, None).sample_rate > 0
         if "zak_sionna:settings" in (*parents, key):
             assert link_in(metadata_of(path)["global"]).synchronize
     except ValueError as error:

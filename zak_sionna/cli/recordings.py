@@ -2,9 +2,8 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -14,13 +13,11 @@ from zak_sionna.cli import options, settings
 from zak_sionna.cli.console import plain_errors, say, simulating
 from zak_sionna.cli.options import flag, option, parse_setup
 from zak_sionna.cli.quantities import HERTZ, quantity
-from zak_sionna.recordings.capture import DATA, META, Capture, metadata_of
+from zak_sionna.recordings.containers import DATA, META, metadata_of
 from zak_sionna.studies.catalog import LINKS
 from zak_sionna.sweeps.files import replacing
 
-_WITHOUT_CSIT = ("iterative", "conventional", "ofdm", "dft-s-ofdm", "zak-ofdm", "mc-otfs", "afdm")
-_FRAMES_WORTH_COMPILING = 8192
-_MOST_OVERSAMPLED = 1000
+WITHOUT_CSIT = ("iterative", "conventional", "ofdm", "dft-s-ofdm", "zak-ofdm", "mc-otfs", "afdm")
 Force = Annotated[bool, flag("Files", "--force", "Overwrite the files that exist.")]
 
 
@@ -28,8 +25,12 @@ def transmit(
     file: Annotated[Path, typer.Argument(help="The file to send.", rich_help_panel="Files")],
     out: Annotated[Path, option("Files", "NAME", f"Write NAME{META} and NAME{DATA}.")],
     force: Force = False,
+    sample_rate: Annotated[
+        str | None,
+        option("Files", "HZ", "A sampling rate that your radio has.", default="the link's own"),
+    ] = None,
     link: Annotated[
-        str, option("Link", "NAME", f"One of {', '.join(_WITHOUT_CSIT)}.")
+        str, option("Link", "NAME", f"One of {', '.join(WITHOUT_CSIT)}.")
     ] = "iterative",
     modulation: options.Modulation = None,
     coderate: options.Coderate = None,
@@ -55,13 +56,13 @@ def transmit(
     The channel's options say what the link is sized for. No channel is applied.
     """
     with plain_errors():
-        if (link := link.lower()) in LINKS.keys() - set(_WITHOUT_CSIT):
+        if (link := link.lower()) in LINKS.keys() - set(WITHOUT_CSIT):
             raise ValueError(
                 f"--link {link} needs to know the channel, and a recording cannot: choose one of "
-                f"{', '.join(_WITHOUT_CSIT)}."
+                f"{', '.join(WITHOUT_CSIT)}."
             )
         (own,) = settings.for_each_link(
-            [checks.choice("--link", link, _WITHOUT_CSIT)],
+            [checks.choice("--link", link, WITHOUT_CSIT)],
             SISO,
             low_papr=low_papr,
             **settings.iterative(pilots, None),
@@ -73,6 +74,7 @@ def transmit(
             grid, doppler_period, pulse, rolloff, channel, delay_spread, profile, SISO
         )
         shifts = [] if max_doppler is None else [quantity("--max-doppler", max_doppler, HERTZ)]
+        rate = _hertz(sample_rate)
         stem = out.name.removesuffix(META).removesuffix(DATA)
         meta, data = (_free(out.with_name(stem + suffix), force) for suffix in (META, DATA))
         content = file.read_bytes()
@@ -80,7 +82,7 @@ def transmit(
             from zak_sionna.recordings import transmitter
 
             made = setup(shifts).link(link, synchronize=True, **own)
-            sizes = transmitter.transmit(content, made, meta, data, progress)
+            sizes = transmitter.transmit(content, made, meta, data, rate, progress)
     print(
         f"{meta}: {len(content)} bytes in {sizes['frames']} frames and {sizes['bursts']} bursts, "
         f"{sizes['samples'] / sizes['rate']:.3g} s at {sizes['rate']:.10g} samples a second."
@@ -90,7 +92,7 @@ def transmit(
 def receive(
     capture: Annotated[
         Path,
-        typer.Argument(help="A SigMF recording or archive, or raw I/Q.", rich_help_panel="Files"),
+        typer.Argument(help="SigMF or its archive, WAV, or raw I/Q.", rich_help_panel="Files"),
     ],
     out: Annotated[Path, option("Files", "FILE", "Write the file that was sent here.")],
     settings_file: Annotated[
@@ -106,7 +108,10 @@ def receive(
     plot: Annotated[
         Path | None,
         option(
-            "Files", "FILE", "Draw the first good frame's delay-Doppler channel, as a PNG file."
+            "Files",
+            "FILE",
+            "Draw the first good frame's delay-Doppler channel as a PNG file, or the capture's "
+            "spectrum if no frame is good.",
         ),
     ] = None,
     force: Force = False,
@@ -122,16 +127,20 @@ def receive(
     If frames are missing, it says which, writes the rest to FILE.partial, and exits with 1.
     """
     with plain_errors():
-        rate = None if sample_rate is None else quantity("--sample-rate", sample_rate, HERTZ)
-        source, fields = Capture.of(capture, rate, datatype), metadata_of(settings_file or capture)
+        from zak_sionna.recordings.capture import Capture
+
+        source = Capture(capture, _hertz(sample_rate), datatype)
+        fields = metadata_of(settings_file or capture)["global"]
         if plot is not None and plot.suffix.lower() != ".png":
             raise ValueError(f"--plot {str(plot)!r} is no PNG file: end it in .png.")
         partial = out.with_name(out.name + ".partial")
         for path in filter(None, (out, partial, plot)):
             _free(path, force)
-        num_samples, results = source.survey(), sys.stdout
+        survey, results = source.survey(), sys.stdout
         with simulating() as progress:
-            delivery = _decode(source, num_samples, fields["global"], plot, progress, results)
+            from zak_sionna.cli.reception import decode
+
+            delivery = decode(source, survey, fields, plot, progress, results)
         if delivery.content or not delivery.problem:
             with replacing(partial if delivery.problem else out) as scratch:
                 scratch.write_bytes(delivery.content)
@@ -142,58 +151,8 @@ def receive(
     print(f"{out}: all {len(delivery.content)} bytes, and their digest is right.")
 
 
-def _decode(
-    source: Capture,
-    num_samples: int,
-    fields: dict[str, Any],
-    plot: Path | None,
-    progress: Callable[[str, int, int], None],
-    results: Any,
-) -> Any:
-    from zak_sionna.numerics.resampling import resampled
-    from zak_sionna.recordings import receiver
-    from zak_sionna.recordings.bursts import Bursts
-    from zak_sionna.recordings.packets import Assembly
-    from zak_sionna.recordings.settings import link_in
-
-    bursts = Bursts(link_in(fields))
-    low, high = bursts.link.grid.occupied_bandwidth, _MOST_OVERSAMPLED * bursts.rate
-    if not low <= source.sample_rate <= high:
-        raise ValueError(
-            f"The sampling rate of {source.sample_rate:g} Hz is too "
-            f"{'low' if source.sample_rate < low else 'high'} for this signal: record at "
-            f"{low:g} to {high:g} Hz."
-        )
-
-    def blocks() -> Iterator[Any]:
-        done = 0
-        for block in source.blocks():
-            progress("receiving", done, num_samples)
-            done += len(block)
-            yield block
-
-    ratio, assembly = bursts.rate / source.sample_rate, Assembly(bursts.framing.payload)
-    compiles = num_samples * ratio / bursts.size * bursts.num_frames > _FRAMES_WORTH_COMPILING
-    print("  time (s)  SNR (dB)  offset (Hz)  CRC passed", file=results)
-    for burst in receiver.receive(resampled(blocks(), ratio), bursts, compiles):
-        passed = f"{burst.is_valid.sum()} of {len(burst.is_valid)}"
-        print(f"{burst.time:10.6f}{burst.snr_db:10.1f}{burst.offset:13.0f}  {passed}", file=results)
-        for packet in burst.packets[burst.is_valid]:
-            assembly.add(packet)
-        if plot is not None and burst.is_valid.any():
-            best = burst.is_valid.argmax()
-            _draw(bursts.channel_of(burst.frames[best], burst.bits[best]), bursts.link.grid, plot)
-            plot = None
-    return assembly.delivery()
-
-
-def _draw(h: Any, grid: Any, path: Path) -> None:
-    from zak_sionna.dd.heat_maps import plot_filter
-    from zak_sionna.sweeps.plots import new_figure, save_figure
-
-    figure, (axes,) = new_figure()
-    plot_filter(h, grid=grid, title="The measured channel", ax=axes)
-    save_figure(figure, path)
+def _hertz(sample_rate: str | None) -> float | None:
+    return None if sample_rate is None else quantity("--sample-rate", sample_rate, HERTZ)
 
 
 def _free(path: Path, force: bool) -> Path:

@@ -1,1 +1,1 @@
-"""Files as waveforms, and captures as files. Only ``capture`` works without TensorFlow."""
+"""Files as waveforms, and captures as files. Reading a capture needs no TensorFlow."""

@@ -1,166 +1,146 @@
-"""Reading what a radio has written, a block at a time: SigMF, its archives, and raw I/Q.
+"""Reading what a radio has written, a block at a time: SigMF, WAV and raw I/Q."""
 
-The ``sigmf`` package would map a whole data file into memory, and unpack a whole archive.
-"""
-
-import contextlib
 import hashlib
-import json
+import io
+import itertools
 import re
-import tarfile
-import zipfile
-import zlib
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from sigmf import SigMFFile
 
-META, DATA = ".sigmf-meta", ".sigmf-data"
-_ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
-_DATATYPE = re.compile(r"([cr])(f32|f64|[iu](?:8|16|32))(_le|_be)?")
-_LONGEST_METADATA = 2**24
+from zak_sionna.arguments import checks
+from zak_sionna.recordings.containers import is_sigmf, metadata_of, open_data, wav_metadata
+
+_DATATYPE = re.compile(r"[cr](f32|f64|[iu](8|16|32))(_le|_be)?")
+_HEADER, _TRAILER, _START = "core:header_bytes", "core:trailing_bytes", "core:sample_start"
 _BLOCK = 2**20
-_DAMAGE = tarfile.TarError, zipfile.BadZipFile, EOFError, zlib.error
+# A converter that spans fewer steps is often at its extremes without having clipped.
+_FEWEST_STEPS = 16
 
 
-@dataclass(frozen=True)
+class Survey(NamedTuple):
+    """``clipped`` is the share of the I and Q values that lie at the capture's extremes."""
+
+    num_samples: int
+    clipped: float
+
+
 class Capture:
-    """``component`` is the type of the I and of the Q of a sample."""
+    """What the user states replaces what the file says."""
 
-    path: Path
-    sample_rate: float
-    component: np.dtype
-    sha512: str | None = None
-
-    @classmethod
-    def of(cls, path: Path, sample_rate: float | None, datatype: str | None) -> "Capture":
-        """What the user states replaces what the metadata say."""
-        fields = metadata_of(path)["global"] if is_sigmf(path) else {}
+    def __init__(self, path: Path, sample_rate: float | None, datatype: str | None) -> None:
+        self.path, self._name = path, repr(str(path))
+        metadata: dict[str, Any] = {"global": {}}
+        if is_sigmf(path):
+            metadata = metadata_of(path)
+        elif path.suffix.lower() == ".wav" and datatype is None:
+            metadata = wav_metadata(path)
+        fields = metadata["global"]
         rate = fields.get("core:sample_rate") if sample_rate is None else sample_rate
-        kind = datatype or fields.get("core:datatype")
-        if rate is None or kind is None:
+        if rate is None or (kind := datatype or fields.get("core:datatype")) is None:
             raise ValueError(
-                f"{str(path)!r} does not state its sampling rate and its type of samples: give "
+                f"{self._name} does not state its sampling rate and its type of samples: give "
                 "--sample-rate and --datatype, such as 2.4MHz and cu8."
             )
         if isinstance(rate, bool) or not isinstance(rate, int | float) or not 0 < rate < 1e13:
             raise ValueError(
                 f"The sampling rate {rate!r} is not valid: give --sample-rate in hertz."
             )
-        if (channels := fields.get("core:num_channels", 1)) != 1:
-            raise ValueError(f"{str(path)!r} has {channels!r} channels: extract one of them.")
-        if "core:dataset" in fields:
-            raise ValueError(
-                f"{str(path)!r} describes the foreign file {fields['core:dataset']!r}: give that "
-                "file's bare samples, with --sample-rate and --datatype."
-            )
-        checksum = fields.get("core:sha512")
-        return cls(path, float(rate), _component(kind), checksum and str(checksum).lower())
+        self.sample_rate = float(rate)
+        self._datatype = self._complex_type(str(kind).lower(), fields.get("core:num_channels", 1))
+        self._dataset, self._sha512 = fields.get("core:dataset"), fields.get("core:sha512")
+        self._sample_size = self._recording().get_sample_size()
+        self._spans = self._sample_spans(metadata)
 
-    def survey(self) -> int:
-        """The number of samples, once all of them have been found sound."""
-        digest, count, has_q, name = hashlib.sha512(), 0, False, repr(str(self.path))
-        for block in self._bytes():
-            if len(block) % (2 * self.component.itemsize):
+    def survey(self) -> Survey:
+        """Refuses a capture that is not sound."""
+        if self._sha512:
+            with open_data(self.path, self._dataset) as file:
+                digest = hashlib.file_digest(file, "sha512")  # type: ignore[arg-type]
+            if digest.hexdigest() != str(self._sha512).lower():
                 raise ValueError(
-                    f"{name} ends within a sample, so it is truncated or of another type: copy it "
-                    "again, or check --datatype."
+                    f"{self._name} does not match its checksum, so it is truncated or damaged: "
+                    "copy it again. To decode what there is, remove core:sha512 from its metadata."
                 )
-            if self.sha512:
-                digest.update(block)
-            parts = np.frombuffer(block, self.component)
-            if self.component.kind == "f" and not (is_sound := np.abs(parts) < 1e15).all():
+        count, has_q, lows, highs = 0, False, [], []
+        for block in self.blocks():
+            parts = block.view(np.float32)
+            if not (is_sound := np.abs(parts) < 1e15).all():
                 raise ValueError(
-                    f"{name} holds NaN or an absurd value at sample "
+                    f"{self._name} holds NaN or an absurd value at sample "
                     f"{count + is_sound.argmin() // 2}: record it again, or check --datatype."
                 )
-            has_q, count = has_q or bool(np.any(parts[1::2] != parts[1])), count + len(parts) // 2
+            has_q, count = has_q or bool(np.any(block.imag != block.imag[0])), count + len(block)
+            for extremes, value in (lows, parts.min()), (highs, parts.max()):
+                extremes.append((value, np.count_nonzero(parts == value)))
         if not count:
-            raise ValueError(f"{name} is empty: record it again.")
-        if self.sha512 and digest.hexdigest() != self.sha512:
-            raise ValueError(
-                f"{name} does not match its checksum, so it is truncated or damaged: copy it "
-                "again. To decode what there is, remove core:sha512 from its metadata."
-            )
+            raise ValueError(f"{self._name} is empty: record it again.")
         if not has_q:
-            raise ValueError(f"{name} is silent or real-valued: record complex I/Q samples.")
-        return count
+            raise ValueError(f"{self._name} is silent or real-valued: record complex I/Q samples.")
+        low, high = min(lows)[0], max(highs)[0]
+        if "f" not in self._datatype and high - low < _FEWEST_STEPS:
+            return Survey(count, 0.0)
+        clipped = sum(often for value, often in lows + highs if value in (low, high))
+        return Survey(count, clipped / (2 * count))
 
-    def blocks(self) -> Iterator[np.ndarray]:
-        """Complex, at the radio's own gain, and each without its DC offset."""
-        for block in self._bytes():
-            parts = np.frombuffer(block, self.component).astype(np.float32)
-            samples = parts.view(np.complex64)
-            yield samples - np.complex64(samples.mean(dtype=complex))
+    def blocks(self, first: int = 0, count: int | None = None) -> Iterator[np.ndarray]:
+        """Complex64 at the radio's own gain, from the sample ``first`` on, in equal blocks."""
+        size, recording = self._sample_size, self._recording()
+        total = sum(length for _, length in self._spans)
+        low, high = np.clip([first, total if count is None else first + count], 0, total)
+        bounds = np.linspace(low, high, -(-(high - low) // _BLOCK) + 1).round().astype(int)
+        with open_data(self.path, self._dataset) as file:
+            for begin, end in itertools.pairwise(bounds):
+                data = io.BytesIO()
+                for start, length in self._spans:
+                    if (wanted := min(end, length) - max(begin, 0)) > 0:
+                        file.seek(start + max(begin, 0) * size)
+                        data.write(file.read(wanted * size))
+                    begin, end = begin - length, end - length
+                recording.set_data_file(data_buffer=data, skip_checksum=True)
+                with np.errstate(all="ignore"):  # the survey names an absurd value
+                    samples = recording.read_samples()
+                yield samples
 
-    def _bytes(self) -> Iterator[bytes]:
-        """The last block is the longer one, so that its mean says something."""
-        size = _BLOCK * 2 * self.component.itemsize
-        with _opened(self.path, DATA) as file:
-            block = file.read(size)
-            while len(following := file.read(size)) == size:
-                yield block
-                block = following
-            if block:
-                yield block + following
+    def _recording(
+        self, trailing_bytes: int = 0, headers: tuple[dict[str, int], ...] = ()
+    ) -> SigMFFile:
+        fields = {"core:datatype": self._datatype, _TRAILER: trailing_bytes}
+        captures = [{_START: 0}, *headers]
+        metadata = {"global": fields, "captures": captures, "annotations": []}
+        return SigMFFile(metadata, autoscale=False)
 
-
-def is_sigmf(path: Path) -> bool:
-    return path.name.endswith((META, DATA, *_ARCHIVES))
-
-
-def metadata_of(path: Path) -> dict[str, Any]:
-    if not is_sigmf(path):
-        raise ValueError(f"{str(path)!r} has no metadata: give a file that ends in {META}.")
-    with _opened(path, META) as file:
-        text = file.read(_LONGEST_METADATA)
-    try:
-        metadata = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise ValueError(
-            f"The metadata of {str(path)!r} are no JSON of up to 16 MiB ({error}): copy them again."
-        ) from None
-    if not (isinstance(metadata, dict) and isinstance(metadata.get("global"), dict)):
-        raise ValueError(f'The metadata of {str(path)!r} have no "global" object: give SigMF.')
-    return metadata
-
-
-@contextlib.contextmanager
-def _opened(path: Path, suffix: str) -> Iterator[IO[bytes]]:
-    """The member or the sibling of ``path`` with this suffix. Nothing is unpacked to the disk."""
-    if not path.name.endswith(_ARCHIVES):
-        with (path.with_suffix(suffix) if is_sigmf(path) else path).open("rb") as file:
-            yield file
-        return
-    try:
-        with contextlib.ExitStack() as stack:
-            opener: Callable[[str], Any]
-            if path.suffix == ".zip":
-                zipped = stack.enter_context(zipfile.ZipFile(path))
-                names, opener = zipped.namelist(), zipped.open
-            else:
-                tar = stack.enter_context(tarfile.open(path))
-                names, opener = [x.name for x in tar if x.isfile()], tar.extractfile
-            if len(names := [name for name in names if name.endswith(suffix)]) != 1:
-                raise ValueError(
-                    f"{str(path)!r} holds {len(names)} files that end in {suffix}: unpack it, and "
-                    "give one recording."
-                )
-            member: Any = opener(names[0])
-            yield stack.enter_context(member)
-    except _DAMAGE as error:
-        raise ValueError(
-            f"{str(path)!r} is a truncated or damaged archive ({error}): copy it again."
-        ) from None
-
-
-def _component(datatype: Any) -> np.dtype:
-    if not (match := _DATATYPE.fullmatch(str(datatype).lower())):
-        raise ValueError(
-            f"The datatype {datatype!r} is unknown: give one such as cf32, ci16, ci8 or cu8."
+    def _sample_spans(self, metadata: dict[str, Any]) -> list[tuple[int, int]]:
+        """The first byte and the number of whole samples of each stretch between headers."""
+        segments = metadata.get("captures")
+        headers = tuple(
+            {key: checks.integer(key, segment.get(key, 0), 0) for key in (_START, _HEADER)}
+            for segment in (segments if isinstance(segments, list) else ())
+            if isinstance(segment, dict) and segment.get(_HEADER)
         )
-    if match[1] == "r":
-        raise ValueError(f"The datatype {datatype!r} is real-valued: record complex I/Q samples.")
-    return np.dtype(f"{'>' if match[3] == '_be' else '<'}{match[2][0]}{int(match[2][1:]) // 8}")
+        trailer = checks.integer(_TRAILER, metadata["global"].get(_TRAILER, 0), 0)
+        recording = self._recording(trailer, headers)
+        with open_data(self.path, self._dataset) as file:
+            recording.data_size_bytes = size = file.seek(0, io.SEEK_END)
+        spans = [*map(recording.get_capture_byte_boundaries, range(len(headers) + 1))]
+        if any(x > y for x, y in itertools.pairwise([*itertools.chain(*spans), size])):
+            raise ValueError(
+                f"The {_HEADER} and {_TRAILER} of {self._name} do not fit its {size} bytes of "
+                "data: copy the data again, or correct the metadata."
+            )
+        return [(start, (stop - start) // self._sample_size) for start, stop in spans]
+
+    def _complex_type(self, datatype: str, channels: object) -> str:
+        """Two real channels are I and Q."""
+        if not _DATATYPE.fullmatch(datatype):
+            raise ValueError(
+                f"The datatype {datatype!r} is unknown: give one such as cf32, ci16, ci8 or cu8."
+            )
+        if (datatype[0], channels) in (("c", 1), ("r", 2)):
+            return "c" + datatype[1:]
+        if channels == 1:
+            raise ValueError(f"{self._name} is real-valued: record complex I/Q samples.")
+        raise ValueError(f"{self._name} has {channels!r} channels: extract one pair of I and Q.")

@@ -88,7 +88,7 @@ class Assembly:
     def delivery(self) -> Delivery:
         """Of the file that has the most frames."""
         if not self.files:
-            return Delivery(b"", "No frame was found: check --settings, the gain and the tuning.")
+            return Delivery(b"", "No frame was found.")
         tag, frames = max(self.files.items(), key=lambda item: len(item[1]))
         label, count = self._label(frames, self.counts.get(tag)), self.counts.get(tag)
         length = int.from_bytes(label[:_LENGTH]) if label else None

@@ -35,30 +35,40 @@ class Decoded(NamedTuple):
     is_valid: np.ndarray
 
 
-def receive(blocks: Iterable[np.ndarray], bursts: Bursts, compiles: bool) -> Iterator[Decoded]:
-    """``blocks`` are at the link's sampling frequency. XLA pays only for a long stream."""
-    group, layer = max(_SAMPLES_AT_A_TIME // bursts.size, 1), bursts.synchronizer
+class BurstReceiver:
+    """It keeps its graphs from one stream to the next. XLA pays only for a long stream."""
 
-    def graph(function: Callable[..., Any], xla: bool = False) -> Callable[..., Any]:
-        return tf.function(function, autograph=False, jit_compile=xla)
+    def __init__(self, bursts: Bursts, compiles: bool) -> None:
+        self.bursts, layer = bursts, bursts.synchronizer
 
-    align = graph(lambda r, start, offset: layer.align(r, start, offset, bursts.span), compiles)
-    decode, found = graph(bursts.link.from_waveform, compiles), _find(blocks, bursts, graph(layer))
-    while some := list(itertools.islice(found, group)):
-        # A full group keeps the graphs' shapes.
-        start, offset, origin, samples = map(np.array, zip(*(some * group)[:group], strict=True))
-        aligned = align(*map(tf.constant, (samples, start - origin + bursts.first, offset)))
-        frames, no = bursts.levelled(np.asarray(aligned))
-        inputs = frames.reshape(-1, frames.shape[-1]), np.repeat(no, bursts.num_frames)
-        bits = np.asarray(decode(*map(tf.constant, inputs)))
-        rows = (
-            x.reshape(group, bursts.num_frames, -1) for x in (bits, *bursts.framing.checked(bits))
-        )
-        for burst, own_no, own, sent, packets, is_valid in zip(
-            some, no, frames, *rows, strict=False
-        ):
-            time, snr_db = burst.start / bursts.rate, bursts.snr_db(own_no)
-            yield Decoded(time, burst.offset, snr_db, own, sent, packets, is_valid[:, 0])
+        def graph(function: Callable[..., Any], xla: bool = compiles) -> Callable[..., Any]:
+            return tf.function(function, autograph=False, jit_compile=xla)
+
+        self._search, self._decode = graph(layer, False), graph(bursts.link.from_waveform)
+        self._align = graph(lambda r, start, offset: layer.align(r, start, offset, bursts.span))
+
+    def __call__(self, blocks: Iterable[np.ndarray]) -> Iterator[Decoded]:
+        """``blocks`` are at the link's sampling frequency."""
+        bursts, found = self.bursts, _find(blocks, self.bursts, self._search)
+        group = max(_SAMPLES_AT_A_TIME // bursts.size, 1)
+        while some := list(itertools.islice(found, group)):
+            # A full group keeps the graphs' shapes.
+            start, offset, origin, samples = map(
+                np.array, zip(*(some * group)[:group], strict=True)
+            )
+            aligned = self._align(
+                *map(tf.constant, (samples, start - origin + bursts.first, offset))
+            )
+            frames, no = bursts.levelled(np.asarray(aligned))
+            inputs = frames.reshape(-1, frames.shape[-1]), np.repeat(no, bursts.num_frames)
+            bits = np.asarray(self._decode(*map(tf.constant, inputs)))
+            outputs = bits, *bursts.framing.checked(bits)
+            rows = (x.reshape(group, bursts.num_frames, -1) for x in outputs)
+            for burst, own_no, own, sent, packets, is_valid in zip(
+                some, no, frames, *rows, strict=False
+            ):
+                time, snr_db = burst.start / bursts.rate, bursts.snr_db(own_no)
+                yield Decoded(time, burst.offset, snr_db, own, sent, packets, is_valid[:, 0])
 
 
 def _find(blocks: Iterable[np.ndarray], bursts: Bursts, search: Any) -> Iterator[Found]:
