@@ -11,28 +11,34 @@ from pathlib import Path
 import numpy as np
 
 import zak_sionna as zs
-from tests.helpers import PAPER_GRID, db, run_python
+from tests.helpers import run_python
+from tests.over_the_air.paired import Paired
 from zak_sionna.studies.catalog import LINKS
 
-CHANNELS = {
-    "Veh-A": (zs.VehicularA(1e3, doppler_offset=60e3), [8, 10, 12.5]),
-    "NTN-TDL-C": (zs.NTNChannel("ntn-tdl-c", 100e-9, 100.0, doppler_offset=29635.0), [3, 5, 7.5]),
-}
+CHANNELS = zs.VehicularA, zs.ETU, lambda shift: zs.TR38901Channel("tdl-c", 300e-9, shift)
+# Two links have floors of their own at higher shifts.
+LOW, HIGH, HIGH_OF = 100.0, 14e3, {"precoded": 5e3, "conventional": 12e3}
+
+
+def costs(paired):
+    """The loss in dB at BLERs of 10 % and 1 %, and the percentage of frames more lost at 35 dB."""
+    snr_db, points = 4.0, []
+    for target, frames in (0.1, 1024), (0.01, 3072):
+        while paired.told(snr_db, frames // 3) > 1.3 * target and snr_db < 35:
+            snr_db += 1
+        points.append((snr_db, paired.told(snr_db, frames), paired.searching(snr_db, frames)))
+    snrs, told, searching = np.transpose(points)
+    slope = np.log(told[0] / told[1]) / (snrs[1] - snrs[0])
+    floor = 100 * (paired.searching(35, 512) - paired.told(35, 512))
+    return *np.log(searching / told) / slope, floor
 
 
 def loss(*names):
-    """At one noise level, so the preamble's charge is left aside. Both meet the same channels."""
-    for name in names or ("conventional", "iterative", "ofdm", "precoded"):
-        for title, (channel, snrs) in CHANNELS.items():
-            links = [LINKS[name].build(PAPER_GRID, channel, synchronize=x) for x in (False, True)]
-            found = []
-            for link in links:
-                charge = db(float(link.frame_energy() / links[0].frame_energy()))
-                options = {"total_snr_db": np.add(snrs, charge), "frames": 1024, "seed": 1}
-                results = zs.sweep({name: link}, **options)
-                found.append((results.snr_at(0.1)[0]["total_snr_db"] or np.nan) - charge)
-            cells = (f"{x:.2f} dB" for x in (found[0], found[1] - found[0], charge))
-            print(f"| {name} | {title} | {' | '.join(cells)} |", flush=True)
+    for name in names or LINKS:
+        for shift in LOW, HIGH_OF.get(name, HIGH):
+            found = np.transpose([costs(Paired(name, channel(shift))) for channel in CHANNELS])
+            cells = (", ".join(f"{x:.1f}" for x in row.round(1) + 0) for row in found)
+            print(f"| `{name}` | {shift / 1e3:g} | {' | '.join(cells)} |", flush=True)
 
 
 def stream():

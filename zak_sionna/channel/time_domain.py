@@ -60,6 +60,12 @@ class TimeChannel:
         r = tf.ensure_shape(r, [x.shape[0], self._antennas.num_rx, x.shape[-1]])
         return self._antennas.shown(r if no is None else with_noise(r, no), 1)
 
+    def adjoint(self, r: tf.Tensor) -> tf.Tensor:
+        """The channel's matched filter, for ``[batch, samples]`` between two single antennas."""
+        turned = tf.math.conj(self.gains[:, 0, 0]) * r[:, None]
+        taps = tf.math.conj(tf.reverse(self.taps[:, 0, 0], [-1]))
+        return tf.reduce_sum(convolve(turned, taps, -int(self.lags[-1])), 1)
+
 
 def mirrored(x: tf.Tensor) -> tf.Tensor:
     """A stand-in for the frame before or after: it has the same spectrum, and is uncorrelated."""

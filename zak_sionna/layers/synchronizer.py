@@ -96,8 +96,8 @@ class Synchronizer(Layer):
         # The offset's error falls as the length to the power of 1.5.
         bins = max((1.5 * grid.num_carriers) ** (2 / 3), 4 * profile.significant_delay * band)
         length = round(max(bins, _SHORTEST_CHIRP) * rate / band)
-        arrivals = _arrivals(profile, rate)
-        self._search = ChirpSearch(length, band / rate, self.max_offset / rate, arrivals)
+        most = self.max_offset / rate
+        self._search = ChirpSearch(length, band / rate, most, arrivals(profile, rate))
         self.preamble = self._search.preamble
 
     def call(self, r: Any) -> Synchronization:
@@ -141,7 +141,7 @@ def search_margin(layer: Synchronizer) -> int:
     return layer._search.margin  # noqa: SLF001
 
 
-def _arrivals(profile: DelayProfile, rate: float) -> np.ndarray:
+def arrivals(profile: DelayProfile, rate: float) -> np.ndarray:
     """The profile on the samples, each path shared between its two neighbours."""
     lags = np.clip(profile.delays, 0, profile.significant_delay) * rate
     distances = np.abs(np.arange(math.ceil(lags.max()) + 1)[:, None] - lags)

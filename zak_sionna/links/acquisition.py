@@ -12,28 +12,17 @@ from zak_sionna.channel.realization import Realization
 from zak_sionna.channel.source import ChannelSource
 from zak_sionna.channel.time_domain import TimeChannel
 from zak_sionna.layers.synchronizer import Synchronizer, usual_max_offset, widest_offset
-from zak_sionna.links.fine_offset import FineOffset
+from zak_sionna.links.fine_synchronization import FineSynchronization
 from zak_sionna.links.parts import Shaping
 from zak_sionna.numerics.batching import align_leading
 from zak_sionna.numerics.chirps import shifted
-from zak_sionna.numerics.tensors import pad_axis, scaled
+from zak_sionna.numerics.tensors import pad_axis, power, scaled
 
 _GUARD_BINS = 3
 _LONGEST_WAIT = 16  # in frames
 _SPARE_OFFSET = 1.25
-# The estimates follow the strongest paths of the moment, and have errors of their own, in bins.
-_DOPPLER_SHARE, _DOPPLER_BINS, _DELAY_BINS = 0.3, 0.12, 0.15
-
-
-def tolerances(source: ChannelSource) -> tuple[Any, float]:
-    """How far synchronization may leave the paths from where the model has them."""
-    grid, (powers, delays) = source.grid, source.profile
-    spread = math.sqrt(np.cov(delays, aweights=powers + 1e-300, ddof=0))
-
-    def in_frequency() -> tf.Tensor:
-        return _DOPPLER_SHARE * source.current_doppler() + _DOPPLER_BINS / grid.duration
-
-    return in_frequency, spread + _DELAY_BINS / grid.bandwidth
+# A fade is evened out down to this share of the mean power.
+_DEEPEST_FADE = 0.1
 
 
 class Acquisition:
@@ -45,7 +34,9 @@ class Acquisition:
         times: Those of the samples that are sent.
     """
 
-    def __init__(self, source: ChannelSource, shaping: Shaping, oscillators: float) -> None:
+    def __init__(
+        self, source: ChannelSource, shaping: Shaping, oscillators: float, precodes: bool
+    ) -> None:
         grid, model, rate = source.grid, source.model, shaping.rate
         largest = abs(model.doppler_offset) + model.max_doppler + oscillators
         if largest > widest_offset(grid):
@@ -60,23 +51,29 @@ class Acquisition:
             )
         most = max(usual_max_offset(grid), min(_SPARE_OFFSET * largest, widest_offset(grid)))
         precision = precision_of(source.max_doppler.dtype)
-        self.layer = Synchronizer(grid, rate, source, max_offset=most, precision=precision)
+        self.layer = Synchronizer(
+            grid, rate, None if precodes else source, max_offset=most, precision=precision
+        )
         self._source, self._shaping, size = source, shaping, len(self.layer.preamble)
         self.guard = math.ceil(
             (source.profile.significant_delay + _GUARD_BINS / grid.bandwidth) * rate
         )
-        self._fine = FineOffset(source, shaping, 2 * rate / size)
         self.overhead = size + self.guard
         self.lead = self.overhead - max(round(-shaping.times[0] * rate - shaping.period / 2), 0)
+        self.refine = (
+            None if precodes else FineSynchronization(self.layer, source, shaping, self.lead)
+        )
         self._added = max(self.lead, 0)
         self._first = self._added - self.lead
         self.times = shaping.times[0] + np.arange(-self._added, len(shaping.times)) / rate
         self._earliest = -self.overhead / rate
         source.earliest = min(source.earliest, self._earliest)
 
-    def with_preamble(self, x: tf.Tensor, nominal_power: tf.Tensor) -> tf.Tensor:
-        preamble = scaled(self._preamble(x.dtype), tf.sqrt(nominal_power))
-        return pad_axis(x, self._added, 0, -1) + preamble
+    def with_preamble(self, x: tf.Tensor, nominal_power: tf.Tensor, known: Any) -> tf.Tensor:
+        """``known`` is the channel, which only a link that precodes looks at."""
+        preamble = self._preamble(x.dtype) if self.refine else self._precoded(known, x.dtype)[0]
+        preamble = pad_axis(preamble, 0, len(self.times) - preamble.shape[-1], -1)
+        return pad_axis(x, self._added, 0, -1) + scaled(preamble, tf.sqrt(nominal_power))
 
     def channel(self, channel: Any) -> TimeChannel:
         return TimeChannel(self._source, channel, self.times, self._shaping.rate, self._earliest)
@@ -89,11 +86,12 @@ class Acquisition:
         size = r.shape[-1] + math.ceil(period + model.delay_offset * rate)
         return shifted(r, wait, tf.constant(model.doppler_offset / rate, tf.float64), size)
 
-    def frames_in(self, r: tf.Tensor) -> tf.Tensor:
+    def frames_in(self, r: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
         """At the waveform's own times. A frame that is missed is silent."""
         start, offset, found = self.layer(r)
+        if self.refine:
+            start, offset = self.refine(r, no, start, offset)
         frames = self.layer.align(r, start + self.lead, offset, len(self._shaping.times))
-        frames = self._fine(frames)
         return frames * align_leading("found", tf.cast(found, frames.dtype), frames.shape.rank)
 
     def foreseen(self, channel: Any, dtype: tf.DType) -> Any:
@@ -101,17 +99,38 @@ class Acquisition:
 
         A one-tap receiver needs its tap just there, and perfect CSIT tells the transmitter where.
         """
-        if not isinstance(channel, Realization):
-            raise TypeError(
-                f"synchronize=True cannot precode for a {type(channel).__name__}: "
-                "give what draw_channel returns, or DDPaths."
-            )
-        paths, antennas = self.channel(channel), self._source.antennas
-        x = tf.zeros_like(paths.gains[:, 0, :, 0]) + self._preamble(dtype)
-        start, offset, _ = self.layer(paths(antennas.shown(x, 1)))
+        start, offset, _ = self.layer(self._precoded(channel, dtype)[1])
         delay = tf.cast((self._first - start) / self._shaping.rate, dtype.real_dtype)
         return channel.shifted(delay, tf.cast(-offset, delay.dtype), at_receiver=True)
 
+    def _precoded(self, channel: Any, dtype: tf.DType) -> tuple[tf.Tensor, tf.Tensor]:
+        """The preamble behind the channel's matched filter, as it is sent and as it arrives.
+
+        It arrives as if by one path. Otherwise its correlation would have a peak for each path, and
+        noise would choose between them.
+        """
+        if not isinstance(channel, Realization):
+            raise TypeError(
+                f"synchronize=True cannot precode its preamble for a {type(channel).__name__}: "
+                "give what draw_channel returns, or DDPaths."
+            )
+        plain, antennas = self._preamble(dtype), self._source.antennas
+        times = self.times[: plain.shape[0]]
+        paths = TimeChannel(self._source, channel, times, self._shaping.rate, self._earliest)
+
+        def through(x: tf.Tensor) -> tf.Tensor:
+            return tf.reshape(paths(antennas.shown(x[:, None], 1)), tf.shape(x))
+
+        plain += tf.zeros_like(paths.gains[:, 0, 0, 0])
+        # The matched filter alone would square a fade. A chirp that fades out leaves only the
+        # other, which cannot tell delay from Doppler.
+        heard = power(through(plain))
+        heard += _DEEPEST_FADE * tf.reduce_mean(heard, -1, keepdims=True)
+        sent = paths.adjoint(scaled(plain, tf.math.rsqrt(heard + 1e-30)))
+        energy = tf.reduce_sum(power(sent), -1, keepdims=True) / len(self.layer.preamble)
+        sent = scaled(sent, tf.math.rsqrt(energy + 1e-30))
+        return antennas.shown(sent[:, None], 1), tf.ensure_shape(through(sent), sent.shape)
+
     def _preamble(self, dtype: tf.DType) -> tf.Tensor:
-        rest = len(self.times) - self._first - len(self.layer.preamble)
-        return tf.constant(np.pad(self.layer.preamble, (self._first, rest)), dtype)
+        """From the first sample that is sent to the end of the guard."""
+        return tf.constant(np.pad(self.layer.preamble, (self._first, self.guard)), dtype)

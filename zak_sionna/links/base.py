@@ -417,7 +417,7 @@ class Link(StoredLink):
         parts.transmitter = transmitter
         if parts.radio.synchronizes:
             check_synchronization(self, parts.antennas)
-        parts.radio.connect(parts.waveform, parts.channel, parts.stages)
+        parts.radio.connect(parts.waveform, parts.channel, parts.stages, transmitter.uses_csit)
         num_taps = math.prod(2 * half + 1 for half in parts.channel.half_widths)
         perfect = PerfectCSI(err_var=1e-20 * parts.radio.distorts + parts.radio.unseen / num_taps)
         parts.estimator = perfect if self.perfect_csi else estimator

@@ -90,13 +90,14 @@ class WaveformLink(Link):
         if csit is not None:
             no = self._checked_noise(no, batch_size)
             if isinstance(csit, DDPaths) or not (tf.is_tensor(csit) or np.ndim(csit)):
-                propagation = self._for_transmitter(parts.channel.admit(csit, batch_size))
+                csit = parts.channel.admit(csit, batch_size)
+                propagation = self._for_transmitter(csit)
             else:
                 propagation = parts.waveform.known_as(csit)
         with call_scope(self, training):
             coded_bits = parts.code.encode(bits, BinarySource(self.precision))
             with parts.mapping.sending(coded_bits) as symbols:
-                return radio.send(parts.transmitter(symbols, propagation, no)[0])[0]
+                return radio.send(parts.transmitter(symbols, propagation, no)[0], csit)[0]
 
     @without_autograph
     def from_waveform(self, samples: Any, no: Any, training: bool | None = None) -> tf.Tensor:
@@ -127,7 +128,7 @@ class WaveformLink(Link):
         samples = tf.ensure_shape(samples, [None, *shape])
         no = self._checked_noise(no, samples.shape[0])
         with call_scope(self, training):
-            y, no = self._demodulated(radio.receive(samples)[0], no)
+            y, no = self._demodulated(radio.receive(samples, no)[0], no)
             if self._has_receiver_stage:
                 llr = self._by_receiver_stage(y, no)
             else:

@@ -25,7 +25,8 @@ from zak_sionna.layers.impairments.oscillators import (
     phase_process,
 )
 from zak_sionna.layers.internals import layers_within
-from zak_sionna.links.acquisition import Acquisition, tolerances
+from zak_sionna.links.acquisition import Acquisition
+from zak_sionna.links.fine_synchronization import tolerances
 from zak_sionna.links.parts import Shaping, Waveform
 from zak_sionna.links.stage_checks import check_layer
 from zak_sionna.links.stages import StageRunner, accepts
@@ -110,7 +111,9 @@ class Radio:
             left, source.timing_tolerance = tolerances(source)
             source.frequency_tolerance = lambda: left() + drift
 
-    def connect(self, waveform: Waveform, source: ChannelSource, run: StageRunner) -> None:
+    def connect(
+        self, waveform: Waveform, source: ChannelSource, run: StageRunner, precodes: bool
+    ) -> None:
         self.waveform, self._source, self._run = waveform, source, run
         self.shaping = shaping = waveform.shaping()
         for layer in self.within(Clocked):
@@ -126,7 +129,7 @@ class Radio:
             )
         if self.synchronizes:
             offsets = sum(abs(layer.offset) for layer in self.within(FrequencyOffset))
-            self.acquisition = Acquisition(source, shaping, offsets)
+            self.acquisition = Acquisition(source, shaping, offsets, precodes)
         for layer in self.within(Amplifier):
             if (needed := (layer.order + 1) // 2) * shaping.bandwidth > shaping.rate * (1 + 1e-9):
                 checks.warn(
@@ -180,25 +183,27 @@ class Radio:
     def for_transmitter(self, channel: ChannelRealization, dtype: tf.DType) -> ChannelRealization:
         return channel if self.acquisition is None else self.acquisition.foreseen(channel, dtype)
 
-    def send(self, samples: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def send(
+        self, samples: tf.Tensor, channel: ChannelRealization | None
+    ) -> tuple[tf.Tensor, tf.Tensor]:
         """The waveform of the modulator's output, and the impairments' gain in each frame."""
         x = self.shaping.shape(samples)
         if self.acquisition is not None:
-            x = self.acquisition.with_preamble(x, self.nominal_power())
+            x = self.acquisition.with_preamble(x, self.nominal_power(), channel)
         return self.impaired(x)
 
     def impaired(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """A waveform after the transmitter's impairments, and their gain."""
         return self._through(self.tx, x, self.nominal_power())
 
-    def receive(self, r: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def receive(self, r: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The demodulator's input, and the gain. Each user of a downlink has its own hardware."""
         antennas = self._source.antennas
         users = antennas.axes[: antennas.is_downlink]
         expected = self.nominal_power() * antennas.num_tx
         r, gain = self._through(self.rx, merge_batch(r, len(users)), expected)
         if self.acquisition is not None:
-            r = self.acquisition.frames_in(r)
+            r = self.acquisition.frames_in(r, no)
         return self.shaping.match(split_batch(r, users)), split_batch(gain, users)
 
     @contextlib.contextmanager
@@ -216,13 +221,13 @@ class Radio:
         self, samples: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """The demodulator's input, and for perfect CSI the gain of each frame that is received."""
-        (x, sent_gain), self._has_run = self.send(samples), True
+        (x, sent_gain), self._has_run = self.send(samples, channel), True
         if self.acquisition is None:
             in_time = TimeChannel(self._source, channel, self.times, self.shaping.rate)
             r = in_time(x, no, self.shaping.follows)
         else:
             r = with_noise(self.acquisition.arriving(self.acquisition.channel(channel)(x)), no)
-        samples, gain = self.receive(r)
+        samples, gain = self.receive(r, no)
         return samples, tf.reshape(tf.transpose(tf.transpose(gain) * sent_gain), [-1])
 
     def with_offsets(self, channel: ChannelRealization) -> ChannelRealization:
