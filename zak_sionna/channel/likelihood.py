@@ -15,6 +15,7 @@ from zak_sionna.dd.prior import num_jakes_shifts
 from zak_sionna.numerics.tensors import pad_axis, power
 
 _WEAKEST, _MOST_MODES, _MOST_IN_TIME = 1e-4, 256, 32
+_SAMPLES_FOR_A_TONE = 8
 
 
 class OffsetLikelihood:
@@ -41,13 +42,13 @@ class OffsetLikelihood:
         self.size, self._interference = len(known) + reach - 1, interference
         self._length = fft.next_fast_len(self.size)
         fading = _fading_modes(max_doppler, times)  # [times, J]
-        delays = np.exp(-2j * np.pi * np.outer(fft.fftfreq(self._length), range(len(profile))))
         correlation = fft.ifft(np.abs(fft.fft(known, self._length)) ** 2)[: len(profile)]
         roots = np.sqrt(profile)[:, None]
         filters = _strongest(roots * linalg.toeplitz(correlation) * roots.T)[1] * roots
         filters = filters[:, : _MOST_MODES // fading.shape[1]]  # [delays, D]
         spectra = fft.fft(known[:, None] * fading, self._length, 0, "ortho")
-        modes = ((delays @ filters)[:, :, None] * spectra[:, None]).reshape(self._length, -1)
+        modes = fft.fft(filters, self._length, 0)[:, :, None] * spectra[:, None]
+        modes = modes.reshape(self._length, -1)
         self._energies, rotation = _strongest(modes.conj().T @ modes)
         self._rotation = rotation.conj() / np.sqrt(self._energies)  # [D J, modes]
 
@@ -56,8 +57,11 @@ class OffsetLikelihood:
         shifts = np.linspace(-widest, widest, int(4 * widest * len(times)) + 12)
         tones = linalg.orth(np.exp(2j * np.pi * np.outer(times, shifts)), _WEAKEST)
         self._templates = fft.fft(known * tones.T, self._length).conj()  # [tones, length]
-        turned = (fading * np.exp(2j * np.pi * x * times)[:, None] for x in offsets)
-        self._from_tones = np.stack([tones.T @ x.conj() for x in turned], 1)  # [tones, offsets, J]
+        step = max(len(times) // (_SAMPLES_FOR_A_TONE * tones.shape[1]), 1)
+        turns = np.exp(2j * np.pi * np.outer(times[::step], offsets))
+        turned = (turns[:, :, None] * fading[::step, None]).reshape(len(turns), -1)
+        weights = linalg.lstsq(tones[::step].conj(), turned.conj())[0]
+        self._from_tones = weights.reshape(len(weights), len(offsets), -1)  # [tones, offsets, J]
         self._twist = np.exp(-2j * np.pi * np.outer(range(reach), offsets))[..., None]
         moved = (np.pad(filters.conj(), [(n, num_lags - 1 - n), (0, 0)]) for n in range(num_lags))
         self._filters = np.stack([*moved], 1)  # [reach, lags, D]
@@ -71,8 +75,8 @@ class OffsetLikelihood:
         (reach, num_offsets, _), num_lags = self._twist.shape, self._filters.shape[1]
         spectrum = tf.signal.fft(pad_axis(r, 0, self._length - self.size, -1))
         x = tf.signal.ifft(spectrum[:, :, None] * constant(self._templates))[..., :reach]
-        x = tf.tensordot(x, constant(self._from_tones), [[2], [0]])  # [.., reach, offsets, J]
-        x = tf.reshape(x, [-1, *x.shape[2:]]) * constant(self._twist)
+        x = tf.tensordot(x, constant(self._from_tones), [[2], [0]])
+        x = tf.reshape(x, [-1, *x.shape[2:]]) * constant(self._twist)  # [.., reach, offsets, J]
         x = tf.einsum("brfj,rld->blfdj", x, constant(self._filters))
         x = tf.reshape(x, [-1, len(self._rotation)]) @ constant(self._rotation)
         shape = -1, r.shape[1], num_lags * num_offsets, len(self._energies)

@@ -75,8 +75,9 @@ class Acquisition:
         preamble = pad_axis(preamble, 0, len(self.times) - preamble.shape[-1], -1)
         return pad_axis(x, self._added, 0, -1) + scaled(preamble, tf.sqrt(nominal_power))
 
-    def channel(self, channel: Any) -> TimeChannel:
-        return TimeChannel(self._source, channel, self.times, self._shaping.rate, self._earliest)
+    def channel(self, channel: Any, num_samples: int | None = None) -> TimeChannel:
+        times = self.times[:num_samples]
+        return TimeChannel(self._source, channel, times, self._shaping.rate, self._earliest)
 
     def arriving(self, r: tf.Tensor) -> tf.Tensor:
         """With the model's offsets, and after a wait of up to one frame."""
@@ -115,8 +116,7 @@ class Acquisition:
                 "give what draw_channel returns, or DDPaths."
             )
         plain, antennas = self._preamble(dtype), self._source.antennas
-        times = self.times[: plain.shape[0]]
-        paths = TimeChannel(self._source, channel, times, self._shaping.rate, self._earliest)
+        paths = self.channel(channel, plain.shape[0])
 
         def through(x: tf.Tensor) -> tf.Tensor:
             return tf.reshape(paths(antennas.shown(x[:, None], 1)), tf.shape(x))

@@ -19,7 +19,9 @@ from zak_sionna.links.parts import Shaping
 # The offsets that are tried within the resolution of the preamble, and within that of the frame.
 _STEPS_IN_PREAMBLE, _STEPS_IN_FRAME = 8, 4
 # The search goes this far beyond the channel's spread, in the preamble's resolutions.
-_SPARE_DELAY_BINS, _SPARE_LOBES = 1, 2
+_SPARE_DELAY_BINS, _SPARE_LOBES, _MOST_LAGS = 1, 2, 128
+# Of a long frame the middle is enough: so many samples, or cycles of the largest offset.
+_MOST_SAMPLES, _MOST_CYCLES = 2**15, 32
 # Interference at unit gain: hardware leaves the preamble a floor, and pilots may lie under the data.
 _ON_PREAMBLE, _ON_PILOTS = 1e-3, 0.5
 # A channel of few paths gives fewer independent looks than the likelihood presumes.
@@ -47,12 +49,12 @@ class FineSynchronization:
     def __init__(
         self, layer: Synchronizer, source: ChannelSource, shaping: Shaping, lead: int
     ) -> None:
-        self._layer, self._lead, self._rate = layer, lead, shaping.rate
+        self._layer, self._rate = layer, shaping.rate
         grid, rate, size = source.grid, shaping.rate, len(layer.preamble)
         # The peak may be any path's, or pair one path's up chirp with another's down chirp.
         paired = source.model.max_doppler / grid.bandwidth * size / 2
         farthest = max(source.profile.significant_delay * rate, paired)
-        most = math.ceil(farthest + _SPARE_DELAY_BINS * rate / grid.bandwidth)
+        most = min(math.ceil(farthest + _SPARE_DELAY_BINS * rate / grid.bandwidth), _MOST_LAGS)
         self._lags = np.arange(-most, most + 1)
         # A path between two samples is neither of them, and needs some of their neighbours.
         profile = np.convolve(arrivals(source.profile, rate), [0.1, 0.8, 0.1])
@@ -61,10 +63,13 @@ class FineSynchronization:
         shift = math.hypot(source.model.max_doppler, _DOPPLER_ERROR / grid.duration) / rate
         reach = shift + _SPARE_LOBES / size
         coarse = _steps_to(reach, 1 / (_STEPS_IN_PREAMBLE * size))
-        self._offsets = _steps_to(reach, 1 / (_STEPS_IN_FRAME * grid.duration * rate))
-        self._between = np.stack([np.interp(self._offsets, coarse, x) for x in np.eye(len(coarse))])
         with tf.init_scope():
             pilots = np.asarray(shaping.shape(shaping.pilots()))
+        cut = max(len(pilots) - int(min(_MOST_SAMPLES, _MOST_CYCLES / reach)), 0) // 2
+        pilots, self._lead = pilots[cut : len(pilots) - cut], lead + cut
+        duration = min(grid.duration * rate, len(pilots))
+        self._offsets = _steps_to(reach, 1 / (_STEPS_IN_FRAME * duration))
+        self._between = np.stack([np.interp(self._offsets, coarse, x) for x in np.eye(len(coarse))])
         preamble = layer.preamble * math.sqrt(grid.bandwidth / rate)
         self._of_preamble = OffsetLikelihood(
             preamble, profile, shift, len(self._lags), coarse, on_preamble

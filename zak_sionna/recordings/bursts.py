@@ -29,6 +29,7 @@ class Bursts:
         acquisition, radio.acquisition = radio.acquisition, None
         self.link, self.framing = link, Framing(link.num_information_bits)
         self.synchronizer, self.rate = acquisition.layer, radio.shaping.rate
+        self.refine = acquisition.refine
         self._stride = math.ceil(radio.shaping.period) + acquisition.guard
         self.num_frames = max(int(_LONGEST_BURST * self.rate / grid.bandwidth / self._stride), 1)
         self.size = acquisition.overhead + self.num_frames * self._stride
@@ -52,8 +53,8 @@ class Bursts:
                 samples[at + self._lead + index * self._stride :][: len(frame)] += frame
         return samples
 
-    def levelled(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Aligned bursts ``[bursts, span]`` as frames at the nominal power, and each one's ``no``.
+    def levels(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What scales aligned bursts ``[bursts, span]`` to the nominal power, and then their ``no``.
 
         The noise is what the channel cannot make of the preamble. Both powers are measured within
         the band, since a radio filters the rest.
@@ -68,10 +69,13 @@ class Bursts:
             np.mean(np.abs(fft.fft(x[:, : self.size], length)[:, in_band]) ** 2, 1) / self.size
         )
         gain = np.maximum(density - noise, 0.1 * density + 1e-30) * share / self._nominal
+        scale, no = 1 / np.sqrt(gain), np.maximum(noise / gain, _LEAST_NOISE)
+        return scale.astype(np.float32), no.astype(np.float32)
+
+    def frames_of(self, x: np.ndarray) -> np.ndarray:
+        """From aligned bursts ``[bursts, span]`` to ``[bursts, num_frames, samples]``."""
         frames = np.lib.stride_tricks.sliding_window_view(x[:, self._lead :], self._frame_size, 1)
-        frames = frames[:, :: self._stride][:, : self.num_frames]
-        scale = (1 / np.sqrt(gain)).astype(np.float32)[:, None, None]
-        return frames * scale, np.maximum(noise / gain, _LEAST_NOISE).astype(np.float32)
+        return frames[:, :: self._stride][:, : self.num_frames]
 
     def snr_db(self, no: float) -> float:
         """The total SNR of a frame."""

@@ -59,13 +59,15 @@ class Capture:
         """Refuses a capture that is not sound."""
         if self._sha512:
             with open_data(self.path, self._dataset) as file:
-                digest = hashlib.file_digest(file, "sha512")  # type: ignore[arg-type]
+                digest = hashlib.file_digest(file, "sha512")  # type: ignore[call-overload]
             if digest.hexdigest() != str(self._sha512).lower():
                 raise ValueError(
                     f"{self._name} does not match its checksum, so it is truncated or damaged: "
                     "copy it again. To decode what there is, remove core:sha512 from its metadata."
                 )
-        count, has_q, lows, highs = 0, False, [], []
+        count, has_q = 0, False
+        lows: list[tuple[np.float32, np.intp]] = []
+        highs: list[tuple[np.float32, np.intp]] = []
         for block in self.blocks():
             parts = block.view(np.float32)
             if not (is_sound := np.abs(parts) < 1e15).all():

@@ -111,7 +111,7 @@ def _member(path: Path, ending: str) -> Iterator[IO[bytes]]:
                     f"{str(path)!r} holds {len(names)} files that end in {ending}: unpack it, and "
                     "give one recording."
                 )
-            yield stack.enter_context(opener(names[0]))
+            yield stack.enter_context(opener(names[0]))  # type: ignore[arg-type]
     except _DAMAGE as error:
         raise ValueError(
             f"{str(path)!r} is a truncated or damaged archive ({error}): copy it again."

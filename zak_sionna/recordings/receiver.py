@@ -45,6 +45,7 @@ class BurstReceiver:
             return tf.function(function, autograph=False, jit_compile=xla)
 
         self._search, self._decode = graph(layer, False), graph(bursts.link.from_waveform)
+        self._refine = graph(bursts.refine, False)
         self._align = graph(lambda r, start, offset: layer.align(r, start, offset, bursts.span))
 
     def __call__(self, blocks: Iterable[np.ndarray]) -> Iterator[Decoded]:
@@ -56,19 +57,24 @@ class BurstReceiver:
             start, offset, origin, samples = map(
                 np.array, zip(*(some * group)[:group], strict=True)
             )
-            aligned = self._align(
-                *map(tf.constant, (samples, start - origin + bursts.first, offset))
-            )
-            frames, no = bursts.levelled(np.asarray(aligned))
+            at = start - origin
+            scale, no = bursts.levels(self._aligned(samples, at, offset))
+            samples *= scale[:, None]
+            at, offset = map(np.asarray, self._refine(*map(tf.constant, (samples, no, at, offset))))
+            frames = bursts.frames_of(self._aligned(samples, at, offset))
             inputs = frames.reshape(-1, frames.shape[-1]), np.repeat(no, bursts.num_frames)
             bits = np.asarray(self._decode(*map(tf.constant, inputs)))
             outputs = bits, *bursts.framing.checked(bits)
             rows = (x.reshape(group, bursts.num_frames, -1) for x in outputs)
-            for burst, own_no, own, sent, packets, is_valid in zip(
-                some, no, frames, *rows, strict=False
+            for burst, shift, own_no, own, sent, packets, is_valid in zip(
+                some, offset, no, frames, *rows, strict=False
             ):
                 time, snr_db = burst.start / bursts.rate, bursts.snr_db(own_no)
-                yield Decoded(time, burst.offset, snr_db, own, sent, packets, is_valid[:, 0])
+                yield Decoded(time, shift, snr_db, own, sent, packets, is_valid[:, 0])
+
+    def _aligned(self, samples: np.ndarray, start: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        first = start + self.bursts.first
+        return np.asarray(self._align(*map(tf.constant, (samples, first, offset))))
 
 
 def _find(blocks: Iterable[np.ndarray], bursts: Bursts, search: Any) -> Iterator[Found]:
