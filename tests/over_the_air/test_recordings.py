@@ -268,6 +268,7 @@ def test_any_metadata_give_a_link_or_a_refusal(tmp_path_factory, data, value):
     holder[key] = value
     path = tmp_path_factory.getbasetemp() / "fuzzed.sigmf-meta"
     path.write_text(json.dumps(metadata))
+    path.with_suffix(".sigmf-data").write_bytes(bytes(64))
     try:
         assert Capture(path, None, None).sample_rate > 0
         if "zak_sionna:settings" in (*parents, key):

@@ -7,6 +7,7 @@ from sionna.phy import config
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID, compiled, db, eagerly
 from tests.over_the_air import air
+from zak_sionna.studies.catalog import LINKS
 
 RATE, FLAT = 2.16e6, ((1.0, 0.0, 0.0),)
 
@@ -91,6 +92,23 @@ def test_every_link_finds_a_satellite_that_it_is_not_told_of(kind, options):
     link = kind(channel=channel, coderate=None, synchronize=True, **options)
     assert np.all(sinrs_db(link, 0.01) > sinrs_db(told, 0.01) - 2)
     assert np.median(sinrs_db(link, 1e-4)) > 30
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "channel"),
+    [
+        ("precoded-rzf", zs.VehicularA(5e3)),
+        ("ofdm", zs.VehicularA(5e3)),
+        ("ofdm", zs.ETU(14e3)),
+        ("ofdm-rzf", zs.TR38901Channel("tdl-c", 3e-7, 14e3)),
+        ("conventional", zs.VehicularA(12e3)),
+    ],
+)
+def test_a_doppler_spread_leaves_no_error_floor(name, channel):
+    link = LINKS[name].build(PAPER_GRID, channel, synchronize=True)
+    (row,) = zs.sweep({name: link}, total_snr_db=[35], frames=128, batch_size=64).rows
+    assert row["block_errors"] <= 1
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,6 @@ from zak_sionna.recordings.settings import link_in
 from zak_sionna.sweeps.plots import new_figure, save_figure
 
 _FRAMES_WORTH_COMPILING = 8192
-_FAINTEST_PREAMBLE_DB = -6.0  # noise alone passes for a fainter one now and then
 _NOTABLE_CLIPPING = 1e-3
 _PLOTTED_BINS = 1024
 
@@ -38,7 +37,8 @@ def decode(
     check_sample_rate(rate, bursts)
     num_frames = total / rate * bursts.rate / bursts.size * bursts.num_frames
     receiver = BurstReceiver(bursts, compiles=num_frames > _FRAMES_WORTH_COMPILING)
-    tuning = find_tuning(capture, receiver, lambda done: progress("searching", done, total))
+    seen = find_tuning(capture, receiver, lambda done: progress("searching", done, total))
+    tuning = seen or Tuning()
     _report(tuning, rate, fields.get("core:sample_rate"))
 
     def blocks() -> Iterator[np.ndarray]:
@@ -63,7 +63,7 @@ def decode(
         return delivery
     findings = [delivery.problem]
     if not assembly.files:
-        findings.append(_about_preamble(*clearest, rate))
+        findings.append(_about_preamble(*clearest) if seen else _about_silence(rate))
     findings.append(_about_clipping(survey.clipped))
     if plot is not None and not assembly.files:
         _draw_spectrum(capture, plot)
@@ -88,12 +88,14 @@ def _report(tuning: Tuning, capture_rate: float, sent_rate: object) -> None:
         )
 
 
-def _about_preamble(snr_db: float, offset: float, rate: float) -> str:
-    if snr_db < _FAINTEST_PREAMBLE_DB:
-        return (
-            f"No preamble was seen within ±{rate / 2:g} Hz of the tuning: check the frequency, the "
-            "gains, the sampling rates, --datatype and --settings."
-        )
+def _about_silence(rate: float) -> str:
+    return (
+        f"No preamble was seen within ±{rate / 2:g} Hz of the tuning: check the frequency, the "
+        "gains, the sampling rates, --datatype and --settings."
+    )
+
+
+def _about_preamble(snr_db: float, offset: float) -> str:
     return (
         f"A preamble was seen at an offset of {offset:.0f} Hz and an SNR of {snr_db:.1f} dB, but "
         "no frame met its CRC: check that --settings is of this transmission, and that the SNR "

@@ -65,7 +65,8 @@ class WaveformLink(Link):
         Args:
             bits: The information bits, 0 or 1, shaped as in :class:`Transmission`.
             csit: For a link that precodes, the channel as for :meth:`send`, from which the link's
-                own ``csit`` is derived. Zak-OTFS also takes a delay-Doppler filter, as it is.
+                own ``csit`` is derived. Zak-OTFS also takes a delay-Doppler filter, as it is,
+                unless it synchronizes.
             no: For such a link, the noise variance that it precodes for.
             training: The mode of the stages, by default that of the calling model.
 

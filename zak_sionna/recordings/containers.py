@@ -108,8 +108,8 @@ def _member(path: Path, ending: str) -> Iterator[IO[bytes]]:
             names = [x for x in names if not PurePosixPath(x).name.startswith("._")]
             if len(names := [name for name in names if name.endswith(ending)]) != 1:
                 raise ValueError(
-                    f"{str(path)!r} holds {len(names)} files that end in {ending}: unpack it, and "
-                    "give one recording."
+                    f"{str(path)!r} is no archive of one recording, since it holds {len(names)} "
+                    f"files that end in {ending}: unpack it, and give one recording."
                 )
             yield stack.enter_context(opener(names[0]))  # type: ignore[arg-type]
     except _DAMAGE as error:

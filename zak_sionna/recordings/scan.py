@@ -26,8 +26,8 @@ class Sighting(NamedTuple):
 
 def find_tuning(
     capture: Capture, receiver: BurstReceiver, progress: Callable[[int], None]
-) -> Tuning:
-    """That of the first frame that meets its CRC, or else that of the clearest preamble."""
+) -> Tuning | None:
+    """That of the first frame that meets its CRC, or else of the clearest preamble, if any."""
     failures: list[tuple[float, Tuning]] = []
     for sighting in _sightings(capture, receiver.bursts, progress):
         tuning, decoded = _with_clock(capture, receiver, sighting)
@@ -37,7 +37,7 @@ def find_tuning(
             failures.append((max(burst.snr_db for burst in decoded), tuning))
         if len(failures) == _MOST_FAILURES:
             break
-    return max(failures)[1] if failures else Tuning()
+    return max(failures)[1] if failures else None
 
 
 def _sightings(
