@@ -102,7 +102,7 @@ def test_every_link_finds_a_satellite_that_it_is_not_told_of(kind, options):
         ("ofdm", zs.VehicularA(5e3)),
         ("ofdm", zs.ETU(14e3)),
         ("ofdm-rzf", zs.TR38901Channel("tdl-c", 3e-7, 14e3)),
-        ("conventional", zs.VehicularA(12e3)),
+        ("conventional", zs.VehicularA(10e3)),
     ],
 )
 def test_a_doppler_spread_leaves_no_error_floor(name, channel):

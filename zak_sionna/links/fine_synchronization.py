@@ -22,7 +22,7 @@ _STEPS_IN_PREAMBLE, _STEPS_IN_FRAME = 8, 4
 _SPARE_DELAY_BINS, _SPARE_LOBES, _MOST_LAGS = 1, 2, 128
 # Of a long frame the middle is enough: so many samples, or cycles of the largest offset.
 _MOST_SAMPLES, _MOST_CYCLES = 2**15, 32
-# Interference at unit gain: hardware leaves the preamble a floor, and pilots may lie under the data.
+# Interference at unit gain: hardware leaves the preamble a floor, and data may lie on the pilots.
 _ON_PREAMBLE, _ON_PILOTS = 1e-3, 0.5
 # A channel of few paths gives fewer independent looks than the likelihood presumes.
 _CONFIDENCE = 0.6

@@ -54,7 +54,7 @@ class Bursts:
         return samples
 
     def levels(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What scales aligned bursts ``[bursts, span]`` to the nominal power, and then their ``no``.
+        """What scales aligned bursts ``[bursts, span]`` to the nominal power, and their ``no``.
 
         The noise is what the channel cannot make of the preamble. Both powers are measured within
         the band, since a radio filters the rest.
