@@ -26,6 +26,7 @@ class Paired:
             for x in (False, True)
         )
         self._told, self._acquisition = told, searching._parts.radio.acquisition
+        self._draw = searching.draw_channel  # whose channels also cover the preamble
         self.told, self.searching = (
             functools.partial(self._bler, graph(functools.partial(self._lost, link)))
             for link in (told, searching)
@@ -42,7 +43,7 @@ class Paired:
     def _lost(self, link, no):
         size, wait = len(self._acquisition.times), len(self._told.sample_times)
         bits = BinarySource()([BATCH, *link._parts.antennas.stream_axis, link.num_information_bits])
-        channel = self._told.draw_channel(BATCH)
+        channel = self._draw(BATCH)
         noise = complex_normal([BATCH, size + 2 * wait], no[0])
         x = link.to_waveform(bits, *(channel, no) * link._parts.transmitter.uses_csit)
         x = pad_axis(x, size - x.shape[-1], 0, -1)
