@@ -17,15 +17,15 @@ from zak_sionna.studies.catalog import LINKS
 
 CHANNELS = zs.VehicularA, zs.ETU, lambda shift: zs.TR38901Channel("tdl-c", 300e-9, shift)
 # Two links have floors of their own at higher shifts.
-LOW, HIGH, HIGH_OF = 100.0, 14e3, {"precoded": 5e3, "conventional": 12e3}
+LOW, HIGH, HIGH_OF = 100.0, 14e3, {"precoded": 5e3, "conventional": 10e3}
 
 
 def costs(paired):
     """The loss in dB at BLERs of 10 % and 1 %, and the percentage of frames more lost at 35 dB."""
-    snr_db, points = 4.0, []
-    for target, frames in (0.1, 1024), (0.01, 3072):
-        while paired.told(snr_db, frames // 3) > 1.3 * target and snr_db < 35:
-            snr_db += 1
+    snr_db, points = 7.0, []
+    for target, frames in (0.1, 1024), (0.01, 2560):
+        while (excess := paired.told(snr_db, frames // 4) / target) > 1.3 and snr_db < 35:
+            snr_db += max(round(1.4 * np.log(excess)), 1)
         points.append((snr_db, paired.told(snr_db, frames), paired.searching(snr_db, frames)))
     snrs, told, searching = np.transpose(points)
     slope = np.log(told[0] / told[1]) / (snrs[1] - snrs[0])

@@ -27,7 +27,7 @@ _ON_PREAMBLE, _ON_PILOTS = 1e-3, 0.5
 # A channel of few paths gives fewer independent looks than the likelihood presumes.
 _CONFIDENCE = 0.6
 # The errors that remain at a low SNR, in bins. A receiver's prior is wider by as much.
-_DOPPLER_ERROR, _DELAY_ERROR = 0.2, 0.15
+_DOPPLER_ERROR, _DELAY_ERROR = 0.1, 0.1
 
 
 def tolerances(source: ChannelSource) -> tuple[Callable[[], tf.Tensor], float]:
