@@ -57,7 +57,7 @@ def received(capture, folder, *options):
 @pytest.mark.parametrize(
     ("link", "datatype", "rate", "offset", "ppm", "name"),
     [
-        ("iterative", "ci16_le", 1e6, -58e3, 20, "capture.sigmf"),
+        ("conventional", "ci16_le", 1e6, -58e3, 20, "capture.sigmf"),
         ("conventional", "cu8", 2.4e6, 48e3, -20, "capture.raw"),
         ("ofdm", "ci8", 2.048e6, 7e3, 20, "capture.sigmf-meta"),
     ],
