@@ -44,7 +44,7 @@ class Station:
         capture = Capture(self.folder / "raw", rate, "cf32")
         tuning = find_tuning(capture, self.receiver, lambda done: None)
         decoded = self.receiver(tuned(capture.blocks(), rate, tuning, self.bursts))
-        return tuning, [burst for burst in decoded if burst.snr_db > -4]
+        return tuning, [burst for burst in decoded if burst.snr_db > -6]
 
 
 @pytest.fixture(scope="module")
