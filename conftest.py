@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import os
+import time
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 # The tensors are tiny and each core has a worker, so thread pools and oneDNN only cost time.
@@ -40,11 +41,11 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(autouse=True)
-def _graphs_freed_after_a_slow_test(request):
+def _graphs_freed_after_a_long_test():
     """They are cyclic garbage, custom gradients hold on to them, and glibc keeps what is freed."""
-    before = set(_gradient_registry.list())
+    before, start = set(_gradient_registry.list()), time.monotonic()
     yield
-    if request.node.get_closest_marker("slow"):
+    if time.monotonic() - start > 1.5:
         forget_gradients(x for x in set(_gradient_registry.list()) - before if "Custom" in x)
         gc.collect()
         getattr(ctypes.CDLL(None), "malloc_trim", int)(0)

@@ -4,12 +4,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import keras
 import numpy as np
 import tensorflow as tf
 from hypothesis import strategies as st
 
 from tests import reference
 from zak_sionna import DDGrid, DDPaths
+from zak_sionna.links.frame_link import frames_received
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -49,6 +51,17 @@ def error_db(measured, expected):
 def assert_close(measured, expected, tolerance):
     """The error is at most ``tolerance`` times the whole, in norm."""
     assert error_db(measured, expected) <= 2 * db(tolerance)
+
+
+def noiseless(link, symbols, channel):
+    """What a link's receiver gets of these symbols."""
+    drawn = link.channel_source.admit(channel, len(symbols))
+    return frames_received(link, symbols, drawn, tf.zeros(1), link.stage_settings())
+
+
+def reloaded(model, folder):
+    model.save(folder / "model.keras")
+    return keras.saving.load_model(folder / "model.keras")
 
 
 def compiled(function, xla=True):

@@ -74,7 +74,6 @@ def test_mistake(message):
         MISTAKES[message]()
 
 
-@pytest.mark.slow
 def test_a_negative_variance_known_only_at_run_time_raises_in_a_graph_and_is_nan_under_xla():
     def receive(no):
         return zs.DDChannel(GRID)(np.stack([X, X]), H, no)

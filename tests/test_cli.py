@@ -10,10 +10,11 @@ from typer.testing import CliRunner
 import zak_sionna as zs
 from tests.helpers import FIXTURES, run_python
 from zak_sionna import load_results
-from zak_sionna.arguments.antennas import SISO
 from zak_sionna.cli import app
-from zak_sionna.cli.options import parse_setup
+from zak_sionna.cli.flags import FLAGS
+from zak_sionna.cli.options import Options
 from zak_sionna.cli.quantities import DECIBELS, HERTZ, SECONDS, SPEED, quantities
+from zak_sionna.cli.settings import setup_of
 
 SMALL = "--grid 12x6 --batch-size 16"
 
@@ -45,7 +46,6 @@ def test_quantities(text, units, expected):
     assert quantities("--option", text, units) == pytest.approx(expected, rel=1e-15)
 
 
-@pytest.mark.slow
 def test_help_and_plot_do_not_load_tensorflow(tmp_path):
     shutil.copytree(FIXTURES / "sweep_format_1", tmp_path, dirs_exist_ok=True)
     for arguments in ["--help"], ["simulate", "--help"], ["plot", tmp_path, "--y", "ser"]:
@@ -70,7 +70,7 @@ def test_help_and_plot_do_not_load_tensorflow(tmp_path):
         ("--speed 30", "give both or neither"),
         ("--speed 30 --carrier-frequency 3.5", "3.5GHz"),
         ("--coderate 0.01", "coderate=0.01 is not valid"),
-        ("--phase-noise", "--phase-noise needs --carrier-frequency"),
+        ("--phase-noise", "--phase-noise has no effect without --carrier-frequency"),
         ("--carrier-frequency 28GHz", "no effect without --speed or --phase-noise"),
         ("--frequency-offset 0,5MHz", "offset=5e+06 is beyond the sampling band"),
         ("--link ofdm --low-papr", "applies only to --link precoded"),
@@ -112,7 +112,7 @@ def test_bad_input_is_one_line_without_a_traceback(line, message):
 
 @pytest.mark.parametrize(("bug", "kind"), [(len, TypeError), (lambda *_: int("x"), ValueError)])
 def test_a_bug_of_ours_keeps_its_traceback(bug, kind, monkeypatch):
-    monkeypatch.setattr("zak_sionna.cli.settings.coding", bug)
+    monkeypatch.setattr("zak_sionna.cli.settings.link_arguments", bug)
     result = invoke("simulate")
     assert (type(result.exception), result.stderr) == (kind, "")
 
@@ -122,11 +122,10 @@ def test_an_option_without_effect_is_reported():
     assert "Warning: --uplink-frames 8 has no effect" in result.stderr
 
 
-@pytest.mark.slow
 def test_json_has_a_row_a_point():
-    rows = rows_of(f"{SMALL} --link conventional --link ofdm --max-doppler 0,1kHz --frames 40")
+    rows = rows_of(f"{SMALL} --link precoded --link ofdm --max-doppler 0,1kHz --frames 40")
     assert [(row["link"], row["max_doppler"]) for row in rows] == [
-        (link, shift) for link in ("conventional", "ofdm") for shift in (0, 1000)
+        (link, shift) for link in ("precoded", "ofdm") for shift in (0, 1000)
     ]
     for row in rows:
         assert (row["frames"], row["total_snr_db"]) == (40, 15.4)
@@ -157,7 +156,6 @@ def test_options_reach_the_link(tmp_path):
 SHIFTED = "delay (ns),power (dB),Doppler (Hz)\n0,0,{}\n300,-8,-492\n"
 
 
-@pytest.mark.slow
 def test_a_profile_that_states_shifts_is_simulated_and_reported_at_them(tmp_path):
     (path := tmp_path / "profile.csv").write_text(SHIFTED.format(0))
     line = f"{SMALL} --link conventional --uncoded --modulation bpsk --frames 16 --total-snr-db 25"
@@ -189,14 +187,13 @@ def test_options_that_do_not_suit_the_profile(text, line, message, tmp_path):
 def test_channels_by_name_and_from_files(tmp_path):
     def channel(name=None, spread=None, text=None, shifts=()):
         (path := tmp_path / "profile.csv").write_text(text or "")
-        return parse_setup("12x6", "30kHz", "rrc", None, name, spread, text and path, SISO)(
-            shifts
-        ).channel
+        typed = {"grid": "12x6", "doppler_period": "30kHz", "pulse": "rrc", "channel": name}
+        return setup_of(Options(FLAGS, typed | {"profile": text and path}))(shifts, spread).channel
 
     assert channel() == zs.VehicularA(1e3)
     for name in "EPA", "EVA", "ETU":
         assert channel(name, shifts=[5, 70]) == getattr(zs, name)(70)
-    scaled = channel(spread="100ns", text="normalized delay,power (dB)\n0,0\n2,0\n")
+    scaled = channel(spread=1e-7, text="normalized delay,power (dB)\n0,0\n2,0\n")
     assert scaled == zs.PowerDelayProfile([0, 200e-9], [0, 0], 1e3)
     assert channel(text=SHIFTED.format(0), shifts=[492]).max_doppler == 492
     assert channel(text=SHIFTED.format("Jakes")).max_doppler == 1e3
@@ -204,16 +201,17 @@ def test_channels_by_name_and_from_files(tmp_path):
 
 @pytest.mark.slow
 def test_the_iterative_link_takes_its_pilots_and_passes(tmp_path):
-    line = f"{SMALL} --link iterative --pilots Spread --iterations 2 --max-doppler 0,2kHz"
-    rows = rows_of(line, "--frames", 32, "--out", tmp_path)
-    assert [(row["pdr_db"], row["block_errors"] < 8) for row in rows] == [(-4, True)] * 2
+    line = f"{SMALL} --link iterative --pilots Spread --iterations 2 --frames 16"
+    (row,) = rows_of(line, "--out", tmp_path)
+    assert (row["pdr_db"], row["block_errors"] < 4) == (-4, True)
+    assert -16 < row["nmse_db"] < -10
     link = load_results(tmp_path).settings["links"]["iterative"]
     assert (link["pilots"]["value_type"], link["num_iter"]) == ("SpreadPilot", 2)
 
 
 @pytest.mark.slow
 def test_a_run_killed_midway_resumes_to_the_same_counts(tmp_path):
-    line = f"{SMALL} --link conventional --uncoded --frames 8000"
+    line = f"{SMALL} --link ofdm --uncoded --frames 8000"
     command = [sys.executable, "-m", "zak_sionna", "simulate", *line.split(), "--out", tmp_path]
     file = tmp_path / "sweep.sqlite-wal"
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:

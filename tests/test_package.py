@@ -1,5 +1,8 @@
 import re
+import sys
 import warnings
+from pathlib import Path
+from unittest import mock
 
 import keras
 import numpy as np
@@ -8,7 +11,7 @@ from markdown_it import MarkdownIt
 from sionna.phy import config
 
 import zak_sionna as zs
-from tests.helpers import ROOT, run_python
+from tests.helpers import ROOT, eagerly, run_python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("**/*.md"))]
 
@@ -20,25 +23,60 @@ def test_sionna_2_is_named_with_the_command_that_mends_it(tmp_path):
     assert 'pip install "sionna>=1.2.2,<2"' in result.stderr
 
 
+# The examples that would run for minutes are cut to a few frames.
+SHORTER = {
+    r"num_frames=100": "num_frames=1, num_startup_frames=0",
+    r"\bframes=(6400|100_000|10\*\*7)": "frames=2, batch_size=2",
+    r"(total_snr_db|ebno_db)=(range\([\d, ]*\)|\[\d+, \d+, \d+\])": r"\1=[30]",
+    r"mcs=\[0, 5, 10\]": "mcs=[5], frames=2, batch_size=2",
+    r"32_000(.*)64": r"2\g<1>2",
+    r"jit_compile=True": "run_eagerly=True",
+}
+IS_RIGHT = {
+    "README.md": lambda x: x["bler"] < 0.1 and Path("turbo_link.keras").exists(),
+    "frames.md": lambda x: (
+        x["bler"] < 0.1 and x["error_db"] < -15 and np.all(x["combined"] == x["amplified_bits_hat"])
+    ),
+    "channels.md": lambda x: round(x["channel"].max_doppler) == 350,
+    "profiles.md": lambda x: "zs" in x,  # its profiles are accepted
+    "sequences.md": lambda x: x["results"].rows[0]["spectral_efficiency"] > 0,
+    "sweeps.md": lambda x: zs.load_results("big").rows[0]["block_errors"] == 0,
+    "training.md": lambda x: x["link"].pdr_db != -10 and x["coded"].output.shape == (None, 323),
+}
+TESTED_BELOW = ("links.md", "primer.md")
+
+
+def examples_of(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
 def run_examples(page):
     names = {}
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
-        exec(block, names)
+    for block in examples_of(ROOT / page):
+        for pattern, shorter in SHORTER.items():
+            block = re.sub(pattern, shorter, block)
+        with eagerly():
+            exec(block, names)
     return names
 
 
-def test_the_readme_example_runs_and_decodes():
-    assert run_examples("README.md")["bler"] < 0.1
+@pytest.mark.filterwarnings("ignore:.*is below 0.1 already")
+@pytest.mark.parametrize(
+    "page",
+    [x for x in PAGES if examples_of(x) and x.name not in TESTED_BELOW],
+    ids=lambda x: x.name,
+)
+def test_the_examples_of_every_page_run(page, tmp_path, monkeypatch):
+    cluster = mock.Mock(**{"SLURMCluster.return_value.scheduler_address": None})
+    monkeypatch.setitem(sys.modules, "dask_jobqueue", cluster)
+    monkeypatch.chdir(tmp_path)
+    names = run_examples(page)
+    if page.name in IS_RIGHT:
+        assert IS_RIGHT[page.name](names)
+    else:
+        assert np.mean(names["bits"] != names["bits_hat"]) < 0.05
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("page", ["iterative", "antennas", "hardware", "over_the_air", "waveforms"])
-def test_a_guides_example_decodes(page):
-    names = run_examples(f"docs/{page}.md")
-    assert np.mean(names["bits"] != names["bits_hat"]) < 0.05
-
-
-@pytest.mark.slow
 def test_the_manuals_own_stage_and_own_link_are_swept_and_stored(tmp_path):
     names = run_examples("docs/links.md")
     assert np.array_equal(*names["patient"](2, 30.0))

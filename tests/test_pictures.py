@@ -6,7 +6,7 @@ import tensorflow as tf
 
 import zak_sionna as zs
 from tests.helpers import run_python
-from zak_sionna.studies.catalog import LINKS
+from zak_sionna.links.catalog import LINKS
 from zak_sionna.studies.comparison.figures import plot_map
 from zak_sionna.sweeps.plots import styles_of
 

@@ -30,7 +30,6 @@ def assert_decodes(link):
     assert np.mean(bits != bits_hat) < 0.05
 
 
-@pytest.mark.slow
 def test_every_layer():
     """The file holds each case under its name, with 0.125 added to its weights."""
     cases = {name.replace(",", "").replace(" ", "_"): case for name, case in CASES.items()}
@@ -47,7 +46,6 @@ def test_every_layer():
             assert_close(ours, expected, 1e-5)
 
 
-@pytest.mark.slow
 def test_a_trained_precoded_link():
     link = load("link")
     assert (link.grid, link.pdr_db, link.max_doppler) == (GRID, -7.0, 2e3)
@@ -57,7 +55,6 @@ def test_a_trained_precoded_link():
     assert_decodes(link)
 
 
-@pytest.mark.slow
 def test_a_conventional_link():
     link = load("conventional")
     assert (link.grid.pulse, link.pdr_db, link.precision) == (zs.GaussianSincPulse(), 3, "double")
@@ -72,7 +69,6 @@ def test_an_ofdm_link():
     assert_decodes(link)
 
 
-@pytest.mark.slow
 def test_a_trainer():
     trainer = load("trainer")
     link = trainer.link

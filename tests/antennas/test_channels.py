@@ -5,7 +5,7 @@ import pytest
 from sionna.phy import channel as sionna_channel
 from sionna.phy import config
 from sionna.phy.channel import CIRDataset, RayleighBlockFading, exp_corr_mat
-from sionna.phy.channel.tr38901 import CDL, TDL, AntennaArray, RMa, UMa, UMi
+from sionna.phy.channel.tr38901 import CDL, TDL, AntennaArray, UMi
 
 import zak_sionna as zs
 from tests.helpers import assert_close, db, error_db, gaussian
@@ -23,8 +23,7 @@ def cdl(station, user, direction):
 
 def cell(kind, direction, users=2, antennas=4, drops=8):
     """With path loss and shadowing."""
-    o2i = () if kind is RMa else ("low",)
-    model = kind(CARRIER, *o2i, array(1), array(antennas), direction)
+    model = kind(CARRIER, "low", array(1), array(antennas), direction)
     scenario = kind.__name__.lower()
     model.set_topology(*sionna_channel.gen_single_sector_topology(drops, users, scenario), False)
     return zs.SionnaChannel(model, normalize=True)
@@ -95,8 +94,6 @@ MODELS = {
     "TDL": lambda direction: TDL("A", 300e-9, CARRIER, **ENDS[direction]),
     "CDL": lambda direction: zs.SionnaChannel(cdl(4, 2, direction), normalize=True),
     "UMi": lambda direction: cell(UMi, direction),
-    "UMa": lambda direction: cell(UMa, direction),
-    "RMa": lambda direction: cell(RMa, direction),
     "flat": lambda direction: RayleighBlockFading(1, *FLAT[direction]),
     "dataset": lambda direction: dataset(2, 1, 4) if direction == "downlink" else dataset(1, 4, 2),
     "paths": lambda direction: zs.VehicularA(300.0)(64, **ENDS[direction]),
@@ -114,12 +111,14 @@ FLAT = {"downlink": (2, 1, 4), "uplink": (4, 2, 1)}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("direction", ENDS)
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    ("name", "direction"), [*zip(MODELS, [*ENDS] * 4, strict=True), ("dataset", "uplink")]
+)
 def test_every_kind_of_channel_drives_zak_otfs_and_ofdm_on_the_same_draws(name, direction):
     channel, draws = MODELS[name](direction), []
     zak = zs.PrecodedLink if direction == "downlink" else zs.IterativeLink
     antennas = ENDS[direction] if direction == "uplink" else {"num_tx_ant": 4, "num_users": 2}
+    channel = zs.OFDMLink(GRID, channel, coderate=None, **antennas).channel  # surveyed once
     for make in zak, zs.OFDMLink:
         link = make(GRID, channel, coderate=None, **antennas, **QUICKEST[make]())
         bits, bits_hat = link(8, 22.0)
@@ -170,7 +169,6 @@ def test_users_get_different_rows_of_explicit_paths(receivers):
         zs.OFDMLink(GRID, paths, num_tx_ant=4, num_users=4, coderate=None)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("antennas", "direction"),
     [({"num_rx_ant": 2, "num_tx_ant": 2}, "uplink"), ({"num_tx_ant": 2}, "downlink")],

@@ -36,8 +36,7 @@ def test_the_channel_is_the_block_matrix():
     assert_close(zs.DDChannel(GRID, **arrays(2, 3))(x, h), expected.reshape(4, 2, 7, 5), 1e-9)
 
 
-@DOWNLINKS
-@pytest.mark.parametrize("precision", ["single", "double"])
+@pytest.mark.parametrize(("users", "antennas", "precision"), [(1, 3, "single"), (2, 3, "double")])
 def test_the_filters_are_those_of_least_leakage(users, antennas, precision):
     h, x = gaussian(1, users, antennas, 5, 3) / 4, gaussian(2, users, 7, 5)
     precoder = zs.DDPrecoder(GRID, zs.DDSupport(-1, 2, 1), **arrays(users, antennas, precision))
@@ -59,7 +58,6 @@ def test_rzf_is_the_dense_inverse_at_the_energy_of_all_frames(users, antennas):
     assert_close(ours, dense.reshape(antennas, 7, 5), 1e-9)
 
 
-@pytest.mark.slow
 def test_single_precision_keeps_each_users_sinr():
     grid, support = zs.DDGrid(10, 8), zs.DDSupport(-1, 2, 1)
     paths = zs.VehicularA(3e3)(3, num_rx_ant=2, num_tx_ant=3)

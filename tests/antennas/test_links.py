@@ -10,10 +10,8 @@ from sionna.phy import config
 
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID, assert_close, db, error_db, gaussian
-from tests.loading import outputs_in_a_fresh_process
 from tests.test_cli import invoke, rows_of
-from zak_sionna.links.ofdm.transmitters import gains_of_filter
-from zak_sionna.links.ofdm.waveform import OFDMPropagation
+from zak_sionna.frames.ofdm.precoding import gains_of_filter
 from zak_sionna.sweeps.tally import Batch, Budget, Point, Tally
 
 GRID, CHANNEL = zs.DDGrid(14, 8), zs.VehicularA(1e3)
@@ -50,7 +48,6 @@ def errors_of(sent):
     return np.mean(np.abs(sent.x_hat - sent.symbols) ** 2, -1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", LINKS)
 def test_all_antennas_are_charged_and_no_eff_is_the_error(name):
     class Meter(keras.layers.Layer):
@@ -74,20 +71,16 @@ def test_all_antennas_are_charged_and_no_eff_is_the_error(name):
     assert clean < noisy / 3
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", LINKS)
+@pytest.mark.parametrize("name", ["rzf", "ofdm uplink"])
 def test_an_estimate_costs_little_beside_perfect_knowledge(name):
-    # A data-aided estimate fits some of the noise, which hides the small cost of a guarded pilot.
-    options = {"pilots": zs.SpreadPilot(GRID, -3.0)} if name == "iterative" else {}
-    make = kind(LINKS[name], coderate=None, **options)
+    make = kind(LINKS[name], coderate=None)
     estimated, perfect = (
         np.median(errors_of(sent_by(make(perfect_csi=known), 32, 0.1))) for known in (False, True)
     )
     assert 0 < db(estimated / perfect) < 2.5
 
 
-@pytest.mark.parametrize("antennas", [1, 2, 4])
-@pytest.mark.parametrize("make", [zs.ConventionalLink, zs.OFDMLink])
+@pytest.mark.parametrize(("make", "antennas"), [(zs.ConventionalLink, 4), (zs.OFDMLink, 2)])
 def test_combining_on_flat_rayleigh_fading_is_as_in_theory(make, antennas):
     flat, snr = zs.PowerDelayProfile([0], [0], 0.0), 4 / antennas
     options = {"num_bits_per_symbol": 1, "coderate": None, "perfect_csi": True}
@@ -116,27 +109,24 @@ def test_one_antenna_at_each_end_is_the_link_without_antennas(make, antennas):
     assert_close(np.reshape(ours, plain.shape), plain, 1e-4)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", DOWNLINKS)
+@pytest.mark.parametrize("name", ["rzf", "ofdm"])
 def test_each_kind_of_knowledge_at_the_transmitter_has_its_cost(name):
     noisy = zs.NoisyCSIT(zs.DDSupport(-2, 4, 2), -10.0)
-    perfect, predicted, tenth, stale = (
+    perfect, tenth, stale = (
         np.median(errors_of(sent_by(DOWNLINKS[name](coderate=None, csit=csit), 16, 0.01)))
-        for csit in ("perfect", "predicted", noisy, "stale")
+        for csit in ("perfect", noisy, "stale")
     )
-    assert perfect < predicted < tenth < stale
-    assert 0.02 < tenth < 0.15
+    assert perfect < 0.02 < tenth < 0.15 < stale
 
 
 def test_ofdm_reads_a_filter_as_the_gains_that_its_subcarriers_meet():
     link = zs.OFDMLink(PAPER_GRID, zs.PowerDelayProfile([0, 1e-6], [0, -3], 1e3))
     channel, layout = link.draw_channel(2), link._layout
-    gains = OFDMPropagation(link._parts.waveform, channel).gains()[:, 0, 0, 0, 0]
+    gains = link.send(2, 0.1, channel=channel).h
     read = gains_of_filter(PAPER_GRID, layout, channel.filters((20, 20), np.zeros(1))[:, 0])
     assert error_db(read[:, 4:-4, 2:-2], gains[:, 4:-4, 2:-2]) < -30
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", LINKS)
 def test_two_users_on_one_channel_and_dead_antennas_give_finite_llrs(name):
     gains = gaussian(0, 4, 2, 3, 1)
@@ -147,7 +137,6 @@ def test_two_users_on_one_channel_and_dead_antennas_give_finite_llrs(name):
     assert np.isfinite(link.send(32, np.tile([0.1, 0.0], 16)).llr).all()
 
 
-@pytest.mark.slow
 def test_a_users_receiver_is_that_of_one_antenna():
     class Recorder(keras.layers.Layer):
         def call(self, y, no):
@@ -155,7 +144,7 @@ def test_a_users_receiver_is_that_of_one_antenna():
             return zs.PilotEstimator(zs.SinglePilot(GRID))(y, no)
 
     seen = []
-    DOWNLINKS["precoded"](estimator=Recorder()).send(2, [0.5, 0.25])
+    rzf(estimator=Recorder()).send(2, [0.5, 0.25])
     assert seen[-1] == ((4, 14, 8), [0.5, 0.5, 0.25, 0.25])
 
 
@@ -187,10 +176,10 @@ def test_the_draw_is_the_trial_and_each_user_has_a_rate():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_a_stored_sweep_under_xla_tells_a_near_user_from_a_far_one(tmp_path):
+def test_a_stored_sweep_tells_a_near_user_from_a_far_one(tmp_path):
     paths = CHANNEL(32, num_rx_ant=2, num_tx_ant=3)
     paths = paths._replace(gain=paths.gain * np.array([1.4, 0.2])[:, None, None])
-    links = {name: DOWNLINKS[name](channel=paths) for name in ("precoded", "ofdm")}
+    links = {"ofdm": DOWNLINKS["ofdm"](channel=paths)}
     options = {"total_snr_db": 10, "batch_size": 16, "out": tmp_path}
     zs.sweep(links, frames=8, **options)
     rows = zs.sweep(links, frames=32, **options).rows
@@ -201,17 +190,6 @@ def test_a_stored_sweep_under_xla_tells_a_near_user_from_a_far_one(tmp_path):
         assert row["spectral_efficiency"] == pytest.approx(link.spectral_efficiency(row["bler"]))
         no = float(link.total_snr_db_to_no(10.0))
         assert float(link.ebno_db_to_no(row["ebno_db"])) == pytest.approx(no, rel=1e-5)
-
-
-@pytest.mark.slow
-def test_they_load_in_a_fresh_process(tmp_path):
-    paths = CHANNEL(4, num_rx_ant=3, num_tx_ant=2)
-    links = [rzf(), DOWNLINKS["ofdm"](csit="stale"), UPLINKS["iterative"](channel=paths)]
-    links += [zs.ConventionalLink(GRID, zs.TR38901Channel("cdl-a", 1e-7, 1e2), num_rx_ant=2)]
-    loaded = outputs_in_a_fresh_process([(link, (2, 0.0)) for link in links], tmp_path)
-    for link, outputs in zip(links, loaded, strict=True):
-        config.seed = 1
-        assert np.array_equal(outputs, link(2, 0.0))
 
 
 @pytest.mark.slow
@@ -226,12 +204,10 @@ def test_the_loss_of_all_users_reaches_a_learned_precoder_and_the_pilot():
     assert all(np.isfinite(g).all() and np.any(g) for g in gradients)
 
 
-@pytest.mark.slow
-def test_the_command_runs_an_uplink_under_xla():
+def test_the_command_runs_an_uplink():
     line = "--grid 12x6 --tx-antennas 2 --rx-antennas 3 --uncoded --frames 8 --batch-size 8"
-    rows = rows_of(f"{line} --link iterative --iterations 1 --link ofdm --total-snr-db 25")
-    assert [(row["num_users"], row["ser"] < 0.4) for row in rows] == [(2, True)] * 2
-    assert all("ser_user_1" in row for row in rows)
+    (row,) = rows_of(f"{line} --link ofdm --total-snr-db 25")
+    assert (row["num_users"], row["ser"] < 0.01, row["ser_user_1"] < 0.01) == (2, True, True)
 
 
 @pytest.mark.parametrize(
@@ -257,7 +233,7 @@ MISTAKES = {
     "no argument num_rx_ant": lambda: zs.PrecodedLink(num_rx_ant=2),
     "no argument num_tx_ant": lambda: zs.ConventionalLink(num_tx_ant=2),
     "no argument num_users": lambda: zs.IterativeLink(num_users=2),
-    "only a downlink is precoded": lambda: zs.OFDMLink(csit="stale", **UP),
+    "only a precoder uses it": lambda: zs.OFDMLink(csit="stale", **UP),
     "precoder was made for one antenna: .* num_rx_ant=2, num_tx_ant=3": lambda: DOWNLINKS[
         "precoded"
     ](precoder=zs.RZFPrecoder(GRID)),

@@ -13,7 +13,7 @@ import numpy as np
 import zak_sionna as zs
 from tests.helpers import run_python
 from tests.over_the_air.paired import Paired
-from zak_sionna.studies.catalog import LINKS
+from zak_sionna.links.catalog import LINKS
 
 CHANNELS = zs.VehicularA, zs.ETU, lambda shift: zs.TR38901Channel("tdl-c", 300e-9, shift)
 # Two links have floors of their own at higher shifts.

@@ -20,7 +20,7 @@ TURBO = {"iterative": ({}, [8.5, 14.2]), "ofdm": ({"iterations": 4}, [8.5, 13.0]
 def measure(name, options, snrs, is_slot, batches):
     """Milliseconds a frame in a long sweep, which is interrupted after so many batches a point."""
     import zak_sionna as zs
-    from zak_sionna.studies.catalog import LINKS
+    from zak_sionna.links.catalog import LINKS
 
     setup = zs.DDGrid(18, 18), zs.VehicularA(1e3)
     if is_slot:

@@ -11,7 +11,7 @@ from sionna.phy import config
 import zak_sionna as zs
 from tests.benchmarks.timing import job, race
 from tests.helpers import PAPER_GRID
-from zak_sionna.studies.catalog import LINKS
+from zak_sionna.links.catalog import LINKS
 from zak_sionna.studies.comparison.terms import in_band_snr_db, refitted, total_snr_db_of
 from zak_sionna.sweeps.sequences.runner import Runner
 from zak_sionna.sweeps.statistics import mean_interval

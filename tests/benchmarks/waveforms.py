@@ -7,7 +7,7 @@ import tensorflow as tf
 import zak_sionna as zs
 from tests.benchmarks.timing import job, race
 from tests.helpers import PAPER_GRID, db
-from zak_sionna.studies.catalog import LINKS
+from zak_sionna.links.catalog import LINKS
 
 NAMES = "iterative", "zak-ofdm", "mc-otfs", "afdm", "dft-s-ofdm", "zak-ofdm-rzf"
 

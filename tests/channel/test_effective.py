@@ -76,7 +76,6 @@ def test_the_waveform_is_the_sum_of_shaped_pulses():
     assert error_db(modulator(x), pulses @ weights / 2) < -60
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rrc", "gaussian", "gaussian-sinc"])
 def test_noise_has_the_covariance_of_the_matched_filter_on_both_routes(name):
     grid, count, no = DDGrid(4, 3, pulse=PULSES[name][0]), 6000, 0.3
@@ -118,7 +117,6 @@ def test_padded_paths_are_ignored():
     assert_close(channel(s, padded), channel(s, THREE_PATHS), 1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:half_widths")
 @pytest.mark.parametrize("name", ["rrc", "sinc", "gaussian", "gaussian-sinc"])
 def test_gradients_at_the_origin_on_the_grid_and_at_removable_singularities(name):

@@ -94,9 +94,11 @@ CHANNELS = {
 }
 
 
-@pytest.mark.parametrize("link_type", [zs.PrecodedLink, zs.ConventionalLink, zs.OFDMLink])
-@pytest.mark.parametrize("name", CHANNELS)
-def test_any_channel_drives_every_link(name, link_type):
+@pytest.mark.parametrize(
+    ("name", "link_type"),
+    [*zip(CHANNELS, [zs.PrecodedLink, zs.ConventionalLink, zs.OFDMLink] * 2, strict=False)],
+)
+def test_any_channel_drives_a_link(name, link_type):
     bits, bits_hat = link_type(channel=CHANNELS[name](), coderate=None)(4, 35.0)
     assert np.mean(bits != bits_hat) < 0.03
 

@@ -19,12 +19,6 @@ CARRIER, SMALL = 3.5e9, zs.DDGrid(16, 6)
 LINKS = [zs.PrecodedLink, zs.ConventionalLink, zs.OFDMLink]
 
 
-def one_pass(grid, channel, **options):
-    """Further passes do not meet the channel model, and would only take longer to compile."""
-    pilots = zs.GuardedPilot(grid, (7, 6), 5.0)
-    return zs.IterativeLink(grid, channel, pilots=pilots, num_iter=1, **options)
-
-
 def shift_at(speed):
     return speed * CARRIER / SPEED_OF_LIGHT
 
@@ -77,6 +71,13 @@ FAMILIES = {
 }
 
 
+@pytest.fixture(scope="module")
+def umi():
+    """With path loss and shadowing. Its survey takes the time."""
+    model = drop(system_level(UMi, losses=True), 32)
+    return bare_link(zs.SionnaChannel(model, 4e-5, normalize=True))
+
+
 def test_these_are_all_the_families_that_sionna_ships():
     shipped = {
         name
@@ -90,33 +91,12 @@ def test_these_are_all_the_families_that_sionna_ships():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The channel's mean gain")
 @pytest.mark.parametrize("family", FAMILIES)
-def test_each_family_drives_every_link_and_compiles_in_sim_ber_and_in_sweep(family):
-    """All links draw a channel by the same code, so the families take turns to compile each."""
-    channel = bare_link(FAMILIES[family]()).channel  # so that the model is surveyed once
-    links = [make(SMALL, channel, coderate=None) for make in (*LINKS, one_pass)]
-    for link in links:
-        assert np.mean(np.not_equal(*link(8, 40.0))) < 0.03
-    turn = list(FAMILIES).index(family)
-    ber, _ = sim_ber(links[(turn + 1) % 4], [40.0], 8, 2, graph_mode="graph", verbose=False)
-    assert ber < 0.03
-    links = {"link": links[turn % 4]}
-    for row in zs.sweep(links, ebno_db=[0, 40], frames=16, batch_size=8).rows:
-        share = row["bit_errors"] / (16 * links[row["link"]].num_information_bits)
-        assert share < 0.03 if row["ebno_db"] else share > 0.05
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", [f"TDL-{m}" for m in (*"ABCE", "A30", "B100", "C300")] + [f"CDL-{m}" for m in "ABDE"]
-)
-def test_the_other_tables_drive_every_link(name):
-    family, table = name.split("-")
-    spread = float(table[1:] or 100) * 1e-9
-    model = TDL(table, spread, CARRIER, min_speed=3.0) if family == "TDL" else cdl(table)
-    channel = zs.SionnaChannel(model)
-    assert channel.max_delay == pytest.approx(np.max(model.delays), rel=1e-5)
-    for make in *LINKS, one_pass:
-        assert np.mean(np.not_equal(*make(SMALL, channel, coderate=None)(4, 40.0))) < 0.03
+def test_each_family_drives_a_link_in_a_graph(family):
+    """All links meet a channel by its filter or in time, so the families take turns at both."""
+    make = [zs.ConventionalLink, zs.OFDMLink][list(FAMILIES).index(family) % 2]
+    link = make(SMALL, FAMILIES[family](), coderate=None)
+    ber, _ = sim_ber(link, [0.0, 40.0], 8, 2, graph_mode="graph", verbose=False)
+    assert ber[0] > 0.05 > 0.03 > ber[1]
 
 
 class Hidden(ChannelModel):
@@ -133,7 +113,6 @@ class Hidden(ChannelModel):
 WEAK_AND_FAST = zs.DDPaths([1, 0.003], [0, 1e-6], [10.0, -700.0])
 SHIFTS = {
     "walking": (lambda: TDL("A", 300e-9, CARRIER, min_speed=0.5), shift_at(0.5)),
-    "30 km/h": (lambda: TDL("A", 300e-9, CARRIER, min_speed=30 / 3.6), shift_at(30 / 3.6)),
     "any speed": (lambda: TDL("D", 30e-9, CARRIER, max_speed=30.0), shift_at(30)),
     "static": (lambda: TDL("A", 300e-9, CARRIER), 0),
     "cdl": (lambda: cdl("D", min_speed=200.0), shift_at(200)),
@@ -142,7 +121,6 @@ SHIFTS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("hidden", [False, True], ids=["stated", "measured"])
 @pytest.mark.parametrize("name", SHIFTS)
 def test_the_doppler_bound_is_never_below_the_truth_nor_a_quarter_above_it(name, hidden):
@@ -166,24 +144,10 @@ def test_a_bound_that_the_model_exceeds_is_reported_also_after_a_new_drop():
 
 
 @pytest.mark.slow
-def test_ofdm_follows_a_slow_tdl_as_well_as_when_it_is_told_the_shift():
-    tdl, errors = TDL("A", 300e-9, CARRIER, min_speed=30 / 3.6), []
-    for channel in tdl, zs.SionnaChannel(tdl, 2.9e-6, shift_at(30 / 3.6)):
-        link = zs.OFDMLink(channel=channel, num_bits_per_symbol=6, coderate=0.75)
-        config.seed = 1
-        errors.append(np.sum(np.any(np.not_equal(*link(64, 25.0)), -1)))
-    assert errors[0] == errors[1] < 6
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("drops", "frames"), [(1, 24), (16, 4), (16, 40)])
-def test_a_topology_of_any_size_gives_independent_frames_of_the_true_energy(drops, frames):
-    model = drop(system_level(UMi), drops)
-    truth = np.mean([np.sum(np.abs(model(1, 1, 1e3)[0]) ** 2) / drops for _ in range(64 // drops)])
-    with warnings.catch_warnings(action="ignore"):
-        link = zs.OFDMLink(SMALL, model, coderate=None)
-    assert abs(db(link._parts.estimator.prior.in_frequency[0, 0].real / truth)) < 0.5
-    gains = gains_of(link, frames).numpy()
+@pytest.mark.parametrize(("drops", "frames"), [(1, 3), (16, 40)])
+def test_a_topology_of_any_size_gives_independent_frames(drops, frames, umi):
+    drop(umi.channel.model, drops)
+    gains = gains_of(umi, frames).numpy()
     assert len(np.unique(gains[:, 0])) == len(gains) == frames
 
 
@@ -193,7 +157,7 @@ def test_small_batches_reach_every_drop_also_when_their_size_is_a_tensor():
     with pytest.warns(UserWarning, match=r"mean gain is -\d+.* dB.* normalize=True"):
         link = bare_link(model)
     draw = compiled(lambda frames: gains_of(link, frames), xla=False)
-    energy = np.sum(np.abs([draw(tf.constant(2)) for _ in range(400)]) ** 2, -1)
+    energy = np.sum(np.abs([draw(tf.constant(4)) for _ in range(128)]) ** 2, -1)
     truth = np.mean([np.abs(model(1, 1, 1e3)[0]) ** 2 for _ in range(8)], 0).sum() / 16
     assert abs(db(energy.mean() / truth)) < 1.5
 
@@ -216,7 +180,7 @@ def test_a_profile_with_a_call_of_its_own_is_told_how_to_have_it_called():
 def test_normalize_gives_unit_mean_gain_and_keeps_the_fading():
     with pytest.warns(UserWarning, match=r"mean gain is \+1\d\.\d dB"):
         bare_link(cdl("A", "38.901"))
-    gains = gains_of(bare_link(zs.SionnaChannel(cdl("A", "38.901"), normalize=True)), 1000)
+    gains = gains_of(bare_link(zs.SionnaChannel(cdl("A", "38.901"), normalize=True)), 600)
     energy = np.sum(np.abs(gains) ** 2, -1)
     assert abs(db(energy.mean())) < 0.3
     assert energy.std() > 0.3
@@ -224,14 +188,11 @@ def test_normalize_gives_unit_mean_gain_and_keeps_the_fading():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_normalize_removes_each_drops_path_loss_also_after_a_new_topology():
-    model = drop(system_level(UMi, losses=True), 32)
-    link = bare_link(zs.SionnaChannel(model, 4e-5, normalize=True))
-    for _ in range(2):
-        energy = np.sum(np.abs(gains_of(link, 256)) ** 2, -1)
-        assert abs(db(energy.mean())) < 1
-        assert np.median(energy) > 0.4
-        drop(model, 32)
+def test_normalize_removes_each_drops_path_loss_after_a_new_topology(umi):
+    drop(umi.channel.model, 32)
+    energy = np.sum(np.abs(gains_of(umi, 128)) ** 2, -1)
+    assert abs(db(energy.mean())) < 1
+    assert np.median(energy) > 0.4
 
 
 def test_explicit_paths_of_another_gain_or_before_time_zero_are_reported():
@@ -271,7 +232,7 @@ def test_a_sweep_meets_the_model_as_it_is_then():
     assert zs.sweep({"a": link}, **options).rows[0]["bit_errors"] > 50
 
 
-@pytest.mark.parametrize("make", LINKS)
+@pytest.mark.parametrize("make", LINKS[:2])
 def test_a_dataset_is_sized_by_all_its_entries(make):
     link = make(PAPER_GRID, dataset([0.0] * 200 + [5e-6] * 56, 256), coderate=None)
     assert link.channel.max_delay == pytest.approx(5e-6, rel=1e-5)

@@ -24,7 +24,7 @@ from zak_sionna.sweeps.mcs import link_at
 from zak_sionna.sweeps.tally import Batch
 
 GRID = zs.DDGrid(12, 8)
-LINE = "compare --grid 12x8 --workers 1 --no-cache"
+LINE = "compare --grid 12x8 --workers 1"
 pytestmark = pytest.mark.filterwarnings("always::UserWarning")
 
 
@@ -161,6 +161,7 @@ def test_a_bare_sionna_model_is_compared_on_and_told_from_another(tmp_path):
         zs.compare(GRID, second, out=tmp_path, systems=[], quick=True)
 
 
+@pytest.mark.slow
 def test_workers_run_tasks_elsewhere_and_hand_back_their_warnings():
     with pytest.warns(UserWarning, match="from afar"):
         found = dict(in_parallel([os.getpid, partial(checks.warn, "from afar")], 2))
@@ -200,7 +201,7 @@ for _ in in_parallel([os.getpid, functools.partial(time.sleep, 1000)], 2):
         ("--challenger '--link ofdm --seed 3'", "--seed, which the comparison sets"),
         ("--challenger 'ofdm --mcs 3' --terms adaptive", "--mcs, which the comparison sets"),
         ("--challenger 'ofdm --target-bler 0.2'", "--target-bler, which the comparison sets"),
-        ("--challenger 'ofdm --mcs 3,4'", "--mcs '3,4'"),
+        ("--challenger 'ofdm --mcs 3,4'", "a list for --mcs"),
         ("--challenger '--link ofdm --pdr-db 0'", "has no effect on ofdm"),
         ("--challenger '--link ofdm' --terms peak", "has no amplifier"),
     ],

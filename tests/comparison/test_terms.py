@@ -54,7 +54,6 @@ def test_every_system_gets_one_power_in_one_band_meets_the_aclr_and_is_charged_a
     assert Emissions(link, SMALL, 15.0).columns()["aclr_db"] > 44.7
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ofdm", "ofdm-rzf", "dft-s-ofdm"])
 def test_ofdm_interleaves_where_a_frame_can_hold_several_code_blocks(name):
     for grid, is_large in (SMALL, False), (zs.DDGrid(40, 24), True):
@@ -125,6 +124,7 @@ def test_the_mutual_information_is_that_of_sionnas_llrs(bits, snr_db):
     assert fading.information(bits, snr_db) == pytest.approx(information, abs=0.008)
 
 
+@pytest.mark.slow
 def test_the_capacity_is_that_of_rayleigh_fading_and_of_fixed_paths():
     found, snr = fading.capacities(Setup(PAPER_GRID, zs.VehicularA(5e3)), 13.8), 10**1.38
     ergodic = np.exp(1 / snr) * special.exp1(1 / snr) / np.log(2)

@@ -2,17 +2,20 @@
 
 import numpy as np
 import pytest
-import tensorflow as tf
+from sionna.phy.ofdm import OFDMModulator
 
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID, db
-from zak_sionna.links.parts import parts_of
 from zak_sionna.studies.comparison.offers.prefix import intersymbol_interference
 
 
 def white(link, frames=64):
-    rng, shaping = np.random.default_rng(0), parts_of(link).radio.shaping
-    return shaping, shaping.white(lambda *shape: np.exp(2j * np.pi * rng.random((frames, *shape))))
+    """OFDM symbols with a random phase on each subcarrier."""
+    modem = link.frame_config.modem
+    layout = modem.layout
+    phases = np.random.default_rng(0).random((frames, layout.num_symbols, layout.num_subcarriers))
+    grids = np.pad(np.exp(2j * np.pi * phases), [(0, 0), (0, 0), layout.guard_carriers])
+    return modem, OFDMModulator(layout.prefix)(grids.astype("complex64"))
 
 
 @pytest.mark.parametrize("kind", [zs.OFDMLink, zs.MCOTFSLink])
@@ -30,25 +33,18 @@ def test_the_filter_adds_its_attenuation_to_the_aclr_and_keeps_the_energy(kind):
 
 
 @pytest.mark.filterwarnings("ignore:The pilots lie")
-@pytest.mark.parametrize("oversampling", [None, 4])
 @pytest.mark.parametrize("window_length", [0.0, 3e-6])
-def test_the_first_symbol_suffers_from_the_frame_before_as_the_others_do(
-    oversampling, window_length
-):
+def test_the_first_symbol_suffers_from_the_frame_before_as_the_others_do(window_length):
     channel = zs.DDPaths([0.8, 0.6], [0.0, 8e-6], 0.0)
-    options = {"cyclic_prefix": 1e-6, "window_length": window_length, "oversampling": oversampling}
+    options = {"cyclic_prefix": 1e-6, "window_length": window_length}
     link = zs.OFDMLink(PAPER_GRID, channel, coderate=None, **options)
-    (shaping, samples), parts = white(link, 256), parts_of(link)
-    drawn, no = link.draw_channel(256), tf.constant([0.0])
-    if oversampling:
-        received = parts.radio(samples, drawn, no)[0]
-    else:
-        received = parts.waveform.propagation(drawn)(samples, no)
+    shaping, samples = white(link, 256)
+    received = shaping.match(link.propagation(shaping.shape(samples), link.draw_channel(256), 0.0))
     x, y = (np.asarray(shaping.carriers(s)) for s in (samples, received))
     errors = np.mean(np.abs(y - x * np.mean(y * x.conj(), (0, 1))) ** 2, (0, 2))
     # A windowed frame has faded out before the next begins.
     assert errors[0] / errors[1:].mean() == pytest.approx(0.65 if window_length else 1, abs=0.1)
-    expected = intersymbol_interference(parts.waveform.layout, parts.channel.profile)
+    expected = intersymbol_interference(shaping.layout, link.channel_source.profile)
     assert errors.mean() == pytest.approx(expected, rel=0.12)
 
 

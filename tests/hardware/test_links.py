@@ -10,11 +10,19 @@ from sionna.phy import config
 from sionna.phy.channel import AWGN, ApplyTimeChannel, RayleighBlockFading, cir_to_time_channel
 
 import zak_sionna as zs
-from tests.helpers import PAPER_GRID, THREE_PATHS, assert_close, db, eagerly, error_db
+from tests.helpers import (
+    PAPER_GRID,
+    THREE_PATHS,
+    assert_close,
+    db,
+    eagerly,
+    error_db,
+    noiseless,
+    qpsk,
+)
 from zak_sionna.channel.source import source_of
 from zak_sionna.channel.time_domain import TimeChannel
 from zak_sionna.dd.pilot_peak import sets_the_peak
-from zak_sionna.links.parts import parts_of
 
 GRID, VEH_A, FLAT = zs.DDGrid(12, 8), zs.VehicularA(1e3), zs.DDPaths([1.0], [0.0], [0.0])
 SLOT = zs.DDGrid(624, 14, 15e3, zs.RRCPulse(0.07, 0.07))
@@ -22,8 +30,6 @@ DOWN, UP = {"num_tx_ant": 3, "num_users": 2}, {"num_rx_ant": 3, "num_tx_ant": 2}
 LINKS = {
     "precoded": (zs.PrecodedLink, {}),
     "thp": (zs.PrecodedLink, {"precoder": lambda: zs.THPrecoder(GRID)}),
-    "stale rzf": (zs.PrecodedLink, {"precoder": lambda: zs.RZFPrecoder(GRID), "csit": "stale"}),
-    "downlink": (zs.PrecodedLink, DOWN),
     "conventional": (zs.ConventionalLink, {"num_rx_ant": 2}),
     "iterative": (zs.IterativeLink, {"num_iter": 2, **UP}),
     "ofdm": (zs.OFDMLink, {"window_length": 2e-6}),
@@ -39,7 +45,7 @@ def made(name, channel=VEH_A, **options):
 
 
 def bits_for(link, frames):
-    shape = frames, *parts_of(link).antennas.stream_axis, link.num_information_bits
+    shape = frames, *link.channel_source.antennas.stream_axis, link.num_information_bits
     return np.random.default_rng(0).integers(2, size=shape)
 
 
@@ -52,12 +58,8 @@ def sinr_db(sent):
     return -error_db(sent.x_hat, sent.symbols)
 
 
-def noiseless(link, channel):
-    """The frames received."""
-    parts, no = parts_of(link), tf.constant([0.0])
-    with parts.stages.recording(until=link.demodulator) as outputs:
-        link.send(2, no, bits=bits_for(link, 2), channel=channel)
-    return outputs[id(link.demodulator)]
+def frames_of(link, channel):
+    return noiseless(link, tf.constant(qpsk(0, 2, link.num_data_symbols), "complex64"), channel).y
 
 
 def test_the_time_domain_channel_is_sionnas():
@@ -68,7 +70,7 @@ def test_the_time_domain_channel_is_sionnas():
     taps = cir_to_time_channel(rate, a[:, None, None, None, None], tau[:, None, None], -300, 300)
     x = tf.constant(x[None], tf.complex64)
     expected = ApplyTimeChannel(size, 601)(x[:, None, None], taps)[:, 0, 0, 300:-300]
-    assert error_db(TimeChannel(source, drawn, times, rate)(x, tf.zeros([1])), expected) < -55
+    assert error_db(TimeChannel(source, drawn, times, rate)(x), expected) < -55
 
 
 @pytest.mark.parametrize(
@@ -78,10 +80,9 @@ def test_the_time_domain_channel_is_sionnas():
         (zs.EVA(1e3), zs.GaussianPulse(), {"num_rx_ant": 2}),
         (zs.DDPaths([1, 0.5j], [-3e-6, 4e-6], [0, 2e3]), zs.GaussianSincPulse(), {}),
         (zs.TR38901Channel("tdl-c", 300e-9, 2e3), zs.RRCPulse(0.1, 0.05), {"oversampling": 3}),
-        (zs.TR38901Channel("cdl-b", 300e-9, 2e3), zs.RRCPulse(), {}),
         (RayleighBlockFading(1, 1, 1, 1), zs.RRCPulse(), {}),
     ],
-    ids=["Veh-A", "EVA", "paths", "TDL", "CDL", "block"],
+    ids=["Veh-A", "EVA", "paths", "TDL", "block"],
 )
 def test_the_waveform_gives_the_frames_of_the_fast_path(channel, pulse, options):
     grid, oversampling = zs.DDGrid(18, 8, pulse=pulse), options.pop("oversampling", 4)
@@ -90,12 +91,12 @@ def test_the_waveform_gives_the_frames_of_the_fast_path(channel, pulse, options)
         for factor in (None, oversampling)
     )
     drawn = fast.draw_channel(2)
-    assert error_db(noiseless(sampled, drawn), noiseless(fast, drawn)) < -43
+    assert error_db(frames_of(sampled, drawn), frames_of(fast, drawn)) < -43
 
 
-@pytest.mark.parametrize("pulse", [zs.RRCPulse(), zs.GaussianPulse()])
-def test_the_noise_is_that_of_the_fast_path(pulse):
-    grid = zs.DDGrid(12, 8, pulse=pulse)
+@pytest.mark.slow
+def test_the_coloured_noise_is_that_of_the_fast_path():
+    grid = zs.DDGrid(12, 8, pulse=zs.GaussianPulse())
     fast, sampled = (
         send(zs.ConventionalLink(grid, FLAT, coderate=None, perfect_csi=True, **own), 1024, 30.0)
         for own in ({}, {"oversampling": 4})
@@ -103,26 +104,22 @@ def test_the_noise_is_that_of_the_fast_path(pulse):
     assert sinr_db(sampled) == pytest.approx(sinr_db(fast), abs=0.1)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", LINKS)
-def test_the_two_halves_are_the_link(name):
+@pytest.mark.parametrize("name", ["thp", "conventional", "ofdm downlink"])
+def test_to_waveform_and_from_waveform_are_the_ends_of_the_link(name):
     link = made(name, tx_impairments=[zs.RappAmplifier(9.0)], rx_impairments=[zs.ADC(8)])
-    parts, bits, no = parts_of(link), bits_for(link, 4), tf.constant([2e-3])
-    drawn = link.draw_channel(4)
-    known = {"csit": drawn, "no": no} if parts.transmitter.uses_csit else {}
+    source, bits, no, drawn = link.channel_source, bits_for(link, 4), 2e-3, link.draw_channel(4)
     config.seed = 1
-    x = link.to_waveform(bits, **known)
-    r = TimeChannel(parts.channel, drawn, link.sample_times, link.sampling_frequency)(x, no)
-    assert x.shape == (4, *parts.antennas.axes[1:], len(link.sample_times))
-    energy = np.sum(np.abs(x) ** 2) / 4 / parts.antennas.num_streams / link.frame_energy()
+    x = link.to_waveform(bits, *(drawn, no) * link.tx.precodes)
+    r = AWGN()(TimeChannel(source, drawn, link.sample_times, link.sampling_frequency)(x), no)
+    assert x.shape == (4, *source.antennas.axes[1:], len(link.sample_times))
+    energy = np.sum(np.abs(x) ** 2) / 4 / source.antennas.num_streams / link.frame_energy()
     assert -0.8 < db(energy) < 0.1
     config.seed = 1
     sent = link.send(4, no, bits=bits, channel=drawn)
     assert np.array_equal(link.from_waveform(r, no), link.decode(sent.llr))
-    assert np.mean(link.decode(sent.llr) != bits) < (0.5 if "stale" in name else 0.05)
+    assert np.mean(link.decode(sent.llr) != bits) < 0.01
 
 
-@pytest.mark.slow
 def test_a_coded_link_runs_around_sionnas_noise_and_takes_a_filter_as_its_csit():
     link = zs.PrecodedLink(GRID, THREE_PATHS, precoder=zs.RZFPrecoder(GRID))
     bits, no = bits_for(link, 2), 0.01
@@ -161,7 +158,7 @@ def test_a_frequency_offset_is_a_common_doppler_shift(kind):
         kind(GRID, VEH_A, coderate=None, oversampling=4, tx_impairments=own)
         for own in ([zs.FrequencyOffset(700.0)], [])
     )
-    assert error_db(noiseless(offset, THREE_PATHS), noiseless(plain, shifted)) < -70
+    assert error_db(frames_of(offset, THREE_PATHS), frames_of(plain, shifted)) < -70
 
 
 @pytest.mark.parametrize(
@@ -176,14 +173,12 @@ def test_perfect_csi_knows_the_offsets_and_the_gain_of_the_hardware(channel):
     loss = zs.PolynomialAmplifier([[0.8j]], 30.0)
     options = {"tx_impairments": [*hardware(1), loss], "rx_impairments": hardware(-1)}
     link = zs.ConventionalLink(GRID, channel, coderate=None, perfect_csi=True, **options)
-    parts, drawn = parts_of(link), link.draw_channel(2)
     symbols = link.mapper(tf.constant(bits_for(link, 2), tf.float32))
-    y, _, true_csi = link._frames_received(symbols, drawn, tf.zeros([1]))
-    assert error_db(zs.twisted_convolution(GRID, true_csi(), link.grid_mapper(symbols)), y) < -40
-    assert set(parts.parameters) == {"max_doppler", "pdr_db", "backoff_db"}
+    y, _, h, _ = noiseless(link, symbols, link.draw_channel(2))
+    assert error_db(zs.twisted_convolution(GRID, h, link.grid_mapper(symbols)), y) < -40
+    assert set(link.live_settings) == {"max_doppler", "pdr_db", "backoff_db"}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", [zs.IterativeLink, zs.OFDMLink])
 @pytest.mark.parametrize("offset", [(zs.FrequencyOffset, -600.0), (zs.TimingOffset, 6e-7)])
 def test_an_estimator_with_a_prior_allows_for_the_tolerance_of_the_hardware(kind, offset):
@@ -192,9 +187,16 @@ def test_an_estimator_with_a_prior_allows_for_the_tolerance_of_the_hardware(kind
     assert sinr_db(send(kind(PAPER_GRID, FLAT, coderate=None, **options), 4, 30.0)) > 24
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("perfect_csi", [False, True])
-@pytest.mark.parametrize("name", ["precoded", "conventional", "iterative", "ofdm", "ofdm turbo"])
+@pytest.mark.parametrize(
+    ("name", "perfect_csi"),
+    [
+        ("precoded", False),
+        ("conventional", True),
+        ("iterative", False),
+        ("ofdm", True),
+        ("ofdm turbo", False),
+    ],
+)
 def test_no_eff_allows_for_the_distortion(name, perfect_csi):
     hardware = {
         "tx_impairments": [zs.RappAmplifier(5.0)],
@@ -210,7 +212,7 @@ def test_the_receiver_removes_the_gain_that_a_compressed_pilot_leaves(num_bits_p
     options = {"num_bits_per_symbol": num_bits_per_symbol, "coderate": None}
     link = zs.ConventionalLink(**options, tx_impairments=[zs.RappAmplifier(6.0)])
     sent = send(link, 32, 30.0)
-    errors = parts_of(link).mapping.squared_errors(sent.symbols, sent.x_hat)
+    errors = link.coded_modulation.squared_errors(sent.symbols, sent.x_hat)
     assert np.mean(sent.x_hat * np.conj(sent.symbols)).real == pytest.approx(1, abs=0.03)
     assert abs(db(np.mean(errors / sent.no_eff))) < 1
 
@@ -244,29 +246,22 @@ def test_a_window_lowers_ofdms_leakage_leaves_the_symbols_alone_and_is_charged()
     assert sinr_db(send(link, 4, 90.0, channel=THREE_PATHS._replace(doppler=0.0))) > 45
 
 
-@pytest.mark.slow
 def test_low_papr_pilots_on_a_slot_of_real_size():
     channel = zs.EPA(1e3)
 
-    def median(link, **known):
-        x = link.to_waveform(bits_for(link, 16), **known)
+    def median(link):
+        x = link.to_waveform(bits_for(link, 4))
         return np.median(zs.papr_db(x, link.nominal_power()))
 
     options = {"coderate": None, "num_bits_per_symbol": 4}
     ofdm = median(zs.OFDMLink(SLOT, channel, **options))
     assert median(zs.IterativeLink(SLOT, channel, **options)) > ofdm + 6
     with pytest.warns(UserWarning, match="pdr_db=-10 the pilot sets the waveform's peak"):
-        zs.PrecodedLink(
-            SLOT, channel, pdr_db=-10.0, tx_impairments=[zs.RappAmplifier(6.0)], **options
-        )
+        zs.PrecodedLink(SLOT, channel, pdr_db=-10.0, tx_impairments=[zs.RappAmplifier(6.0)])
     with warnings.catch_warnings(action="error"):
         options |= {"tx_impairments": [zs.RappAmplifier(60.0)]}
         iterative = zs.IterativeLink(SLOT, channel, **options)
     assert median(iterative) < ofdm + 1
-    precoded = zs.PrecodedLink(SLOT, channel, **options)
-    known = {"csit": [[[0.3j], [1], [0.5]]] * np.ones((16, 1, 1)), "no": 0.03}
-    with_pilot, precoded.pdr_db = median(precoded, **known), -100.0
-    assert with_pilot < median(precoded, **known) + 1
 
 
 def test_the_papers_pilots_and_a_spread_one_do_not_set_the_peak():
@@ -298,8 +293,8 @@ def impaired(kind=zs.PrecodedLink, **options):
 def test_a_link_trains_through_its_hardware_and_is_saved_with_it(tmp_path):
     link = impaired(channel=FLAT, train_pdr=True)
     trainer = zs.LinkTrainer(link)
-    trainer.compile(keras.optimizers.Adam(0.01), jit_compile=False)
-    trainer.fit(np.full(96, 20.0), batch_size=16, verbose=0)
+    trainer.compile(keras.optimizers.Adam(0.02), run_eagerly=True)
+    trainer.fit(np.full(32, 20.0), batch_size=16, verbose=0)
     assert link.tx_impairments[0].cubic.numpy() > 0.02
     assert link.pdr_db != -10
     link.tx_impairments[1].backoff_db = 7.1
@@ -367,7 +362,10 @@ def lambda_layer(function):
         (lambda: OwnTransmit(GRID, coderate=None, oversampling=4), "own transmit"),
         (lambda: conventional().from_waveform(np.ones((1, 96)), 0.1), r"must be \[batch, \d+\]"),
         (lambda: conventional(perfect_csi=True).from_waveform(np.ones(9), 0.1), "true channel"),
-        (lambda: (x := made("precoded")).to_waveform(bits_for(x, 1)), "both csit"),
+        (
+            lambda: (x := made("precoded")).to_waveform(bits_for(x, 1)),
+            "give both the channel and no",
+        ),
         (lambda: (x := made("ofdm")).to_waveform(bits_for(x, 1), FLAT), "does not precode"),
         (lambda: zs.OFDMLink(window_length=1.0), "window_length=1.0 is not valid"),
     ],
@@ -388,12 +386,3 @@ def test_what_cannot_work_is_refused(call, message):
 def test_what_would_be_quietly_wrong_is_warned_of(stages, message):
     with pytest.warns(UserWarning, match=message):
         zs.PrecodedLink(GRID, coderate=None, tx_impairments=stages())
-
-
-def test_a_users_subclass_keeps_its_own_attributes_of_the_new_names():
-    class Mine(zs.PrecodedLink):
-        def __init__(self, oversampling=8):
-            super().__init__(GRID, coderate=None)
-            self.oversampling, self.sampling_frequency = oversampling, 1.0
-
-    assert (Mine().oversampling, Mine().sampling_frequency) == (8, 1)

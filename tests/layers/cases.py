@@ -25,6 +25,7 @@ PATHS = zs.DDPaths(
     gaussian(4, BATCH, 2), np.tile([0, 2e-6], (BATCH, 1)), np.tile([0, 8e2], (BATCH, 1))
 )
 RATE = {"sampling_frequency": 420e3}
+QPSK = {"constellation": Constellation("qam", 2)}  # a search for it takes long to compile
 UP, DOWN = {"num_rx_ant": 3, "num_tx_ant": 2}, {"num_rx_ant": 2, "num_tx_ant": 3}
 TWO, THREE = (qpsk(5, BATCH, 2, 7, 5), gaussian(6, BATCH, 3, 7, 5))
 H_UP, H_DOWN = 0.3 * gaussian(7, BATCH, 3, 2, 3, 3), 0.3 * gaussian(8, BATCH, 2, 3, 3, 3)
@@ -55,8 +56,8 @@ CASES = {
     "precoder": Case(zs.DDPrecoder, (GRID, SUPPORT), (FRAME, H, NO)),
     "learned precoder": Case(zs.LearnedPrecoder, (GRID, SUPPORT), (FRAME, H, NO)),
     "rzf precoder": Case(zs.RZFPrecoder, (GRID,), (FRAME, H, NO)),
-    "folding precoder": Case(zs.THPrecoder, (GRID,), (FRAME, H, NO)),
-    "folding tap": Case(zs.FoldingEqualizer, (SINGLE,), (FRAME, H, ERR_VAR, NO)),
+    "folding precoder": Case(zs.THPrecoder, (GRID,), (FRAME, H, NO), QPSK),
+    "folding tap": Case(zs.FoldingEqualizer, (SINGLE,), (FRAME, H, ERR_VAR, NO), QPSK),
     "folding demapper": Case(zs.FoldingDemapper, (), (FRAME[:, 0], 90 * NO)),
     "gain estimator": Case(zs.PilotEstimator, (SINGLE,), (FRAME, NO)),
     "filter estimator": Case(zs.PilotEstimator, (EMBEDDED,), (FRAME, NO)),
@@ -71,8 +72,8 @@ CASES = {
     "spread mapper": Case(zs.DDGridMapper, (SPREAD,), (qpsk(0, BATCH, 35),)),
     "correlator": Case(zs.PilotEstimator, (PATTERN,), (FRAME, NO)),
     "lmmse estimator": Case(zs.LMMSEEstimator, (GUARDED, CHANNEL), (FRAME, NO)),
-    "joint, guard": Case(zs.JointEqualizer, (GUARDED,), (FRAME, H, ERR_VAR, NO)),
-    "ep": Case(zs.EPEqualizer, (SPREAD, 2), (FRAME, H, ERR_VAR, NO)),
+    "joint, guard": Case(zs.JointEqualizer, (GUARDED,), (FRAME, H, ERR_VAR, NO), QPSK),
+    "ep": Case(zs.EPEqualizer, (SPREAD, 2), (FRAME, H, ERR_VAR, NO), QPSK),
     "predictor": Case(
         zs.ChannelPredictor,
         (GRID, SUPPORT, TIMES),
@@ -86,7 +87,7 @@ CASES = {
     "two-user precoder": Case(zs.DDPrecoder, (GRID, SUPPORT), (TWO, H_DOWN, NO), DOWN),
     "two-user rzf": Case(zs.RZFPrecoder, (GRID,), (TWO, H_DOWN, NO), DOWN),
     "two-stream estimator": Case(zs.LMMSEEstimator, (GUARDED, CHANNEL), (THREE, NO), UP),
-    "two-stream ep": Case(zs.EPEqualizer, (EMBEDDED, 1), (THREE, H_UP, 0.1 * NO, NO), UP),
+    "two-stream ep": Case(zs.EPEqualizer, (EMBEDDED, 1), (THREE, H_UP, 0.1 * NO, NO), UP | QPSK),
     "cut modulator": Case(zs.ZakModulator, (GRID, 2), (FRAME,), {"pulse_span": 6}),
     "rapp": Case(zs.RappAmplifier, (3.0,), (WAVE,)),
     "polynomial": Case(zs.PolynomialAmplifier, ([[1, 0.1j], [-0.05, 0.01]],), (WAVE,)),

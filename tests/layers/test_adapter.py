@@ -1,14 +1,12 @@
 import keras
 import numpy as np
 import pytest
-from sionna.phy import config
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder, WeightedBPCallback
 from sionna.phy.fec.linear import LinearEncoder
 from sionna.phy.mapping import Constellation, Demapper, Mapper
 
 import zak_sionna as zs
 from tests.helpers import assert_close
-from tests.loading import outputs_in_a_fresh_process
 from zak_sionna import SionnaLayer
 from zak_sionna.sweeps.cluster.serialized import Copy, serialize
 
@@ -38,16 +36,16 @@ def model_inputs():
 def test_a_coded_functional_model_trains_saves_and_loads(tmp_path):
     model, inputs = coded_model(), model_inputs()
     before = model.get_weights()
-    model.compile("adam", keras.losses.BinaryCrossentropy(from_logits=True), jit_compile=False)
-    model.fit(inputs, inputs[0], batch_size=8, verbose=0)
+    model.compile("adam", keras.losses.BinaryCrossentropy(from_logits=True), run_eagerly=True)
+    model.fit(inputs, inputs[0], batch_size=16, verbose=0)
     assert len(before) == 7
     for old, new in zip(before, model.get_weights(), strict=True):
         assert np.isfinite(new).all()
         assert np.any(old != new)
-    (loaded,) = outputs_in_a_fresh_process([(model, (inputs,))], tmp_path)
-    config.seed = 1
-    assert_close(loaded, model(inputs), 1e-4)
-    assert np.mean((loaded > 0) != inputs[0]) < 0.1
+    model.save(tmp_path / "model.keras")
+    loaded = keras.saving.load_model(tmp_path / "model.keras")
+    assert all(map(np.array_equal, loaded.get_weights(), model.get_weights()))
+    assert np.mean((loaded(inputs) > 0) != inputs[0]) < 0.1
 
 
 def test_keras_sees_the_variables_inside_a_block():

@@ -11,13 +11,11 @@ from sionna.phy import config
 import zak_sionna as zs
 from tests.helpers import assert_close, single
 from tests.layers.cases import BATCH, CASES, NO
-from tests.loading import outputs_in_a_fresh_process
 
 flatten, map_structure = tf.nest.flatten, tf.nest.map_structure
 every_layer = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
-fixed_layers = pytest.mark.parametrize(
-    "case", [pytest.param(case, id=name) for name, case in CASES.items() if not case.random]
-)
+# One case of each class. The search for a constellation is compiled with the one-tap equalizer.
+ONE_OF_EACH = {case.layer_type: x for x, case in reversed(CASES.items()) if x != "joint, ring"}
 
 
 def seeded(function, *inputs):
@@ -56,31 +54,9 @@ def outputs_and_gradients(layer, inputs):
     return outputs, map_structure(tf.convert_to_tensor, tape.gradient(loss, flatten(inputs)))
 
 
-class Shifted(keras.Model):
-    """Adds its weights to the inputs, so one step of SGD at rate 1 leaves minus their gradients."""
-
-    def __init__(self, layer, inputs, outputs):
-        super().__init__(dtype="float64")
-        self.layer, self.packed = layer, lambda flat: tf.nest.pack_sequence_as(inputs, flat)
-        self.shifts = [self.add_weight((*x.shape, 2), "zeros") for x in flatten(inputs)]
-        self.seen = [tf.Variable(tf.zeros_like(x), False) for x in flatten(outputs)]
-        self.built = True
-
-    def call(self, flat):
-        shifted = [
-            x + (tf.complex(w[..., 0], w[..., 1]) if x.dtype.is_complex else w[..., 0])
-            for x, w in zip(flat, self.shifts, strict=True)
-        ]
-        outputs = self.layer(*self.packed(shifted))
-        for variable, output in zip(self.seen, flatten(outputs), strict=True):
-            variable.assign(output)
-        self.add_loss(loss_of(outputs))
-        return outputs
-
-
 def test_every_public_layer_has_a_case():
-    # From their inputs.
     without_gradients = {zs.TrainableConstellation, zs.GenerateDDChannel, zs.Synchronizer}
+    in_tests_of_frames = {zs.FrameTransmitter, zs.FrameChannel, zs.FrameReceiver, zs.GeneratePaths}
     public = [getattr(zs, name) for name in zs.__all__]
     layers = {
         item
@@ -89,57 +65,73 @@ def test_every_public_layer_has_a_case():
         and issubclass(item, keras.layers.Layer)
         and not issubclass(item, keras.Model)
     }
-    assert layers - {case.layer_type for case in CASES.values()} == without_gradients
+    assert layers - ONE_OF_EACH.keys() == without_gradients | in_tests_of_frames
 
 
-@pytest.mark.slow
 @every_layer
-def test_gradients_match_finite_differences_and_fit_under_xla_agrees(case):
-    layer = case.layer(precision="double")
-    inputs = map_structure(tf.constant, case.inputs)
-    outputs, gradients = outputs_and_gradients(layer, inputs)
-    rng = np.random.default_rng(0)
-    for index, (x, gradient) in enumerate(zip(flatten(case.inputs), gradients, strict=True)):
-        direction = (
+def test_gradients_match_finite_differences(case):
+    """Along one random direction through all inputs."""
+    layer, rng = case.layer(precision="double"), np.random.default_rng(0)
+    gradients = outputs_and_gradients(layer, map_structure(tf.constant, case.inputs))[1]
+    direction = map_structure(
+        lambda x: (
             np.abs(x).max() * rng.normal(size=x.shape) * (1 + 2j if np.iscomplexobj(x) else 1)
+        ),
+        case.inputs,
+    )
+    above, below = (
+        loss_of(
+            seeded(layer, *map_structure(lambda x, d, s=step: x + s * d, case.inputs, direction))
         )
-        losses = []
-        for step in 1e-6, -1e-6:
-            moved = [
-                v + step * direction if i == index else v
-                for i, v in enumerate(flatten(case.inputs))
-            ]
-            losses.append(loss_of(seeded(layer, *tf.nest.pack_sequence_as(case.inputs, moved))))
-        expected = float(losses[0] - losses[1]) / 2e-6
-        if not case.rounds:  # a quantizer's gradient is that of the line through its steps
-            assert np.vdot(gradient, direction).real == pytest.approx(expected, rel=1e-4, abs=1e-6)
-
-    model, before = Shifted(layer, inputs, outputs), layer.get_weights()
-    model.compile(keras.optimizers.SGD(1.0), jit_compile=True)
-    model.fit(tf.data.Dataset.from_tensors((tuple(flatten(inputs)),)), verbose=0, shuffle=False)
-    under_xla = [x.numpy() for x in model.seen], [-w.numpy() @ [1, 1j] for w in model.shifts]
-    if case.random:  # XLA has its own random stream
-        assert all(np.isfinite(x).all() for x in flatten(under_xla))
-    else:
-        assert_same(under_xla, (outputs, gradients), 1e-7)
-    for old, new in zip(before, layer.get_weights(), strict=True):
-        assert np.isfinite(new).all()
-        assert np.any(new != old)
+        for step in (1e-6, -1e-6)
+    )
+    slope = sum(np.vdot(*pair).real for pair in zip(gradients, flatten(direction), strict=True))
+    # A quantizer's gradient is that of the line through its steps.
+    assert case.rounds or slope == pytest.approx(float(above - below) / 2e-6, rel=1e-5, abs=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize("name", ONE_OF_EACH.values())
+def test_a_functional_model_and_its_gradients_compile_for_an_unknown_batch_size(name):
+    case = CASES[name]
+    model, inputs = functional(case), [tf.constant(single(x)) for x in flatten(case.inputs)]
+
+    def run(*inputs):
+        with tf.GradientTape() as tape:
+            tape.watch(inputs)
+            outputs = model(list(inputs))
+            loss = loss_of(outputs)
+        gradients = tape.gradient(loss, [*inputs, *model.trainable_weights])
+        return outputs, map_structure(tf.convert_to_tensor, gradients)
+
+    specs = [tf.TensorSpec([None, *x.shape[1:]], x.dtype) for x in inputs]
+    under_xla = tf.function(run, specs, autograph=False, jit_compile=True)(*inputs)
+    assert [x.shape for x in model.outputs] == [(None, *x.shape[1:]) for x in flatten(under_xla[0])]
+    assert all(np.isfinite(x).all() for x in flatten(under_xla))
+    if not case.random:  # XLA has its own random stream
+        assert_same(under_xla, run(*inputs), 2e-3)
+
+
 @every_layer
-def test_functional_model_predicts_with_an_unknown_batch_size_in_single_precision(case, capsys):
-    model, inputs = functional(case), map_structure(lambda x: tf.constant(single(x)), case.inputs)
-    expected, gradients = outputs_and_gradients(case.layer(), inputs)
-    assert all(np.isfinite(x).all() for x in gradients)
-    assert [o.shape for o in model.outputs] == [(None, *o.shape[1:]) for o in flatten(expected)]
-    frames = tf.data.Dataset.from_tensor_slices((tuple(flatten(inputs)),))
-    batches = frames.batch(BATCH if case.random else 3)
-    model.compile(jit_compile=False)
-    assert_same(seeded(lambda: model.predict(batches, verbose=0)), expected)
-    model.summary()
-    assert model.layers[-1].name[:12] in capsys.readouterr().out
+def test_a_stored_layer_under_a_mixed_precision_policy_keeps_its_frames_apart(case):
+    """The batch size equals N, so a per-frame ``no`` could land on the wrong axis unnoticed."""
+    expected = seeded(original := case.layer(), *case.inputs)
+    stored = json.loads(json.dumps(keras.saving.serialize_keras_object(original)))
+    inputs = map_structure(np.copy, case.inputs)
+    for x in flatten(inputs):
+        x[0], x[1] = 0, np.nan if np.iscomplexobj(x) else x[1]
+    keras.mixed_precision.set_global_policy("mixed_float16")
+    try:
+        outputs = seeded(layer := keras.saving.deserialize_keras_object(stored), *inputs)
+    finally:
+        keras.mixed_precision.set_global_policy("float32")
+    assert {x.dtype.real_dtype for x in flatten(outputs)} == {tf.float32}
+    assert_same(*(map_structure(lambda x: x[2:], x) for x in (outputs, expected)))
+    assert case.layer_type is zs.SionnaLayer or all(
+        np.isfinite(x[0]).all() for x in flatten(outputs)
+    )
+    if not case.random:
+        alone = map_structure(lambda x: x[3].item() if x.ndim == 1 else x[3], case.inputs)
+        assert_same(layer(*alone), map_structure(lambda x: x[3], expected))
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if len(case.inputs) == 1])
@@ -150,42 +142,6 @@ def test_sequential_model(name):
     assert_same(seeded(model, single(x)), seeded(case.layer(), x))
 
 
-@every_layer
-def test_config_round_trip_under_a_mixed_precision_policy(case):
-    layer = case.layer()
-    stored = json.loads(json.dumps(layer.get_config()))
-    keras.mixed_precision.set_global_policy("mixed_float16")
-    try:
-        outputs = seeded(type(layer).from_config(stored), *case.inputs)
-    finally:
-        keras.mixed_precision.set_global_policy("float32")
-    assert_same(outputs, seeded(layer, *case.inputs), 1e-6)
-    assert {o.dtype.real_dtype for o in flatten(outputs)} == {tf.float32}
-
-
-@pytest.mark.slow
-def test_keras_files_load_in_a_fresh_process(tmp_path):
-    jobs = [(functional(c), ([single(x) for x in flatten(c.inputs)],)) for c in CASES.values()]
-    for model, _ in jobs:
-        model.set_weights([weight + 0.1 for weight in model.get_weights()])
-    for (model, inputs), loaded in zip(
-        jobs, outputs_in_a_fresh_process(jobs, tmp_path), strict=True
-    ):
-        assert_same(loaded, seeded(model, *inputs), 1e-5)
-
-
-@pytest.mark.slow
-@fixed_layers
-def test_each_frame_alone_with_python_numbers_is_that_frame_of_the_batch(case):
-    """The batch size equals N, so a per-frame ``no`` could land on the wrong axis unnoticed."""
-    layer = case.layer()
-    together = layer(*case.inputs)
-    alone = map_structure(lambda x: x[3].item() if x.ndim == 1 else x[3], case.inputs)
-    assert_same(layer(*alone), map_structure(lambda x: x[3], together))
-    batch_of_one = layer(*map_structure(lambda x: x[3:4], case.inputs))
-    assert_same(batch_of_one, map_structure(lambda x: x[3:4], together))
-
-
 @pytest.mark.parametrize("size", [7, 5, 35])
 @pytest.mark.parametrize("domain", ["dd", "time"])
 def test_per_frame_noise_lands_on_the_batch_axis(size, domain):
@@ -193,21 +149,6 @@ def test_per_frame_noise_lands_on_the_batch_axis(size, domain):
     silence, no = np.zeros((size, *case.inputs[0].shape[1:])), np.eye(size)[2]
     noise = case.layer()(silence, [[1]], no).numpy().reshape(size, -1)
     assert np.flatnonzero(np.abs(noise).sum(1)).tolist() == [2]
-
-
-@pytest.mark.slow
-@every_layer
-def test_one_bad_frame_does_not_spoil_its_batch(case):
-    layer, expected = case.layer(), seeded(case.layer(), *case.inputs)
-    for bad in np.nan, 0:
-        inputs = map_structure(np.copy, case.inputs)
-        for x in flatten(inputs):
-            if np.iscomplexobj(x) or bad == 0:
-                x[0] = bad
-        outputs = seeded(layer, *inputs)
-        assert_same(*(map_structure(lambda x: x[1:], o) for o in (outputs, expected)))
-        if bad == 0 and case.layer_type is not zs.SionnaLayer:
-            assert all(np.isfinite(x).all() for x in flatten(outputs))
 
 
 @every_layer

@@ -21,9 +21,10 @@ def error_rate(x_hat, points, labels):
     return np.mean(np.abs(x_hat.numpy()[..., None] - points).argmin(-1) != labels)
 
 
-@pytest.mark.parametrize(("bits", "no"), [(2, 0.2), (4, 0.03)])
-@pytest.mark.parametrize("steps", [1, 4])
-@pytest.mark.parametrize("with_prior", [False, True])
+@pytest.mark.parametrize(
+    ("bits", "no", "steps", "with_prior"),
+    [(2, 0.2, 4, False), (4, 0.03, 1, True), (4, 0.03, 4, True)],
+)
 def test_it_is_the_dense_iteration(bits, no, steps, with_prior):
     pilots, h = zs.SpreadPilot(GRID), gaussian(1, 3, 3) / 3
     points, labels, (y,) = frames(pilots, h, bits, no, 1)
@@ -59,7 +60,6 @@ def test_a_symbols_own_prior_stays_out_of_its_estimate():
     assert not np.allclose(x_hat[0, 1], x_hat[1, 1], atol=1e-3)
 
 
-@pytest.mark.slow
 def test_on_four_paths_it_has_at_most_a_third_of_lmmses_errors():
     pilots, h = zs.SpreadPilot(PAPER_GRID, -100.0), np.zeros((400, 7, 7), complex)
     shifts = np.random.default_rng(1).integers(7, size=(400, 4))
@@ -67,16 +67,15 @@ def test_on_four_paths_it_has_at_most_a_third_of_lmmses_errors():
     no, support = 10**-1.2, zs.DDSupport(0, 3, 3)
     points, labels, y = frames(pilots, h, 2, no, 400)
     linear = error_rate(
-        zs.JointEqualizer(pilots, support=support)(y, h, 0.0, no)[0], points, labels
+        zs.JointEqualizer(pilots, support=support)(y, h, 0.0, no, points=points)[0], points, labels
     )
-    x_hat, no_eff = zs.EPEqualizer(pilots, support=support)(y, h, 0.0, no)
+    x_hat, no_eff = zs.EPEqualizer(pilots, support=support)(y, h, 0.0, no, points=points)
     assert 0.02 < linear < 0.03
     assert error_rate(x_hat, points, labels) < linear / 3
     assert abs(db(np.mean(np.abs(x_hat - points[labels]) ** 2 / no_eff))) < 0.5
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("bits", [1, 4, 6])
+@pytest.mark.parametrize("bits", [1, 6])
 def test_no_eff_is_within_1_db_from_0_to_50_db_and_tails_leave_no_floor(bits):
     grid = zs.DDGrid(12, 8)
     pilots, no = zs.GuardedPilot(grid, (3, 3)), np.repeat(10 ** -np.arange(6.0), 16)

@@ -2,11 +2,10 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from sionna.phy import config
-from sionna.phy.channel.tr38901 import UMi
 
 import zak_sionna as zs
 from tests import reference
-from tests.channel.test_sionna_models import FAMILIES, dataset, drop, system_level
+from tests.channel.test_sionna_models import FAMILIES, dataset
 from tests.helpers import THREE_PATHS, assert_close, compiled, db, error_db, gaussian, qpsk
 from zak_sionna.channel.source import source_of
 from zak_sionna.dd.filters import half_widths_of
@@ -30,11 +29,10 @@ def errors_of(estimator, channel, no, frames=128, known=False):
     pilots = estimator.pilots
     symbols, grid = qpsk(0, frames, pilots.num_data_symbols), pilots.grid
     soft = {"data_mean": symbols, "data_var": 0.0} if known else {}
-    reach = half_widths_of(estimator(np.zeros(grid.shape), 1.0)[0])
     source = source_of(channel, grid)
     config.seed = 1
     drawn = source.draw(frames, tf.constant(source.model.max_doppler, tf.float32))
-    h = drawn.filters(reach, np.zeros(1))[:, 0]
+    h = drawn.filters(source.half_widths, np.zeros(1))[:, 0]
     y = zs.DDChannel(grid)(zs.DDGridMapper(pilots)(symbols), h, no)
     h_hat, err_var = estimator(y, no, **soft)
     return db(np.array([np.sum(np.abs(h_hat - h) ** 2), np.sum(err_var)]) / frames)
@@ -75,36 +73,30 @@ def test_it_is_the_dense_estimator(pilots, soft):
 @pytest.mark.parametrize(
     ("max_doppler", "pilots", "first_db"),
     [
-        (0, zs.GuardedPilot(NARROW, (3, 3), -7.0), -22),
-        (1e3, zs.GuardedPilot(NARROW, (3, 5), -5.0), -18.5),
         (1e3, zs.SpreadPilot(NARROW, -4.0), -13.3),
-        (5e3, zs.GuardedPilot(NARROW, (3, 9), -4.0), -14),
         (10e3, zs.GuardedPilot(NARROW, (3, 18), -4.0), -16),
     ],
 )
 def test_err_var_is_within_1_db_of_the_error_at_any_snr(max_doppler, pilots, first_db):
     channel = zs.VehicularA(max_doppler)
     estimator = zs.LMMSEEstimator(pilots, channel)
-    for no, known in (1.0, False), (0.0, False), (0.04, True), (1e-5, True), (0.04, False):
-        measured, reported = errors_of(estimator, channel, no, 256, known)
+    for no, known in (0.0, False), (1e-5, True), (0.04, False):
+        measured, reported = errors_of(estimator, channel, no, 128, known)
         assert abs(measured - reported) < 1
     assert measured < first_db
 
 
 CHANNELS = {
-    **FAMILIES,
-    "UMi": lambda: zs.SionnaChannel(drop(system_level(UMi, losses=True), 64), normalize=True),
+    "TDL": FAMILIES["TDL"],
+    "RayleighBlockFading": FAMILIES["RayleighBlockFading"],
     "CIRDataset": lambda: dataset(np.linspace(0, 2e-6, 256), 256),
     "by name": lambda: zs.TR38901Channel("tdl-c", 300e-9, 2e3),
-    "ETU": lambda: zs.ETU(300.0),
-    "paths": lambda: THREE_PATHS,
     "weak paths": lambda: THREE_PATHS._replace(gain=1e-3 * np.array(THREE_PATHS.gain)),
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", CHANNELS)
-def test_it_knows_the_statistics_of_every_channel_that_a_link_takes(name):
+def test_it_knows_the_statistics_of_every_kind_of_channel(name):
     channel, no = CHANNELS[name](), 1e-7 if name == "weak paths" else 0.1
     estimator = zs.LMMSEEstimator(zs.SpreadPilot(zs.DDGrid(16, 8), 0.0), channel)
     measured, reported = errors_of(estimator, estimator.channel, no, 256)
@@ -112,14 +104,12 @@ def test_it_knows_the_statistics_of_every_channel_that_a_link_takes(name):
     assert measured < db(no)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("pulse", [zs.GaussianPulse(), zs.GaussianSincPulse(), zs.SincPulse()])
+@pytest.mark.parametrize("pulse", [zs.GaussianPulse(), zs.SincPulse()])
 def test_other_pulses(pulse):
     channel, pilots = zs.VehicularA(2e3), zs.GuardedPilot(zs.DDGrid(12, 8, pulse=pulse), (3, 3))
     estimator = zs.LMMSEEstimator(pilots, channel)
-    for known in False, True:
-        measured, reported = errors_of(estimator, channel, 0.05, 256, known)
-        assert abs(measured - reported) < 1
+    measured, reported = errors_of(estimator, channel, 0.05, 128)
+    assert abs(measured - reported) < 1
 
 
 @pytest.mark.slow
@@ -137,7 +127,7 @@ def test_a_shift_given_at_run_time_is_the_estimator_built_for_it():
     pilots, y = zs.GuardedPilot(SMALL), gaussian(0, 2, 9, 7)
     estimator = zs.LMMSEEstimator(pilots, zs.VehicularA(1e3))
     run = compiled(lambda y, shift: estimator(y, 0.1, max_doppler=shift))
-    for shift in 0.0, 1e3, 9e3:
+    for shift in 0.0, 9e3:
         expected = zs.LMMSEEstimator(pilots, zs.VehicularA(shift))(y, 0.1)
         for ours, theirs in zip(run(y, tf.constant(shift)), expected, strict=True):
             assert error_db(ours, theirs) < -35

@@ -22,8 +22,7 @@ def within_period(h, n):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("shape", [(18, 18), (13, 15)])
-@pytest.mark.parametrize("speed", [1, 5])
+@pytest.mark.parametrize(("shape", "speed"), [((18, 18), 1), ((13, 15), 5)])
 def test_prediction_from_frames_made_with_the_dense_matrix(shape, speed):
     grid = zs.DDGrid(*shape)
     paths = THREE_PATHS._replace(doppler=speed * np.array(THREE_PATHS.doppler))

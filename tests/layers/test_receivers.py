@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from sionna.phy.mapping import Constellation
+from sionna.phy.mapping import Constellation, qam
 
 import zak_sionna as zs
 from tests import reference
@@ -70,7 +70,7 @@ def test_the_read_off_error_variance_counts_noise_and_leaking_data():
 )
 def test_joint_equalization_is_the_dense_unbiased_lmmse(pilots, taps, precision):
     h, y = gaussian(0, taps, 5) / np.sqrt(5 * taps), gaussian(1, *pilots.grid.shape)
-    measured = JointEqualizer(pilots, precision=precision)(y, h, 0.0, 0.02)
+    measured = JointEqualizer(pilots, precision=precision)(y, h, 0.0, 0.02, points=qam(2))
     expected = dense_lmmse(pilots, y, h, 0.02 * np.eye(y.size))
     for ours, dense in zip(measured, expected, strict=True):
         assert_close(ours, dense, TOLERANCE[precision])
@@ -86,7 +86,6 @@ def test_joint_equalization_allows_for_coloured_noise(pulse):
         assert_close(ours, dense, 3e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("layout", [SinglePilot, EmbeddedPilot])
 def test_single_precision_keeps_the_dense_sinr_on_hard_channels(layout):
     pilots, channels = layout(PAPER_GRID), hard_channels()

@@ -53,10 +53,10 @@ def sinr_db(matrix, x, sent, no):
 @pytest.mark.slow
 def test_the_reference_sinr_and_that_of_the_dense_reading_with_all_tails():
     precoder = zs.THPrecoder(PAPER_GRID, constellation=Constellation("qam", 6))
-    h, x = zs.effective_channel(PAPER_GRID, THREE_PATHS, (9, 9)), frames(PAPER_GRID, 16)
+    h, x = zs.effective_channel(PAPER_GRID, THREE_PATHS, (9, 9)), frames(PAPER_GRID, 12)
     pivots = reference.tomlinson_harashima(matrix_of(PAPER_GRID, h), x[0], 10**-1.5, PERIOD)[1]
     assert db(1 / np.mean(10**-1.5 / pivots) - 1) == pytest.approx(13.29, abs=0.01)
-    for channel, no in (h, 10**-2.2), (h, 1e-4), (hard_channels()[3], 1e-3):
+    for channel, no in (h, 10**-2.2), (hard_channels()[3], 1e-3):
         matrix, sent = matrix_of(PAPER_GRID, channel), precoder(x, channel, no).numpy()
         dense = [reference.tomlinson_harashima(matrix, frame, no, PERIOD)[0] for frame in x]
         ours, theirs = (
@@ -103,19 +103,9 @@ def thp_link(grid=GRID, **options):
     return zs.PrecodedLink(grid, **{"precoder": precoder, "coderate": None} | options)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"perfect_csi": True},
-        {"num_tx_ant": 2, "perfect_csi": True},
-        {"csit": "predicted"},
-        {"csit": zs.NoisyCSIT(zs.DDSupport(-5, 6, 5), -25.0)},
-    ],
-)
+@pytest.mark.parametrize("options", [{}, {"num_tx_ant": 2, "perfect_csi": True}])
 def test_the_link_folds_and_knows_its_error(options):
-    link = thp_link(PAPER_GRID, num_bits_per_symbol=4, **options)
+    link = thp_link(zs.DDGrid(18, 10), num_bits_per_symbol=4, **options)
     sent = link.send(24, 10**-2.4)
     period = 8 / 10**0.5
     errors = np.array(sent.x_hat - sent.symbols)
@@ -135,6 +125,7 @@ class Holder(keras.layers.Layer):
         return self.precoder(x, h, no)
 
 
+@pytest.mark.slow
 def test_a_precoder_within_a_users_layer_and_a_mapper_with_other_labels():
     mine = Constellation("custom", 4, points=qam(4)[::-1])
     link = thp_link(

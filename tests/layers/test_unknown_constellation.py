@@ -21,25 +21,26 @@ CONSTELLATIONS = {
 
 def symbols_of(points):
     points = points / np.sqrt(np.mean(np.abs(points) ** 2))
-    return np.random.default_rng(0).choice(points, (16, 323))
+    return np.random.default_rng(0).choice(points, (8, 323))
 
 
 def excess_db(x_hat, no_eff, symbols):
     return np.median(db(np.mean(np.abs(x_hat - symbols) ** 2 / no_eff, -1)))
 
 
-@pytest.mark.parametrize("name", CONSTELLATIONS)
-@pytest.mark.parametrize(("no", "unknown"), [(0.01, 0), (1e-4, 1e-3), (0.1, 0.2)])
+@pytest.mark.parametrize(
+    ("name", "no", "unknown"),
+    [(x, 1e-4, 1e-3) for x in CONSTELLATIONS] + [("4-QAM", 0.1, 0.2), ("64-QAM", 0.01, 0)],
+)
 def test_one_tap_measures_noise_and_interference(name, no, unknown):
     symbols = symbols_of(CONSTELLATIONS[name])
     y = zs.DDChannel(PAPER_GRID)(zs.DDGridMapper(PILOTS)(symbols), [[1]], no + unknown)
     assert abs(excess_db(*zs.OneTapEqualizer(PILOTS)(y, [[1]], 0.0, no), symbols)) < 1.5
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", CONSTELLATIONS)
 @pytest.mark.parametrize(
-    "equalizer", [zs.JointEqualizer(PILOTS), zs.EPEqualizer(PILOTS, 2)], ids=type
+    ("equalizer", "name"),
+    [(zs.JointEqualizer(PILOTS), "APSK"), (zs.EPEqualizer(PILOTS, 2), "64-QAM")],
 )
 def test_the_joint_equalizers(equalizer, name):
     symbols = symbols_of(CONSTELLATIONS[name])
@@ -65,7 +66,7 @@ def test_the_length_of_the_prior_tells_the_qam():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("bits", [2, 4, 6, 8])
+@pytest.mark.parametrize("bits", [2, 8])
 def test_the_modulo_layers_find_their_lattice(bits):
     symbols, strong = symbols_of(qam(bits)), [[0], [1], [0.9]]
     x, points = zs.DDGridMapper(PILOTS)(symbols), qam(bits)

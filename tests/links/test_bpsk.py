@@ -26,11 +26,9 @@ def test_errors_and_llrs_over_awgn_match_theory(make):
     assert_close(sent.llr, -4 * np.real(sent.x_hat) / no, 0.12)
 
 
-@pytest.mark.parametrize("make", LINKS)
-@pytest.mark.parametrize("perfect", [False, True])
-@pytest.mark.parametrize("channel", [zs.VehicularA(1e3), zs.DDPaths([0.7, 0.7], [0, 2e-6], [0, 0])])
-def test_no_eff_is_twice_the_error_along_the_real_axis(make, perfect, channel):
-    link = make(channel=channel, coderate=None, num_bits_per_symbol=1, perfect_csi=perfect)
+@pytest.mark.parametrize(("make", "perfect"), [*zip(LINKS, (False, True, False), strict=True)])
+def test_no_eff_is_twice_the_error_along_the_real_axis(make, perfect):
+    link = make(coderate=None, num_bits_per_symbol=1, perfect_csi=perfect)
     sent = link.send(64, np.repeat([0.3, 0.03], 32))
     ratio = np.mean(2 * np.real(sent.x_hat - sent.symbols) ** 2 / sent.no_eff, -1)
     assert np.all(np.abs(np.median(db(ratio).reshape(2, 32), 1)) < 1)

@@ -81,7 +81,6 @@ def test_a_delay_is_judged_against_the_grid(make):
             make(PAPER_GRID, channel)
 
 
-@pytest.mark.slow
 def test_etu_has_no_floor_from_the_data():
     def median_error_db(**options):
         link = zs.ConventionalLink(WIDE, zs.ETU(300.0), coderate=None, **options)

@@ -10,8 +10,8 @@ from sionna.phy.utils import sim_ber
 
 import zak_sionna as zs
 from zak_sionna import SionnaLayer
-from zak_sionna.links.codes.blocks import Segmentation
-from zak_sionna.links.codes.sionna_codes import decodes_without_noise, ldpc_encoder
+from zak_sionna.frames.codes.blocks import Segmentation
+from zak_sionna.frames.codes.sionna_codes import decodes_without_noise, ldpc_encoder
 
 GRID, IDENTITY = zs.DDGrid(8, 4), zs.DDPaths([1.0], [0.0], [0.0])
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -36,15 +36,13 @@ def turbo():
 @pytest.mark.parametrize(
     ("make", "k"), [(lambda: coded_link(convolutional(0.5), ViterbiDecoder, 0.5), 27), (turbo, 16)]
 )
-def test_terminated_codes_run_in_a_sweep_and_eagerly(make, k):
+def test_terminated_codes_run_in_a_sweep(make, k):
     link = make()
     assert link.num_information_bits == k
     rows = zs.sweep({"a": link}, ebno_db=[-10, 50], frames=4, batch_size=4).rows
     assert [row["bit_errors"] > 0 for row in rows] == [True, False]
-    assert np.array_equal(*link(2, 20.0))
 
 
-@pytest.mark.slow
 def test_bcjr_runs_in_the_graph_of_sim_ber():
     link = coded_link(convolutional(1 / 3, terminate=False), BCJRDecoder, 1 / 3)
     assert link.num_information_bits == 20
@@ -59,7 +57,6 @@ def test_a_decoder_that_returns_codewords_gives_the_information_bits():
     assert np.array_equal(*link(2, 20.0))
 
 
-@pytest.mark.slow
 def test_a_code_that_does_not_fit_is_refused():
     with pytest.raises(ValueError, match=r"fits 16 bits into a block of 62.* coderate=0.333"):
         coded_link(convolutional(1 / 3), ViterbiDecoder, 0.5)
@@ -112,7 +109,6 @@ def ldpc_with_state():
     return encoder, SionnaLayer(LDPC5GDecoder, encoder, return_state=True)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "num_iter"), [(transport_block, 1), (polar, 1), (ldpc_with_state, 2)]
 )

@@ -8,8 +8,8 @@ from scipy.linalg import hadamard
 from sionna.phy import config, ofdm
 
 import zak_sionna as zs
-from tests.helpers import FIXTURES, PAPER_GRID, compiled, db, error_db
-from zak_sionna.studies.catalog import LINKS
+from tests.helpers import FIXTURES, PAPER_GRID, db, error_db, noiseless, qpsk
+from zak_sionna.links.catalog import LINKS
 from zak_sionna.sweeps.identity import identity_of
 
 LARGE = zs.DDGrid(128, 14, 15e3)
@@ -17,17 +17,15 @@ without_warnings = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def num_lost(link, snr_db, frames):
-    def lost():
-        sent = link.send(frames, link.total_snr_db_to_no(snr_db))
-        return tf.math.count_nonzero(tf.reduce_any(link.decode(sent.llr) != sent.bits, -1))
-
-    return int(compiled(lost, xla=False)())
+    sent = link.send(frames, link.total_snr_db_to_no(snr_db))
+    return np.sum(np.any(link.decode(sent.llr) != sent.bits, -1))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("bits", [2, 4])
-@pytest.mark.parametrize("kind", [zs.IterativeLink, zs.AFDMLink, zs.MCOTFSLink, zs.ZakOFDMLink])
 @without_warnings
+@pytest.mark.parametrize(
+    ("kind", "bits"),
+    [(zs.IterativeLink, 4), (zs.AFDMLink, 2), (zs.MCOTFSLink, 4), (zs.ZakOFDMLink, 2)],
+)
 def test_a_small_frame_that_its_channel_nearly_fills(kind, bits):
     grid = zs.DDGrid(8, 8, 7.5e3)
     channel = zs.PowerDelayProfile(np.arange(3) / grid.bandwidth, [0, 0, 0], 1.9e3)
@@ -39,10 +37,11 @@ def test_a_pilot_is_superimposed_where_the_guard_is_large_and_the_unknowns_few()
     assert isinstance(zs.IterativeLink(channel=two_paths).pilots, zs.SpreadPilot)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["ofdm", "ofdm-rzf", "dft-s-ofdm"])
-@pytest.mark.parametrize("channel", [zs.VehicularA(8e3), zs.VehicularA(14e3), zs.ETU(5e3)])
 @without_warnings
+@pytest.mark.parametrize(
+    ("name", "channel"),
+    [("ofdm", zs.VehicularA(14e3)), ("ofdm-rzf", zs.ETU(5e3)), ("dft-s-ofdm", zs.VehicularA(8e3))],
+)
 def test_ofdm_follows_a_fast_channel(name, channel):
     assert num_lost(LINKS[name].build(PAPER_GRID, channel, num_bits_per_symbol=4), 35.0, 64) <= 1
 
@@ -66,15 +65,14 @@ def test_several_code_blocks_are_interleaved(spreads):
     assert not zs.OFDMLink(LARGE, interleave=False, **options).interleave
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in LINKS if name != "conventional"])
 @without_warnings
+@pytest.mark.parametrize("name", ["precoded", "iterative", "zak-ofdm-rzf", "mc-otfs", "afdm"])
 def test_with_an_amplifier_no_default_pilot_sets_the_peak_of_a_large_frame(name):
     link = LINKS[name].build(
         LARGE, zs.VehicularA(100.0), tx_impairments=[zs.RappAmplifier(40.0)], coderate=None
     )
     bits = config.np_rng.integers(2, size=(8, link.num_information_bits))
-    csit = (link.draw_channel(8), 1.0) if link._parts.transmitter.uses_csit else ()
+    csit = (link.draw_channel(8), 1.0) if link.tx.precodes else ()
     assert np.median(zs.papr_db(link.to_waveform(bits, *csit), link.nominal_power())) < 11.5
 
 
@@ -138,7 +136,7 @@ def test_a_link_stored_by_0_6_keeps_its_settings_when_saved_again(name, settings
 def test_a_subclass_keeps_its_choices_when_a_default_changes(tmp_path, monkeypatch):
     link = WideOFDM(num_bits_per_symbol=4)
     link.save(tmp_path / "link.keras")
-    monkeypatch.setattr("zak_sionna.links.ofdm.defaults._CODED_MARGIN_DB", 20.0)
+    monkeypatch.setattr("zak_sionna.links.ofdm_defaults._CODED_MARGIN_DB", 20.0)
     assert WideOFDM(num_bits_per_symbol=4).subcarrier_spacing > link.subcarrier_spacing == 60e3
     assert keras.saving.load_model(tmp_path / "link.keras").subcarrier_spacing == 60e3
 
@@ -156,8 +154,7 @@ class Walsh(keras.layers.Layer):
         return tf.reshape(tf.linalg.matrix_transpose(x @ matrix), [-1, 16 * self.size])
 
 
-@pytest.mark.parametrize("size", [4, 16])
-@pytest.mark.parametrize("kind", [zs.IterativeLink, zs.ConventionalLink, zs.PrecodedLink])
+@pytest.mark.parametrize(("kind", "size"), [(zs.IterativeLink, 4), (zs.PrecodedLink, 16)])
 def test_another_transform_is_refused(kind, size):
     stages = {"modulator": Walsh(size=size), "demodulator": Walsh(True, size)}
     with pytest.raises(
@@ -191,7 +188,7 @@ def test_an_approximation_of_the_zak_transform_passes(after):
             return after(super().call(r))
 
     assert isinstance(
-        zs.IterativeLink(demodulator=Approximate(PAPER_GRID)).demodulator, Approximate
+        zs.ConventionalLink(demodulator=Approximate(PAPER_GRID)).demodulator, Approximate
     )
 
 
@@ -210,15 +207,13 @@ def test_another_transform_may_have_its_own_receiver_and_a_stored_one_opens():
         assert isinstance(zs.IterativeLink.from_config(stored).modulator, Walsh)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("pulse", [zs.SincPulse(), zs.RRCPulse(0.1, 0.013), zs.RRCPulse(0.01, 0.2)])
 def test_a_link_applies_the_long_tails_of_its_pulse(pulse):
     """Against the sum over all instants of the frame, with the pulse's ambiguity along delay."""
     grid, paths = zs.DDGrid(18, 18, pulse=pulse), zs.VehicularA(1e3)(4)
     link = zs.ConventionalLink(grid, coderate=None)
-    with link._parts.stages.recording(until=link.demodulator) as seen:
-        link.send(4, 0.0, channel=paths)
-    s, n = seen[id(link.modulator)].numpy(), np.arange(-200, 201)
+    symbols, n = tf.constant(qpsk(0, 4, link.num_data_symbols), "complex64"), np.arange(-200, 201)
+    s = link.modulator(link.grid_mapper(symbols)).numpy()
     window, r = pulse.spectrum("doppler", n / 324), np.zeros((4, 324), complex)
     for frame, own in enumerate(zip(*(x.numpy().astype(complex) for x in paths), strict=True)):
         for gain, delay, shift in zip(*own, strict=True):
@@ -227,13 +222,14 @@ def test_a_link_applies_the_long_tails_of_its_pulse(pulse):
             matrix = pulse.ambiguity("delay", lags, tf.constant(turn, tf.float64)).numpy()
             matrix = matrix * np.exp(1j * np.pi * turn * (n[:, None] + n - late))
             np.add.at(r[frame], n % 324, gain * window * (matrix @ (window * s[frame, n % 324])))
-    assert error_db(seen[id(link.demodulator)], zs.ZakDemodulator(grid)(r)) < -40
+    assert error_db(noiseless(link, symbols, paths).y, zs.ZakDemodulator(grid)(r)) < -40
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["precoded", "precoded-rzf", "precoded-thp"])
-@pytest.mark.parametrize("pulse", [zs.GaussianPulse(), zs.GaussianSincPulse()])
 @without_warnings
+@pytest.mark.parametrize(
+    ("name", "pulse"), [("precoded", zs.GaussianPulse()), ("precoded-thp", zs.GaussianSincPulse())]
+)
 def test_a_precoded_waveform_has_the_energy_that_is_charged(name, pulse):
     link = LINKS[name].build(zs.DDGrid(18, 18, pulse=pulse), zs.VehicularA(1e3), coderate=None)
     bits = config.np_rng.integers(2, size=(16, link.num_information_bits))

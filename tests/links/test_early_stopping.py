@@ -8,11 +8,11 @@ from sionna.phy.fec.ldpc import LDPC5GEncoder, cn_update_phi
 
 import zak_sionna as zs
 from tests.helpers import compiled
+from zak_sionna.frames import turbo
+from zak_sionna.frames.codes.blocks import Segmentation
+from zak_sionna.frames.codes.frame_code import BlockCode
+from zak_sionna.frames.codes.sionna_codes import ldpc_decoder, ldpc_encoder
 from zak_sionna.layers.internals import call_scope
-from zak_sionna.links import turbo
-from zak_sionna.links.codes.blocks import Segmentation
-from zak_sionna.links.codes.frame_code import BlockCode
-from zak_sionna.links.codes.sionna_codes import ldpc_decoder, ldpc_encoder
 from zak_sionna.numerics.loops import until_done
 
 
@@ -27,7 +27,7 @@ def received(code, frames):
     rng = np.random.default_rng(0)
     sent = rng.integers(2, size=(frames, code.num_information_bits)).astype("float32")
     snr = np.geomspace(0.01, 30, frames)[:, None]
-    llr = 2 * snr * (2 * code.encode(tf.constant(sent), tf.zeros).numpy() - 1)
+    llr = 2 * snr * (2 * code.encode(tf.constant(sent)).numpy() - 1)
     llr = llr + 2 * np.sqrt(snr) * rng.normal(size=llr.shape)
     return sent, tf.constant(llr.clip(-20, 20), tf.float32)
 
@@ -52,14 +52,14 @@ def test_each_item_gets_its_own_steps_and_no_more(width):
 def test_it_decides_as_sionna_does_and_passes_only_what_it_has_decoded(symbols, bits, rate):
     code, frames = code_of(symbols, bits, rate), 40 if symbols < 100 else 6
     (sent, llr), blocks = received(code, frames), code.blocks
-    bits_hat, (extrinsic, passed) = compiled(lambda x: (code.decode(x), code.feedback(x)), False)(
-        llr
-    )
-    sionnas = blocks.per_block(code._decoder, llr, blocks.n, blocks.k)
+    bits_hat, (extrinsic, passed) = compiled(
+        lambda x: (code.decode(x), code.feedback(x, None)), False
+    )(llr)
+    sionnas = blocks.per_block(code.decoder, llr, blocks.n, blocks.k)
     right = np.all(sionnas == sent, -1)
     assert passed.numpy().tolist() == right.tolist() == np.all(bits_hat == sent, -1).tolist()
     assert 0 < right.sum() < frames
-    soft = ldpc_decoder(code._encoder, hard_out=False, return_infobits=False)
+    soft = ldpc_decoder(code.encoder, hard_out=False, return_infobits=False)
     full = blocks.per_block(soft, llr, blocks.n, blocks.n).numpy()
     ours = (extrinsic + llr).numpy()[:, : full.shape[1]]
     assert np.allclose(ours[0], full[0], atol=1e-3)
@@ -84,7 +84,7 @@ def test_only_training_runs_all_iterations():
 def test_a_decoder_of_the_users_keeps_its_settings(options):
     code = code_of(40, 2, 0.5, num_iter=2, **options)
     llr = received(code, 8)[1]
-    assert np.array_equal(code.decode(llr), code._decoder(llr))
+    assert np.array_equal(code.decode(llr), code.decoder(llr))
 
 
 @pytest.mark.parametrize(("symbols", "bits", "rate"), [(323, 2, 120 / 1024), (100, 4, 0.04)])
@@ -95,25 +95,19 @@ def test_a_low_rate_repeats_the_circular_buffer_and_adds_up_the_llrs(symbols, bi
     word = LDPC5GEncoder(k, 5 * k)(sent).numpy()
     # Sections 5.4.2.1 and 5.4.2.2 of TS 38.212.
     sources = [(i * symbols + j) % (5 * k) for j in range(symbols) for i in range(bits)]
-    assert np.array_equal(code.encode(tf.constant(sent), tf.zeros), word[:, sources])
+    assert np.array_equal(code.encode(tf.constant(sent)), word[:, sources])
     sums = [np.bincount(sources, frame) for frame in llr.numpy()]
     assert np.allclose(code.blocks.combined(llr), sums, atol=1e-4)
-    extrinsic, passed = code.feedback(llr)
+    extrinsic, passed = code.feedback(llr, None)
     assert np.array_equal(code.decode(llr)[-3:], sent[-3:])
     assert np.array_equal((extrinsic + llr)[passed] > 0, word[:, sources][passed] > 0)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda *setup: zs.IterativeLink(*setup, num_rx_ant=2, num_tx_ant=2, perfect_csi=True),
-        lambda *setup: zs.OFDMLink(*setup, num_iter=3, num_bits_per_symbol=4),
-    ],
-)
-def test_frames_that_take_turns_end_as_in_a_whole_batch(make, monkeypatch):
+def test_frames_that_take_turns_end_as_in_a_whole_batch(monkeypatch):
     monkeypatch.setattr(turbo, "_MOST_FRAMES", 4)
-    link, no = make(zs.DDGrid(8, 6), zs.VehicularA(1e3)), np.geomspace(2, 0.003, 11)
+    link = zs.OFDMLink(zs.DDGrid(8, 6), num_iter=3, num_rx_ant=2, num_tx_ant=2)
+    no = np.geomspace(2, 0.003, 11)
     llrs = []
     for send in link.send, compiled(link.send, xla=False):
         config.seed = 1

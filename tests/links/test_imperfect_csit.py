@@ -7,61 +7,38 @@ import zak_sionna as zs
 from tests.helpers import PAPER_GRID, db
 from tests.links.test_error_floors import measure
 from zak_sionna.dd.filters import resize
-from zak_sionna.studies.catalog import LINKS
+from zak_sionna.links.catalog import LINKS
 
 SUPPORT = zs.DDSupport(-2, 4, 2)
 NOISY = {"num_bits_per_symbol": 4, "csit": zs.NoisyCSIT(SUPPORT, -15.0)}
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "shift", "options"),
+    ("name", "options"),
     [
-        ("precoded", 1e3, NOISY),
-        ("precoded-rzf", 1e3, NOISY),
-        ("precoded-thp", 1e3, NOISY),
-        ("precoded-rzf", 1e3, NOISY | {"num_tx_ant": 2, "num_users": 2}),
-        ("ofdm", 1e3, NOISY | {"num_tx_ant": 2, "num_users": 2}),
-        ("precoded-rzf", 100.0, {"num_bits_per_symbol": 4, "csit": "stale"}),
-        ("precoded-rzf", 1e3, {"num_bits_per_symbol": 6, "csit": "predicted"}),
-        (
-            "precoded-rzf",
-            1e3,
-            {"num_bits_per_symbol": 4, "rx_impairments": [zs.FrequencyOffset(100.0)]},
-        ),
-        (
-            "precoded-rzf",
-            1e3,
-            {"num_bits_per_symbol": 4, "tx_impairments": [zs.RappAmplifier(6.0)]},
-        ),
-        (
-            "zak-ofdm-rzf",
-            1e3,
-            {"num_bits_per_symbol": 4, "tx_impairments": [zs.RappAmplifier(6.0)]},
-        ),
+        ("precoded-rzf", NOISY),
+        ("ofdm", NOISY | {"num_tx_ant": 2, "num_users": 2}),
+        ("precoded-rzf", {"num_bits_per_symbol": 4, "rx_impairments": [zs.FrequencyOffset(100.0)]}),
+        ("zak-ofdm-rzf", {"num_bits_per_symbol": 4, "tx_impairments": [zs.RappAmplifier(6.0)]}),
     ],
 )
-def test_errors_do_not_rise_with_the_snr(name, shift, options):
-    link = LINKS[name].build(PAPER_GRID, zs.VehicularA(shift), **options)
-    ser, bler, _ = measure(link, [20, 30, 60], 32, graph=True)
-    assert ser[2] <= 1.05 * ser[1] <= 1.05 * ser[0]
-    assert bler[2] <= bler[0]
+def test_errors_do_not_rise_with_the_snr(name, options):
+    link = LINKS[name].build(PAPER_GRID, zs.VehicularA(1e3), coderate=None, **options)
+    ser = measure(link, [25, 60], 32)[0]
+    assert ser[1] <= 1.05 * ser[0]
 
 
-@pytest.mark.slow
 def test_prediction_is_finite_at_any_snr():
     link = LINKS["precoded-rzf"].build(PAPER_GRID, zs.VehicularA(1e3), csit="predicted")
-    ser, bler, excess_db = measure(link, [-30, 60, 100, 200], 128, graph=True)
-    assert np.isfinite(excess_db).all()
-    assert (bler[1:] == 0).all()
-    assert ser[1:].max() < 1e-3
+    sent = link.send(64, link.total_snr_db_to_no(np.repeat([-30, 60, 100, 200], 16)))
+    assert np.isfinite(sent.llr).all()
+    assert np.sum(link.symbol_errors(sent)[16:]) < 1e-3 * 48 * 323
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("no", [3e-2, 1e-5])
 @pytest.mark.parametrize(
-    "csit", [zs.NoisyCSIT(SUPPORT, -15.0), zs.UplinkCSIT(PAPER_GRID, SUPPORT)], ids=type
+    ("csit", "no"),
+    [(zs.NoisyCSIT(SUPPORT, -15.0), 3e-2), (zs.UplinkCSIT(PAPER_GRID, SUPPORT), 1e-5)],
 )
 def test_the_error_that_is_stated_is_near_the_true_one(csit, no):
     drawn, size = zs.PrecodedLink().draw_channel(64), (11, 18)

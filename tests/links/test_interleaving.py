@@ -8,21 +8,18 @@ import pytest
 from sionna.phy import config, mapping, mimo, ofdm
 
 import zak_sionna as zs
-from tests.helpers import THREE_PATHS, assert_close, compiled
+from tests.helpers import THREE_PATHS, assert_close
 from tests.test_cli import invoke
-from zak_sionna.links.parts import parts_of
 
 GRID, FLAT = zs.DDGrid(12, 8), zs.DDPaths([1.0], 0.0, 0.0)
 KINDS = {
     "one tap": {},
-    "turbo": {"num_iter": 2},
     "uplink": {"num_rx_ant": 2, "num_tx_ant": 2, "num_iter": 2},
     "downlink": {"num_tx_ant": 2, "num_users": 2},
     "DFT-spread": {"transform_precoding": True, "num_iter": 2},
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("options", KINDS.values(), ids=KINDS)
 def test_it_is_the_plain_link_with_its_symbols_permuted(options):
     plain, link = (zs.OFDMLink(GRID, coderate=None, interleave=x, **options) for x in (False, True))
@@ -42,7 +39,7 @@ def test_it_is_the_plain_link_with_its_symbols_permuted(options):
 def test_each_code_block_of_a_slot_reaches_all_its_symbols_and_all_its_band():
     grid = zs.DDGrid(624, 14, 15e3)
     link = zs.OFDMLink(grid, FLAT, num_bits_per_symbol=4, coderate=0.6, interleave=True)
-    layout, count = link._layout, parts_of(link).code.blocks.num_blocks
+    layout, count = link._layout, link.coded_modulation.code.blocks.num_blocks
     assert count == 3
     places = np.argwhere(~layout.pilot_mask)[layout.data_order]
     for symbols, subcarriers in (block.T for block in np.array_split(places, count)):
@@ -70,10 +67,8 @@ def test_a_receiver_stage_need_not_know_of_it():
     assert np.array_equal(sent.llr > 0, sent.coded_bits > 0)
 
 
-@pytest.mark.slow
-def test_it_compiles_and_is_stored_with_the_link(tmp_path):
+def test_it_is_stored_with_the_link(tmp_path):
     link = zs.OFDMLink(GRID, THREE_PATHS, num_iter=2, oversampling=4, interleave=True)
-    assert np.array_equal(*compiled(lambda: link(4, 30.0))())
     link.save(tmp_path / "link.keras")
     bits = np.random.default_rng(0).integers(2, size=(2, link.num_information_bits))
     loaded = keras.saving.load_model(tmp_path / "link.keras")

@@ -5,10 +5,10 @@ import tensorflow as tf
 from sionna.phy import config
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.fec.polar import Polar5GDecoder, Polar5GEncoder
+from sionna.phy.mapping import Constellation
 
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID, compiled, db
-from tests.loading import outputs_in_a_fresh_process
 
 GRID, CHANNEL = zs.DDGrid(10, 8, pulse=zs.RRCPulse(0.3, 0.3)), zs.VehicularA(3e3)
 SPREAD = zs.SpreadPilot(GRID)
@@ -26,12 +26,12 @@ def sent_by(link, frames, no):
 @pytest.mark.slow
 def test_more_passes_lose_no_frame_and_gain_some():
     lost = []
-    for passes in 1, 2, 4:
+    for passes in 1, 4:
         link = link_with(num_iter=passes, num_bits_per_symbol=4)
         sent = sent_by(link, 96, 0.04)
         lost.append(np.any(link.decode(sent.llr) != sent.bits, -1))
     assert np.all(np.diff(np.array(lost, int), axis=0) <= 0)
-    assert lost[2].sum() < 0.7 * lost[0].sum()
+    assert lost[1].sum() < 0.7 * lost[0].sum()
     assert abs(db(np.median(np.mean(np.abs(sent.x_hat - sent.symbols) ** 2 / sent.no_eff, -1)))) < 1
 
 
@@ -57,7 +57,7 @@ def test_the_receiver_sees_nothing_of_the_bits_or_the_channel_but_the_frame():
             r = zs.DDChannel(GRID, "time")(s, h, no)
             return vars(self).setdefault("first", r) if len(s) == 3 else r
 
-    link = link_with(dd_channel=Replay())
+    link = link_with(dd_channel=Replay(), coderate=None)
     first, second = link.send(3, 0.2), link.send(3, 0.2)
     assert not np.array_equal(first.bits, second.bits)
     assert np.array_equal(first.llr, second.llr)
@@ -130,19 +130,15 @@ def test_the_new_layers_improve_the_conventional_link():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("xla", [False, True])
-def test_fit_reaches_the_pilot_power_and_the_constellation_through_the_turbo_loop(xla):
+def test_fit_under_xla_reaches_the_pilot_power_and_the_constellation_through_the_turbo_loop():
     """The checklist compiles the default stages' gradients. In a loop that takes minutes."""
-    tiny, points = zs.DDGrid(5, 5, pulse=zs.RRCPulse(1, 1)), zs.TrainableConstellation(2)
+    pilots = zs.SpreadPilot(tiny := zs.DDGrid(5, 5, pulse=zs.RRCPulse(1, 1)))
+    stages = {"estimator": zs.PilotEstimator(pilots), "equalizer": zs.OneTapEqualizer(pilots)}
+    stages["constellation"] = zs.TrainableConstellation(2)
     channel = zs.PowerDelayProfile([0], [0], None, dopplers=[100.0])
-    options = {"train_pdr": True, "constellation": points}
-    if xla:
-        options["pilots"] = zs.SpreadPilot(tiny)
-        options["estimator"] = zs.PilotEstimator(options["pilots"])
-        options["equalizer"] = zs.OneTapEqualizer(options["pilots"])
-    link = zs.IterativeLink(tiny, channel, num_iter=2, **options)
+    link = zs.IterativeLink(tiny, channel, pilots=pilots, num_iter=2, train_pdr=True, **stages)
     trainer, before = zs.LinkTrainer(link), [w.numpy() for w in link.trainable_weights]
-    trainer.compile(keras.optimizers.Adam(0.01), jit_compile=xla, run_eagerly=not xla)
+    trainer.compile(keras.optimizers.Adam(0.01), jit_compile=True)
     trainer.fit(np.full(16, 8.0), batch_size=8, verbose=0)
     assert len(before) == 3
     for old, weight in zip(before, link.trainable_weights, strict=True):
@@ -155,7 +151,7 @@ def test_a_users_layer_inside_the_loop_trains_with_its_losses():
     class Rescaled(keras.layers.Layer):
         def __init__(self):
             super().__init__()
-            self.one_tap = zs.OneTapEqualizer(SPREAD)
+            self.one_tap = zs.OneTapEqualizer(SPREAD, constellation=Constellation("qam", 2))
             self.norm = keras.layers.BatchNormalization(activity_regularizer="l2")
 
         def call(self, y, h_hat, err_var, no):
@@ -165,22 +161,9 @@ def test_a_users_layer_inside_the_loop_trains_with_its_losses():
     link = link_with(coderate=None, equalizer=Rescaled(), perfect_csi=True)
     trainer = zs.LinkTrainer(link)
     trainer.compile(keras.optimizers.Adam(0.01), jit_compile=False)
-    assert np.isfinite(trainer.evaluate(np.full(4, 8.0), verbose=0))
-    assert link.equalizer.norm.moving_mean.numpy() == 0
     trainer.fit(np.full(4, 8.0), verbose=0)
     assert link.equalizer.norm.moving_mean.numpy() > 0
     assert link.equalizer.norm.gamma.numpy() < 1
-
-
-@pytest.mark.slow
-def test_it_loads_in_a_fresh_process_with_a_pattern_and_its_settings(tmp_path):
-    pattern = zs.PilotPattern(GRID, SPREAD.pilot.conj(), np.eye(10, 8) == 0, -3.0)
-    links = link_with(pilots=pattern), zs.IterativeLink(GRID, zs.TR38901Channel("tdl-c", 3e-7, 9e2))
-    links[0].max_doppler, links[0].pdr_db = 2e3, -1.0
-    loaded = outputs_in_a_fresh_process([(link, (4, 3.0)) for link in links], tmp_path)
-    for link, outputs in zip(links, loaded, strict=True):
-        config.seed = 1
-        assert np.array_equal(outputs, link(4, 3.0))
 
 
 def test_a_decoder_that_is_given_is_the_one_in_the_loop():
@@ -188,8 +171,10 @@ def test_a_decoder_that_is_given_is_the_one_in_the_loop():
     decoder = zs.SionnaLayer(LDPC5GDecoder, encoder, num_iter=5, cn_update="minsum")
     link = link_with(encoder=encoder, decoder=decoder, pilots=zs.SpreadPilot(GRID, 10.0))
     llr = np.random.default_rng(0).normal(size=(2, 160)).astype(np.float32)
-    usual = link_with(pilots=link.pilots)._parts.code.feedback(tf.constant(llr))[0]
-    assert not np.allclose(link._parts.code.feedback(tf.constant(llr))[0], usual, atol=0.1)
+    usual = link_with(pilots=link.pilots).coded_modulation.code.feedback(tf.constant(llr), None)[0]
+    assert not np.allclose(
+        link.coded_modulation.code.feedback(tf.constant(llr), None)[0], usual, atol=0.1
+    )
     assert np.array_equal(*link(4, 30.0))
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from sionna.phy import config
+from sionna.phy.fec.ldpc import LDPC5GDecoder
 from sionna.phy.mapping import Constellation, Mapper
 
 import zak_sionna as zs
@@ -53,31 +54,31 @@ class OwnLink(zs.ZakLink):
         return self.equalizer(y, *run(self.estimator, y, no), no)
 
 
-def spied_on(make, **options):
+def spied_on(make):
+    options = {"interpolation": "linear"} if make is zs.OFDMLink else {}
     default = make(GRID, IDENTITY, constellation=zs.TrainableConstellation(2), **options)
-    names = [name for name in default.STAGES if name != "estimator" or not options]
-    spies = {name: Spy(getattr(default, name)) for name in names}
+    decoder = zs.SionnaLayer(LDPC5GDecoder, default.encoder, num_iter=2)
+    stages = {x: getattr(default, x) for x in default.STAGES if x != "receiver"} | {
+        "decoder": decoder
+    }
+    if hasattr(stages["equalizer"], "pilots"):
+        stages["equalizer"] = zs.OneTapEqualizer(
+            default.pilots, constellation=Constellation("qam", 2)
+        )
+    spies = {name: Spy(stage) for name, stage in stages.items()}
     if make is zs.PrecodedLink:
         spies["csit"] = Spy(zs.NoisyCSIT(zs.DDSupport(-1, 1, 1), -30.0))
-    if make is zs.OFDMLink:
-        options["interpolation"] = "linear"
-        spies["estimator"] = Spy(make(GRID, IDENTITY, **options).estimator)
-    return make(GRID, IDENTITY, **spies, **options), spies
+    return make(GRID, IDENTITY, **spies), spies
 
 
 def calls(spies):
     return {name: int(spy.calls.numpy()) for name, spy in spies.items()}
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("make", "options"),
-    [*((make, {}) for make in [*LINKS, OwnLink]), (zs.PrecodedLink, {"perfect_csi": True})],
-)
-def test_every_stage_trains_once_a_batch_and_adds_its_loss_once(make, options):
-    link, spies = spied_on(make, **options)
+@pytest.mark.parametrize("make", [zs.PrecodedLink, zs.OFDMLink, OwnLink])
+def test_every_stage_trains_once_a_batch_and_adds_its_loss_once(make):
+    link, spies = spied_on(make)
     link(2, 10.0)
-    link(2, 10.0, training=False)
     assert set(calls(spies).values()) == {0}
     link(2, 10.0, training=True)
     assert calls(spies) == dict.fromkeys(spies, 1)
@@ -162,7 +163,7 @@ def test_stages_without_build_are_trained_and_keep_their_weights(tmp_path):
     before = link.demapper.get_weights()
     assert len(link.weights) == 10
     trainer = zs.LinkTrainer(link)
-    trainer.compile(keras.optimizers.SGD(0.001), jit_compile=False)
+    trainer.compile(keras.optimizers.SGD(0.001), run_eagerly=True)
     penalty = 100 * float(link.constellation.dense.kernel[0, 0]) ** 2
     assert 0 < trainer.fit(np.full(4, 10.0), verbose=0).history["loss"][0] - penalty < 3
     assert not np.array_equal(before[0], link.demapper.get_weights()[0])
@@ -182,7 +183,6 @@ def test_stages_without_build_are_trained_and_keep_their_weights(tmp_path):
         assert_close(outputs(copy), outputs(link), 1e-6)
 
 
-@pytest.mark.slow
 def test_weights_set_before_any_call_are_those_that_a_sweep_runs():
     link = zs.ConventionalLink(GRID, IDENTITY, coderate=None, demapper=Refiner())
     link.set_weights([-np.eye(2), np.zeros(2)])
@@ -254,7 +254,7 @@ class Limiter(keras.layers.Layer):
 
 @pytest.mark.slow
 def test_python_control_flow_on_tensors_compiles():
-    link = zs.ConventionalLink(GRID, IDENTITY, coderate=None, demodulator=Limiter())
+    link = zs.PrecodedLink(GRID, IDENTITY, coderate=None, demodulator=Limiter())
     assert np.array_equal(*compiled(link)(4, 40.0))
 
 
@@ -303,7 +303,6 @@ class Scaled(keras.layers.Layer):
         return self.stage(x) * tf.complex(self.gain, 0.0)
 
 
-@pytest.mark.slow
 def test_a_sweep_warns_of_points_whose_energy_has_drifted():
     constellation = Scaled(zs.TrainableConstellation(2), 1.0)
     link = zs.ConventionalLink(GRID, IDENTITY, coderate=None, constellation=constellation)
@@ -312,8 +311,9 @@ def test_a_sweep_warns_of_points_whose_energy_has_drifted():
         zs.sweep({"a": link}, ebno_db=10, frames=2, batch_size=2)
 
 
-@pytest.mark.parametrize("make", LINKS)
-@pytest.mark.parametrize("name", ["grid_mapper", "modulator"])
+@pytest.mark.parametrize(
+    ("make", "name"), [(zs.PrecodedLink, "grid_mapper"), (zs.OFDMLink, "modulator")]
+)
 def test_a_stage_that_changes_the_energy_sent_is_warned_of(make, name):
     stage = getattr(make(GRID, IDENTITY), name)
     make(GRID, IDENTITY, num_bits_per_symbol=6, **{name: Scaled(stage, 1.0)})

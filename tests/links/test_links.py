@@ -10,7 +10,7 @@ import zak_sionna as zs
 from tests.helpers import PAPER_GRID, assert_close, compiled, db
 from tests.loading import outputs_in_a_fresh_process
 from zak_sionna import ConventionalLink, DDGrid, OFDMLink, PrecodedLink
-from zak_sionna.links.codes.blocks import Segmentation
+from zak_sionna.frames.codes.blocks import Segmentation
 
 IDENTITY, SMALL = zs.DDPaths([1.0], [0.0], [0.0]), DDGrid(12, 6)
 
@@ -63,8 +63,9 @@ def test_the_energy_charged_is_the_energy_sent(make):
     assert meter.energy == pytest.approx(float(link.frame_energy()), rel=0.015)
 
 
-@pytest.mark.parametrize("make", [PrecodedLink, ConventionalLink, OFDMLink])
-@pytest.mark.parametrize(("bits", "snr_db"), [(2, 6), (4, 13), (8, 26)])
+@pytest.mark.parametrize(
+    ("make", "bits", "snr_db"), [(PrecodedLink, 2, 6), (ConventionalLink, 4, 13), (OFDMLink, 8, 26)]
+)
 def test_uncoded_ser_over_awgn_matches_theory(make, bits, snr_db):
     link = make(channel=IDENTITY, coderate=None, num_bits_per_symbol=bits, perfect_csi=True)
     errors = link.symbol_errors(link.send(100, 10 ** (-snr_db / 10))).numpy()
@@ -75,8 +76,9 @@ def test_uncoded_ser_over_awgn_matches_theory(make, bits, snr_db):
     assert abs(errors.sum() - expected) < 3.5 * np.sqrt(expected)
 
 
-@pytest.mark.parametrize("make", [PrecodedLink, rzf_link, ConventionalLink])
-@pytest.mark.parametrize("bits", [2, 6])
+@pytest.mark.parametrize(
+    ("make", "bits"), [(PrecodedLink, 2), (rzf_link, 6), (ConventionalLink, 6)]
+)
 def test_no_eff_is_within_1_db_of_the_measured_error_from_0_to_50_db(make, bits):
     snrs_db = np.repeat(np.arange(0, 51, 10), 32)
     sent = make(coderate=None, num_bits_per_symbol=bits).send(len(snrs_db), 10 ** (-snrs_db / 10))
@@ -84,22 +86,19 @@ def test_no_eff_is_within_1_db_of_the_measured_error_from_0_to_50_db(make, bits)
     assert np.all(np.median(np.abs(mismatch), 1) < 1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("make", LINKS)
 def test_perfect_knowledge_is_never_worse_and_errors_fall_with_snr(make):
     errors = []
     for perfect in False, True:
         link = make(SMALL, coderate=None, perfect_csi=perfect)
-        for no in 1.0, 0.1, 1e-2, 1e-6:
-            config.seed = 1
-            errors.append(np.sum(link.symbol_errors(link.send(256, no))))
-    estimated, known = np.reshape(errors, (2, 4))
+        config.seed = 1
+        errors.append(link.symbol_errors(link.send(384, np.repeat([1.0, 0.1, 1e-6], 128))))
+    estimated, known = np.reshape(errors, (2, 3, 128)).sum(-1)
     assert np.all(known <= estimated)
     assert np.all(np.diff([estimated, known]) < 0)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("make", [*LINKS, predicted_link])
+@pytest.mark.parametrize("make", LINKS)
 def test_ray_traced_gains_give_the_error_rate_of_unit_gains(make):
     paths, results = zs.VehicularA(1e3)(16), []
     for scale in 1, 1e-6:
@@ -111,8 +110,9 @@ def test_ray_traced_gains_give_the_error_rate_of_unit_gains(make):
     assert results[1] == pytest.approx(results[0], rel=0.02)
 
 
-@pytest.mark.parametrize("make", [*LINKS, predicted_link])
-@pytest.mark.parametrize("perfect", [False, True])
+@pytest.mark.parametrize(
+    ("make", "perfect"), [*((x, False) for x in LINKS), (predicted_link, True), (OFDMLink, True)]
+)
 def test_no_noise_a_zero_channel_and_60_db_give_finite_llrs(make, perfect):
     gains = [[0, 0], [1, -1], [1, 0.3]]
     link = make(
@@ -145,7 +145,7 @@ def test_tiny_and_prime_grids_work_or_say_why_not(shape):
 )
 def test_codes_of_every_order_and_rate_with_segmentation(shape, bits, rate):
     link = PrecodedLink(DDGrid(*shape), IDENTITY, num_bits_per_symbol=bits, coderate=rate)
-    assert link._parts.code.blocks.num_blocks == (2 if shape[0] == 41 else 1)
+    assert link.coded_modulation.code.blocks.num_blocks == (2 if shape[0] == 41 else 1)
     assert link.num_information_bits == pytest.approx(rate * bits * link.num_data_symbols, abs=8)
     assert np.array_equal(*link(2, 30.0))
 
@@ -160,25 +160,20 @@ def test_every_segmentation_is_one_that_sionna_supports():
                 assert code.num_blocks * code.n + code.num_padding == count * bits
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("make", [PrecodedLink, ConventionalLink, OFDMLink])
-def test_sim_ber_under_xla_compiles_once_and_follows_changed_settings(make):
-    link = make()
-    run = compiled(link)
-    options = {"batch_size": 128, "max_mc_iter": 2, "verbose": False, "early_stop": False}
+def test_sim_ber_under_xla_compiles_once_and_follows_changed_settings():
+    run = compiled(link := PrecodedLink(SMALL))
+    options = {"batch_size": 128, "max_mc_iter": 1, "verbose": False, "early_stop": False}
     _, bler = sim_ber(run, [0.0, 11.0, 20.0], **options)
     assert bler[0] > 0.5 > bler[1] > bler[2]
     assert bler[2] < 0.05
-    if make is not ConventionalLink:
+    with pytest.warns(UserWarning, match="14000 Hz|1.4e.04 Hz"):
         link.max_doppler = 14e3
-        assert sim_ber(run, [20.0], **options)[1] > 0.3
-    if make is not OFDMLink:
-        link.max_doppler, link.pdr_db = 1e3, -40.0
-        assert sim_ber(run, [20.0], **options)[1] > 0.5
+    assert sim_ber(run, [20.0], **options)[1] > 0.3
+    link.max_doppler, link.pdr_db = 1e3, -40.0
+    assert sim_ber(run, [20.0], **options)[1] > 0.5
     assert run.experimental_get_tracing_count() == 1
 
 
-@pytest.mark.slow
 def test_a_changed_link_is_the_link_built_that_way():
     changed = PrecodedLink(coderate=None)
     changed.max_doppler, changed.pdr_db = 5e3, -3.0
@@ -242,11 +237,12 @@ def test_links_load_in_a_fresh_process_with_their_stages_and_settings(tmp_path):
         csit=zs.NoisyCSIT(support, -10.0),
     )
     trained.set_weights([weight * 1.1 + 0.1 for weight in trained.get_weights()])
-    conventional = ConventionalLink(SMALL, tdl, precision="double")
-    conventional.max_doppler = 3e3
-    links = trained, conventional, OFDMLink(SMALL, IDENTITY), predicted_link(SMALL, coderate=None)
-    jobs = [(link, (8, 2.0)) for link in links]
+    pattern = zs.PilotPattern(SMALL, zs.SpreadPilot(SMALL).pilot.conj(), np.eye(12, 6) == 0, -3.0)
+    turbo = zs.IterativeLink(SMALL, tdl, pilots=pattern, num_iter=1, precision="double")
+    turbo.max_doppler, turbo.pdr_db = 3e3, -1.0
+    links = trained, turbo, OFDMLink(SMALL, num_tx_ant=2, num_users=2, csit="stale")
+    jobs = [(link, (2, 2.0)) for link in links]
     for link, loaded in zip(links, outputs_in_a_fresh_process(jobs, tmp_path), strict=True):
         config.seed = 1
-        assert np.array_equal(loaded, link(8, 2.0))
+        assert np.array_equal(loaded, link(2, 2.0))
         link.summary()

@@ -1,4 +1,3 @@
-import keras
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -9,14 +8,14 @@ from sionna.phy import config, ofdm
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID, THREE_PATHS, assert_close, db, error_db, gaussian, qpsk
 from zak_sionna import OFDMLink
-from zak_sionna.links.ofdm import ici
-from zak_sionna.links.ofdm.estimation import (
+from zak_sionna.frames.ofdm import ici
+from zak_sionna.frames.ofdm.estimation import (
     JointLMMSEInterpolator,
     interference_ratio,
     time_covariance,
 )
-from zak_sionna.links.ofdm.ici import SoftGrid, estimate_gains, frequency_modes
-from zak_sionna.links.ofdm.layout import OFDMLayout
+from zak_sionna.frames.ofdm.ici import SoftGrid, estimate_gains, frequency_modes
+from zak_sionna.frames.ofdm.layout import OFDMLayout
 
 
 def test_prefix_pilots_and_guard_band_are_charged():
@@ -156,10 +155,9 @@ def test_the_estimate_from_soft_symbols_is_the_dense_lmmse():
     assert_close(errors[0, 0], expected, 1e-7)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    [{}, {"perfect_csi": True}, {"num_rx_ant": 2, "num_tx_ant": 2}, {"precision": "double"}],
+    [{"precision": "double"}, {"perfect_csi": True}, {"num_rx_ant": 2, "num_tx_ant": 2}],
     ids=str,
 )
 def test_further_passes_cancel_the_interference_and_know_their_error(options):
@@ -176,21 +174,32 @@ def test_further_passes_cancel_the_interference_and_know_their_error(options):
     assert abs(db(np.median(np.mean(errors[1] / sent.no_eff, -1)))) < 1.5
 
 
-@pytest.mark.slow
-def test_the_decoder_aids_the_receiver_under_xla_and_the_link_is_stored(tmp_path):
-    options = {"num_bits_per_symbol": 4, "pilot_spacing": (3, 6), "pilot_boost_db": 2.0}
-    links = {f"{n}": OFDMLink(zs.DDGrid(12, 8), num_iter=n, **options) for n in (1, 3)}
-    links["3"].save(tmp_path / "link.keras")
-    links["3"] = keras.saving.load_model(tmp_path / "link.keras")
-    one, three = zs.sweep(links, total_snr_db=20, max_doppler=5e3, frames=256).rows
-    assert three["bler_high"] < one["bler_low"]
+@pytest.mark.parametrize("options", [{}, {"num_iter": 2}, {"num_tx_ant": 2}], ids=str)
+def test_the_gradient_is_finite(options):
+    link = OFDMLink(zs.DDGrid(8, 6), constellation=zs.TrainableConstellation(2), **options)
+    with tf.GradientTape() as tape:
+        loss = zs.LinkTrainer(link)(np.full(4, 10.0), training=True)
+    assert 1e-4 < np.linalg.norm(tape.gradient(loss, link.trainable_weights)) < 10
+
+
+@pytest.mark.parametrize("has_own_estimator", [False, True])
+def test_the_decoder_aids_the_receiver_also_behind_a_users_estimator(has_own_estimator):
+    setup, lost = (zs.DDGrid(12, 8), zs.VehicularA(5e3)), []
+    options = {"num_bits_per_symbol": 6, "pilot_spacing": (1, 3), "pilot_boost_db": 2.0}
+    if has_own_estimator:
+        resources = OFDMLink(*setup, **options).resource_grid
+        options["estimator"] = zs.SionnaLayer(ofdm.LSChannelEstimator, resources, "lin")
+    for num_iter in 1, 3:
+        link, config.seed = OFDMLink(*setup, num_iter=num_iter, **options), 1
+        sent = link.send(128, link.total_snr_db_to_no(30.0))
+        lost.append(np.sum(np.any(link.decode(sent.llr) != sent.bits, -1)))
+    assert lost[1] < 0.7 * lost[0]
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"num_tx_ant": 2}, "not supported in a downlink"),
-        ({"interpolation": "linear"}, "by LMMSE in each iteration"),
         ({"pilot_boost_db": 99}, "pilot_boost_db=99"),
     ],
 )

@@ -6,12 +6,10 @@ import pytest
 import tensorflow as tf
 from sionna.phy import config
 from sionna.phy.channel.tr38901 import TDL
-from sionna.phy.mapping import Demapper
+from sionna.phy.mapping import Constellation, Demapper
 
 import zak_sionna as zs
-from tests.helpers import assert_close, compiled, eagerly
-from tests.loading import outputs_in_a_fresh_process
-from zak_sionna.links.parts import PerfectCSI, parts_of
+from tests.helpers import assert_close, compiled, eagerly, reloaded
 
 GRID, VEH_A = zs.DDGrid(12, 6), zs.VehicularA(1e3)
 FLAT = zs.DDPaths([1.0], 0.0, 0.0)
@@ -48,8 +46,8 @@ def test_users_have_an_axis_in_the_bits_and_the_paths():
 
 @pytest.mark.parametrize(
     "model",
-    [lambda: VEH_A, lambda: zs.TR38901Channel("cdl-a", 1e-7, 1e3), lambda: TDL("A", 1e-7, 3.5e9)],
-    ids=["profile", "named", "bare"],
+    [lambda: VEH_A, lambda: TDL("A", 1e-7, 3.5e9)],
+    ids=["profile", "bare"],
 )
 def test_one_draw_serves_any_link_and_is_what_send_would_draw(model):
     model = model()
@@ -60,12 +58,7 @@ def test_one_draw_serves_any_link_and_is_what_send_would_draw(model):
     drawn = ofdm.draw_channel(8)
     assert np.array_equal(ofdm.send(8, 0.01, channel=drawn).llr, own)
 
-    def h_of(link):
-        with parts_of(link).stages.recording() as outputs:
-            link.send(8, 1e-9, channel=drawn)
-        return outputs[id(link.estimator)][0]
-
-    h, taps = drawn.filters((1, 1), np.zeros(1))[:, 0], h_of(zak)
+    h, taps = drawn.filters((1, 1), np.zeros(1))[:, 0], zak.send(8, 1e-9, channel=drawn).h_hat
     k, l = (size // 2 for size in taps.shape[1:])
     assert_close(taps[:, k, l], h[:, 1, 1], 0.05)
 
@@ -118,22 +111,6 @@ def test_a_draw_that_does_not_fit_is_refused():
     ):
         with pytest.raises(ValueError, match=message):
             link.send(2, 0.1, channel=other.draw_channel(frames))
-
-
-@pytest.mark.parametrize("make", [zs.ConventionalLink, zs.OFDMLink])
-def test_the_parts_run_one_by_one(make):
-    link = uncoded(make)
-    parts, no = parts_of(link), tf.constant([1e-4])
-    symbols = link.mapper(tf.ones([2, link.num_information_bits]))
-    propagation = parts.waveform.propagation(parts.channel.admit(FLAT, 2))
-    samples, true_csi = parts.transmitter(symbols, propagation, no)
-    y = parts.waveform.demodulate(propagation(samples, no))
-    for estimator in parts.estimator, PerfectCSI():
-        assert_close(
-            parts.receiver(y, no, estimator.for_batch(lambda: true_csi(propagation)))[0],
-            symbols,
-            0.05,
-        )
 
 
 @keras.saving.register_keras_serializable("tests")
@@ -197,25 +174,33 @@ def test_a_receiver_stage_serves_streams_together_and_users_apart(make, options,
     assert (row["bit_errors"], row["ber_user_1_is_upper_bound"]) == (0, True)
 
 
-def functional_receiver():
-    y, no = keras.Input(GRID.shape, dtype="complex64"), keras.Input(())
+def test_a_functional_model_is_a_receiver_that_saves(tmp_path):
     pilots = zs.SinglePilot(GRID)
-    x_hat, no_eff = zs.OneTapEqualizer(pilots)(y, *zs.PilotEstimator(pilots)(y, no), no)
-    return keras.Model([y, no], zs.SionnaLayer(Demapper, "app", "qam", 2)(x_hat, no_eff))
-
-
-@pytest.mark.slow
-def test_a_functional_model_is_a_receiver_that_compiles_and_saves(tmp_path):
-    link, llrs = zs.PrecodedLink(GRID, receiver=functional_receiver()), []
-    for each in link, zs.PrecodedLink(GRID):
+    y, no, qpsk = (
+        keras.Input(GRID.shape, dtype="complex64"),
+        keras.Input(()),
+        Constellation("qam", 2),
+    )
+    equalizer = zs.OneTapEqualizer(pilots, constellation=qpsk)
+    x_hat, no_eff = equalizer(y, *zs.PilotEstimator(pilots)(y, no), no)
+    network = keras.Model([y, no], zs.SionnaLayer(Demapper, "app", "qam", 2)(x_hat, no_eff))
+    llrs = []
+    for link in reloaded(zs.PrecodedLink(GRID, receiver=network), tmp_path), zs.PrecodedLink(GRID):
         config.seed = 1
-        llrs.append(each.send(2, 0.1).llr)
+        llrs.append(link.send(2, 0.1).llr)
     assert_close(*llrs, 1e-5)
-    (row,) = zs.sweep({"a": link}, ebno_db=25, frames=8, batch_size=8).rows
-    assert (row["block_errors"], row["information"] > 0.9) == (0, True)
-    (loaded,) = outputs_in_a_fresh_process([(link, (2, 3.0))], tmp_path)
-    config.seed = 1
-    assert np.array_equal(loaded, link(2, 3.0))
+
+
+def test_a_receiver_stage_has_harq_and_link_adaptation():
+    link = with_receiver(zs.OFDMLink)
+    link.receiver.gain.assign(-(8**0.5) / float(link.total_snr_db_to_no(3.0)))
+    options = {"link_adaptation": True, "max_transmissions": 2, "feedback_delay": 1}
+    with eagerly():
+        trace = zs.FrameSequence(link, 3, num_startup_frames=0, **options).run(8, 3.0)
+    assert 2 < np.median(trace["mcs"][:, -1]) <= 9  # QPSK, which this receiver is made for
+    assert np.mean(trace["sinr_db"]) == pytest.approx(2.7, abs=0.7)
+    assert trace["acknowledged"][trace["transmission"] == 2].all()
+    assert trace["acknowledged"].mean() > 0.6
 
 
 def test_a_receiver_stage_refuses_what_it_would_leave_unused():

@@ -10,9 +10,9 @@ from sionna.phy.fec.polar import Polar5GDecoder, Polar5GEncoder
 from sionna.phy.mapping import Constellation, Mapper
 
 import zak_sionna as zs
-from tests.helpers import assert_close, compiled
+from tests.helpers import assert_close, compiled, eagerly
 
-GRID = zs.DDGrid(12, 6)
+GRID, QPSK = zs.DDGrid(12, 6), Constellation("qam", 2)
 LINKS = [zs.PrecodedLink, zs.ConventionalLink, zs.OFDMLink]
 
 
@@ -43,8 +43,7 @@ def test_an_equalizer_that_is_given_measures_by_the_links_constellation(make, eq
     assert_close(sent_by(own).no_eff, sent_by(default).no_eff, 1e-3)
 
 
-@pytest.mark.parametrize("make", LINKS)
-@pytest.mark.parametrize("bits", [2, 8])
+@pytest.mark.parametrize(("make", "bits"), [*zip(LINKS, (2, 8, 8), strict=True)])
 def test_the_receiver_follows_the_points_of_a_mapper_that_is_given(make, bits):
     """Turning the constellation, and numbering it backwards, changes no distance."""
     points = np.exp(0.6j) * Constellation("qam", bits).points.numpy()[::-1]
@@ -65,7 +64,10 @@ def test_a_plain_keras_equalizer_works_with_perfect_knowledge(make):
 
 def test_the_pilot_power_cannot_change_behind_a_wrapped_layer_that_needs_it():
     pilots = zs.ConventionalLink(GRID).pilots
-    joint, one_tap = Wrapper(zs.JointEqualizer(pilots)), Wrapper(zs.OneTapEqualizer(pilots))
+    joint, one_tap = (
+        Wrapper(zs.JointEqualizer(pilots, constellation=QPSK)),
+        Wrapper(zs.OneTapEqualizer(pilots, constellation=QPSK)),
+    )
     with pytest.raises(ValueError, match="pdr_db cannot change, because the equalizer"):
         zs.ConventionalLink(GRID, equalizer=joint).pdr_db = 5.0
     with pytest.raises(ValueError, match="pdr_db cannot change"):
@@ -130,15 +132,13 @@ def test_another_code_of_sionnas_decodes():
     assert np.array_equal(*link(8, 30.0))
 
 
-@pytest.mark.slow
 def test_a_sweep_does_not_count_soft_decisions_as_errors():
     link = zs.ConventionalLink(GRID)
     soft = zs.SionnaLayer(LDPC5GDecoder, link.encoder, hard_out=False)
-    with pytest.raises(ValueError, match=r"other than 0 and 1.* hard_out=True"):
+    with eagerly(), pytest.raises(ValueError, match=r"other than 0 and 1.* hard_out=True"):
         zs.sweep({"a": zs.ConventionalLink(GRID, decoder=soft)}, ebno_db=20, frames=2, batch_size=2)
 
 
-@pytest.mark.slow
 def test_one_variance_a_frame_lands_on_the_batch_axis():
     default = zs.PrecodedLink(GRID)
     per_frame = Wrapper(default.equalizer, lambda no_eff: no_eff[:, 0])
@@ -155,7 +155,6 @@ def test_a_stage_may_have_another_precision_than_its_link():
     assert np.mean(link.symbol_errors(sent)) < 0.1 * link.num_data_symbols
 
 
-@pytest.mark.slow
 def test_the_gradient_reaches_points_that_are_still_qam_in_every_mode():
     pilots, points = zs.SinglePilot(GRID), Constellation("qam", 4).points
     y = config.np_rng.normal(size=(3, 12, 6)) + 0.3j

@@ -49,8 +49,7 @@ import zak_sionna as zs
 
 grid, strategy = zs.DDGrid(12, 6), tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
 with strategy.scope():
-    precoder = zs.LearnedPrecoder(grid, zs.DDSupport(-1, 2, 1))
-    link = zs.PrecodedLink(grid, pdr_db=10.0, train_pdr=True, precoder=precoder)
+    link = zs.PrecodedLink(grid, coderate=None, pdr_db=10.0, train_pdr=True)
     trainer = zs.LinkTrainer(link)
     trainer.compile(keras.optimizers.Adam(0.05), jit_compile=False)
 trainer.fit(np.full(160, 10.0), batch_size=16, verbose=0)

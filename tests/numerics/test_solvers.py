@@ -49,7 +49,6 @@ def test_rounding_does_not_grow_along_a_long_band():
     np.testing.assert_allclose(compiled(factor.inverse_diagonal)(), exact, rtol=1e-3)
 
 
-@pytest.mark.slow
 @given(seeds, st.integers(10, 70), st.integers(0, 9), st.booleans())
 def test_cyclic_reduction(seed, size, reach, thinned):
     band, matrix = banded_system(seed, size, reach, cyclic=True)

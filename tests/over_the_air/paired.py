@@ -9,9 +9,10 @@ from sionna.phy.mapping import BinarySource
 from sionna.phy.utils import complex_normal
 
 from tests.helpers import PAPER_GRID
+from zak_sionna.channel.propagation import Propagation
+from zak_sionna.links.catalog import LINKS
 from zak_sionna.numerics.chirps import shifted
 from zak_sionna.numerics.tensors import pad_axis
-from zak_sionna.studies.catalog import LINKS
 
 BATCH, OFFSET = 64, 60e3
 graph = functools.partial(tf.function, autograph=False, jit_compile=True)
@@ -25,8 +26,8 @@ class Paired:
             LINKS[name].build(PAPER_GRID, channel, oversampling=4, synchronize=x, **options)
             for x in (False, True)
         )
-        self._told, self._acquisition = told, searching._parts.radio.acquisition
-        self._draw = searching.draw_channel  # whose channels also cover the preamble
+        self._told, self._preamble = told, searching.frame_config.preamble_layout
+        self._source = searching.channel_source  # whose channels also cover the preamble
         self.told, self.searching = (
             functools.partial(self._bler, graph(functools.partial(self._lost, link)))
             for link in (told, searching)
@@ -41,13 +42,15 @@ class Paired:
         return np.mean(results)
 
     def _lost(self, link, no):
-        size, wait = len(self._acquisition.times), len(self._told.sample_times)
-        bits = BinarySource()([BATCH, *link._parts.antennas.stream_axis, link.num_information_bits])
-        channel = self._draw(BATCH)
+        size, wait = len(self._preamble.times), len(self._told.sample_times)
+        bits = BinarySource()(
+            [BATCH, *link.channel_source.antennas.stream_axis, link.num_information_bits]
+        )
+        channel = self._source.draw(BATCH)
         noise = complex_normal([BATCH, size + 2 * wait], no[0])
-        x = link.to_waveform(bits, *(channel, no) * link._parts.transmitter.uses_csit)
+        x = link.to_waveform(bits, *(channel, no) * link.tx.precodes)
         x = pad_axis(x, size - x.shape[-1], 0, -1)
-        r = pad_axis(self._acquisition.channel(channel)(x), wait, wait, -1)
+        r = pad_axis(self._preamble.in_time(Propagation(self._source, channel))(x), wait, wait, -1)
         r += tf.reshape(noise, r.shape)
         if link is self._told:
             r = r[..., size : size + wait]

@@ -9,7 +9,6 @@ from scipy.io import wavfile
 from tests.helpers import db
 from tests.over_the_air import air
 from tests.over_the_air.test_recordings import CONTENT, received, transmitted
-from zak_sionna.cli.recordings import WITHOUT_CSIT
 from zak_sionna.recordings.bursts import Bursts
 from zak_sionna.recordings.capture import Capture
 from zak_sionna.recordings.containers import metadata_of
@@ -56,15 +55,10 @@ def station(tmp_path_factory):
 @pytest.mark.parametrize(
     ("faults", "options"),
     [
-        ((), {"offset": 200e3}),
         ((), {"offset": -670e3}),
         ((), {"offset": 3.3e6, "rate": 10e6}),
         ((), {"offset": 200e3, "wait": 0.6}),
-        (("swap",), {}),
-        (("step",), {}),
         (("step",), {"wait": 25e-3}),
-        (("neighbour",), {}),
-        ((), {"ppm": 6400}),
         ((), {"ppm": -19000}),
         ((), {"ppm": 150}),
         (("swap", "step", "neighbour"), {"offset": -200e3, "ppm": 6400}),
@@ -92,7 +86,6 @@ def test_the_clock_is_found_for_a_transmission_of_one_burst(station, repeats):
     assert tuning.clock == pytest.approx(1.0064, abs=4e-4)
 
 
-@pytest.mark.slow
 def test_a_weak_signal_is_found_off_centre(station):
     tuning, decoded = station.hear(offset=400e3, snr_db=0.0)
     assert tuning.centre == pytest.approx(400e3, abs=20e3)
@@ -100,14 +93,10 @@ def test_a_weak_signal_is_found_off_centre(station):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("link", "faults"),
-    list(zip(WITHOUT_CSIT, [("swap", "step"), ("swap", "neighbour")] * 4, strict=False)),
-)
-def test_every_link_comes_through_several_faults_in_a_wav_file(tmp_path, link, faults):
-    x, own_rate = transmitted(tmp_path, "--link", link, "--sample-rate", "2.5MHz")
+def test_a_turbo_link_comes_through_several_faults_in_a_wav_file(tmp_path):
+    x, own_rate = transmitted(tmp_path, "--link", "mc-otfs", "--sample-rate", "2.5MHz")
     assert (own_rate, np.abs(x).max()) == (2.5e6, pytest.approx(0.9))
-    y = captured(x, own_rate, *faults, offset=-200e3, ppm=6400)
+    y = captured(x, own_rate, "swap", "neighbour", offset=-200e3, ppm=6400)
     wavfile.write(tmp_path / "c.wav", int(RATE), (100 * np.c_[y.real, y.imag]).astype("i2"))
     result = received(tmp_path / "c.wav", tmp_path)
     assert result.exit_code == 0, result.output

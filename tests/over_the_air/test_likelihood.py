@@ -5,6 +5,7 @@ from scipy import special
 
 import zak_sionna as zs
 from zak_sionna.channel.likelihood import OffsetLikelihood
+from zak_sionna.channel.propagation import Propagation
 
 
 @pytest.mark.parametrize("max_doppler", [1e-4, 6e-3])
@@ -33,7 +34,9 @@ def test_the_likelihood_is_that_of_a_gaussian_vector(max_doppler):
 
 def test_the_adjoint_of_the_channel_keeps_inner_products():
     link = zs.ConventionalLink(channel=zs.ETU(9e3), coderate=None, synchronize=True)
-    channel = link._parts.radio.acquisition.channel(link.draw_channel(3), 300)
+    channel = link.frame_config.preamble_layout.in_time(
+        Propagation(link.channel_source, link.draw_channel(3)), 300
+    )
     parts = np.random.default_rng(0).normal(size=(2, 3, 300, 2)) @ [1, 1j]
     x, y = tf.constant(parts, tf.complex64)
     there, back = np.sum(channel(x) * np.conj(y), 1), np.sum(x * np.conj(channel.adjoint(y)), 1)

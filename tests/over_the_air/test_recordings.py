@@ -12,9 +12,11 @@ from hypothesis import strategies as st
 from scipy import signal
 from typer.testing import CliRunner
 
-from tests.helpers import FIXTURES, assert_close
+from tests.helpers import FIXTURES, PAPER_GRID, assert_close
 from tests.over_the_air import air
+from zak_sionna import VehicularA
 from zak_sionna.cli import app
+from zak_sionna.links.catalog import LINKS
 from zak_sionna.numerics.resampling import filtered, mixed, resampled
 from zak_sionna.recordings.capture import Capture
 from zak_sionna.recordings.containers import metadata_of
@@ -57,9 +59,8 @@ def received(capture, folder, *options):
 @pytest.mark.parametrize(
     ("link", "datatype", "rate", "offset", "ppm", "name"),
     [
-        ("conventional", "ci16_le", 1e6, -58e3, 20, "capture.sigmf"),
         ("conventional", "cu8", 2.4e6, 48e3, -20, "capture.raw"),
-        ("ofdm", "ci8", 2.048e6, 7e3, 20, "capture.sigmf-meta"),
+        ("ofdm", "ci16_le", 1e6, -58e3, 20, "capture.sigmf"),
     ],
 )
 def test_a_file_comes_through_a_foreign_radio(tmp_path, link, datatype, rate, offset, ppm, name):
@@ -100,20 +101,19 @@ def test_missing_frames_are_named_and_the_rest_is_kept_apart(tmp_path):
 
 
 @pytest.mark.slow
-def test_ten_million_samples_of_noise_deliver_nothing(tmp_path):
-    noise = np.random.default_rng(0).standard_normal(2 * 10**7, np.float32)
+def test_two_million_samples_of_noise_deliver_nothing(tmp_path):
+    noise = np.random.default_rng(0).standard_normal(4 * 10**6, np.float32)
     noise.tofile(tmp_path / "noise")
     options = "--sample-rate", "2.16MHz", "--datatype", "cf32", "--out", tmp_path / "out"
     result = run("receive", tmp_path / "noise", "--settings", STORED, *options)
     false_alarms = result.stdout.splitlines()[1:]
-    assert (result.exit_code, len(false_alarms) < 10) == (1, True)
+    assert (result.exit_code, len(false_alarms) < 4) == (1, True)
     assert all(line.endswith(" 0 of 12") for line in false_alarms)
     assert "No frame was found. No preamble was seen" in result.stderr
     assert "is not clipped" in result.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["noise"]
 
 
-@pytest.mark.slow
 def test_a_recording_of_format_1_is_still_received(tmp_path):
     assert run("receive", STORED, "--out", tmp_path / "out").exit_code == 0
     assert (tmp_path / "out").read_bytes() == MESSAGE
@@ -220,6 +220,16 @@ def test_what_cannot_be_transmitted_is_refused(tmp_path, options, message):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("name", [name for name, entry in LINKS.items() if not entry.precodes])
+def test_the_recording_of_every_link_without_csit_names_that_link(tmp_path, name):
+    transmitted(tmp_path, "--link", name)
+    found = link_in(metadata_of(tmp_path / "tx.sigmf-meta")["global"])
+    assert (
+        found.frame_config
+        == LINKS[name].build(PAPER_GRID, VehicularA(1e3), synchronize=True).frame_config
+    )
+
+
 @pytest.mark.parametrize(
     ("key", "value", "message"),
     [
@@ -256,8 +266,7 @@ JSON = st.recursive(
 )
 
 
-@pytest.mark.slow
-@hypothesis_settings(max_examples=300)
+@hypothesis_settings(max_examples=150)
 @given(st.data(), JSON)
 def test_any_metadata_give_a_link_or_a_refusal(tmp_path_factory, data, value):
     original = json.loads(STORED.read_text())

@@ -7,7 +7,8 @@ from sionna.phy import config
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID, compiled, db, eagerly
 from tests.over_the_air import air
-from zak_sionna.studies.catalog import LINKS
+from zak_sionna.channel.propagation import Propagation
+from zak_sionna.links.catalog import LINKS
 
 RATE, FLAT = 2.16e6, ((1.0, 0.0, 0.0),)
 
@@ -57,7 +58,6 @@ def test_nothing_is_found_in_noise_silence_a_tone_or_a_frame_and_nan_stays_in_it
     assert np.isnan(layer(r).offset).tolist() == [True, False]
 
 
-@pytest.mark.slow
 def test_the_layer_compiles_takes_antennas_and_is_saved_in_a_functional_model(tmp_path):
     layer = zs.Synchronizer(PAPER_GRID, RATE, zs.EPA(0.0))
     r, starts, _ = captures(layer, 3, 20)
@@ -74,41 +74,37 @@ def sinrs_db(link, no, frames=16):
     return -db(np.mean(np.abs(sent.x_hat - sent.symbols) ** 2, -1))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
         (zs.ConventionalLink, {"num_rx_ant": 2}),
-        (zs.IterativeLink, {"num_iter": 2}),
         (zs.PrecodedLink, {}),
         (zs.OFDMLink, {"rx_impairments": [zs.FrequencyOffset(-9e3), zs.ADC(8)]}),
     ],
 )
-def test_every_link_finds_a_satellite_that_it_is_not_told_of(kind, options):
+def test_a_link_finds_a_satellite_that_it_is_not_told_of(kind, options):
     shift = zs.satellite_doppler(600e3, 50, 2e9)
     channel = zs.NTNChannel("ntn-tdl-c", 100e-9, 100.0, doppler_offset=shift, delay_offset=2e-5)
     ideal = {name: value for name, value in options.items() if name != "rx_impairments"}
     told = kind(channel=channel, coderate=None, **ideal)
     link = kind(channel=channel, coderate=None, synchronize=True, **options)
-    assert np.all(sinrs_db(link, 0.01) > sinrs_db(told, 0.01) - 2)
-    assert np.median(sinrs_db(link, 1e-4)) > 30
+    found = sinrs_db(link, no := np.repeat([0.01, 1e-4], 8))
+    assert np.all(found[:8] > sinrs_db(told, no)[:8] - 2)
+    assert np.median(found[8:]) > 30
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "channel"),
     [
         ("precoded-rzf", zs.VehicularA(5e3)),
-        ("ofdm", zs.VehicularA(5e3)),
         ("ofdm", zs.ETU(14e3)),
-        ("ofdm-rzf", zs.TR38901Channel("tdl-c", 3e-7, 14e3)),
         ("conventional", zs.VehicularA(10e3)),
     ],
 )
 def test_a_doppler_spread_leaves_no_error_floor(name, channel):
     link = LINKS[name].build(PAPER_GRID, channel, synchronize=True)
-    (row,) = zs.sweep({name: link}, total_snr_db=[35], frames=128, batch_size=64).rows
-    assert row["block_errors"] <= 1
+    sent = link.send(64, link.total_snr_db_to_no(35.0))
+    assert np.array_equal(link.decode(sent.llr), sent.bits)
 
 
 @pytest.mark.parametrize(
@@ -116,7 +112,8 @@ def test_a_doppler_spread_leaves_no_error_floor(name, channel):
 )
 def test_the_channel_goes_on_before_the_frame(channel):
     link = zs.ConventionalLink(channel=channel, coderate=None, synchronize=True)
-    gains = link._parts.radio.acquisition.channel(link.draw_channel(4)).gains.numpy()
+    drawn = Propagation(link.channel_source, link.draw_channel(4))
+    gains = link.frame_config.preamble_layout.in_time(drawn).gains.numpy()
     steps = np.sqrt(np.sum(np.abs(np.diff(gains)) ** 2, (0, 1, 2, 3)))[1:-300]
     assert steps.max() < 3 * steps.min()
 

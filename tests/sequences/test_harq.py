@@ -1,40 +1,48 @@
 import numpy as np
 import pytest
+import tensorflow as tf
 from py3gpp import nrRateMatchLDPC
 from sionna.phy import config
 from sionna.phy.fec.conv import ConvEncoder, ViterbiDecoder
-from sionna.phy.fec.ldpc import LDPC5GEncoder
 
 import zak_sionna as zs
 from tests.helpers import eagerly
-from zak_sionna.links.codes.circular_buffer import CircularBuffer
+from zak_sionna.frames.codes.blocks import Segmentation
+from zak_sionna.frames.codes.frame_code import BlockCode
+from zak_sionna.frames.codes.harq import CircularBuffer
+from zak_sionna.frames.codes.sionna_codes import ldpc_encoder
 from zak_sionna.sweeps.sequences.transport import TransportCode
 
 GRID, FLAT = zs.DDGrid(12, 10), zs.DDPaths([1.0], [0.0], [0.0])
 MODULATIONS = {2: "QPSK", 4: "16QAM", 6: "64QAM"}
 
 
-@pytest.mark.parametrize(("k", "n", "bits"), [(76, 340, 2), (323, 648, 4), (1500, 1800, 6)])
-def test_each_redundancy_version_is_py3gpps(k, n, bits):
-    code = LDPC5GEncoder(k, n, bits)
-    buffer, u = CircularBuffer(code, True), np.random.default_rng(k).integers(2, size=(1, k))
-    word = np.r_[u[0], np.zeros(code.k_ldpc - k), buffer.encode(u)[0, k - 2 * code.z :]]
+@pytest.mark.parametrize(
+    ("symbols", "bits", "rate"), [(170, 2, 0.23), (162, 4, 0.5), (300, 6, 0.83), (900, 2, 0.03)]
+)
+def test_each_redundancy_version_is_py3gpps(symbols, bits, rate):
+    blocks = Segmentation.of(symbols, bits, rate)
+    encoder, k = ldpc_encoder(blocks, bits, "single"), blocks.k
+    code, buffer = encoder.block, CircularBuffer(BlockCode(blocks, rate, encoder, None))
+    u = np.random.default_rng(k).integers(2, size=(1, k))
+    whole = buffer.encode(tf.constant(u, tf.float32))
+    word = np.r_[u[0], np.zeros(code.k_ldpc - k), whole[0, k - 2 * code.z :]]
     assert not (code.pcm @ word % 2).any()
     word[k : code.k_ldpc] = -1  # py3gpp's mark of a filler bit
-    word = word[2 * code.z :, None]
     for version in range(4):
-        for count in n, 9 * n:
-            ours = buffer.encode(u)[0, buffer.selection(version, count, bits)]
-            assert np.array_equal(ours, nrRateMatchLDPC(word, count, version, MODULATIONS[bits], 1))
+        theirs = nrRateMatchLDPC(
+            word[2 * code.z :, None], symbols * bits, version, MODULATIONS[bits], 1
+        )
+        assert np.array_equal(buffer.sent(whole, tf.constant([version], tf.float32))[0], theirs)
 
 
 @pytest.mark.parametrize(("grid", "rate"), [(GRID, 0.1), (GRID, 0.6), (zs.DDGrid(67, 35), 0.93)])
-def test_a_lone_transmission_is_the_links_own_codeword(grid, rate):
+def test_a_first_transmission_is_the_links_own_codeword(grid, rate):
     link = zs.PrecodedLink(grid, FLAT, num_bits_per_symbol=4, coderate=rate)
-    code = TransportCode(link, is_incremental=False, is_short=True)
+    code = TransportCode(link, is_incremental=rate > 0.2, is_short=True)
     bits, words = code.draw(2)
-    own = link._parts.code.encode(bits.astype("f"), lambda shape: np.zeros(shape, "f"))
-    assert np.array_equal(code.sent(words, 0), own)
+    own = link.tx.encode(bits)
+    assert np.array_equal(code.frames(words, np.zeros(2, int)), own)
     assert code.num_payload_bits == link.num_information_bits - (24 if rate > 0.9 else 16)
 
 
@@ -55,7 +63,6 @@ def test_chase_combining_gains_3_db_and_incremental_redundancy_more():
     assert success(link, 4.3 - 3.01, 2) > 0.9
 
 
-@pytest.mark.slow
 def test_a_turbo_receiver_starts_from_the_soft_buffer():
     paths = zs.DDPaths([0.7, 0.7], [0.0, 1 / GRID.bandwidth], [0.0, 0.0])
     link = zs.IterativeLink(GRID, paths, num_iter=1, coderate=0.9, perfect_csi=True)

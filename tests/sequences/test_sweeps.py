@@ -1,7 +1,6 @@
 import json
 import shutil
 
-import keras
 import numpy as np
 import pytest
 from sionna.phy.channel import ChannelModel
@@ -20,7 +19,6 @@ def link(**options):
     return zs.ConventionalLink(GRID, options.pop("channel", CHANNEL), **options)
 
 
-@pytest.mark.slow
 def test_a_sweep_of_sequences_is_extended_with_the_same_counts(tmp_path):
     links = {"harq": zs.FrameSequence(link(), 5, max_transmissions=2, feedback_delay=1)}
     options = {"total_snr_db": [0, 8], "mcs": 9, "max_doppler": 500.0, "batch_size": 4}
@@ -44,8 +42,8 @@ def test_a_sweep_of_sequences_is_extended_with_the_same_counts(tmp_path):
 
 @pytest.mark.slow
 def test_the_command_gives_each_column():
-    line = "simulate --grid 12x10 --link precoded-rzf --link-adaptation --target-bler 20% --harq 2"
-    line += " --csit tdd --feedback-delay 1 --sequence-length 2 --frames 4 --batch-size 2"
+    line = "simulate --grid 12x10 --link ofdm-rzf --link-adaptation --target-bler 20% --harq 2"
+    line += " --csit tdd --feedback-delay 1 --sequence-length 1 --frames 2 --batch-size 2"
     with eagerly(), pytest.MonkeyPatch.context() as patch:
         patch.setattr("zak_sionna.sweeps.sequences.sequence._STARTUP_FRAMES", 0)
         result = CliRunner().invoke(app, [*line.split(), "--json"])
@@ -75,6 +73,11 @@ class Own(ChannelModel):
         return zs.VehicularA(0.0)(batch_size, num_time_steps, sampling_frequency)
 
 
+class OwnTransmit(zs.ConventionalLink):
+    def transmit(self, symbols, channel, no):
+        return symbols, no
+
+
 def swept(**options):
     return zs.sweep({"a": zs.FrameSequence(link(), link_adaptation=True)}, **options)
 
@@ -97,9 +100,7 @@ REFUSALS = {
     "without num_rx_ant": lambda: zs.FrameSequence(link(num_rx_ant=2), csit="tdd"),
     "has no uplink for this AFDMLink": lambda: zs.FrameSequence(zs.AFDMLink(), csit="tdd"),
     "the link's own csit": lambda: zs.FrameSequence(zs.PrecodedLink(csit="stale"), csit="tdd"),
-    "own send, transmit or receiver": lambda: zs.FrameSequence(
-        link(receiver=keras.Sequential([keras.layers.Lambda(lambda y: np.zeros((1, 1)))]))
-    ),
+    "has its own send or transmit": lambda: zs.FrameSequence(OwnTransmit(GRID)),
 }
 
 

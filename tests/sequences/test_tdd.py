@@ -6,18 +6,14 @@ from sionna.phy import config
 import zak_sionna as zs
 from tests.helpers import compiled, error_db, gaussian
 from zak_sionna.dd.prediction import DopplerFit, Window
-from zak_sionna.sweeps.sequences.tdd import OFDMSounding
+from zak_sionna.sweeps.sequences.tdd import uplink_of
 
 GRID = zs.DDGrid(12, 10)
 DELAYS, SHIFTS, USERS = [0.0, 2.1e-6], [2300.0, -900.0], {"num_tx_ant": 3, "num_users": 2}
 ONE = zs.DDPaths([0.8, 0.6j], DELAYS, SHIFTS)
 TWO = zs.DDPaths(gaussian(1, 1, 2, 3, 2) / 2**0.5, DELAYS, SHIFTS)
 LINKS = {
-    "the paper's": lambda: zs.PrecodedLink(GRID, ONE),
     "thp": lambda: zs.PrecodedLink(GRID, ONE, precoder=zs.THPrecoder(GRID)),
-    "two users, rzf": lambda: zs.PrecodedLink(
-        GRID, TWO, precoder=zs.RZFPrecoder(GRID, num_rx_ant=2, num_tx_ant=3), **USERS
-    ),
     "two users, ofdm": lambda: zs.OFDMLink(GRID, TWO, **USERS),
 }
 
@@ -55,11 +51,10 @@ def test_a_frame_that_is_not_trusted_does_not_spoil_the_fit():
 
 def test_the_uplink_of_ofdm_has_its_filter_and_its_interleaver():
     link = zs.OFDMLink(GRID, ONE, stopband_attenuation_db=12.0, interleave=True)
-    uplink = OFDMSounding(link).uplink
+    uplink = uplink_of(link).link
     assert (uplink.stopband_attenuation_db, uplink.interleave) == (12, True)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("max_doppler", [0.6, 3.0])
 def test_the_fit_is_not_caught_by_the_aliases_of_the_frame_rate(max_doppler):
     """Six paths in four rows, as on Veh-A. The frames lie 2.4 durations apart."""

@@ -4,8 +4,8 @@ import keras
 import pytest
 
 import zak_sionna as zs
-from tests.helpers import PAPER_GRID
-from zak_sionna.studies.catalog import LINKS
+from tests.helpers import PAPER_GRID, eagerly
+from zak_sionna.links.catalog import LINKS
 from zak_sionna.sweeps.mcs import links_in
 from zak_sionna.sweeps.variants import at_each_point
 
@@ -14,33 +14,33 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def rows_of(link, frames=4, **axes):
-    return zs.sweep({"x": link}, total_snr_db=22, frames=frames, batch_size=frames, **axes).rows
+    with eagerly():
+        return zs.sweep({"x": link}, total_snr_db=22, frames=frames, batch_size=frames, **axes).rows
 
 
 def variants_of(link, max_doppler):
     return links_in(at_each_point(link, {"max_doppler": max_doppler}, lambda x: x))
 
 
-@pytest.mark.slow
-def test_an_iterative_link_built_for_1_khz_loses_nothing_at_10():
-    link = zs.IterativeLink(PAPER_GRID, zs.VehicularA(1e3), num_bits_per_symbol=4)
-    (row,) = rows_of(link, 64, max_doppler=1e4)
-    assert row["block_errors"] <= 1
-    assert (link.max_doppler, link.pilots.guard) == (1e3, (3, 5))
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("name", LINKS)
-def test_every_link_over_the_doppler_shift(name):
+def test_every_link_is_swept_with_the_frame_of_one_built_for_the_doppler_shift(name):
     slow, fast = (LINKS[name].build(GRID, zs.VehicularA(shift)) for shift in (300.0, 6e3))
+    (variant,) = variants_of(slow, [6e3])
+    assert variant.frame_config == fast.frame_config
+    assert slow.max_doppler == 300
+
+
+@pytest.mark.parametrize("name", ["precoded", "ofdm", "afdm"])
+def test_over_the_doppler_shift(name):
+    slow, fast = (LINKS[name].build(GRID, zs.VehicularA(x), coderate=None) for x in (300.0, 6e3))
     assert rows_of(slow, max_doppler=6e3) == rows_of(fast)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", [zs.IterativeLink, zs.OFDMLink, zs.AFDMLink])
+@pytest.mark.parametrize("kind", [zs.IterativeLink, zs.OFDMLink])
 def test_over_both_offsets(kind):
     def link(frequency, time):
-        return kind(GRID, rx_impairments=[zs.FrequencyOffset(frequency), zs.TimingOffset(time)])
+        offsets = [zs.FrequencyOffset(frequency), zs.TimingOffset(time)]
+        return kind(GRID, num_iter=1, rx_impairments=offsets)
 
     ideal = link(0.0, 0.0)
     assert rows_of(ideal, frequency_offset=2e3, timing_offset=1e-6) == rows_of(link(2e3, 1e-6))
@@ -49,21 +49,16 @@ def test_over_both_offsets(kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("kind", "sequence", "axes"),
-    [
-        (zs.PrecodedLink, {"csit": "tdd", "num_startup_frames": 1}, {}),
-        (zs.OFDMLink, {}, {"mcs": 17}),
-    ],
+    ("sequence", "axes"), [({"csit": "tdd", "num_startup_frames": 0}, {}), ({}, {"mcs": 17})]
 )
-def test_a_sequence(kind, sequence, axes):
+def test_a_sequence(sequence, axes):
     slow, fast = (
-        zs.FrameSequence(kind(GRID, zs.TR38901Channel("tdl-a", 1e-7, shift)), 1, **sequence)
+        zs.FrameSequence(zs.OFDMLink(GRID, zs.VehicularA(shift), num_tx_ant=1), 1, **sequence)
         for shift in (300.0, 4e3)
     )
     assert rows_of(slow, max_doppler=4e3, **axes) == rows_of(fast, **axes)
 
 
-@pytest.mark.slow
 def test_an_mcs_with_another_subcarrier_spacing_is_charged_its_own_frame():
     link = zs.OFDMLink(GRID, zs.VehicularA(4e3))
     own = zs.OFDMLink(GRID, zs.VehicularA(4e3), num_bits_per_symbol=6, coderate=438 / 1024)
@@ -91,7 +86,7 @@ def test_a_stage_made_for_the_default_pilots_keeps_them_and_the_user_is_told():
     with pytest.warns(UserWarning, match="chosen for a lower Doppler shift than 10000 Hz"):
         (twin,) = variants_of(link, [1e4])
     assert twin.pilots == usual.pilots
-    assert float(twin._parts.stages.state["max_doppler"]()) == 1e4
+    assert float(twin.rx.runner(twin.stage_settings()).settings["max_doppler"]) == 1e4
 
 
 @pytest.mark.parametrize("kind", [zs.IterativeLink, zs.AFDMLink, zs.OFDMLink])

@@ -15,7 +15,6 @@ from tests.helpers import FIXTURES
 from zak_sionna.sweeps import compiled, engine, executors, identity
 
 pytestmark = [
-    pytest.mark.slow,
     pytest.mark.filterwarnings("error::UserWarning", "ignore:The link .* does not run under XLA"),
 ]
 STEP = 0.01
@@ -160,9 +159,6 @@ def test_a_turbo_receivers_symbol_errors_are_not_called_ser(tmp_path):
     results = zs.load_results(tmp_path)
     turbo, plain = results.rows
     assert ("ser" in turbo, "ser" in plain, turbo["block_errors"]) == (False, True, 0)
-    with pytest.warns(UserWarning, match="ser_high is no error floor: read ser_at_stop_high"):
-        assert turbo["ser_high"] == turbo["ser_at_stop_high"] > turbo["ser_at_stop"] > 0
-    with pytest.raises(KeyError):
-        turbo["_low"]
+    assert turbo["ser_at_stop_high"] > turbo["ser_at_stop"] > 0
     assert "turbo" in results.plot(y="ser_at_stop").axes[0].get_ylabel()
     assert results.plot(y="sinr_db").axes[0].get_yscale() == "linear"

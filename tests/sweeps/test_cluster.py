@@ -47,7 +47,7 @@ def cluster(tmp_path_factory):
 
 @pytest.mark.slow
 def test_sequences_count_the_same_on_workers(cluster):
-    link = zs.ConventionalLink(zs.DDGrid(12, 8))
+    link = zs.OFDMLink(zs.DDGrid(12, 8))
     links = {"harq": zs.FrameSequence(link, 3, max_transmissions=2, feedback_delay=1)}
     options = {"total_snr_db": 3, "mcs": 9, "frames": 24, "batch_size": 4}
     here, there = (zs.sweep(links, scheduler=x, **options).rows for x in (None, cluster[0]))
@@ -65,7 +65,7 @@ def test_a_sweep_that_grows_counts_the_same_on_workers(cluster, tmp_path):
             point = make_point("late", link, total_snr_db=12)
             return [sweep.measure([point], frames)[0] for frames in (12, 32)]
 
-    link = zs.ConventionalLink(zs.DDGrid(12, 4), coderate=None)
+    link = zs.OFDMLink(zs.DDGrid(12, 4), coderate=None)
     (few, here), (_, there) = outcomes(tmp_path / "a", None), outcomes(tmp_path / "b", cluster[0])
     assert here.row == there.row == zs.load_results(tmp_path / "b").rows[0]
     few, ours, theirs = (outcome.metrics["information"] for outcome in (few, here, there))
@@ -94,7 +94,7 @@ def test_what_a_script_defines_counts_the_same_on_workers(cluster):
 @pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_counts_what_one_process_counts(cluster, tmp_path):
     address, workers = cluster
-    links = {"conventional": zs.ConventionalLink(zs.DDGrid(12, 6), coderate=None)}
+    links = {"ofdm": zs.OFDMLink(zs.DDGrid(12, 6), coderate=None)}
     options = {"total_snr_db": [5, 25], "frames": 1500, "target_errors": 500, "batch_size": 16}
 
     def kill_a_worker_midway(link, done, total):

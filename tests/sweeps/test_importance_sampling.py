@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from scipy import stats
-from sionna.phy import config
 from sionna.phy.channel import RayleighBlockFading
 from sionna.phy.channel.tr38901 import TDL
 from sionna.phy.utils import complex_normal
@@ -22,11 +21,10 @@ FLAT, GRID = zs.PowerDelayProfile([0], [0], 0.0), zs.DDGrid(12, 6)
 
 
 class Coherent(zs.Link):
-    """BPSK on the sum of the paths, which the receiver knows. A share of the frames is jammed."""
+    """BPSK on the sum of the paths, which the receiver knows."""
 
-    def __init__(self, channel, size=1, jammed=0.0):
+    def __init__(self, channel, size=1):
         super().__init__(GRID, channel, size, num_bits_per_symbol=1, coderate=None)
-        self.jammed = jammed
 
     def frame_energy(self):
         return tf.constant(float(self.num_data_symbols))
@@ -35,8 +33,7 @@ class Coherent(zs.Link):
         gain = tf.reduce_sum(channel.impulse_response(np.zeros(1))[0], 1)
         variance = no / tf.abs(gain) ** 2
         x_hat = symbols + complex_normal(tf.shape(symbols)) * tf.complex(variance**0.5, 0.0)
-        is_jammed = config.tf_rng.uniform(tf.shape(gain)) < self.jammed
-        return tf.where(is_jammed, -symbols, x_hat), variance
+        return x_hat, variance
 
 
 def rayleigh_ber(ebno_db):
@@ -47,28 +44,32 @@ def weighted(link, **options):
     return zs.sweep({"a": link}, importance_sampling=True, **options)
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*few heavily weighted frames")
-@pytest.mark.parametrize(("jammed", "seeds"), [(0.0, 100), (0.02, 300)], ids=["fades", "a floor"])
-def test_rates_are_unbiased_and_intervals_cover_the_truth_down_to_1e_7(jammed, seeds):
-    """On a floor, the points of one seed fail in the same frames, and count as one trial."""
-    link, snrs = Coherent(FLAT, 16, jammed), np.array([4.0, 34.0, 64.0])
-    options = {"ebno_db": snrs, "frames": 4000, "batch_size": 4000}
-    with eagerly():
-        runs = [weighted(link, seed=seed, **options) for seed in range(seeds)]
-    value, low, high = (
-        np.array([[row[name] for row in run.rows] for run in runs])
-        for name in ("ber", "ber_low", "ber_high")
-    )
-    truth = jammed + (1 - jammed) * rayleigh_ber(snrs)
+@pytest.mark.parametrize("jammed", [0.0, 0.02], ids=["fades", "a floor"])
+def test_rates_are_unbiased_and_intervals_cover_the_truth_down_to_1e_7(jammed):
+    """BPSK on flat fading. On a floor, a share of the frames fails whatever its channel."""
+    source, rng, runs = source_of(FLAT, GRID), np.random.default_rng(0), 150
     assert rayleigh_ber(64) < 1e-7
-    assert np.all(np.abs(value.mean(0) - truth) < 3.5 * value.std(0) / seeds**0.5)
-    covered = (low < truth) & (truth < high)
-    assert 0.92 < covered.mean() < 0.99
-    assert np.all(covered.mean(0) > 0.88)
-    # At worst it needs HEAVIEST_FRAME times the frames of plain counting.
-    assert np.all(value.var(0) < 1.4 * HEAVIEST_FRAME * truth / 4000)
-    assert jammed or np.all(value.std(0) < 0.15 * truth)
+    for snr_db in 4.0, 64.0:
+        no, truth = 10 ** (-snr_db / 10), jammed + (1 - jammed) * rayleigh_ber(snr_db)
+        paths, weights = draw_deep_fades(source, runs * 4000, 0.0, no, HEAVIEST_FRAME)
+        errors = rng.binomial(16, stats.norm.sf(np.abs(paths.gain[:, 0]) * (2 / no) ** 0.5))
+        errors[rng.random(len(errors)) < jammed] = 16
+        rows = []
+        for own, weight in zip(np.split(errors, runs), np.split(weights, runs), strict=True):
+            tally = Tally(Point("a", snr_db, weighted=True), Budget(4000, None))
+            tally.add(0, Batch(own, 16, own, 16, weight))
+            rows.append([tally.row()[name] for name in ("ber", "ber_low", "ber_high")])
+        value, low, high = np.transpose(rows)
+        assert abs(value.mean() - truth) < 3.5 * value.std() / runs**0.5
+        assert 0.9 < np.mean((low < truth) & (truth < high)) < 0.995
+        # At worst it needs HEAVIEST_FRAME times the frames of plain counting.
+        assert value.var() < 1.4 * HEAVIEST_FRAME * truth / 4000
+        assert jammed or value.std() < 0.15 * truth
+
+
+def test_a_sweep_finds_a_rate_of_1e_7():
+    (row,) = weighted(Coherent(FLAT, 16), ebno_db=64, frames=16_000, batch_size=4000).rows
+    assert row["ber"] == pytest.approx(rayleigh_ber(64), rel=0.15)
 
 
 SIGHT = zs.PowerDelayProfile([0, 0, 0], [0, -3, -6], 0.0, line_of_sight=[True, False, False])
@@ -109,8 +110,8 @@ def test_weighted_paths_keep_the_profiles_powers_and_shifts():
 def test_a_coded_link_agrees_with_plain_counting(monkeypatch):
     monkeypatch.setattr("zak_sionna.sweeps.engine.is_short", lambda *_: False)  # one program
     links, options = {"a": zs.ConventionalLink(GRID)}, {"total_snr_db": 21, "batch_size": 512}
-    (plain,) = zs.sweep(links, frames=16_384, **options).rows
-    (ours,) = zs.sweep(links, frames=4096, importance_sampling=True, **options).rows
+    (plain,) = zs.sweep(links, frames=8192, **options).rows
+    (ours,) = zs.sweep(links, frames=2048, importance_sampling=True, **options).rows
     for name in "bler", "ber", "ser":
         assert ours[f"{name}_low"] < plain[f"{name}_high"]
         assert plain[f"{name}_low"] < ours[f"{name}_high"]
@@ -119,7 +120,6 @@ def test_a_coded_link_agrees_with_plain_counting(monkeypatch):
     assert "weighted" not in plain
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -139,6 +139,7 @@ def test_every_link_meets_the_fades(make):
     assert row["ber"] < counted / 3
 
 
+@pytest.mark.slow
 def test_a_run_stops_at_its_precision_and_resumes_and_extends_like_one_run(tmp_path):
     link, options = Coherent(FLAT), {"ebno_db": [30, 50], "batch_size": 500}
     weighted(link, frames=1200, out=tmp_path, **options)

@@ -89,6 +89,7 @@ def test_twenty_workers_dropped_one_by_one_change_no_count(cluster, monkeypatch,
     assert len(killed) == 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("restart", "deaths"), [(True, 8), (False, 2)])
 def test_a_fatal_batch_ends_the_sweep_and_loses_nothing(
     cluster, monkeypatch, tmp_path, restart, deaths
@@ -153,6 +154,7 @@ def test_a_worker_with_other_versions_is_refused(cluster, monkeypatch):
         run(scheduler=cluster.address)
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_is_an_error(cluster, monkeypatch):
     monkeypatch.setattr(executor, "_CONNECT_SECONDS", 3)
     cluster.add()

@@ -3,13 +3,15 @@
 import keras
 import numpy as np
 import pytest
-from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.fec.ldpc import LDPC5GDecoder
+from sionna.phy.fec.polar import Polar5GDecoder, Polar5GEncoder
 
 import zak_sionna as zs
 from tests.helpers import eagerly
 from tests.test_cli import invoke, rows_of
-from zak_sionna.links.codes.blocks import Segmentation
-from zak_sionna.links.codes.sionna_codes import decodes_without_noise, ldpc_encoder
+from zak_sionna.frames.codes.blocks import Segmentation
+from zak_sionna.frames.codes.sionna_codes import decodes_without_noise, ldpc_encoder
+from zak_sionna.layers.adapter import block_arguments
 from zak_sionna.sweeps import executors, families
 from zak_sionna.sweeps.mcs import LinkAtEachMCS, mcs_table
 
@@ -22,7 +24,6 @@ def counted(monkeypatch, module, name):
     return calls
 
 
-@pytest.mark.slow
 def test_every_entry_of_both_tables_has_its_rate_and_decodes():
     assert [(x.num_bits_per_symbol, 1024 * x.coderate) for x in mcs_table(2)[::20]] == [
         (2, 120),
@@ -93,9 +94,23 @@ class Fixed(zs.ConventionalLink):
         super().__init__(GRID)
 
 
+def test_a_users_decoder_keeps_its_settings_at_each_mcs():
+    decoder = zs.SionnaLayer(
+        LDPC5GDecoder, zs.OFDMLink(GRID).encoder, num_iter=50, cn_update="minsum"
+    )
+    link = zs.OFDMLink(GRID, decoder=decoder)
+    for twin in LinkAtEachMCS("a", link, [2, 20], 1).links.values():
+        own = twin.decoder.block
+        assert (own.num_iter, own.encoder.k) == (50, twin.num_information_bits)
+        assert block_arguments(twin.decoder)["cn_update"] == "minsum"
+    with eagerly():
+        rows = zs.sweep({"a": link}, mcs=[2, 20], total_snr_db=40, frames=4, batch_size=4).rows
+    assert [row["block_errors"] for row in rows] == [0, 0]
+
+
 def with_decoder():
-    encoder = zs.SionnaLayer(LDPC5GEncoder, 71, 142)
-    return zs.PrecodedLink(GRID, encoder=encoder, decoder=zs.SionnaLayer(LDPC5GDecoder, encoder))
+    encoder = zs.SionnaLayer(Polar5GEncoder, 71, 142)
+    return zs.PrecodedLink(GRID, encoder=encoder, decoder=zs.SionnaLayer(Polar5GDecoder, encoder))
 
 
 @pytest.mark.parametrize(

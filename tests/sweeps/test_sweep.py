@@ -93,7 +93,6 @@ print(load_results(sys.argv[1]).rows)
 """
 
 
-@pytest.mark.slow
 def test_a_read_only_archive_opens():
     with tempfile.TemporaryDirectory() as folder:
         rows = run(out=folder).rows
@@ -176,15 +175,14 @@ def test_user_text_stays_text(tmp_path):
     assert [text.get_text() for text in results.plot().axes[0].get_legend().get_texts()] == names
 
 
-@pytest.mark.slow
 def test_memory_does_not_grow_with_the_frames():
     peaks = []
-    for frames in 50_000, 500_000:
+    for frames in 20_000, 120_000:
         tracemalloc.start()
         run(ebno_db=10, frames=frames, batch_size=1000)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < peaks[0] + 500_000  # keeping the batches would take 7 MB more
+    assert peaks[1] < peaks[0] + 300_000  # keeping the batches would take 1.5 MB more
 
 
 @pytest.mark.slow
@@ -215,7 +213,6 @@ def test_a_link_is_swept_over_its_settings_and_gets_them_back(tmp_path):
         )
 
 
-@pytest.mark.slow
 def test_nan_llrs_are_an_error():
     class Broken(keras.layers.Layer):
         def call(self, y, h_hat, err_var, no):

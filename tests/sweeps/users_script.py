@@ -99,7 +99,7 @@ def main(scheduler):
         "method": Uncoded().__call__,
         "wrapped": lambda batch_size, ebno_db: staged(batch_size, float(ebno_db)),
         "link": staged,
-        "users": zs.PrecodedLink(grid, zs.EPA(10.0), num_tx_ant=2, num_users=2, **options),
+        "users": zs.OFDMLink(grid, zs.EPA(10.0), num_tx_ant=2, num_users=2, **options),
     }
     for address in None, scheduler:
         rows = zs.sweep(links, ebno_db=3, frames=16, batch_size=8, scheduler=address).rows

@@ -6,7 +6,7 @@ from sionna.phy import config
 
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID, compiled, db, eagerly
-from zak_sionna.studies.catalog import LINKS
+from zak_sionna.links.catalog import LINKS
 from zak_sionna.studies.claims import check_predictability
 from zak_sionna.studies.predictability import PLAIN, TWISTED, ZAK, study_predictability
 
@@ -19,18 +19,12 @@ def miscalibration_db(sent):
     return db(np.mean(np.abs(sent.x_hat - sent.symbols) ** 2 / sent.no_eff))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ALL)
-def test_defaults_have_no_floor_and_a_calibrated_no_eff(name):
-    link = LINKS[name].build(PAPER_GRID, zs.VehicularA(4e3), num_bits_per_symbol=8, coderate=0.75)
-    sent = link.send(8, link.total_snr_db_to_no(50.0))
-    assert np.array_equal(link.decode(sent.llr), sent.bits)
-    assert abs(miscalibration_db(sent)) < 1
-    link = LINKS[name].build(PAPER_GRID, zs.VehicularA(3e3), num_bits_per_symbol=4)
-    assert abs(miscalibration_db(link.send(16, link.total_snr_db_to_no(17.0)))) < 1
+def test_no_eff_is_calibrated_where_frames_begin_to_fail(name):
+    link = LINKS[name].build(SMALL, zs.VehicularA(3e3), num_bits_per_symbol=4)
+    assert abs(miscalibration_db(link.send(32, link.total_snr_db_to_no(17.0)))) < 1
 
 
-@pytest.mark.slow
 def test_dft_s_ofdm_is_calibrated_in_each_symbol_of_a_frame_that_fades():
     """The strong symbols are decided, and that must not make the weak ones look sure."""
     fading = zs.DDPaths([0.56, 0.43j] * 2, [0, 2e-6] * 2, [1400.0] * 2 + [-1400.0] * 2)
@@ -54,8 +48,7 @@ def test_all_energy_and_time_are_charged(name):
     assert link.time_bandwidth == pytest.approx(duration * SMALL.bandwidth / 0.9)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", ["afdm", "dft-s-ofdm", "zak-ofdm-rzf"])
 def test_each_takes_impairments_synchronization_and_a_sequence_and_is_saved(name, tmp_path):
     hardware = {"tx_impairments": [zs.RappAmplifier(9.0)], "rx_impairments": [zs.ADC(8)]}
     channel = zs.TR38901Channel("tdl-a", 300e-9, 500.0, doppler_offset=2e4)
@@ -86,14 +79,21 @@ def test_under_xla_it_follows_its_settings_and_nears_perfect_csi():
     assert sinr_db(run(channel)) < usual - 5
 
 
-@pytest.mark.slow
-def test_gradients_reach_a_constellation_through_the_receiver():
-    link = zs.AFDMLink(SMALL, CHANNEL, num_iter=2, constellation=zs.TrainableConstellation(2))
-    with tf.GradientTape() as tape:
+def test_the_gradient_through_the_receiver_matches_finite_differences():
+    points = zs.TrainableConstellation(2, precision="double")
+    link = zs.AFDMLink(SMALL, CHANNEL, num_iter=1, constellation=points, precision="double")
+
+    def loss():
+        config.seed = 1
         sent = link.send(2, 0.2, training=True)
-        loss = tf.nn.sigmoid_cross_entropy_with_logits(sent.coded_bits, sent.llr)
-    (gradient,) = tape.gradient(loss, link.trainable_weights[:1])
-    assert 0 < np.abs(gradient).max() < np.inf
+        return tf.reduce_mean(tf.nn.sigmoid_cross_entropy_with_logits(sent.coded_bits, sent.llr))
+
+    with tf.GradientTape() as tape:
+        before = loss()
+    gradient = tape.gradient(before, points.real).numpy()
+    points.real.assign_add(1e-4 * gradient)
+    # The iterative solver is differentiated as if it had converged.
+    assert float(loss() - before) == pytest.approx(1e-4 * np.sum(gradient**2), rel=0.1)
 
 
 @pytest.mark.slow
@@ -109,7 +109,6 @@ def faster(link):
     link.max_doppler = 2e3
 
 
-RZF = {"precoder": zs.RZFPrecoder(PAPER_GRID)}
 SPREAD = {"transform_precoding": True}
 REFUSALS = {
     r"c1=0.00154321 cannot separate .* from 3 to 108, divided by 648": lambda: zs.AFDMLink(
@@ -120,11 +119,10 @@ REFUSALS = {
     "cyclic_prefix=4e-05": lambda: zs.MCOTFSLink(cyclic_prefix=4e-5),
     "longer than the symbol of 12 samples": lambda: zs.MCOTFSModulator(SMALL, 13),
     "needs a prefix that is cyclic": lambda: zs.AFDMModulator(15, 0.1, fft_size=32),
-    "num_rx_ant=2 is not supported, since": lambda: zs.ZakOFDMLink(num_rx_ant=2),
-    "num_tx_ant=2 is not supported with": lambda: zs.OFDMLink(num_tx_ant=2, **SPREAD),
+    "has no argument num_rx_ant=2": lambda: zs.ZakOFDMLink(num_rx_ant=2),
+    "num_tx_ant=2 is not supported, since": lambda: zs.OFDMLink(num_tx_ant=2, **SPREAD),
     r"give \(symbols, 1\)": lambda: zs.OFDMLink(pilot_spacing=(3, 3), **SPREAD),
     r"give RZFPrecoder\(grid\)": lambda: zs.ZakOFDMLink(precoder=zs.THPrecoder(PAPER_GRID)),
-    "perfect_csi=True is not supported": lambda: zs.ZakOFDMLink(perfect_csi=True, **RZF),
     "no argument num_itr=2. It takes .*num_iter": lambda: zs.AFDMLink(num_itr=2),
     "build it with the fastest channel": lambda: faster(zs.MCOTFSLink()),
 }

@@ -6,9 +6,10 @@ import tensorflow as tf
 from sionna.phy.ofdm import OFDMModulator
 
 import zak_sionna as zs
-from tests.helpers import assert_close, gaussian
+from tests.helpers import assert_close, gaussian, noiseless
 from tests.reference import cis
-from zak_sionna.links.spread.channel import GridChannel
+from zak_sionna.channel.propagation import Propagation
+from zak_sionna.frames.spread.channel import GridChannel
 
 M, N = 6, 4
 GRID, SIZE = zs.DDGrid(M, N), M * N
@@ -79,9 +80,12 @@ LINKS = {
 @pytest.mark.parametrize("name", LINKS)
 def test_a_link_and_its_receivers_model_follow_equation_1(name):
     link = LINKS[name](GRID, PATHS, coderate=None, cyclic_prefix=6e-6, oversampling=16)
-    waveform, sent = link._parts.waveform, link.send(1, 0.1)
+    waveform, sent = link.frame_config.modem, link.send(1, 0.1)
     layout, frame, channel = waveform.layout, waveform.frame, link.draw_channel(1)
-    x = frame.placed(sent.symbols) + frame.pilot * float(frame.pilot_energy()) ** 0.5
+    x = (
+        frame.placed(sent.symbols)
+        + frame.pilot * (frame.pilot_energy * 10 ** (link.frame_config.pilots.pdr_db / 10)) ** 0.5
+    )
     grid = dense(name, getattr(link, "c1", 0)) @ np.ravel(x)
     size, count = layout.fft_size, layout.num_subcarriers
     windows, within = layout.times.reshape(len(grid), -1)[:, -size:], np.arange(size) / size
@@ -92,11 +96,11 @@ def test_a_link_and_its_receivers_model_follow_equation_1(name):
         for gain, delay, shift in zip(*PATHS, strict=True)
     )
     expected = (r @ tones(count + 4, within).conj() / size)[None]
-    y = link._frames_received(sent.symbols, channel, tf.zeros(1))[0]
+    y = noiseless(link, sent.symbols, channel).y
     assert_close(waveform.received(y, 2), expected, 5e-3)
 
     x = tf.constant(grid[None], tf.complex64)
-    model = GridChannel.of(waveform.propagation(channel).by_path(), count, 2, x)
+    model = GridChannel.of(waveform.by_path(Propagation(link.channel_source, channel)), count, 2, x)
     assert_close(model.apply(x), expected, 1e-3)
     basis = np.eye(grid.size, dtype="complex64").reshape(-1, *grid.shape)
     matrix = np.reshape(model.apply(tf.constant(basis)), (grid.size, -1)).T

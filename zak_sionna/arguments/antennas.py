@@ -7,7 +7,7 @@ the way in and taken out on the way out.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from zak_sionna.arguments import checks
 
@@ -48,12 +48,12 @@ class Antennas:
         return self
 
     @property
-    def arguments(self) -> dict[str, int]:
+    def arguments(self) -> dict[str, Any]:
         """The arguments that make a link for these antennas."""
         return checks.given(**vars(self))
 
     @property
-    def keywords(self) -> dict[str, int]:
+    def keywords(self) -> dict[str, Any]:
         """The keywords that make a layer for these antennas."""
         return dict(zip(("num_rx_ant", "num_tx_ant"), self.axes, strict=False))
 

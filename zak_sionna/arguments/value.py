@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from zak_sionna.migrations.models import added_arguments, value_names
+
 _CUSTOM = "custom>"
 _types: dict[str, type] = {}
-OMIT_DEFAULT = {"omit_default": True}
-"""The ``metadata`` of a field added to a released class, so that stored forms stay as they were."""
 
 
 class Value:
@@ -32,8 +32,8 @@ def _stored_name(kind: type) -> str:
 
 
 def _is_stored(value: Value, field: dataclasses.Field) -> bool:
-    omitted = field.metadata.get("omit_default") and getattr(value, field.name) == field.default
-    return field.init and not omitted
+    is_added = field.name in added_arguments(type(value))
+    return field.init and not (is_added and getattr(value, field.name) == field.default)
 
 
 def to_plain(value: Any) -> Any:
@@ -68,8 +68,7 @@ def from_plain(plain: Any) -> Any:
     name = fields.pop("value_type")
     # A public class is imported on first use, and only that makes it known here.
     getattr(sys.modules["zak_sionna"], name, None)
-    # Format 1 may name a user's class with or without the prefix.
-    kind = _types.get(name) or _types.get(_CUSTOM + name)
+    kind = next(filter(None, map(_types.get, value_names(name, _CUSTOM))), None)
     if kind is None:
         raise ValueError(f"The stored setting {name!r} is unknown: import its class first.")
     return kind(**fields)

@@ -1,9 +1,11 @@
 """The effective DD channel: transmit pulse, paths, matched filter and sampling."""
 
+import numpy as np
 import tensorflow as tf
 
 from zak_sionna.arguments.casting import without_autograph, working_dtype
 from zak_sionna.channel.paths import DDPaths, checked_paths
+from zak_sionna.channel.sampled import as_sampled_paths
 from zak_sionna.channel.windows import check_half_widths, warn_about_paths
 from zak_sionna.dd.grid import DDGrid, check_grid
 from zak_sionna.dd.path_sum import sum_paths
@@ -36,7 +38,8 @@ def effective_channel(
 
     Args:
         grid: The delay-Doppler grid, with its pulse.
-        paths: Gains, delays in seconds and Doppler shifts in hertz, each ``[..., P]``.
+        paths: Gains, delays in seconds and Doppler shifts in hertz, each ``[..., P]``, or any
+            output of :class:`GeneratePaths`.
         half_widths: How many delay and Doppler bins the filter reaches to each side, ``(K, L)``.
             The default holds any delay up to the delay period and any Doppler shift up to half the
             Doppler period, with the pulse's tails. A smaller window is faster.
@@ -53,6 +56,9 @@ def effective_channel(
     """
     dtype = working_dtype(precision, paths)
     half_widths = check_half_widths(check_grid(grid), half_widths)
+    if sampled := as_sampled_paths(paths, dtype):
+        drawn = sampled.on(grid, grid.doppler_period / 2)
+        return drawn.filters(half_widths, np.zeros(1))[..., 0, :, :]
     gain, delay, doppler = paths = checked_paths(grid, paths, dtype)
     warn_about_paths(grid, paths, half_widths)
     return sum_paths(grid, gain[..., None], delay[..., None], doppler, half_widths)

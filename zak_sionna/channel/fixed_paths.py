@@ -10,7 +10,6 @@ from sionna.phy import config
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.antennas import SISO, Antennas
 from zak_sionna.arguments.casting import resolve_precision
-from zak_sionna.arguments.value import OMIT_DEFAULT
 from zak_sionna.channel.model import DelayProfile, Request, Traits
 from zak_sionna.channel.models import PathModel
 from zak_sionna.channel.paths import DDPaths, as_paths
@@ -27,7 +26,7 @@ class FixedPaths(PathModel):
     """
 
     rows: tuple[tuple[tuple[float, ...], ...], ...] = field(repr=False)
-    antennas: tuple[int, int] = field(default=(1, 1), metadata=OMIT_DEFAULT)
+    antennas: tuple[int, int] = (1, 1)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.antennas import Antennas
-from zak_sionna.arguments.value import OMIT_DEFAULT, Value
+from zak_sionna.arguments.value import Value
 from zak_sionna.channel.realization import Realization
 from zak_sionna.dd.grid import DDGrid
 
@@ -98,8 +98,8 @@ class FadingModel(Value, abc.ABC):
     Only a link that synchronizes applies them.
     """
 
-    delay_offset: float = field(default=0.0, kw_only=True, repr=False, metadata=OMIT_DEFAULT)
-    doppler_offset: float = field(default=0.0, kw_only=True, repr=False, metadata=OMIT_DEFAULT)
+    delay_offset: float = field(default=0.0, kw_only=True, repr=False)
+    doppler_offset: float = field(default=0.0, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         self._store(

@@ -15,7 +15,6 @@ from sionna.phy.utils import complex_normal
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.arguments.casting import precision_of, resolve_precision, without_autograph
-from zak_sionna.arguments.value import OMIT_DEFAULT
 from zak_sionna.channel.model import DelayProfile, FadingModel, Request, Traits
 from zak_sionna.channel.paths import MAX_PATHS, DDPaths, gains_at
 from zak_sionna.channel.realization import PathRealization
@@ -124,12 +123,8 @@ class PowerDelayProfile(PathModel):
     delays: Sequence[float]
     powers_db: Sequence[float]
     max_doppler: float
-    line_of_sight: Sequence[bool] | None = field(
-        default=None, kw_only=True, repr=False, metadata=OMIT_DEFAULT
-    )
-    dopplers: Sequence[float | None] | None = field(
-        default=None, kw_only=True, repr=False, metadata=OMIT_DEFAULT
-    )
+    line_of_sight: Sequence[bool] | None = field(default=None, kw_only=True, repr=False)
+    dopplers: Sequence[float | None] | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()

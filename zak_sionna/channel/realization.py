@@ -1,8 +1,9 @@
 """One batch of channels, as a link sees it."""
 
+import abc
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
 import tensorflow as tf
@@ -17,23 +18,6 @@ from zak_sionna.numerics.tensors import as_complex, phasor, reshape_last
 _STRIDE = 64
 
 
-class ChannelRealization(Protocol):
-    """A batch of channel realizations, from :meth:`Link.draw_channel` and for :meth:`Link.send`.
-
-    It can be an argument or a result of a ``tf.function``. With antennas, their two axes follow the
-    batch. Times are a NumPy vector, in seconds from the centre of the data frame.
-    """
-
-    def filters(self, half_widths: tuple[int, int], times: np.ndarray) -> tf.Tensor:
-        """The DD filters of frames centred on ``times``, as ``[batch, times, 2K+1, 2L+1]``."""
-
-    def impulse_response(self, times: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
-        """Gains ``[batch, P, times]`` and delays ``[batch, P]``.
-
-        A model of sampled gains, such as TDL or CDL, refuses times outside the data frame.
-        """
-
-
 def as_times(times: Any) -> np.ndarray:
     seconds = np.asarray(times, float)
     if seconds.ndim != 1 or not seconds.size or not np.isfinite(seconds).all():
@@ -42,25 +26,50 @@ def as_times(times: Any) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Realization:
-    """Base of our realizations. ``tensors`` begins with the gains; ``bounds`` are the model's."""
+class ChannelRealization(abc.ABC):
+    """A batch of channel realizations, from :meth:`Link.draw_channel` and for :meth:`Link.send`.
+
+    It can be an argument or a result of a ``tf.function``. With antennas, their two axes follow the
+    batch. Times are a NumPy vector, in seconds from the centre of the data frame.
+    """
 
     grid: DDGrid
-    tensors: Any
-    bounds: tuple[float, float] = field(default=(0.0, 0.0), kw_only=True)
+    tensors: Any  # the gains come first
+    bounds: tuple[float, float] = field(default=(0.0, 0.0), kw_only=True)  # delay, Doppler shift
+
+    @abc.abstractmethod
+    def filters(self, half_widths: tuple[int, int], times: np.ndarray) -> tf.Tensor:
+        """The DD filters of frames centred on ``times``, as ``[batch, times, 2K+1, 2L+1]``."""
+
+    @abc.abstractmethod
+    def impulse_response(self, times: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
+        """Gains ``[batch, P, times]`` and delays ``[batch, P]``.
+
+        A model of sampled gains, such as TDL or CDL, refuses times outside the data frame.
+        """
+
+
+class Realization(ChannelRealization):
+    """What the library itself does with a realization."""
 
     @property
     def shape(self) -> tf.TensorShape:
         """The batch and any antenna axes."""
         return self.tensors[0].shape[: self.tensors[1].shape.rank - 1]
 
-    def shifted(self, delay: tf.Tensor, doppler: tf.Tensor, at_receiver: bool) -> Any:
+    @abc.abstractmethod
+    def shifted(self, delay: tf.Tensor, doppler: tf.Tensor, at_receiver: bool) -> "Realization":
         """These channels with one more path of unit gain, for all frames or for each."""
-        raise NotImplementedError
+
+    def scaled(self, gain: tf.Tensor) -> Self:
+        """These channels times a gain, whose axes are their first ones."""
+        gains, *rest = tf.nest.flatten(self.tensors)
+        gains *= align_leading("gain", gain, gains.shape.rank)
+        return replace(self, tensors=tf.nest.pack_sequence_as(self.tensors, [gains, *rest]))
 
     def response_over(self, times: np.ndarray, earliest: float) -> tuple[tf.Tensor, tf.Tensor]:
         """``impulse_response`` at any times, if it was drawn for frames from ``earliest`` on."""
-        return self.impulse_response(times)  # type: ignore[attr-defined]
+        return self.impulse_response(times)
 
     def map(self, function: Callable[[tf.Tensor], tf.Tensor]) -> Self:
         return replace(self, tensors=tf.nest.map_structure(function, self.tensors))

@@ -9,19 +9,21 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna.arguments import checks
+from zak_sionna.arguments.casting import require
 from zak_sionna.channel.paths import DDPaths, checked_paths
 from zak_sionna.channel.realization import PathRealization, Realization, as_times
 from zak_sionna.channel.windows import MATERIAL_LOSS, check_half_widths, warn_about_paths
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.path_sum import sum_paths
 from zak_sionna.numerics.batching import align_leading
-from zak_sionna.numerics.tensors import phasor, power
+from zak_sionna.numerics.tensors import phasor, power, sinc
 
 # A frame is taken to end where its time window falls below this amplitude.
 _WINDOW_END = 1e-4
 # Singular values below this share are left out of the fit, which is then exact to about as much.
 _FIT_CUTOFF = 1e-6
 _ROUNDED_UP = 1.001
+_KERNEL_STEPS = 16  # to either side, for gains that are sampled twice as fast as they need
 
 
 def half_span(grid: DDGrid) -> float:
@@ -183,6 +185,45 @@ class SampledRealization(Realization):
         parts = np.broadcast_arrays(spectrum, self.delay.numpy()[..., None], shifts)
         flat = (tf.constant(part.reshape(len(part), -1)) for part in parts)
         warn_about_paths(self.grid, DDPaths(*flat), half_widths)
+
+
+class SampledPaths(NamedTuple):
+    """Sionna's gains ``[..., P, steps]``, centred on time 0, and delays ``[..., P]``.
+
+    It holds tensors alone, so that it passes through a functional model. Its two frequencies are
+    alike for all frames, and shaped ``[batch]``.
+    """
+
+    gain: tf.Tensor
+    delay: tf.Tensor
+    sampling_frequency: tf.Tensor
+    max_doppler: tf.Tensor
+
+    def gains_at(self, times: np.ndarray) -> tf.Tensor:
+        """By a sinc under a Gaussian window, whose error is below −90 dB."""
+        half = (self.gain.shape[-1] - 1) / 2
+        steps = tf.cast(self.sampling_frequency[0], tf.float64) * times
+        message = "The frame outlasts the paths drawn, by {} steps: give GeneratePaths a duration."
+        beyond = tf.reduce_max(tf.abs(steps)) + _KERNEL_STEPS - half
+        offsets = steps + 0 * require(beyond <= 0, beyond, message) - np.c_[-half : half + 1]
+        kernel = sinc(offsets) * tf.exp(-np.pi / 4 * tf.square(offsets) / _KERNEL_STEPS)
+        return tf.tensordot(self.gain, tf.cast(kernel, self.gain.dtype), 1)
+
+    def on(self, grid: DDGrid, limit: float, earliest: float = 0.0) -> SampledRealization:
+        """For frames from ``earliest`` to 0, whose filters hold Doppler shifts up to ``limit``."""
+        message = f"The paths have max_doppler={{}} Hz, beyond {limit:g}: raise doppler_period."
+        shift = require(self.max_doppler[0] <= _ROUNDED_UP * limit, self.max_doppler[0], message)
+        count, rate, start = time_steps(grid, limit, earliest)
+        gains = self.gains_at(start + np.arange(count) / rate) + tf.cast(0 * shift, self.gain.dtype)
+        return SampledRealization.of(grid, gains, self.delay, rate, start, limit)
+
+
+def as_sampled_paths(paths: object, dtype: tf.DType) -> SampledPaths | None:
+    """A loaded functional model passes them on as a list."""
+    if not (isinstance(paths, tuple | list) and len(paths) == len(SampledPaths._fields)):
+        return None
+    gain, *rest = paths
+    return SampledPaths(tf.cast(gain, dtype), *(tf.cast(x, dtype.real_dtype) for x in rest))
 
 
 def time_steps(grid: DDGrid, limit: float, earliest: float) -> tuple[int, float, float]:

@@ -1,11 +1,9 @@
-"""A channel model as a link has it: on a grid, between antennas, at the current Doppler shift."""
+"""A channel model on a grid and between antennas: its statistics and its draws."""
 
-import contextlib
 import copy
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import tensorflow as tf
@@ -18,7 +16,8 @@ from zak_sionna.channel.bridge.sionna_channel import SionnaChannel
 from zak_sionna.channel.fixed_paths import FixedPaths
 from zak_sionna.channel.model import DelayProfile, FadingModel, Request
 from zak_sionna.channel.paths import DDPaths, checked_paths
-from zak_sionna.channel.realization import ChannelRealization, PathRealization, Realization
+from zak_sionna.channel.realization import PathRealization, Realization
+from zak_sionna.channel.sampled import as_sampled_paths
 from zak_sionna.channel.windows import window_for
 from zak_sionna.dd.grid import DDGrid, check_grid
 from zak_sionna.numerics.batching import split_batch, with_rank
@@ -27,21 +26,26 @@ from zak_sionna.numerics.batching import split_batch, with_rank
 _SPARE_BINS = 0.25
 
 
-def source_of(
-    channel: Any, grid: DDGrid, antennas: Antennas | None = SISO, precision: str | None = None
-) -> "ChannelSource":
+def model_of(channel: object, antennas: Antennas | None) -> FadingModel:
     """For whatever a link accepts as its ``channel``. Its statistics need no ``antennas``."""
-    if isinstance(channel, ChannelSource):
+    if isinstance(channel, FadingModel):
         return channel
     if isinstance(channel, DDPaths):
-        channel = FixedPaths.of(channel, antennas)
-    elif isinstance(channel, ChannelModel) and not isinstance(channel, FadingModel):
-        channel = SionnaChannel(channel)
-    if not isinstance(channel, FadingModel):
-        raise TypeError(
-            f"channel={channel!r} is not a channel: give a path model such as VehicularA(1e3), "
-            "DDPaths, or a Sionna ChannelModel."
-        )
+        return FixedPaths.of(channel, antennas)
+    if isinstance(channel, ChannelModel):
+        return SionnaChannel(channel)
+    raise TypeError(
+        f"channel={channel!r} is not a channel: give a path model such as VehicularA(1e3), "
+        "DDPaths, or a Sionna ChannelModel."
+    )
+
+
+def source_of(
+    channel: object, grid: DDGrid, antennas: Antennas | None = SISO, precision: str | None = None
+) -> "ChannelSource":
+    if isinstance(channel, ChannelSource):
+        return channel
+    channel = model_of(channel, antennas)
     if channel.max_delay > check_grid(grid).duration:
         raise ValueError(
             f"The channel's delay={channel.max_delay:g} s exceeds the frame of {grid.duration:g} "
@@ -54,26 +58,22 @@ class ChannelSource:
     """Draws a link's channels, and admits those that the caller gives.
 
     Attributes:
-        max_doppler: A variable, so that a compiled link follows it.
         doppler_limit: The maximum Doppler shift that the link is sized for.
         earliest: The time of the first frame whose channel the link needs.
-        frequency_tolerance: Gives the most that the oscillators add to the Doppler shifts, if any.
+        frequency_tolerance: From the maximum Doppler shift to the most that hardware adds to it.
         timing_tolerance: The most that the clocks add to the delays or take from them.
     """
 
     def __init__(
         self, model: FadingModel, grid: DDGrid, antennas: Antennas | None, dtype: tf.DType
     ) -> None:
-        self.model, self.grid, self._dtype, self.earliest = model, grid, dtype, 0.0
+        self.model, self.grid, self.dtype, self.earliest = model, grid, dtype, 0.0
         self.traits = model._traits(grid)
         self.profile, own = self.traits.profile, self.traits.antennas
         self.antennas = antennas = antennas or Antennas(*own or ())
         self.doppler_limit = max(grid.doppler_period / 2, model.max_doppler)
-        self.frequency_tolerance: Callable[[], tf.Tensor] | None = None
+        self.frequency_tolerance: Callable[[tf.Tensor], tf.Tensor] | None = None
         self.timing_tolerance = 0.0
-        self._given: Iterator[DDPaths] | None = None
-        with tf.init_scope():
-            self.max_doppler = tf.Variable(model.max_doppler, False, dtype=dtype.real_dtype)
         # A model for one user is drawn anew for each.
         self._num_draws = antennas.num_users or 1 if own in (None, (1, antennas.num_tx)) else 1
         if self._num_draws > 1 and self.traits.fixed_batch_size:
@@ -104,17 +104,17 @@ class ChannelSource:
         delays = self.profile.delays + np.linspace(-1, 1, count)[:, None] * self.timing_tolerance
         return DelayProfile.of(np.tile(self.profile.powers, count), delays, count)
 
-    def presumed_doppler(self) -> tf.Tensor:
-        """The maximum Doppler shift that the receiver allows for."""
-        if self.frequency_tolerance is None:
-            return self.current_doppler()
-        return tf.minimum(self.current_doppler() + self.frequency_tolerance(), self.doppler_limit)
+    def doppler(self, max_doppler: tf.Tensor | None = None) -> tf.Tensor:
+        """The maximum Doppler shift that is given, or else the model's."""
+        own = tf.constant(self.model.max_doppler, self.dtype.real_dtype)
+        return own if max_doppler is None else max_doppler
 
-    def current_doppler(self) -> tf.Tensor:
-        """A constant if it cannot change, which spares a compiled link the other cases."""
-        if not self.traits.adjustable_doppler:
-            return tf.constant(self.model.max_doppler, self.max_doppler.dtype)
-        return tf.convert_to_tensor(self.max_doppler)
+    def presumed_doppler(self, max_doppler: tf.Tensor | None = None) -> tf.Tensor:
+        """The maximum Doppler shift that the receiver allows for."""
+        shift = self.doppler(max_doppler)
+        if self.frequency_tolerance is None:
+            return shift
+        return tf.minimum(shift + self.frequency_tolerance(shift), self.doppler_limit)
 
     def check_doppler(self, value: float) -> float:
         """``value`` if the channel can be run at it."""
@@ -131,31 +131,19 @@ class ChannelSource:
             )
         return value
 
-    def reversed(self) -> "ChannelSource":
-        """The uplink of this downlink, for its statistics and sizes. It is not to be drawn from."""
-        uplink, own = copy.copy(self), self.antennas
-        uplink.antennas = Antennas(own.num_tx, own.num_users) if own.has_axes else own
-        uplink.frequency_tolerance, uplink.timing_tolerance = None, 0.0
-        return uplink
+    def changed(self, **attributes: object) -> Self:
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        return other
 
     def draw(
         self,
         batch_size: int | tf.Tensor,
         max_doppler: tf.Tensor | None = None,
         time: tf.Tensor | None = None,
-    ) -> Any:
-        """A realization at the current Doppler shift, or at the one given, in its precision."""
-        if self._given is not None:
-            if (paths := next(self._given, None)) is None:
-                raise ValueError(
-                    "importance_sampling=True weighs one channel a frame, but this link draws "
-                    "several: call send once a batch, or turn importance sampling off."
-                )
-            return PathRealization(self.grid, paths)
-        shift, users = (
-            self.current_doppler() if max_doppler is None else max_doppler,
-            self._num_draws,
-        )
+    ) -> Realization:
+        """A realization at the model's Doppler shift, or at the one given, in its precision."""
+        shift, users = self.doppler(max_doppler), self._num_draws
         antennas = self.antennas if users == 1 else replace(self.antennas, num_users=1)
         request = Request(
             self.grid, antennas, batch_size, shift, self.doppler_limit, self.earliest, users, time
@@ -164,25 +152,19 @@ class ChannelSource:
         drawn = replace(self.model._realize(request), bounds=bounds)
         return drawn if users == 1 else drawn.map(lambda x: split_batch(x[:, 0], [users]))
 
-    @contextlib.contextmanager
-    def fixed_to(self, paths: DDPaths | None, repeat: bool = False) -> Iterator[None]:
-        """Within, the next draw gives these ``paths``, also in a subclass's own ``send``."""
-        self._given = paths and (itertools.repeat(paths) if repeat else iter([paths]))
-        try:
-            yield
-        finally:
-            self._given = None
-
-    def admit(self, channel: Any, batch_size: int | tf.Tensor) -> ChannelRealization:
+    def admit(self, channel: object, batch_size: int | tf.Tensor) -> Realization:
         """A caller's channels, if there is one for each frame and the link has room for them."""
-        if isinstance(channel, DDPaths):
-            return PathRealization(self.grid, self._checked_paths(channel, batch_size))
+        if sampled := as_sampled_paths(channel, self.dtype):
+            drawn = sampled.on(self.grid, self.doppler_limit, self.earliest)
+            strength = tf.cast(tf.reduce_max(tf.abs(drawn.gains), -1) > 0, self.dtype)
+            checked = self._checked_paths(DDPaths(strength, drawn.delay, 0.0), batch_size)
+            return drawn.scaled(checked.gain)  # under XLA, a refused path is NaN
+        if isinstance(channel, tuple | list) and len(channel) == len(DDPaths._fields):
+            return PathRealization(self.grid, self._checked_paths(DDPaths(*channel), batch_size))
         if not isinstance(channel, Realization):
-            if hasattr(channel, "filters") and hasattr(channel, "impulse_response"):
-                return channel
             raise TypeError(
-                f"channel is a {type(channel).__name__}: give what draw_channel returns, or "
-                "DDPaths with a row for each frame, as from VehicularA(1e3)(batch_size)."
+                f"channel is a {type(channel).__name__}: give what draw_channel returns, the "
+                "output of GeneratePaths, or DDPaths with a row for each frame."
             )
         self._check_shape(channel.shape, batch_size)
         (delay, shift), latest = channel.bounds, self.model.max_delay
@@ -192,12 +174,12 @@ class ChannelSource:
                 f"the link is sized for {latest:g} s and {self.doppler_limit:g} Hz: build it on "
                 "the same model."
             )
-        return channel.on(self.grid, self._dtype, self.earliest)
+        return channel.on(self.grid, self.dtype, self.earliest)
 
     def _checked_paths(self, paths: DDPaths, batch_size: int | tf.Tensor) -> DDPaths:
         rank, spare = len(self.antennas.axes) + 2, _SPARE_BINS / self.grid.bandwidth
         gain, delay, doppler = (
-            with_rank(x, rank) for x in checked_paths(self.grid, paths, self._dtype)
+            with_rank(x, rank) for x in checked_paths(self.grid, paths, self.dtype)
         )
         gain += tf.zeros_like(delay + doppler, gain.dtype)
         self._check_shape(gain.shape[:-1], batch_size, broadcasts=True)

@@ -4,16 +4,14 @@ import math
 
 import numpy as np
 import tensorflow as tf
-from sionna.phy.channel import AWGN
 
-from zak_sionna.arguments.casting import precision_of
-from zak_sionna.channel.realization import ChannelRealization, Realization
+from zak_sionna.channel.realization import Realization
 from zak_sionna.channel.source import ChannelSource
 from zak_sionna.numerics.convolution import DELAY_TAIL, convolve, delay_taps
 
 
 class TimeChannel:
-    """``r(t) = Σᵢ aᵢ(t) x(t − τᵢ) + n(t)`` at evenly spaced ``times``, path by path.
+    """``r(t) = Σᵢ aᵢ(t) x(t − τᵢ)`` at evenly spaced ``times``, path by path.
 
     Sionna's ``ApplyTimeChannel`` would hold every tap at every sample, and on a slot of real size
     there are many more taps than paths.
@@ -26,7 +24,7 @@ class TimeChannel:
     def __init__(
         self,
         source: ChannelSource,
-        channel: ChannelRealization,
+        channel: Realization,
         times: np.ndarray,
         rate: float,
         earliest: float = 0.0,
@@ -35,18 +33,13 @@ class TimeChannel:
         self.lags = np.arange(
             math.floor(first * rate) - DELAY_TAIL + 1, math.ceil(last * rate) + DELAY_TAIL
         )
-        if isinstance(channel, Realization):
-            a, tau = channel.response_over(times, earliest)
-        else:
-            a, tau = channel.impulse_response(times)
+        a, tau = channel.response_over(times, earliest)
         axes, self._antennas = (-1, *source.antennas.shape, tf.shape(a)[-2]), source.antennas
         self.gains = tf.reshape(a, [*axes, len(times)])
         delays = tf.reshape(tf.broadcast_to(tau, tf.shape(a)[:-1]), axes)
         self.taps = delay_taps(delays * rate, self.lags)
 
-    def __call__(
-        self, x: tf.Tensor, no: tf.Tensor | None = None, follows: bool = False
-    ) -> tf.Tensor:
+    def __call__(self, x: tf.Tensor, follows: bool = False) -> tf.Tensor:
         """From ``[batch, samples]``, with an axis of antennas between them if the link has any.
 
         If it ``follows`` another frame, that one's delayed paths interfere with it.
@@ -58,7 +51,7 @@ class TimeChannel:
         delayed = convolve(stream, self.taps, int(self.lags[0]))
         r = tf.reduce_sum(self.gains * (delayed[..., lead:] if follows else delayed), [2, 3])
         r = tf.ensure_shape(r, [x.shape[0], self._antennas.num_rx, x.shape[-1]])
-        return self._antennas.shown(r if no is None else with_noise(r, no), 1)
+        return self._antennas.shown(r, 1)
 
     def adjoint(self, r: tf.Tensor) -> tf.Tensor:
         """The channel's matched filter, for ``[batch, samples]`` between two single antennas."""
@@ -70,7 +63,3 @@ class TimeChannel:
 def mirrored(x: tf.Tensor) -> tf.Tensor:
     """A stand-in for the frame before or after: it has the same spectrum, and is uncorrelated."""
     return 1j * tf.math.conj(tf.reverse(x, [-1]))
-
-
-def with_noise(r: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
-    return tf.ensure_shape(AWGN(precision=precision_of(r.dtype))(r, no), r.shape)

@@ -4,20 +4,20 @@ import typer
 
 from zak_sionna.cli import commands, compare, recordings, simulate
 from zak_sionna.cli.console import spell_what_cannot_be_shown
-from zak_sionna.cli.options import Command
+from zak_sionna.cli.options import with_help
 
 app = typer.Typer(
-    help="Zak-OTFS link simulations on NVIDIA Sionna.",
+    callback=with_help,
+    context_settings={"help_option_names": []},
     epilog="For the options of a command, run: zak-sionna COMMAND --help",
-    context_settings={"max_content_width": 120},
-    rich_markup_mode=None,
+    rich_markup_mode="markdown",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
 _STUDIES = commands.reproduce, simulate.simulate, compare.compare, commands.plot
 for command in (*_STUDIES, recordings.transmit, recordings.receive):
-    app.command(cls=Command)(command)
+    app.command()(command)
 
 
 def main() -> None:

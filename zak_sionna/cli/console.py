@@ -6,13 +6,13 @@ import io
 import sys
 import time
 import traceback
-import unicodedata
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import typer
+from anyascii import anyascii
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
@@ -34,6 +34,7 @@ _COLUMNS = {
     "frames": "frames",
     "weighted": "sampling",
     "sinr_db": "SINR (dB)",
+    "nmse_db": "NMSE (dB)",
     "ser": "SER (95 %)",
     "ser_at_stop": "SER at turbo stop",
     "bler": "BLER (95 %)",
@@ -46,9 +47,6 @@ _COLUMNS = {
     "uplink_overhead": "uplink share",
 }
 _OF_A_CURVE = ("link", "mcs", "max_doppler", "pdr_db", "backoff_db", "frequency_offset")
-_HANDLER = "zak_sionna.spell"
-_SPELLINGS = {"−": "-", "×": "x", "·": "*", "μ": "u", "±": "+-", "≤": "<=", "≥": ">=", "≈": "~"}
-_SPELLINGS |= dict.fromkeys("‐‒–—", "-")
 
 
 def say(message: str) -> None:
@@ -172,22 +170,8 @@ def _cell(row: dict[str, Any], name: str) -> str:
 
 
 def spell_what_cannot_be_shown() -> None:
-    """Let standard output and error write ``-10`` for ``−10`` and ``nu`` for ``ν`` if they must."""
-    codecs.register_error(_HANDLER, _spell_all)
+    """Let standard output and error write ``-10`` for ``−10`` if their encoding lacks that."""
+    codecs.register_error("anyascii", lambda x: (anyascii(str(x.object[x.start : x.end])), x.end))
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors=_HANDLER)
-
-
-def _spell_all(error: UnicodeError) -> tuple[str, int]:
-    if not isinstance(error, UnicodeEncodeError):
-        raise error
-    text = unicodedata.normalize("NFKC", error.object[error.start : error.end])
-    return "".join(map(_spell, text)), error.end
-
-
-def _spell(character: str) -> str:
-    name = unicodedata.name(character, "")
-    if name.startswith("GREEK") and character not in _SPELLINGS:
-        return name.split()[-1].lower() if character.islower() else name.split()[-1].title()
-    return _SPELLINGS.get(character, character).encode("ascii", "backslashreplace").decode()
+            stream.reconfigure(errors="anyascii")

@@ -67,13 +67,11 @@ def _expand(option: str, text: str, parts: list[Fraction]) -> list[float]:
     return [float(parts[0] + index * parts[2]) for index in range(int(steps) + 1)]
 
 
-def code_rate(text: str) -> float:
+def code_rate(option: str, text: str) -> float:
     try:
         return float(Fraction(text[:40].replace("e", "?")))
     except (ValueError, ZeroDivisionError):
-        raise ValueError(
-            f"--coderate {text!r} is not a rate: give one such as 0.5 or 3/4."
-        ) from None
+        raise ValueError(f"{option} {text!r} is not a rate: give one such as 0.5 or 3/4.") from None
 
 
 def pair(option: str, text: str, example: str) -> tuple[int, int]:
@@ -83,11 +81,9 @@ def pair(option: str, text: str, example: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
-def bits_per_symbol(text: str) -> int:
+def bits_per_symbol(option: str, text: str) -> int:
     orders = {"bpsk": 1, "qpsk": 2, "4": 2, "16": 4, "64": 6, "256": 8}
     order = re.sub(r"qam|[-_ ]", "", text.casefold())
     if order not in orders:
-        raise ValueError(
-            f"--modulation {text!r} is unknown: give bpsk, qpsk, 16qam, 64qam or 256qam."
-        )
+        raise ValueError(f"{option} {text!r} is unknown: give bpsk, qpsk, 16qam, 64qam or 256qam.")
     return orders[order]

@@ -1,202 +1,161 @@
-"""What the options of ``simulate`` ask for, alone and together. Needs no TensorFlow."""
+"""From the options to the arguments of links, sequences and sweeps.
 
-from typing import Any
+What can be checked without TensorFlow is checked before that is loaded.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.antennas import Antennas
-from zak_sionna.cli.options import ANTENNA_FLAGS
-from zak_sionna.cli.quantities import (
-    DECIBELS,
-    HERTZ,
-    PLAIN,
-    SECONDS,
-    SHARE,
-    SPEED,
-    Units,
-    bits_per_symbol,
-    code_rate,
-    pair,
-    quantities,
-    quantity,
-)
-from zak_sionna.studies.catalog import LINKS
+from zak_sionna.cli.options import Options, spelled
+from zak_sionna.links.catalog import LINKS
 from zak_sionna.sweeps.limits import check_mcs
 
-Settings = dict[str, Any]
+if TYPE_CHECKING:
+    from zak_sionna.studies.setup import Setup
 
+Arguments = dict[str, Any]
+
+ANTENNA_FLAGS = {"num_tx_ant": "tx_antennas", "num_rx_ant": "rx_antennas", "num_users": "users"}
+OF_SOME_LINKS = tuple({name: 0 for x in LINKS.values() for name in x.options if name != "uplink"})
 _SPEED_OF_LIGHT = 299_792_458.0
-_AS_TYPED = (
-    "guard_width",
-    "doppler_taps",
-    "pilot_boost_db",
-    "pulse_span",
-    "stopband_attenuation_db",
-    "low_papr",
-    "interleave",
-)
+_DOWNLINK = Antennas(num_tx_ant=2)
 
 
-def link_names(items: list[str] | None) -> list[str]:
-    names = [name.strip().lower() for item in items or ["precoded"] for name in item.split(",")]
-    return [checks.choice("--link", name, LINKS) for name in dict.fromkeys(names)]
-
-
-def carrier(frequency: str | None, speed: str | None, phase_noise: bool) -> float | None:
-    if frequency is None:
-        if speed is not None or phase_noise:
-            user = "--phase-noise" if speed is None else f"--speed {speed}"
-            raise ValueError(f"{user} needs --carrier-frequency: give both or neither.")
-        return None
-    if speed is None and not phase_noise:
+def antennas_of(options: Options) -> Antennas:
+    """One antenna at each end is no array, whether stated or not."""
+    if options.rx_antennas and options.users:
         raise ValueError(
-            f"--carrier-frequency {frequency} has no effect without --speed or --phase-noise: give "
-            "both or neither."
+            f"--users {options.users} with --rx-antennas {options.rx_antennas} is not supported, "
+            "since a user has one antenna: give --users for a downlink, or --rx-antennas for an "
+            "uplink."
         )
-    hertz = quantity("--carrier-frequency", frequency, HERTZ)
-    return checks.number("--carrier-frequency", hertz, 1e6, unit="hertz or with a unit: 3.5GHz")
+    # A single receiving antenna that is stated still makes it an uplink.
+    is_uplink = options.rx_antennas and (options.tx_antennas or 1) > 1
+    counts = options.given(**ANTENNA_FLAGS)
+    return Antennas(**{key: count for key, count in counts.items() if is_uplink or count > 1})
 
 
-def doppler_shifts(
-    max_doppler: str | None, speed: str | None, carrier: float | None
-) -> list[float]:
-    """The Doppler shifts asked for. With none, the channel decides."""
-    not_both("--max-doppler", max_doppler, "--speed", speed)
-    shifts = _list("--max-doppler", max_doppler, HERTZ) or []
-    if speed is not None and carrier is not None:
-        shifts = [v * carrier / _SPEED_OF_LIGHT for v in quantities("--speed", speed, SPEED)]
+def doppler_shifts(options: Options) -> list[float]:
+    """Those asked for. With none, the channel decides."""
+    options.exclude("max_doppler", "speed")
+    for name in "speed", "phase_noise":
+        options.require(name, "carrier_frequency")
+    options.require("carrier_frequency", "speed", "phase_noise")
+    if (carrier := options.carrier_frequency) is not None:
+        checks.number("--carrier-frequency", carrier, 1e6, unit="hertz or with a unit: 3.5GHz")
+    shifts = options.max_doppler or [v * carrier / _SPEED_OF_LIGHT for v in options.speed or ()]
     return [checks.number("--max-doppler", shift, 0, unit="hertz") for shift in shifts]
 
 
-def snr_and_pdr(
-    total_snr_db: str | None, ebno_db: str | None, pdr_db: str | None, is_searched: bool
-) -> Settings:
-    """As arguments of ``sweep``."""
-    not_both("--total-snr-db", total_snr_db, "--ebno-db", ebno_db)
-    snr = checks.given(
-        total_snr_db=_list("--total-snr-db", total_snr_db, DECIBELS),
-        ebno_db=_list("--ebno-db", ebno_db, DECIBELS),
-    )
-    return (snr if snr or is_searched else {"total_snr_db": 15.4}) | {
-        "pdr_db": _list("--pdr-db", pdr_db, DECIBELS)
-    }
+def setup_of(options: Options) -> Callable[[Sequence[float], float | None], "Setup"]:
+    """The function returned needs TensorFlow. It takes the Doppler shifts and a delay spread."""
+    antennas, rolloffs, profile = antennas_of(options), options.rolloff, options.profile
+    if rolloffs and len(rolloffs) > 2:
+        raise ValueError(f"{options.as_typed('rolloff')} has too many values: give one or two.")
+    if profile is not None and not profile.is_file():
+        raise FileNotFoundError(f"--profile {str(profile)!r} is not a file: check the path.")
+
+    def build(shifts: Sequence[float], delay_spread: float | None) -> "Setup":
+        from zak_sionna.dd.grid import DDGrid
+        from zak_sionna.studies.setup import Setup, named_channel, named_pulse
+
+        pulse = named_pulse(options.pulse, rolloffs and (rolloffs[0], rolloffs[-1]))
+        channel = named_channel(options.channel, delay_spread, profile, shifts)
+        if offsets := options.given("delay_offset", "doppler_offset"):
+            channel = replace(channel, **offsets)
+        m, n = options.grid
+        return Setup(DDGrid(m, n, options.doppler_period, pulse), channel, antennas)
+
+    return build
 
 
-def mcs_axis(
-    mcs: str | None, table: int | None, modulation: str | None, coderate: str | None, uncoded: bool
-) -> Settings:
-    for name, value in ("--modulation", modulation), ("--coderate", coderate):
-        not_both("--mcs", mcs, name, value)
-    not_both("--mcs", mcs, "--uncoded", uncoded or None)
-    if mcs is None:
-        if table is not None:
-            raise ValueError(f"--mcs-table {table} has no effect without --mcs: give that too.")
-        return {}
-    table = 1 if table is None else table
-    return {"mcs": check_mcs(quantities("--mcs", mcs, PLAIN), table), "mcs_table": table}
-
-
-def coding(modulation: str | None, coderate: str | None, uncoded: bool) -> Settings:
-    not_both("--coderate", coderate, "--uncoded", uncoded or None)
-    rate = None if uncoded else code_rate("1/2" if coderate is None else coderate)
-    return {
-        "num_bits_per_symbol": bits_per_symbol("qpsk" if modulation is None else modulation),
-        "coderate": rate,
-    }
-
-
-def csit_options(
-    csit: str, frames: int | None, energy_db: float | None, lead_time: str | None
-) -> Settings:
-    lead = None if lead_time is None else quantity("--lead-time", lead_time, SECONDS)
-    uplink, csit = (
-        checks.given(num_frames=frames, energy_db=energy_db, lead_time=lead),
-        csit.lower(),
-    )
-    if csit == "perfect" and uplink:
-        raise ValueError(f"There is no uplink pilot for {uplink}: give --csit stale or predicted.")
-    if csit == "stale" and frames is not None:
-        checks.warn(
-            f"--uplink-frames {frames} has no effect: --csit stale uses the last frame alone."
-        )
-    return {} if csit == "perfect" else {"csit": csit, "uplink": uplink}
-
-
-def iterative(pilots: str | None, iterations: int | None) -> Settings:
-    layout: Any = pilots and pilots.strip().lower()
-    if layout not in (None, "spread"):
-        layout = pair("--pilots", layout, "3x5, or the word spread")
-    count = None if iterations is None else checks.integer("--iterations", iterations, 1)
-    return {"pilots": layout, "iterations": count}
-
-
-def ofdm(spacing: str | None, pilots: str | None, interpolation: str | None) -> Settings:
-    return {
-        "subcarrier_spacing": spacing and quantity("--subcarrier-spacing", spacing, HERTZ),
-        "pilot_spacing": pilots and pair("--pilot-spacing", pilots, "2x6"),
-        "interpolation": interpolation and interpolation.lower(),
-    }
-
-
-def durations(**texts: str | None) -> Settings:
-    return {
-        name: quantity(f"--{name.replace('_', '-')}", text, SECONDS)
-        for name, text in checks.given(**texts).items()
-    }
-
-
-def links_asked_for(typed: Settings, antennas: Antennas) -> dict[str, Settings]:
-    """By name, each link's own settings among the options of ``simulate``."""
-
-    def of(*names: str) -> list[Any]:
-        return [typed[name] for name in names]
-
-    guard = typed["guard_band"]
-    return for_each_link(
-        link_names(typed["link"]),
-        antennas,
-        **csit_options(
-            typed["csit"] or "perfect", *of("uplink_frames", "uplink_energy_db", "lead_time")
-        ),
-        **{name: typed[name] for name in _AS_TYPED},
-        guard_band=guard and quantity("--guard-band", guard, SHARE),
-        **iterative(*of("pilots", "iterations")),
-        **ofdm(*of("subcarrier_spacing", "pilot_spacing", "interpolation")),
-        **durations(cyclic_prefix=typed["cyclic_prefix"], window_length=typed["window_length"]),
-    )
-
-
-def for_each_link(names: list[str], antennas: Antennas, **options: Any) -> dict[str, Settings]:
-    """Each link's own settings: those given that its entry in the catalogue names."""
+def link_arguments(options: Options, antennas: Antennas) -> dict[str, Arguments]:
+    """By name, each link's modulation and code, and those options that its entry names."""
+    names = [checks.choice("--link", name, LINKS) for name in options.link or ["precoded"]]
     able = [name for name, entry in LINKS.items() if entry.serves(antennas)]
     for name in set(names) - set(able):
-        flags = " ".join(
-            f"{ANTENNA_FLAGS[key]} {count}" for key, count in antennas.arguments.items()
-        )
+        flags = " ".join(f"{spelled(ANTENNA_FLAGS[k])} {x}" for k, x in antennas.arguments.items())
         raise ValueError(f"--link {name} does not support {flags}: choose {' or '.join(able)}.")
-    stated = checks.given(**options)
-    taken = {
-        name: entry.options + (entry.in_downlink if antennas.is_downlink else ())
-        for name, entry in LINKS.items()
-    }
-    for key, value in stated.items():
-        takers = [name for name in LINKS if key in taken[name]]
-        if not set(takers) & set(names):
-            takers += [
-                f"{name} with --tx-antennas"
-                for name, entry in LINKS.items()
-                if key in entry.in_downlink and name not in takers
-            ]
-            raise ValueError(
-                f"--{key.replace('_', '-')} {value} applies only to --link {' or '.join(takers)}: "
-                "add such a link, or leave it out."
-            )
-    return {name: {k: v for k, v in stated.items() if k in taken[name]} for name in names}
+    stated = options.given(*(name for name in OF_SOME_LINKS if name != "csit")) | _csit(options)
+    taken = {name: entry.options_with(antennas) for name, entry in LINKS.items()}
+    for key in (key for key in stated if not any(key in taken[name] for name in names)):
+        takers = [
+            name + " with --tx-antennas" * (key not in taken[name])
+            for name, entry in LINKS.items()
+            if key in entry.options_with(_DOWNLINK)
+        ]
+        raise ValueError(
+            f"{options.as_typed(key)} applies only to --link {' or '.join(takers)}: add such a "
+            "link, or leave it out."
+        )
+    options.exclude("uncoded", "coderate")
+    common = options.given("coderate", "perfect_csi", "oversampling", "synchronize")
+    common |= options.given(num_bits_per_symbol="modulation")
+    common |= {"coderate": None} if options.uncoded else {}
+    return {x: common | {k: v for k, v in stated.items() if k in taken[x]} for x in names}
 
 
-def _list(name: str, text: str | None, units: Units) -> list[float] | None:
-    return None if text is None else quantities(name, text, units)
+def _csit(options: Options) -> Arguments:
+    """That of the link itself. In TDD it is the sequence's."""
+    csit = checks.choice(
+        "--csit", options.csit or "perfect", ("perfect", "stale", "predicted", "tdd")
+    )
+    uplink = options.given("lead_time", energy_db="uplink_energy_db")
+    uplink |= options.given(num_frames="uplink_frames") if csit != "tdd" else {}
+    if csit in ("stale", "predicted"):
+        if csit == "stale" and options.uplink_frames is not None:
+            typed = options.as_typed("uplink_frames")
+            checks.warn(f"{typed} has no effect: --csit stale uses the last frame alone.")
+        return {"csit": csit, "uplink": uplink}
+    if uplink:
+        raise ValueError(f"There is no uplink pilot for {uplink}: give --csit stale or predicted.")
+    return {}
 
 
-def not_both(first: str, first_value: Any, second: str, second_value: Any) -> None:
-    if first_value is not None and second_value is not None:
-        raise ValueError(f"{first} {first_value} and {second} contradict each other: give one.")
+def impairments(options: Options) -> Arguments:
+    """They need TensorFlow. A link is built for the largest offset."""
+    from zak_sionna.layers.impairments.adc import ADC
+    from zak_sionna.layers.impairments.amplifiers import RappAmplifier
+    from zak_sionna.layers.impairments.oscillators import FrequencyOffset, PhaseNoise
+
+    received: list[Any] = []
+    if options.frequency_offset:
+        received.append(FrequencyOffset(max(options.frequency_offset, key=abs)))
+    if options.phase_noise:
+        received.append(PhaseNoise(options.carrier_frequency))
+    if options.adc_bits is not None:
+        received.append(ADC(options.adc_bits))
+    sent = (RappAmplifier(options.backoff_db[0]),) if options.backoff_db else ()
+    return {"tx_impairments": sent, "rx_impairments": tuple(received)}
+
+
+def mcs_axis(options: Options) -> Arguments:
+    """As arguments of ``sweep``."""
+    options.exclude("mcs", "modulation", "coderate", "uncoded")
+    options.require("mcs_table", "mcs", "link_adaptation")
+    table = 1 if options.mcs_table is None else options.mcs_table
+    return {"mcs": check_mcs(options.mcs, table), "mcs_table": table} if options.mcs else {}
+
+
+def sequence_arguments(options: Options) -> Arguments:
+    """Those of ``FrameSequence``, and none for lone frames."""
+    options.exclude("link_adaptation", "modulation", "coderate")
+    own = options.given("link_adaptation", "combining", "feedback_delay")
+    own |= options.given(max_transmissions="harq", num_frames="sequence_length")
+    if options.link_adaptation:
+        own |= options.given("target_bler", "mcs_table", *["csit"] * (options.csit == "perfect"))
+    if options.csit == "tdd":
+        return own | options.given("csit", "reciprocity_error", num_uplink_frames="uplink_frames")
+    if options.reciprocity_error is not None:
+        typed = options.as_typed("reciprocity_error")
+        raise ValueError(f"{typed} has no effect without --csit tdd: give both.")
+    return own
+
+
+def in_sequence(link: Any, sequence: Arguments) -> Any:
+    from zak_sionna.sweeps.sequences.sequence import FrameSequence
+
+    return FrameSequence(link, **sequence) if sequence else link

@@ -17,7 +17,7 @@ from zak_sionna.dd.prior import Modes
 from zak_sionna.dd.zak import inverse_zak
 from zak_sionna.numerics.batching import batch_last
 from zak_sionna.numerics.solvers.inverse_cholesky import inverse_cholesky
-from zak_sionna.numerics.tensors import epsilon, phasor, power, reshape_last, scaled
+from zak_sionna.numerics.tensors import contracted, epsilon, phasor, power, reshape_last, scaled
 
 _EXACT_TAPS = 96
 
@@ -72,17 +72,17 @@ def as_taps(modes: Modes, mean: tf.Tensor, root: tf.Tensor) -> tuple[tf.Tensor, 
     taps = tf.reshape(modes.filters, [count, -1])
     strong = tf.math.top_k(tf.reduce_sum(power(taps), 0), min(_EXACT_TAPS, taps.shape[1])).indices
     is_strong = tf.one_hot(strong, taps.shape[1], dtype=modes.rest.dtype)
-    exact = tf.tensordot(root, tf.math.conj(tf.gather(taps, strong, axis=1)), 1)
+    exact = contracted(root, tf.math.conj(tf.gather(taps, strong, axis=1)))
     exact = tf.reduce_sum(power(exact), -2)
     variances, weak = (
         tf.reduce_sum(power(root), -2),
         power(taps) * (1 - tf.reduce_sum(is_strong, 0)),
     )
-    total, share = (tf.tensordot(variances, tf.reduce_sum(x, 1), 1) for x in (power(taps), weak))
+    total, share = (contracted(variances, tf.reduce_sum(x, 1)) for x in (power(taps), weak))
     scale = tf.math.divide_no_nan(tf.nn.relu(total - tf.reduce_sum(exact, -1)), share)
     parts = tf.concat([exact, variances * scale[..., None]], -1)
-    err_var = reshape_last(tf.tensordot(parts, tf.concat([is_strong, weak], 0), 1), 1, shape)
-    h_hat = tf.tensordot(mean, modes.filters, 1)
+    err_var = reshape_last(contracted(parts, tf.concat([is_strong, weak], 0)), 1, shape)
+    h_hat = contracted(mean, modes.filters)
     return h_hat, err_var + modes.rest + tf.zeros_like(h_hat, err_var.dtype)
 
 
@@ -104,7 +104,7 @@ def _images(grid: DDGrid, filters: tf.Tensor, s: tf.Tensor) -> tf.Tensor:
 
     samples = tf.map_fn(one_period, tf.range(n), fn_output_signature=filters.dtype)
     dft = phasor(-np.outer(np.arange(n), np.arange(n)) / n, filters.dtype) / n**0.5
-    return tf.tensordot(dft, samples, 1)
+    return contracted(dft, samples)
 
 
 def _spread(grid: DDGrid, tap_energy: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna.arguments import checks
-from zak_sionna.arguments.value import OMIT_DEFAULT, Value
+from zak_sionna.arguments.value import Value
 from zak_sionna.dd.grid import DDGrid, DDSupport, as_support, check_grid, over_doppler_period
 from zak_sionna.numerics.tensors import reshape_last, scatter
 
@@ -113,7 +113,7 @@ class EmbeddedPilot(PointPilots):
     guard_width: int = 9
     pdr_db: float = 0.0
     support: DDSupport | None = None
-    guard_start: int | None = field(default=None, kw_only=True, metadata=OMIT_DEFAULT)
+    guard_start: int | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         num_delay_bins = check_grid(self.grid).num_delay_bins

@@ -26,6 +26,7 @@ from zak_sionna.numerics.solvers.banded import BandedCholesky, multiply_banded
 from zak_sionna.numerics.solvers.conjugate_gradient import conjugate_gradient
 from zak_sionna.numerics.solvers.implicit import Operator, solve_implicitly
 from zak_sionna.numerics.tensors import (
+    contracted,
     pad_axis,
     phasor,
     power,
@@ -71,12 +72,12 @@ def optimal_filter(
     onto_s_a = tf.matmul(to_time * in_s_a(periods), to_time, adjoint_b=True) / n
     channel = gram.period_taps(grid, h, rows)
     design = _design_by_users if antennas > users else _design_by_antennas
-    taps = design(channel, noise, lambda x: tf.tensordot(onto_s_a, x, 1))
+    taps = design(channel, noise, lambda x: contracted(onto_s_a, x))
 
     half_widths = (int(np.abs(rows).max()), reach)
     k, l = tap_indices(half_widths)
     to_doppler = in_s_a(l)[:, None] * phasor(-np.outer(l, np.arange(n)) / n, h.dtype)
-    a = tf.transpose(tf.tensordot(to_doppler, taps, 1), [3, 2, 1, 0, 4])
+    a = tf.transpose(contracted(to_doppler, taps), [3, 2, 1, 0, 4])
     a = scaled(a, 1 + noise)  # or its energy underflows in huge noise
     a = restore(scatter(a, rows + half_widths[0], len(k), axis=2))
     # A zero channel favours no filter: send the frame as it is.

@@ -1,4 +1,4 @@
-"""The pulse-shaped waveform, its matched receiver, and paths acting on its samples."""
+"""The pulse-shaped waveform, its matched receiver, and its delayed copies."""
 
 import math
 from dataclasses import dataclass
@@ -87,16 +87,16 @@ class PulseShaper:
         padded = pad_axis(windowed, indices[0] % size, -(indices[-1] + 1) % size, -1)
         return tf.reduce_sum(reshape_last(padded, 1, [padded.shape[-1] // size, size]), -2)
 
-    def propagate(
-        self, x: tf.Tensor, gain: tf.Tensor, delay: tf.Tensor, doppler: tf.Tensor
-    ) -> tf.Tensor:
-        """``Σᵢ gᵢ x(t − τᵢ) e^(j2πνᵢ(t − τᵢ))`` for paths ``[..., P]``."""
+    def delayed(self, x: tf.Tensor, delay: tf.Tensor) -> tf.Tensor:
+        """``x(t − τᵢ)`` as ``[..., P, num_samples]``, for delays ``[..., P]``."""
         frequencies = fft.fftfreq(self.num_samples, 1 / self.sampling_frequency)
-        delay, doppler = delay[..., None], doppler[..., None]
-        shift = phasor(-delay * tf.constant(frequencies, delay.dtype), x.dtype)
-        delayed = tf.signal.ifft(tf.signal.fft(x)[..., None, :] * shift)
-        turn = phasor(doppler * (tf.constant(self.sample_times, delay.dtype) - delay), x.dtype)
-        return tf.reduce_sum(gain[..., None] * turn * delayed, -2)
+        shift = phasor(-delay[..., None] * tf.constant(frequencies, delay.dtype), x.dtype)
+        return tf.signal.ifft(tf.signal.fft(x)[..., None, :] * shift)
+
+
+def oversampling_of(given: int | None) -> int:
+    """That of a frame's waveform."""
+    return checks.integer("oversampling", 4 if given is None else given, 2, MAX_OVERSAMPLING)
 
 
 def check_pulse_span(span: int | None) -> int | None:

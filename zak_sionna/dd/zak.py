@@ -8,13 +8,13 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.numerics.tensors import phasor, reshape_last
+from zak_sionna.numerics.tensors import contracted, phasor, reshape_last
 
 
 def _dft(x: tf.Tensor, sign: int) -> tf.Tensor:
     size = x.shape[-1]
     indices = np.arange(size)
-    return tf.tensordot(x, phasor(sign * np.outer(indices, indices) / size, x.dtype) / size**0.5, 1)
+    return contracted(x, phasor(sign * np.outer(indices, indices) / size, x.dtype) / size**0.5)
 
 
 def inverse_zak(grid: DDGrid, x: tf.Tensor) -> tf.Tensor:

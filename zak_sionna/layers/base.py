@@ -12,9 +12,9 @@ from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.arguments.casting import complex_dtype, resolve_precision, without_autograph
 from zak_sionna.channel.paths import DDPaths
 from zak_sionna.layers.serialization import FORMAT_VERSION, decode, encode
+from zak_sionna.migrations.models import added_arguments
 
 _KERAS_KEYWORDS = ("name", "trainable")
-ANTENNA_ARGUMENTS = ("num_rx_ant", "num_tx_ant")
 
 
 class Configured:
@@ -26,8 +26,6 @@ class Configured:
 
     _DERIVED: tuple[str, ...] = ()
     """Attributes that follow from the arguments, and so are as fixed. A subclass adds its own."""
-    _ADDED: tuple[str, ...] = ()
-    """Arguments left out of the config at their defaults, so that older sweeps still match."""
 
     _arguments: inspect.BoundArguments
     name: str
@@ -106,7 +104,7 @@ class Configured:
             parameter = self._arguments.signature.parameters[name]
             if parameter.kind == parameter.VAR_KEYWORD:
                 settings |= value
-            elif name not in self._ADDED or value != parameter.default:
+            elif name not in added_arguments(type(self)) or value != parameter.default:
                 settings[name] = value
         return self._stored(settings)
 
@@ -137,7 +135,6 @@ class Configured:
 class Layer(Configured, keras.layers.Layer):
     """Base of the layers of zak_sionna."""
 
-    _ADDED: tuple[str, ...] = ANTENNA_ARGUMENTS
     _antennas = Antennas()
 
     def _set_antennas(self, num_rx_ant: int | None, num_tx_ant: int | None) -> None:

@@ -1,5 +1,7 @@
-"""The channel, as a DD filter or as paths acting on the waveform."""
+"""Drawing the channel, and applying it as a DD filter or as paths on the waveform."""
 
+import math
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,10 @@ from zak_sionna.arguments import checks
 from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.arguments.casting import as_array, as_variance, require
 from zak_sionna.channel.fit import warn_about_channel
-from zak_sionna.channel.paths import checked_paths
-from zak_sionna.channel.source import source_of
+from zak_sionna.channel.paths import DDPaths, checked_paths, gains_at
+from zak_sionna.channel.realization import Realization
+from zak_sionna.channel.sampled import SampledPaths, SampledRealization, as_sampled_paths
+from zak_sionna.channel.source import model_of, source_of
 from zak_sionna.dd.filters import as_filter, filter_samples, mix_samples
 from zak_sionna.dd.grid import DDGrid, as_frame, check_grid
 from zak_sionna.dd.noise import covariance_power
@@ -23,6 +27,8 @@ from zak_sionna.layers.serialization import serializable
 from zak_sionna.numerics.batching import batch_last
 from zak_sionna.numerics.tensors import safe_sqrt, scaled
 
+_DOPPLER_BINS, _SLOWEST_DOPPLER = 128, 1.0
+
 
 def _white_noise(layer: Layer, like: tf.Tensor, no: Any) -> tf.Tensor:
     """Noise for the samples ``like``, drawn afresh for each frame that ``no`` has a value for."""
@@ -31,8 +37,87 @@ def _white_noise(layer: Layer, like: tf.Tensor, no: Any) -> tf.Tensor:
     return restore(scaled(tf.ensure_shape(unit, like.shape), safe_sqrt(no)))
 
 
+class ChannelGenerator(Layer):
+    """Base of the layers that draw a channel for each frame."""
+
+    def _set_source(self, channel: Any, grid: DDGrid, antennas: Antennas) -> None:
+        self.num_rx_ant, self.num_tx_ant, self.num_users = astuple(antennas)
+        self._source = source_of(channel, grid, antennas, self.precision)
+        self.channel = self._source.model
+        self._pin("channel")
+
+    def _draw(self, like: Any) -> Realization:
+        if (like := tf.convert_to_tensor(like)).shape.rank == 0:
+            raise ValueError(
+                f"like has shape {like.shape}: give a tensor with a row for each frame, such as "
+                "the bits, and not a batch size."
+            )
+        return self._source.draw(like.shape[0] or tf.shape(like)[0])
+
+
 @serializable
-class GenerateDDChannel(Layer):
+class GeneratePaths(ChannelGenerator):
+    """Channel generator: it draws the propagation paths of each frame from any channel model.
+
+    Every call draws anew, so a functional ``keras.Model`` trains on new channels in every step.
+    One draw serves every grid and waveform.
+
+    Args:
+        channel: Any channel model that a :class:`Link` takes.
+        duration: Optional. The seconds, centred on the frame, for which the gains of a Sionna model
+            are drawn. They are at least 64 periods of the maximum Doppler shift.
+        num_rx_ant: Optional. The receive antennas of an uplink.
+        num_tx_ant: Optional. The transmit antennas.
+        num_users: Optional. The users of a downlink, in place of ``num_rx_ant``.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+
+    Inputs:
+        like: Any tensor ``[batch, ...]``, such as the bits. Only its batch size is used.
+
+    Outputs:
+        paths: For :class:`WaveformChannel`, :class:`FrameChannel`, :func:`effective_channel` and
+            :meth:`Link.send`. A path model gives :class:`DDPaths`. A Sionna model such as TDL or
+            CDL gives a tuple that begins with its sampled gains and its delays.
+
+    Example:
+        >>> paths = zs.GeneratePaths(zs.VehicularA(1e3))(np.zeros(4))
+        >>> paths.gain.shape
+        TensorShape([4, 6])
+    """
+
+    def __init__(
+        self,
+        channel: Any,
+        duration: float | None = None,
+        *,
+        num_rx_ant: int | None = None,
+        num_tx_ant: int | None = None,
+        num_users: int | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(precision, **kwargs)
+        antennas = Antennas(num_rx_ant, num_tx_ant, num_users)
+        model = model_of(channel, antennas)
+        # A frame of this grid lasts as long as the draw, and its Doppler period holds the model.
+        period = 2 * max(model.max_doppler, _SLOWEST_DOPPLER)
+        self.duration = duration and checks.number("duration", duration, 0, 1e3 / period, "seconds")
+        bins = max(math.ceil((duration or 0) * period), _DOPPLER_BINS)
+        self._set_source(model, DDGrid(2, bins, period), antennas)
+
+    def call(self, like: Any) -> DDPaths | SampledPaths:
+        drawn = self._draw(like)
+        if not isinstance(drawn, SampledRealization):
+            return drawn.tensors
+        if drawn.gains.shape[-1] == 1:
+            return DDPaths(drawn.gains[..., 0], drawn.delay, tf.zeros_like(drawn.delay))
+        ones = tf.ones(tf.shape(like)[:1], self.rdtype)
+        rate, shift = drawn.rate * ones, self.channel.max_doppler * ones
+        return SampledPaths(drawn.gains, drawn.delay, rate, shift)
+
+
+@serializable
+class GenerateDDChannel(ChannelGenerator):
     """Channel generator: it draws a delay-Doppler channel filter for each frame.
 
     It is the counterpart of Sionna's ``GenerateOFDMChannel``, and draws as a link does. Every call
@@ -59,8 +144,6 @@ class GenerateDDChannel(Layer):
         (None, 23, 37)
     """
 
-    _ADDED = ()
-
     def __init__(
         self,
         grid: DDGrid,
@@ -73,21 +156,12 @@ class GenerateDDChannel(Layer):
         **kwargs: Any,
     ) -> None:
         super().__init__(precision, **kwargs)
-        self.num_rx_ant, self.num_tx_ant, self.num_users = num_rx_ant, num_tx_ant, num_users
-        antennas = Antennas(num_rx_ant, num_tx_ant, num_users)
-        self._source = source_of(channel, grid, antennas, self.precision)
-        self.grid, self.channel = grid, self._source.model
-        self._pin("channel")
+        self.grid = grid
+        self._set_source(channel, grid, Antennas(num_rx_ant, num_tx_ant, num_users))
         warn_about_channel(self._source)
 
     def call(self, like: Any) -> tf.Tensor:
-        if (like := tf.convert_to_tensor(like)).shape.rank == 0:
-            raise ValueError(
-                f"like has shape {like.shape}: give a tensor with a row for each frame, such as "
-                "the bits, and not a batch size."
-            )
-        drawn = self._source.draw(like.shape[0] or tf.shape(like)[0])
-        return drawn.filters(self._source.half_widths, np.zeros(1))[..., 0, :, :]
+        return self._draw(like).filters(self._source.half_widths, np.zeros(1))[..., 0, :, :]
 
 
 @serializable
@@ -178,7 +252,8 @@ class WaveformChannel(SampledLayer):
 
     Inputs:
         x: The waveform, complex ``[..., num_samples]``, from :class:`ZakModulator`.
-        paths: :class:`DDPaths`, each part ``[..., P]``. Delays may reach one delay period.
+        paths: :class:`DDPaths`, each part ``[..., P]``, or any output of :class:`GeneratePaths`.
+            Delays may reach one delay period.
         no: Optional. The noise variance per carrier; a number or one value a frame.
 
     Outputs:
@@ -209,17 +284,20 @@ class WaveformChannel(SampledLayer):
         self._set_antennas(num_rx_ant, num_tx_ant)
 
     def call(self, x: Any, paths: Any, no: Any = None) -> tf.Tensor:
-        gain, delay, doppler = checked_paths(self.grid, paths, self.cdtype)
         waveform = PulseShaper(self.grid, self.oversampling)
+        if sampled := as_sampled_paths(paths, self.cdtype):
+            gains, delay = sampled.gains_at(waveform.sample_times), sampled.delay
+        else:
+            paths = checked_paths(self.grid, paths, self.cdtype)
+            gains, delay = gains_at(paths, tf.constant(waveform.sample_times)), paths.delay
         message = (
             f"delay={{}} s would push the frame out of its samples, which leave room for "
             f"{waveform.room:g} s: lower doppler_period, or use DDChannel."
         )
         delay = require(tf.abs(delay) <= waveform.room, delay, message)
         antennas = self._antennas
-        gain = antennas.pairs("paths.gain", gain, 1)
-        if not antennas.has_axes:
-            delay, doppler = delay[..., None, None, :], doppler[..., None, None, :]
+        gains = antennas.pairs("paths.gain", gains)  # [..., rx, tx, P, num_samples]
+        delay = delay if antennas.has_axes else delay[..., None, None, :]
         x = antennas.sent("x", self._samples("x", x), 1)[..., None, :, :]
-        r = antennas.shown(tf.reduce_sum(waveform.propagate(x, gain, delay, doppler), -2), 1)
+        r = antennas.shown(tf.reduce_sum(gains * waveform.delayed(x, delay), [-3, -2]), 1)
         return r if no is None else r + _white_noise(self, r, no)

@@ -13,7 +13,6 @@ from zak_sionna.dd.expectation_propagation import propagate_expectations
 from zak_sionna.dd.filters import overlap
 from zak_sionna.dd.grid import DDSupport, as_support
 from zak_sionna.dd.pilots import Pilots
-from zak_sionna.layers.base import ANTENNA_ARGUMENTS
 from zak_sionna.layers.constellation import (
     is_told,
     points_of,
@@ -86,8 +85,6 @@ class EPEqualizer(AllCarrierEqualizer):
         >>> np.allclose(x_hat, symbols, atol=1e-2)
         True
     """
-
-    _ADDED = (*ANTENNA_ARGUMENTS, "num_guard_carriers")
 
     def __init__(
         self,

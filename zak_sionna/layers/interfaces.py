@@ -1,10 +1,15 @@
 """The extension points: a small base class for each kind of stage, with its inputs and outputs.
 
 A stage of a link may be any Keras layer that has the positional inputs shown here. What follows
-them by keyword is optional, and ``links/stages.py`` passes on just those that its ``call`` names.
-Every stage is also offered the link's current ``LINK_STATE``.
+them by keyword is optional, and ``frames/stages.py`` passes on just those that its ``call`` names.
+Every stage is also offered the current settings:
 
-The channel's extension point is ``channel/model.py``, and that of a waveform ``links/parts.py``.
+- ``points``, the constellation that is sent;
+- ``pdr_db``, the pilot-to-data ratio, unless the waveform is OFDM;
+- ``max_doppler``, the maximum Doppler shift, unless the estimator presumes another on purpose;
+- ``l_max``, the Doppler bins of the channel's support, if the precoder is the link's own.
+
+The channel's extension point is ``channel/model.py``, and that of a waveform ``frames/modem.py``.
 """
 
 from typing import Any
@@ -25,12 +30,6 @@ from zak_sionna.numerics.soft_symbols import measured_variance
 from zak_sionna.numerics.unknown_constellation import BPSK, blind_variance
 
 _NOISIEST_BPSK = 0.5  # in more noise, any frame may pass for BPSK
-LINK_STATE = {
-    "points": "the constellation that is sent",
-    "pdr_db": "the pilot-to-data ratio, in a Zak-OTFS link",
-    "max_doppler": "the maximum Doppler shift, unless the estimator presumes another on purpose",
-    "l_max": "the Doppler bins of the channel's support, if the precoder is the link's own",
-}
 
 
 class PilotedLayer(Layer):

@@ -59,6 +59,13 @@ def shared_config(layer: keras.layers.Layer) -> dict[str, Any]:
         return layer.get_config()
 
 
+def serialized_layer(layer: keras.layers.Layer) -> dict[str, Any]:
+    """Keras marks a shared layer only at its second use, when it has copied our first config."""
+    config = keras.saving.serialize_keras_object(layer)
+    is_saving = global_state.get_global_attribute("shared_objects/id_to_config_map") is not None
+    return config | {"shared_object_id": id(layer)} if is_saving else config
+
+
 def built_layer(config: dict[str, Any]) -> keras.layers.Layer:
     """Newer Keras would build it only after its holder is made, whose constructor may call it."""
     deferred = global_state.get_global_attribute(_DEFERRED_BUILDS)

@@ -10,14 +10,12 @@ from zak_sionna.arguments.casting import as_array
 from zak_sionna.dd.grid import DDGrid, as_frame, check_grid
 from zak_sionna.dd.waveform import MAX_OVERSAMPLING, PulseShaper, check_pulse_span
 from zak_sionna.dd.zak import inverse_zak, zak
-from zak_sionna.layers.base import ANTENNA_ARGUMENTS, Layer
+from zak_sionna.layers.base import Layer
 from zak_sionna.layers.serialization import serializable
 
 
 class SampledLayer(Layer):
     """Base of the layers on time samples: MN of them, or those of the oversampled waveform."""
-
-    _ADDED = (*ANTENNA_ARGUMENTS, "pulse_span")
 
     def __init__(
         self,

@@ -8,7 +8,8 @@ import tensorflow as tf
 from sionna.phy.mapping import Constellation
 
 from zak_sionna.arguments.value import from_plain, to_plain
-from zak_sionna.layers.internals import built_layer
+from zak_sionna.layers.internals import built_layer, serialized_layer
+from zak_sionna.migrations.models import constellation_details
 
 FORMAT_VERSION = 1
 DETAILS = "stored_details"
@@ -19,7 +20,7 @@ serializable = keras.saving.register_keras_serializable(package="zak_sionna")
 def encode(value: Any) -> Any:
     """An argument of a constructor, in the types of JSON."""
     if isinstance(value, keras.layers.Layer):
-        return {"layer": keras.saving.serialize_keras_object(value)}
+        return {"layer": serialized_layer(value)}
     if isinstance(value, list | tuple) and any(isinstance(x, keras.layers.Layer) for x in value):
         return {"layers": [encode(layer) for layer in value]}
     if isinstance(value, Constellation):
@@ -44,7 +45,7 @@ def decode(plain: Any, precision: str | None) -> Any:
     if isinstance(plain, dict) and "layers" in plain:
         return tuple(decode(layer, precision) for layer in plain["layers"])
     if isinstance(plain, dict) and "constellation" in plain:
-        return _constellation(plain["constellation"], precision, plain.get(DETAILS, {}))
+        return _constellation(plain["constellation"], precision, plain.get(DETAILS))
     return from_plain(plain)
 
 
@@ -52,9 +53,8 @@ def _pairs(points: Any) -> list[list[float]]:
     return [np.real(points).tolist(), np.imag(points).tolist()]
 
 
-def _constellation(sent: Any, precision: str | None, details: dict[str, Any]) -> Constellation:
-    """Older files have no details, only the points that are sent."""
-    options = {"constellation_type": "custom", "points": sent, "precision": precision} | details
+def _constellation(sent: Any, precision: str | None, details: Any) -> Constellation:
+    options = {"precision": precision, **constellation_details(details, sent)}
     if options["points"] is not None:
         real, imag = np.array(options["points"])
         options["points"] = real + 1j * imag

@@ -28,7 +28,6 @@ _LARGEST = 2**20
 class OnOFDM(Layer):
     """Base of both directions. The subcarriers lie in the middle of the FFT."""
 
-    _ADDED = ()
     _block: Any = None
 
     def _use(self, spreading: Spreading, prefix: int, fft_size: int | None) -> None:

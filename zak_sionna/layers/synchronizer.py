@@ -64,7 +64,6 @@ class Synchronizer(Layer):
         (700, 48000.0, True)
     """
 
-    _ADDED = ()
     _DERIVED = ("preamble",)
 
     def __init__(
@@ -93,10 +92,7 @@ class Synchronizer(Layer):
         self.channel = source and source.model
         profile = source.profile if source else DelayProfile(np.ones(1), np.zeros(1))
         self._pin("channel")
-        # The offset's error falls as the length to the power of 1.5.
-        bins = max((1.5 * grid.num_carriers) ** (2 / 3), 4 * profile.significant_delay * band)
-        length = round(max(bins, _SHORTEST_CHIRP) * rate / band)
-        most = self.max_offset / rate
+        length, most = chirp_length(grid, rate, profile.significant_delay), self.max_offset / rate
         self._search = ChirpSearch(length, band / rate, most, arrivals(profile, rate))
         self.preamble = self._search.preamble
 
@@ -127,6 +123,12 @@ class Synchronizer(Layer):
                 f"num_samples], with at least the preamble's {len(self.preamble)} samples."
             )
         return r
+
+
+def chirp_length(grid: DDGrid, rate: float, max_delay: float) -> int:
+    """In samples. The error of the frequency offset falls as its power of 1.5."""
+    bins = max((1.5 * grid.num_carriers) ** (2 / 3), 4 * max_delay * grid.bandwidth)
+    return round(max(bins, _SHORTEST_CHIRP) * rate / grid.bandwidth)
 
 
 def usual_max_offset(grid: DDGrid) -> float:

@@ -1,51 +1,36 @@
-"""The base of all links. It holds their parts together, and each part does one job."""
+"""The base of all links: bits, their coded modulation, the channel's draws, and the SNR."""
 
 import functools
 import inspect
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import keras
 import numpy as np
 import tensorflow as tf
-from sionna.phy.mapping import BinarySource, Constellation, Demapper, Mapper
+from sionna.phy.mapping import BinarySource
 
 from zak_sionna.arguments import checks
-from zak_sionna.arguments.casting import (
-    as_array,
-    as_tensor,
-    as_variance,
-    require,
-    without_autograph,
-)
+from zak_sionna.arguments.casting import without_autograph
 from zak_sionna.channel.fit import warn_about_channel
 from zak_sionna.channel.named_profiles import VehicularA
 from zak_sionna.channel.realization import ChannelRealization
-from zak_sionna.channel.source import source_of
-from zak_sionna.dd.grid import DDGrid, check_grid
-from zak_sionna.layers.adapter import SionnaLayer
-from zak_sionna.layers.constellation import check_bits_per_symbol, standard_constellation
+from zak_sionna.channel.source import ChannelSource, source_of
+from zak_sionna.dd.grid import DDGrid
+from zak_sionna.frames.base import as_noise, as_rows
+from zak_sionna.frames.coded_modulation import CodedModulation
+from zak_sionna.frames.codes.frame_code import Code, information_bits
+from zak_sionna.frames.config import noise_below
+from zak_sionna.frames.receiver import Detected
+from zak_sionna.frames.stages import Settings, StageRunner, given_stages, with_defaults, within
 from zak_sionna.layers.internals import call_scope
-from zak_sionna.links.codes.blocks import Segmentation
-from zak_sionna.links.codes.frame_code import BlockCode, FrameCode, NoCode, checked_bits
-from zak_sionna.links.codes.sionna_codes import ldpc_decoder, ldpc_encoder
-from zak_sionna.links.mapping import Mapping
+from zak_sionna.layers.thp import THPrecoder
 from zak_sionna.links.modem_check import Transform
-from zak_sionna.links.parts import Parts, PerfectCSI
-from zak_sionna.links.radio import Radio
-from zak_sionna.links.remaking import note_origin
-from zak_sionna.links.stage_checks import (
-    check_layer,
-    check_order,
-    check_receiver_stage,
-    check_synchronization,
-)
-from zak_sionna.links.stages import StageRunner
+from zak_sionna.links.origin import origin_of
 from zak_sionna.links.storage import StoredLink
 from zak_sionna.links.transmission import Transmission
 from zak_sionna.links.trial import try_out
-from zak_sionna.numerics.batching import align_leading, merge_batch, repeat_frames, split_batch
-from zak_sionna.numerics.tensors import power
+from zak_sionna.numerics.batching import merge_batch, split_batch
 
 PAPER_GRID = DDGrid(18, 18, doppler_period=30e3)
 PAPER_CHANNEL = VehicularA(max_doppler=1e3, precision="single")
@@ -77,10 +62,7 @@ class Link(StoredLink):
     """
 
     STAGES: tuple[str, ...] = ("encoder", "constellation", "mapper", "demapper", "decoder")
-    # Each replaces several of STAGES, so a program that wraps all of those must not meet it there.
-    _WHOLE_STAGES: tuple[str, ...] = ()
-    _DERIVED: tuple[str, ...] = ("grid", "channel", "num_data_symbols")
-    _has_receiver_stage = False
+    _DERIVED: tuple[str, ...] = ("grid", "channel", "num_data_symbols", "coded_modulation")
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         """Run the trial batch only when a link's last constructor has returned."""
@@ -93,7 +75,7 @@ class Link(StoredLink):
             if type(self) is cls:
                 self._warn_about_doppler(self.channel.max_doppler)
                 try_out(self, self._presumed_transform())
-                note_origin(self, args, kwargs)
+                origin_of(self).note(self, args, kwargs)
 
         vars(construct_and_try)["__signature__"] = inspect.signature(construct)  # Keras reads it
         cls.__init__ = construct_and_try  # type: ignore[method-assign, assignment]
@@ -109,59 +91,32 @@ class Link(StoredLink):
         precision: str | None = None,
         **stages: Any,
     ) -> None:
-        radio = stages.pop("radio_part", None) or Radio()  # only our own links give one
-        others = {name: value for name, value in stages.items() if name not in self._stage_names}
-        super().__init__(precision, **others)
-        self.grid = check_grid(grid)
-        self.num_data_symbols = checks.integer("num_data_symbols", num_data_symbols, 1)
-        self.num_bits_per_symbol = check_bits_per_symbol(num_bits_per_symbol)
-        self.coderate = coderate
-        source = source_of(channel, grid, precision=self.precision)
-        self.channel = source.model
+        self._begin(grid, source_of(channel, grid, precision=precision), precision, stages)
+        warn_about_channel(self.channel_source)
+        size = checks.integer("num_data_symbols", num_data_symbols, 1)
+        given, mcs = given_stages(stages, self.STAGES), (num_bits_per_symbol, coderate)
+        is_modulo = bool(within(THPrecoder, given.get("precoder")))
+        self._code_by(CodedModulation(size, *mcs, given, self.precision, is_modulo), coderate)
+        for name, stage in self.coded_modulation.stages.items():
+            setattr(self, name, stage)
+
+    def _begin(
+        self, grid: DDGrid, source: ChannelSource, precision: str | None, stages: Mapping[str, Any]
+    ) -> None:
+        super().__init__(precision, **{k: v for k, v in stages.items() if k not in self.STAGES})
+        self.grid, self.channel, self.channel_source = grid, source.model, source
+        self.given_stages = frozenset(given_stages(stages, self.STAGES))
+        self.stops_early = self.is_sized_for_doppler = False
         self._pin("channel")
-        warn_about_channel(source)
-        mapping, runner = self._add_mapping(stages), StageRunner(stages, self.rdtype)
-        runner.state["points"] = mapping.points
-        parameters = {"max_doppler": source.max_doppler}
-        parameters |= {name: setting.variable for name, setting in radio.settings.items()}
-        radio.tell_tolerances(source)
-        self._parts = Parts(runner, self._add_code(stages), mapping, source, parameters, radio)
+        with tf.init_scope():
+            max_doppler = tf.Variable(source.model.max_doppler, False, dtype=self.rdtype)
+        self.__dict__["live_settings"] = {"max_doppler": max_doppler}  # out of Keras's sight
         self.built = True
 
-    def _add_mapping(
-        self, stages: dict[str, Any], mapping_type: type = Mapping, demapper: Any = None
-    ) -> Mapping:
-        kind = standard_constellation(self.num_bits_per_symbol)
-        self.add_stages(
-            stages,
-            constellation=lambda: None,
-            mapper=lambda: SionnaLayer(Mapper, *kind, precision=self.precision),
-            demapper=lambda: (
-                demapper or SionnaLayer(Demapper, "app", *kind, precision=self.precision)
-            ),
-        )
-        for name in "constellation", "mapper", "demapper":
-            check_order(name, stages.get(name), self.num_bits_per_symbol)
-        standard = Constellation(*kind, precision=self.precision)
-        is_given = stages.get("mapper") is not None
-        return mapping_type(
-            standard, self.num_data_symbols, self.constellation, self.mapper, is_given
-        )
-
-    def _add_code(self, stages: dict[str, Any]) -> FrameCode:
-        blocks = Segmentation.of(self.num_data_symbols, self.num_bits_per_symbol, self.coderate)
-        if self.coderate is not None:
-            self.add_stages(
-                stages,
-                encoder=lambda: ldpc_encoder(blocks, self.num_bits_per_symbol, self.precision),
-                decoder=lambda: ldpc_decoder(self.encoder),
-            )
-            return BlockCode(blocks, self.coderate, self.encoder, self.decoder)
-        if stages.keys() & {"encoder", "decoder"}:
-            raise ValueError(
-                "coderate=None leaves no place for an encoder or decoder: give a rate."
-            )
-        return NoCode(blocks)
+    def _code_by(self, coded_modulation: CodedModulation, coderate: float | None) -> None:
+        self.coded_modulation, self.coderate = coded_modulation, coderate
+        self.num_data_symbols = coded_modulation.num_symbols
+        self.num_bits_per_symbol = coded_modulation.standard.num_bits_per_symbol
 
     def transmit(
         self, symbols: tf.Tensor, channel: ChannelRealization, no: tf.Tensor
@@ -176,76 +131,32 @@ class Link(StoredLink):
         Returns:
             The unbiased symbols ``x_hat`` and their error's variance ``no_eff``, shaped alike.
         """
-        parts = self._parts
-        if parts.receiver is None:
-            raise NotImplementedError(f"{type(self).__name__} must implement transmit.")
-        y, no, true_csi = self._frames_received(symbols, channel, no)
-        return parts.receiver(y, no, parts.estimator.for_batch(true_csi))
-
-    def _frames_received(
-        self,
-        symbols: tf.Tensor,
-        channel: ChannelRealization,
-        no: tf.Tensor,
-        known: Any = None,
-        csit_error: Any = 0.0,
-    ) -> tuple[tf.Tensor, tf.Tensor, Callable[[], tf.Tensor]]:
-        """``known`` is the channel that the transmitter takes for the true one, if another.
-
-        ``csit_error`` is the interference that its error is expected to cause.
-        """
-        parts, radio = self._parts, self._parts.radio
-        propagation = self._for_transmitter(known or channel)
-        samples, true_csi = parts.transmitter(symbols, propagation, no + csit_error)
-        if not radio.is_used:
-            propagation = parts.waveform.propagation(channel) if known else propagation
-            y, no = self._demodulated(propagation(samples, no), no)
-            return y, no, lambda: true_csi(propagation)
-        samples, gain = radio(samples, channel, no)
-        y, no = self._demodulated(samples, no)
-        if isinstance(parts.estimator, PerfectCSI):  # which includes the impairments' gain
-            inverse = tf.math.divide_no_nan(tf.ones_like(gain), gain)
-            y, no = y * align_leading("gain", inverse, y.shape.rank), no * power(inverse)
-        return y, no, lambda: true_csi(parts.waveform.propagation(radio.with_offsets(channel)))
-
-    def _for_transmitter(self, channel: ChannelRealization) -> Any:
-        parts = self._parts
-        if parts.transmitter.uses_csit:
-            channel = parts.radio.for_transmitter(channel, self.cdtype)
-        return parts.waveform.propagation(channel)
-
-    def _demodulated(self, samples: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        antennas, y = self._parts.antennas, self._parts.waveform.demodulate(samples)
-        return y, repeat_frames(no, antennas.axes[: antennas.is_downlink], y)
+        raise NotImplementedError(f"{type(self).__name__} must implement transmit.")
 
     def frame_energy(self) -> tf.Tensor:
         """The mean energy of one stream's frame with its overhead, in units of a symbol's."""
-        if self._parts.waveform is None:
-            raise NotImplementedError(f"{type(self).__name__} must implement frame_energy.")
-        return self._parts.waveform.frame_energy() * (1 + self._parts.radio.overhead()[0])
+        raise NotImplementedError(f"{type(self).__name__} must implement frame_energy.")
 
     @property
     def time_bandwidth(self) -> float:
         """The time times the bandwidth that a frame occupies, with all its overhead."""
-        if self._parts.waveform is None:
-            return self.grid.occupied_duration * self.grid.occupied_bandwidth
-        return self._parts.waveform.time_bandwidth * (1 + self._parts.radio.overhead()[1])
+        return self.grid.occupied_duration * self.grid.occupied_bandwidth
 
     @property
     def num_information_bits(self) -> int:
         """The number of bits in one stream's frame before coding, the paper's :math:`N_I`."""
-        return self._parts.code.num_information_bits
+        return self.coded_modulation.code.num_information_bits
 
     @property
     def max_doppler(self) -> float:
         """The channel's maximum Doppler shift in hertz. Setting it needs no new compilation."""
-        return float(self._parts.channel.max_doppler.numpy())
+        return float(self.live_settings["max_doppler"].numpy())
 
     @max_doppler.setter
     def max_doppler(self, value: float) -> None:
-        value = self._parts.channel.check_doppler(value)
+        value = self.channel_source.check_doppler(value)
         self._warn_about_doppler(value)
-        self._parts.channel.max_doppler.assign(value)
+        self.live_settings["max_doppler"].assign(value)
 
     def _warn_about_doppler(self, max_doppler: float) -> None:
         """For a link that cannot cope with every Doppler shift that the grid holds."""
@@ -262,14 +173,14 @@ class Link(StoredLink):
         """
         if not np.all((np.asarray(bler) >= 0) & (np.asarray(bler) <= 1)):
             raise ValueError(f"bler={bler!r} is not a rate: give values from 0 to 1.")
-        num_bits = self._parts.antennas.num_streams * self.num_information_bits
+        num_bits = self.channel_source.antennas.num_streams * self.num_information_bits
         return (1 - np.asarray(bler)) * num_bits / self.time_bandwidth
 
     @without_autograph
     def ebno_db_to_no(self, ebno_db: Any) -> tf.Tensor:
         """The noise variance at an Eb/N0 in dB, which counts the frame's energy, pilots too."""
         per_bit = self.frame_energy() / self.num_information_bits
-        return _noise_for("ebno_db", ebno_db, per_bit, self.rdtype)
+        return noise_below("ebno_db", ebno_db, tf.cast(per_bit, self.rdtype))
 
     @without_autograph
     def total_snr_db_to_no(self, total_snr_db: Any) -> tf.Tensor:
@@ -277,14 +188,14 @@ class Link(StoredLink):
 
         That SNR is the energy of pilots and data, from all antennas, over :math:`MN \cdot N_0`.
         """
-        energy = self._parts.antennas.num_streams * self.frame_energy()
+        energy = self.channel_source.antennas.num_streams * self.frame_energy()
         per_carrier = energy / self.grid.num_carriers
-        return _noise_for("total_snr_db", total_snr_db, per_carrier, self.rdtype)
+        return noise_below("total_snr_db", total_snr_db, tf.cast(per_carrier, self.rdtype))
 
     @without_autograph
     def draw_channel(self, batch_size: int | tf.Tensor) -> ChannelRealization:
         """Draw a channel for each frame as :meth:`send` would. Any link's ``send`` accepts it."""
-        return self._parts.channel.draw(_checked_batch_size(batch_size))
+        return self.channel_source.draw(_checked_batch_size(batch_size), self._max_doppler())
 
     @without_autograph
     def send(
@@ -304,9 +215,9 @@ class Link(StoredLink):
             training: The mode of the stages, by default that of the calling model.
             bits: The information bits, 0 or 1, shaped as in :class:`Transmission`. By default they
                 are random.
-            channel: What :meth:`draw_channel` of any link has returned, or :class:`DDPaths` with a
-                row for each frame or one for all. It must fit the delays that the link was built
-                for. By default the link draws its own.
+            channel: What :meth:`draw_channel` of any link or :class:`GeneratePaths` has returned,
+                or :class:`DDPaths` with a row for each frame or one for all. It must fit the delays
+                that the link was built for. By default the link draws its own.
 
         Example:
             >>> zak, ofdm = zs.ConventionalLink(coderate=None), zs.OFDMLink(coderate=None)
@@ -315,63 +226,36 @@ class Link(StoredLink):
             >>> bool(np.mean(zak.decode(sent.llr)) > 0.99)
             True
         """
-        batch_size, parts = _checked_batch_size(batch_size), self._parts
-        no = self._checked_noise(no, batch_size)
+        batch_size, source = _checked_batch_size(batch_size), self.channel_source
+        no, antennas = as_noise(no, batch_size, self.cdtype), source.antennas
         # The channel comes first, so that under one seed every link sees the same channels.
-        if channel is None:
-            channel = self.draw_channel(batch_size)
+        drawn = (
+            self.draw_channel(batch_size) if channel is None else source.admit(channel, batch_size)
+        )
+        # The streams are merged into the batch, so a stage serves any number of them.
+        if bits is None:
+            shape = [batch_size * antennas.num_streams, self.num_information_bits]
+            rows = BinarySource(self.precision)(shape)
         else:
-            channel = parts.channel.admit(channel, batch_size)
-        source, streams = BinarySource(self.precision), parts.antennas.stream_axis
+            sizes = tf.get_static_value(batch_size), self.num_information_bits
+            rows = as_rows(bits, sizes, antennas, self.rdtype)
         with call_scope(self, training):
-            # The streams are merged into the batch, so a stage serves any number of them.
-            if bits is None:
-                bits = source([batch_size * parts.antennas.num_streams, self.num_information_bits])
-            else:
-                bits = self._checked_bits(bits, tf.get_static_value(batch_size))
-            coded_bits = parts.code.encode(bits, source)
-            with parts.mapping.sending(coded_bits) as symbols:
-                steps = bits, coded_bits, symbols, *self._detect(symbols, channel, no)
-        return Transmission(*(None if x is None else split_batch(x, streams) for x in steps))
-
-    def _checked_noise(self, no: Any, batch_size: Any) -> tf.Tensor:
-        no = align_leading("no", as_variance("no", no, self.cdtype), 1)
-        if isinstance(batch_size, int) and no.shape[0] not in (None, 1, batch_size):
-            raise ValueError(
-                f"The SNR has {no.shape[0]} values for batch_size={batch_size}: give one, or one a "
-                "frame. For several points, use sweep or sim_ber."
-            )
-        return no
-
-    def _checked_bits(self, bits: Any, batch_size: int | None) -> tf.Tensor:
-        streams = self._parts.antennas.stream_axis
-        shape = batch_size, *streams, self.num_information_bits
-        return merge_batch(checked_bits(bits, shape, self.rdtype), len(streams))
+            return send_coded(self, rows, self.coded_modulation.code.encode(rows), drawn, no)
 
     def _detect(
-        self, symbols: tf.Tensor, channel: Any, no: tf.Tensor
-    ) -> tuple[Any, Any, tf.Tensor]:
-        if not self._has_receiver_stage:
-            with call_scope(self), self._parts.radio.required():
-                x_hat, no_eff = self._parts.mapping.checked(*self.transmit(symbols, channel, no))
-            return x_hat, no_eff, self.run_stage(self.demapper, x_hat, no_eff)
-        return None, None, self._by_receiver_stage(*self._frames_received(symbols, channel, no)[:2])
-
-    def _by_receiver_stage(self, y: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
-        llr = self.run_stage(self.receiver, y, tf.broadcast_to(no, tf.shape(y)[:1]))
-        streams = self._parts.antennas.at_receiver.stream_axis
-        size = self.num_bits_per_symbol * self.num_data_symbols
-        axes = "a stream's coded bits" if streams else "the frame's coded bits"
-        llr = as_array("The receiver's output", llr, [*streams, size], axes, self.rdtype)
-        return tf.reshape(llr, [tf.shape(y)[0] * max(streams, default=1), size])
+        self, symbols: tf.Tensor, channel: Any, no: tf.Tensor, settings: Settings, code: Code | None
+    ) -> tuple[Detected, tf.Tensor | None]:
+        """Up to the LLRs, and the true channel if that is known."""
+        with call_scope(self):
+            symbols = self.coded_modulation.checked(*self.transmit(symbols, channel, no))
+        return Detected(self._runner(settings)(self.demapper, *symbols), *symbols), None
 
     @without_autograph
     def decode(self, llr: tf.Tensor) -> tf.Tensor:
         """The information bits. Those of a frame with a NaN LLR are NaN, never a guess."""
-        streams = self._parts.antennas.stream_axis
-        bits = split_batch(self._parts.code.decode(merge_batch(llr, len(streams))), streams)
-        broken = tf.reduce_any(tf.math.is_nan(llr), -1, keepdims=True)
-        return tf.where(broken, tf.constant(np.nan, bits.dtype), bits)
+        streams = self.channel_source.antennas.stream_axis
+        rows = information_bits(self.coded_modulation.code, merge_batch(llr, len(streams)))
+        return split_batch(rows, streams)
 
     @without_autograph
     def symbol_errors(self, sent: Transmission) -> tf.Tensor:
@@ -381,7 +265,7 @@ class Link(StoredLink):
                 "This link's receiver stage gives LLRs and no symbols: count the bits that differ "
                 "between sent.coded_bits and sent.llr > 0."
             )
-        return self._parts.mapping.count_errors(sent.symbols, sent.x_hat)
+        return self.coded_modulation.count_errors(sent.symbols, sent.x_hat)
 
     def call(
         self, batch_size: int | tf.Tensor, ebno_db: Any, training: bool | None = None
@@ -397,54 +281,50 @@ class Link(StoredLink):
             given: The constructor's ``**stages``.
             **defaults: For each name, a function that makes the stage if none was given.
         """
-        for name, make_default in defaults.items():
-            if (stage := given.get(name)) is not None:
-                check_layer(name, stage)
-            setattr(self, name, make_default() if stage is None else stage)
+        for name, stage in with_defaults(given, defaults).items():
+            setattr(self, name, stage)
 
-    def run_stage(self, stage: Any, *inputs: Any) -> Any:
-        """Call ``stage``, with the current ``points`` and ``pdr_db`` if its ``call`` names them."""
-        return self._parts.stages(stage, *inputs)
+    def run_stage(self, stage: keras.Layer, *inputs: Any) -> Any:
+        """Call ``stage``, with those of :meth:`stage_settings` that its ``call`` names."""
+        return self._runner(self.stage_settings())(stage, *inputs)
 
-    def _bound(self, stage: Any) -> Callable[..., Any]:
-        return functools.partial(self.run_stage, stage)
+    def stage_settings(self, points: tf.Tensor | None = None) -> dict[str, tf.Tensor]:
+        """The current ``points``, ``max_doppler`` and any ``pdr_db``, as tensors by name."""
+        points = self.coded_modulation.points() if points is None else points
+        return {"points": points, "max_doppler": self._max_doppler()}
 
-    def _assemble(
-        self, stages: dict[str, Any], transmitter: Any, estimator: Any, receiver: Callable[[], Any]
-    ) -> None:
-        """The last step of our links' constructors. They have set ``perfect_csi``."""
-        parts = self._parts
-        parts.transmitter = transmitter
-        if parts.radio.synchronizes:
-            check_synchronization(self, parts.antennas)
-        parts.radio.connect(parts.waveform, parts.channel, parts.stages, transmitter.uses_csit)
-        num_taps = math.prod(2 * half + 1 for half in parts.channel.half_widths)
-        perfect = PerfectCSI(err_var=1e-20 * parts.radio.distorts + parts.radio.unseen / num_taps)
-        parts.estimator = perfect if self.perfect_csi else estimator
-        if stages.get("receiver") is None or "receiver" in self.STAGES:  # a subclass's own
-            parts.receiver = receiver()
-            return
-        self.add_stages(stages, receiver=lambda: None)
-        self._has_receiver_stage = True
-        check_receiver_stage(self, self._arguments, type(self).transmit is not Link.transmit)
+    def _max_doppler(self) -> tf.Tensor:
+        """A constant if it cannot change, which spares a compiled link the other cases."""
+        if not self.channel_source.traits.adjustable_doppler:
+            return self.channel_source.doppler()
+        return tf.convert_to_tensor(self.live_settings["max_doppler"])
 
-    @property
-    def _stage_names(self) -> tuple[str, ...]:
-        return (*self.STAGES, *self._WHOLE_STAGES)
+    def _runner(self, settings: Settings) -> StageRunner:
+        return StageRunner({}, self.cdtype, settings)
 
     def _other_keywords(self) -> tuple[str, ...]:
-        return (*self._stage_names, *super()._other_keywords())
+        return (*self.STAGES, *super()._other_keywords())
 
     def _settings(self) -> set[str]:
-        return super()._settings() | {*self._stage_names}
+        return super()._settings() | {*self.STAGES}
 
 
 def _checked_batch_size(batch_size: Any) -> int | tf.Tensor:
     return batch_size if tf.is_tensor(batch_size) else checks.integer("batch_size", batch_size, 1)
 
 
-def _noise_for(name: str, ratio_db: Any, energy: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
-    """The noise variance that lies ``ratio_db`` below ``energy``."""
-    ratio_db = as_tensor(name, ratio_db, dtype)
-    ratio_db = require(ratio_db > -300, ratio_db, f"{name}={{}} is not valid: give decibels.")
-    return energy * 10 ** (-ratio_db / 10)
+def send_coded(
+    link: Link,
+    bits: tf.Tensor,
+    coded_bits: tf.Tensor,
+    channel: ChannelRealization,
+    no: tf.Tensor,
+    code: Code | None = None,
+) -> Transmission:
+    """``send`` from the rows of coded bits on. A turbo receiver decodes ``code``, or its own."""
+    symbols, points = link.coded_modulation.map(coded_bits)
+    found, h = link._detect(symbols, channel, no, link.stage_settings(points), code)  # noqa: SLF001
+    streams = link.channel_source.antennas.stream_axis
+    steps = bits, coded_bits, symbols, found.x_hat, found.no_eff, found.llr
+    split = (x if x is None else split_batch(x, streams) for x in steps)
+    return Transmission._make([*split, h, found.h_hat])

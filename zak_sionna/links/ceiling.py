@@ -19,7 +19,6 @@ from zak_sionna.dd.filters import mix_frames
 from zak_sionna.dd.grid import DDGrid, DDSupport
 from zak_sionna.dd.precoding import optimal_filter
 from zak_sionna.links.base import Link
-from zak_sionna.links.parts import parts_of
 from zak_sionna.numerics.randomness import borrowed_generators
 
 _MOST_FRAMES, _MOST_CARRIERS, _NOISE = 32, 2**15, 1e-4
@@ -33,7 +32,7 @@ def warn_about_ceiling(link: Link, support: DDSupport, max_doppler: float) -> No
     if bits <= (1 if link.coderate else 2):  # the paper's own, which need no trial
         return
     needed_db = 10 * math.log10(2**bits - 1) + (_CODED_GAP_DB if link.coderate else _UNCODED_GAP_DB)
-    source = parts_of(link).channel
+    source = link.channel_source
     found_db = ceilings_db(link.grid, _as_paths(source), source.antennas, support, max_doppler)
     if (lost := np.sum(found_db < needed_db) / max(found_db.size, 1)) > _TOLERATED_LOSS:
         warn(

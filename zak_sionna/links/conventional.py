@@ -4,16 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from zak_sionna.arguments import checks
 from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.channel.source import source_of
 from zak_sionna.dd.grid import DDGrid, DDSupport
-from zak_sionna.layers.equalizers import JointEqualizer
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
-from zak_sionna.links.choices import choices_of
 from zak_sionna.links.default_pilots import pdr_db_of, strip_for
-from zak_sionna.links.radio import ARGUMENTS, Radio
+from zak_sionna.links.frame_link import config_of, is_amplified
+from zak_sionna.links.origin import origin_of
 from zak_sionna.links.zak import ZakLink
 
 
@@ -23,7 +21,8 @@ class ConventionalLink(ZakLink):
 
     It is the paper's baseline, with the paper's defaults. The pilot sits in a guard strip of empty
     delay rows. The receiver reads the channel off the pilot response, and equalizes all carriers
-    jointly with a linear minimum mean squared error (LMMSE) equalizer.
+    jointly with a linear minimum mean squared error (LMMSE) equalizer. With the paper's set-up,
+    reading off leaves an NMSE of −24 dB at any SNR, at which 256-QAM loses about 4 % of its frames.
 
     Reference: Precoded Zak-OTFS for Per-Carrier Equalization, arXiv:2507.09894, Section VI.
 
@@ -62,9 +61,7 @@ class ConventionalLink(ZakLink):
         (9, 162)
     """
 
-    _WHOLE_STAGES = ("receiver",)
-    receiver = None
-    _ADDED = ("guard_start", "num_rx_ant", *ARGUMENTS, "pulse_span")
+    STAGES = (*ZakLink.STAGES, "receiver")
 
     def __init__(
         self,
@@ -88,35 +85,14 @@ class ConventionalLink(ZakLink):
         precision: str | None = None,
         **stages: Any,
     ) -> None:
+        arguments, choose = dict(locals()), origin_of(self).choose
         source = source_of(channel, grid, Antennas(num_rx_ant), precision)
-        radio = Radio(oversampling, tx_impairments, rx_impairments, synchronize, pulse_span)
         strip = strip_for(grid, source.profile, guard_width, guard_start, support)
-        pdr_db = choices_of(self)("pdr_db", pdr_db, lambda: pdr_db_of(strip, radio), strip.pdr_db)
+        pdr_db = choose("pdr_db", pdr_db, lambda: pdr_db_of(strip, is_amplified(self, arguments)))
         pilots = replace(strip, pdr_db=pdr_db)
-        super().__init__(
-            pilots,
-            source,
-            num_bits_per_symbol=num_bits_per_symbol,
-            coderate=coderate,
-            train_pdr=train_pdr,
-            precision=precision,
-            radio_part=radio,
-            **stages,
+        arguments |= {"guard_width": pilots.guard_width, "guard_start": pilots.guard_start}
+        self._assemble(
+            config_of(pilots, source, arguments), source, arguments | {"support": pilots.window}
         )
-        self._keep_arguments(pulse_span=pulse_span)
-        self.guard_width, self.support = pilots.guard_width, pilots.window
-        self.guard_start, self.num_rx_ant = pilots.guard_start, num_rx_ant
         self._pin("guard_width", "guard_start", "support")
         self._pin_choices("pdr_db")
-        self.perfect_csi = checks.flag("perfect_csi", perfect_csi)
-        reads_off = not perfect_csi and stages.get("estimator") is None
-        self.add_stages(
-            stages,
-            equalizer=lambda: JointEqualizer(
-                pilots,
-                support=pilots.window if reads_off else None,
-                constellation=self._parts.mapping.standard,
-                **self._at_receiver,
-            ),
-        )
-        self._assemble_zak(stages)

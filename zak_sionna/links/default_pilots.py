@@ -13,8 +13,6 @@ from zak_sionna.dd.grid import DDGrid, DDSupport, as_support, over_doppler_perio
 from zak_sionna.dd.pilot_patterns import GuardedPilot, SpreadPilot
 from zak_sionna.dd.pilot_peak import low_papr_pdr_db, sets_the_peak
 from zak_sionna.dd.pilots import EmbeddedPilot, Pilots
-from zak_sionna.layers.impairments.amplifiers import Amplifier
-from zak_sionna.links.radio import Radio
 
 _GUARDED_ENERGY = 0.9
 _LARGEST_GUARD, _LARGEST_WIDE_GUARD = 1 / 4, 1 / 2
@@ -77,9 +75,8 @@ def _rows_of_a_crowded_frame(source: ChannelSource, wanted: int, bits: float) ->
     return rows if rows > max(wanted / 2, streams - 1) else 0
 
 
-def would_be_clipped(pilots: Pilots, radio: Radio) -> bool:
-    """Whether an amplifier would clip this default pilot."""
-    return bool(radio.within(Amplifier)) and sets_the_peak(pilots, pilots.pdr_db)
+def would_be_clipped(pilots: Pilots, is_amplified: bool) -> bool:
+    return is_amplified and sets_the_peak(pilots, pilots.pdr_db)
 
 
 def with_low_papr(pilots: Any, is_wanted: bool) -> Pilots:
@@ -130,9 +127,9 @@ def strip_for(
     return EmbeddedPilot(grid, width, support=support, guard_start=start)
 
 
-def pdr_db_of(strip: EmbeddedPilot, radio: Radio) -> float:
+def pdr_db_of(strip: EmbeddedPilot, is_amplified: bool) -> float:
     """A pilot that would be clipped is lowered, but not so far that reading it off gets noisy."""
-    if not would_be_clipped(strip, radio):
+    if not would_be_clipped(strip, is_amplified):
         return strip.pdr_db
     num_taps = len(strip.window.delays) * (2 * strip.window.l_max + 1)
     least = math.ceil(5 * math.log10(num_taps / strip.num_data_symbols))

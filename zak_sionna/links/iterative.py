@@ -1,30 +1,23 @@
 """Zak-OTFS without CSIT: a low-overhead pilot and a turbo receiver."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.channel.source import source_of
-from zak_sionna.dd.grid import DDGrid, DDSupport
+from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.pilots import Pilots, check_pilots
-from zak_sionna.layers.base import ANTENNA_ARGUMENTS
-from zak_sionna.layers.ep_equalizer import MAX_ITERATIONS, EPEqualizer
+from zak_sionna.frames.codes.blocks import information_per_symbol
+from zak_sionna.frames.stages import within
 from zak_sionna.layers.estimators import LMMSEEstimator
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
-from zak_sionna.links.choices import choices_of
-from zak_sionna.links.codes.blocks import information_per_symbol
 from zak_sionna.links.default_pilots import guard_for, pilots_for, with_low_papr, would_be_clipped
-from zak_sionna.links.radio import ARGUMENTS, Radio
-from zak_sionna.links.stage_checks import priors_within
-from zak_sionna.links.turbo import equalizer_steps
+from zak_sionna.links.frame_link import config_of, is_amplified
+from zak_sionna.links.origin import origin_of
 from zak_sionna.links.zak import ZakLink
 
-# The pulse's tails are cancelled, not inverted. But without a code, the first decisions on a dense
-# constellation may be too poor for that, above all where the channel is nearly singular.
-_TAIL_BINS, _UNCODED_TAIL_BINS, _UNCODED_GUARD_CARRIERS = 2, 9, 12
 _ROBUST_BITS = 2
 
 
@@ -75,9 +68,7 @@ class IterativeLink(ZakLink):
         ((3, 5), -7.0, 309)
     """
 
-    _WHOLE_STAGES = ("receiver",)
-    receiver = None
-    _ADDED = (*ANTENNA_ARGUMENTS, *ARGUMENTS, "pulse_span", "low_papr")
+    STAGES = (*ZakLink.STAGES, "receiver")
 
     def __init__(
         self,
@@ -101,75 +92,37 @@ class IterativeLink(ZakLink):
         precision: str | None = None,
         **stages: Any,
     ) -> None:
-        num_iter = checks.integer("num_iter", num_iter, 1, MAX_ITERATIONS)
+        arguments, choose = dict(locals()), origin_of(self).choose
         receiving = 1 if num_rx_ant is None and num_tx_ant is not None else num_rx_ant
         source = source_of(channel, grid, Antennas(receiving, num_tx_ant).separable(), precision)
-        radio = Radio(oversampling, tx_impairments, rx_impairments, synchronize, pulse_span)
-        bits, choose = information_per_symbol(num_bits_per_symbol, coderate), choices_of(self)
-        low_papr = choose(
-            "low_papr",
-            low_papr,
-            lambda: pilots is None and would_be_clipped(pilots_for(source, bits), radio),
-            older=False,
+        bits, amplified = (
+            information_per_symbol(num_bits_per_symbol, coderate),
+            is_amplified(self, arguments),
         )
-        pilots = check_pilots(
-            choose(
-                "pilots",
-                pilots,
-                lambda: with_low_papr(pilots_for(source, bits, low_papr), low_papr),
-            )
+        is_clipped = pilots is None and would_be_clipped(pilots_for(source, bits), amplified)
+        arguments["low_papr"] = low_papr = choose("low_papr", low_papr, lambda: is_clipped)
+        pilots = choose(
+            "pilots", pilots, lambda: with_low_papr(pilots_for(source, bits, low_papr), low_papr)
         )
-        if pilots.grid != grid:
-            raise ValueError(f"pilots are for {pilots.grid}: make them for the link's {grid}.")
-        super().__init__(
-            with_low_papr(pilots, low_papr),
-            source,
-            num_bits_per_symbol=num_bits_per_symbol,
-            coderate=coderate,
-            train_pdr=train_pdr,
-            precision=precision,
-            radio_part=radio,
-            **stages,
-        )
-        self._keep_arguments(pulse_span=pulse_span, low_papr=low_papr)
+        arguments["num_iter"] = checks.integer("num_iter", num_iter)
+        config = config_of(with_low_papr(check_pilots(pilots), low_papr), source, arguments)
+        self._assemble(config, source, arguments)
         self._pin("pilots")
         self._pin_choices(*["low_papr"] * low_papr)
-        self._parts.is_sized_for_doppler = True
-        self.num_rx_ant, self.num_tx_ant = num_rx_ant, num_tx_ant
-        self.num_iter, self.perfect_csi = num_iter, checks.flag("perfect_csi", perfect_csi)
-        self.add_stages(stages, equalizer=self._default_equalizer)
-        self._assemble_zak(stages, num_iter=num_iter)
 
     def _warn_about_fit(self, max_doppler: float) -> None:
         """With a strong code, its prior resolves a channel that does not crystallize."""
         is_robust = self.coderate and self.num_bits_per_symbol * self.coderate <= _ROBUST_BITS
-        if not (is_robust and priors_within(self.estimator)):
+        if not (is_robust and within(LMMSEEstimator, self.estimator)):
             super()._warn_about_fit(max_doppler)
-        guard = getattr(choices_of(self).made.get("pilots"), "guard", None)
+        guard = getattr(origin_of(self).choices.get("pilots"), "guard", None)
         if (
             guard
             and not self.perfect_csi
-            and guard[1] < guard_for(self._parts.channel, max_doppler)[1] - 2
+            and guard[1] < guard_for(self.channel_source, max_doppler)[1] - 2
         ):
             checks.warn(
                 f"The pilots were chosen for a lower Doppler shift than {max_doppler:g} Hz, and "
                 f"their guard of {guard} may leave an error floor: build the link for that shift.",
                 checks.ErrorFloorWarning,
             )
-
-    def _default_estimator(self) -> LMMSEEstimator:
-        return LMMSEEstimator(self.pilots, self._parts.channel, **self._at_receiver)
-
-    def _default_equalizer(self) -> EPEqualizer:
-        delay = self._parts.channel.profile.significant_delay
-        is_dense = self.coderate is None and self.num_bits_per_symbol > 4
-        tail = _UNCODED_TAIL_BINS if is_dense else _TAIL_BINS
-        last = math.ceil(delay * self.grid.bandwidth) + tail
-        return EPEqualizer(
-            self.pilots,
-            equalizer_steps(self.coderate),
-            support=DDSupport(-tail, last, self.grid.num_doppler_bins // 2 + tail),
-            num_guard_carriers=_UNCODED_GUARD_CARRIERS * is_dense,
-            constellation=self._parts.mapping.standard,
-            **self._at_receiver,
-        )

@@ -11,15 +11,12 @@ import tensorflow as tf
 
 from zak_sionna.dd.grid import DDGrid, centred_period
 from zak_sionna.dd.zak import inverse_zak
+from zak_sionna.frames.stages import StageError
 
 _PROBES, _MOST_DELAYS = 32, 17
 _MOST_MISSED = 0.5
 # Two stages whose errors cancel this well are no approximations, but a transform and its inverse.
 _CANCELLED, _NEGLIGIBLE = 0.1, 0.01
-
-
-class TransformError(ValueError):
-    """A fault that the trial batch reports."""
 
 
 class Transform(NamedTuple):
@@ -48,7 +45,7 @@ def check_transform(link: Any, own: Transform, names: Sequence[str]) -> None:
 
     worst = max(missed(True, False), missed(False, True))
     if worst > _MOST_MISSED or (worst > _NEGLIGIBLE and missed(True, True) < _CANCELLED * worst):
-        raise TransformError(
+        raise StageError(
             f"With the {' and '.join(names)} given, {worst:.0%} of a frame's energy lands where no "
             f"channel would put it, but this link's receiver presumes the {own.name}: give an "
             "approximation of that transform, or a receiver stage that suits yours."

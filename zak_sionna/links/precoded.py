@@ -8,25 +8,20 @@ import tensorflow as tf
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.channel.source import ChannelSource, source_of
-from zak_sionna.dd.grid import DDGrid, DDSupport, check_support, doppler_reach
+from zak_sionna.dd.grid import DDGrid, DDSupport, doppler_reach
 from zak_sionna.dd.pilots import SinglePilot
 from zak_sionna.dd.precoding import holds_matched_filter
 from zak_sionna.dd.thp import rows_to_factorise
-from zak_sionna.layers.equalizers import OneTapEqualizer
-from zak_sionna.layers.internals import layers_within
+from zak_sionna.frames.stages import given_stages, within
+from zak_sionna.layers.estimators import LMMSEEstimator
 from zak_sionna.layers.precoders import DDPrecoder
 from zak_sionna.layers.serialization import serializable
-from zak_sionna.layers.thp import FoldingEqualizer
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
 from zak_sionna.links.ceiling import warn_about_ceiling
-from zak_sionna.links.choices import choices_of
-from zak_sionna.links.csit import TransmitterCSI
 from zak_sionna.links.default_pilots import with_low_papr, would_be_clipped
-from zak_sionna.links.modulo import uses_modulo
-from zak_sionna.links.radio import ARGUMENTS, Radio
-from zak_sionna.links.stage_checks import warn_if_prior_ignores_precoder
+from zak_sionna.links.frame_link import config_of, is_amplified
+from zak_sionna.links.origin import origin_of
 from zak_sionna.links.zak import ZakLink
-from zak_sionna.links.zak_parts import PrecodingTransmitter
 
 
 @serializable
@@ -76,10 +71,7 @@ class PrecodedLink(ZakLink):
         (TensorShape([2, 323]), 0.692)
     """
 
-    STAGES = (*ZakLink.STAGES, "precoder")
-    _WHOLE_STAGES = ("receiver",)
-    receiver = None
-    _ADDED = ("num_tx_ant", "num_users", *ARGUMENTS, "pulse_span", "low_papr")
+    STAGES = (*ZakLink.STAGES, "precoder", "receiver")
 
     def __init__(
         self,
@@ -104,62 +96,44 @@ class PrecodedLink(ZakLink):
         precision: str | None = None,
         **stages: Any,
     ) -> None:
-        radio = Radio(oversampling, tx_impairments, rx_impairments, synchronize, pulse_span)
-        choose = choices_of(self)
+        arguments, choose = dict(locals()), origin_of(self).choose
+        antennas = Antennas(None, num_tx_ant, num_users).separable()
+        source = source_of(channel, grid, antennas, precision)
         pilots = SinglePilot(grid, choose("pdr_db", pdr_db, lambda: SinglePilot.pdr_db))
-        low_papr = choose(
-            "low_papr", low_papr, lambda: pdr_db is None and would_be_clipped(pilots, radio), False
-        )
-        super().__init__(
-            with_low_papr(pilots, low_papr),
-            source_of(channel, grid, Antennas(None, num_tx_ant, num_users).separable(), precision),
-            num_bits_per_symbol=num_bits_per_symbol,
-            coderate=coderate,
-            train_pdr=train_pdr,
-            precision=precision,
-            radio_part=radio,
-            **stages,
-        )
-        self._keep_arguments(pulse_span=pulse_span, low_papr=low_papr)
-        self._pin_choices("pdr_db", *["low_papr"] * low_papr)
-        self.num_tx_ant, self.num_users = num_tx_ant, num_users
-        own_precoder = stages.get("precoder") is not None
-        if own_precoder and support is not None:
+        is_clipped = pdr_db is None and would_be_clipped(pilots, is_amplified(self, arguments))
+        arguments["low_papr"] = low_papr = choose("low_papr", low_papr, lambda: is_clipped)
+        if not given_stages(stages, ["precoder"]):
+            spread = _design_delay(source), source.model.max_doppler
+            designed = grid.support(*spread) if support is None else support
+            arguments["precoder"] = DDPrecoder(
+                grid, designed, precision=precision, **antennas.keywords
+            )
+        elif support is not None:
             raise ValueError(f"support={support} is for the default precoder: give it to yours.")
-        self._support_follows = support is None and not own_precoder
-        self.support = None if support is None else check_support(grid, support)
-        self.perfect_csi = checks.flag("perfect_csi", perfect_csi)
-        parts = self._parts
-        known = TransmitterCSI(csit, parts, self.precision)
-        self.csit = known.layer
-        if self._support_follows:
-            self._parts.stages.state["l_max"] = self._l_max
-        spread = _design_delay(parts.channel), self.channel.max_doppler
-        mapping, is_modulo = parts.mapping, uses_modulo(stages)
-        if is_modulo:
-            rows_to_factorise(grid, 2 * self.half_widths[0] + 1)  # refuses too large a grid
-        self.add_stages(
-            stages,
-            precoder=lambda: DDPrecoder(
-                grid,
-                support or grid.support(*spread),
-                precision=self.precision,
-                **self._parts.antennas.keywords,
-            ),
-            equalizer=lambda: (FoldingEqualizer if is_modulo else OneTapEqualizer)(
-                self.pilots, constellation=mapping.standard, precision=self.precision
-            ),
+        self._assemble(
+            config_of(with_low_papr(pilots, low_papr), source, arguments), source, arguments
         )
-        warn_if_prior_ignores_precoder(self.estimator, self.channel)
-        chain = parts.waveform, self._bound(self.grid_mapper), self.precoder, known
-        self._assemble_zak(stages, PrecodingTransmitter(*chain, parts.stages, mapping, radio))
+        self._pin_choices("pdr_db", *["low_papr"] * low_papr)
+        self._support_follows = support is None and "precoder" not in self.given_stages
+        if self.coded_modulation.is_modulo:
+            rows_to_factorise(grid, 2 * self.half_widths[0] + 1)  # refuses too large a grid
+        priors = within(LMMSEEstimator, self.estimator)
+        if any(prior.channel.max_delay == self.channel.max_delay for prior in priors):
+            checks.warn(  # only a warning, since the stage may allow for the precoder by itself
+                "estimator has a prior for the channel before precoding, but the receiver sees "
+                "about one tap, so its estimate and its LLRs would be poor: use PilotEstimator."
+            )
+
+    def stage_settings(self, points: tf.Tensor | None = None) -> dict[str, tf.Tensor]:
+        settings = super().stage_settings(points)
+        if self._support_follows:
+            settings["l_max"] = doppler_reach(self.grid, settings["max_doppler"])
+        return settings
 
     def _warn_about_doppler(self, max_doppler: float) -> None:
         super()._warn_about_doppler(max_doppler)
-        grid, delay = self.grid, self._parts.channel.traits.usual_delay
-        for layer in layers_within(self.precoder):
-            if not isinstance(layer, DDPrecoder):
-                continue
+        grid, delay = self.grid, self.channel_source.traits.usual_delay
+        for layer in within(DDPrecoder, self.precoder):
             support = layer.support
             if self._support_follows:
                 l_max = int(doppler_reach(grid, tf.constant(max_doppler, tf.float64)))
@@ -173,9 +147,6 @@ class PrecodedLink(ZakLink):
                 )
             elif type(layer) is DDPrecoder:
                 warn_about_ceiling(self, support, max_doppler)
-
-    def _l_max(self) -> tf.Tensor:
-        return doppler_reach(self.grid, self._parts.channel.current_doppler())
 
 
 def _design_delay(source: ChannelSource) -> float:

@@ -1,6 +1,7 @@
 """What a link stores: weights hold what was learned, and a whole model its current settings too."""
 
 import contextlib
+import functools
 import json
 import warnings
 import weakref
@@ -11,16 +12,15 @@ from typing import Any, Self
 import keras
 import numpy as np
 
-from zak_sionna.arguments import checks
-from zak_sionna.dd.pilots import MAX_PDR_DB
+from zak_sionna.frames.receiver import FrameReceiver
 from zak_sionna.layers.base import Configured
+from zak_sionna.layers.impairments.base import Setting
 from zak_sionna.layers.internals import layers_within, own_weights
 from zak_sionna.layers.serialization import DETAILS, decode, encode
-from zak_sionna.links.choices import Choices, built_with, choices_of
-from zak_sionna.links.parts import parts_of
+from zak_sionna.links.origin import Origin, built_from, current_settings, origin_of
+from zak_sionna.migrations import models as older
 
 _SETTINGS_FILE = "settings.json"
-_MAX_TRAINED_PDR_DB = 40
 # On loading, the trial batch builds what Keras cannot, and runs before the weights have arrived.
 _UNFOUNDED = r"`build\(\)` was called on layer|Model .* had a build config|The SNR is off"
 # Links made from a config: the next variables that they load are those of a whole model.
@@ -43,15 +43,17 @@ class StoredLink(StoredModel):
     link's own weights, in the order of :func:`_listed`.
     """
 
+    live_settings: dict[str, Any]
+
     def _pin_choices(self, *names: str) -> None:
         """Store these among the arguments too, by which sweeps and recordings know a link."""
-        arguments, made = self._arguments.arguments, choices_of(self).made
+        arguments, made = self._arguments.arguments, origin_of(self).choices
         arguments.update({name: made[name] for name in names if name in made and name in arguments})
 
     def get_config(self) -> dict[str, Any]:
-        config, choices = super().get_config(), choices_of(self)
-        if choices.made and not choices.is_older:
-            config[DETAILS] = {name: encode(value) for name, value in choices.made.items()}
+        config, origin = super().get_config(), origin_of(self)
+        if origin.choices and not origin.is_older:
+            config[DETAILS] = {name: encode(value) for name, value in origin.choices.items()}
         return config
 
     @classmethod
@@ -60,10 +62,10 @@ class StoredLink(StoredModel):
         # A choice stands among the arguments too, unless the user has edited it there.
         chosen = [name for name, value in kept.items() if decode(config.get(name), None) == value]
         given = {name: value for name, value in config.items() if name not in (*chosen, DETAILS)}
-        choices = Choices(kept, is_older=DETAILS not in config, is_stored=True)
+        origin = Origin(kept, is_older=DETAILS not in config, is_stored=True)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", _UNFOUNDED)
-            link = built_with(choices, cls, (), cls._restored(given))
+            link = built_from(origin, cls, (), cls._restored(given))
         _awaiting_their_files.add(link)
         return link
 
@@ -72,14 +74,15 @@ class StoredLink(StoredModel):
 
     def load_assets(self, dir_path: str | None) -> None:
         if dir_path is not None and (file := Path(dir_path, _SETTINGS_FILE)).exists():
-            assign_settings(self, json.loads(file.read_text()))
+            for name, value in json.loads(file.read_text()).items():
+                self.live_settings[name].assign(value)
 
     def save_own_variables(self, store: Any) -> None:
         trainable, others = _other_weights(self)
         for index, weight in enumerate(trainable + others):
             store[str(index)] = weight
         for name in _trained_settings(self):
-            store[name] = parts_of(self).parameters[name]
+            store[name] = self.live_settings[name]
 
     def load_own_variables(self, store: Any) -> None:
         is_whole_model = self in _awaiting_their_files
@@ -87,14 +90,19 @@ class StoredLink(StoredModel):
         named = {key: np.asarray(store[key]) for key in list(store.keys())}
         values = [named.pop(str(i)) for i in range(sum(key.isdigit() for key in named))]
         trainable, others = _other_weights(self)
-        targets, settings = trainable + others, parts_of(self).parameters
+        targets, settings = trainable + others, self.live_settings
         if len(values) == len(targets) + len(settings):
-            trained = _trained_settings(self) if is_whole_model else self._trained_in(values)
+            trained = _trained_settings(self)
+            if not is_whole_model:
+                listed = functools.partial(_listed, self)
+                trained = older.trained_settings(values, listed, settings, trained)
             found = dict(zip(map(id, _listed(self, trained)), values, strict=True))
             named = {name: found[id(settings[name])] for name in trained}
             if is_whole_model:
                 targets += settings.values()
-                _allow_missing_weights(self)
+                for layer in layers_within(self)[1:]:
+                    if layer.weights and not isinstance(layer, Configured):
+                        older.allow_missing_weights(layer)
             values = [found[id(target)] for target in targets]
         if len(values) != len(targets):
             raise ValueError(
@@ -107,39 +115,15 @@ class StoredLink(StoredModel):
             if named[name] != settings[name].numpy():
                 setattr(self, name, float(named[name]))
 
-    def _trained_in(self, values: list[np.ndarray]) -> list[str]:
-        """Which settings an older file had trained. Only the order of its values tells."""
-        settings, own = parts_of(self).parameters, _trained_settings(self)
-        if "pdr_db" not in settings:
-            return own
 
-        def fits(trained: list[str]) -> bool:
-            pairs = list(zip(_listed(self, trained), values, strict=True))
-            if any(tuple(variable.shape) != value.shape for variable, value in pairs):
-                return False
-            found = {id(variable): value for variable, value in pairs}
-            doppler, pdr = (found[id(settings[name])] for name in ("max_doppler", "pdr_db"))
-            largest = _MAX_TRAINED_PDR_DB if trained else MAX_PDR_DB
-            return bool(doppler >= 0 and abs(pdr) <= largest)
-
-        other = [] if own else ["pdr_db"]
-        if fits(other) and not fits(own):
-            return other
-        if own and fits(other):
-            checks.warn(
-                f"This older file does not say whether its pdr_db was trained. It is read as "
-                f"{values[0]:g} dB: if its link had train_pdr=False, set pdr_db anew."
-            )
-        return own
-
-
-def current_settings(link: StoredLink) -> dict[str, float]:
-    return {name: float(variable.numpy()) for name, variable in parts_of(link).parameters.items()}
+def impairment_settings(link: StoredLink) -> dict[str, Setting]:
+    rx = getattr(link, "rx", None)
+    return rx.hardware.settings if isinstance(rx, FrameReceiver) else {}
 
 
 def change_setting(link: StoredLink, name: str, value: float) -> None:
     """With the checks of the link, or of the impairment that has it."""
-    if (setting := parts_of(link).radio.settings.get(name)) is None:
+    if (setting := impairment_settings(link).get(name)) is None:
         setattr(link, name, value)
     else:
         setting.value = value
@@ -148,7 +132,7 @@ def change_setting(link: StoredLink, name: str, value: float) -> None:
 def apply_settings(link: StoredLink, parameters: Iterable[tuple[str, float]]) -> None:
     """Set what differs; a link that cannot change a parameter may still be run at its own."""
     for name, value in parameters:
-        own = np.asarray(parts_of(link).parameters[name].numpy())
+        own = np.asarray(link.live_settings[name].numpy())
         if own.dtype.type(value) != own:
             change_setting(link, name, value)
 
@@ -164,11 +148,6 @@ def restoring(*links: StoredLink) -> Iterator[None]:
             apply_settings(link, values)
 
 
-def assign_settings(link: StoredLink, values: dict[str, Any]) -> None:
-    for name, value in values.items():
-        parts_of(link).parameters[name].assign(value)
-
-
 def whole_state(link: StoredLink) -> list[np.ndarray]:
     """Every setting and weight, in the order that the identity of a stored sweep presumes."""
     own = _listed(link, _trained_settings(link))
@@ -177,34 +156,18 @@ def whole_state(link: StoredLink) -> list[np.ndarray]:
 
 
 def _trained_settings(link: StoredLink) -> list[str]:
-    return [name for name, v in parts_of(link).parameters.items() if isinstance(v, keras.Variable)]
+    return [name for name, v in link.live_settings.items() if isinstance(v, keras.Variable)]
 
 
 def _other_weights(link: StoredLink) -> tuple[list[Any], list[Any]]:
     """The trainable and other weights that a subclass has added to the link itself."""
-    settings = {id(variable) for variable in parts_of(link).parameters.values()}
+    settings = {id(variable) for variable in link.live_settings.values()}
     trainable, others = ([v for v in own if id(v) not in settings] for own in own_weights(link))
     return trainable, others
 
 
 def _listed(link: StoredLink, trained: list[str]) -> list[Any]:
     """The link's own weights and all its settings, if those named were trained."""
-    settings, (trainable, others) = parts_of(link).parameters, _other_weights(link)
+    settings, (trainable, others) = link.live_settings, _other_weights(link)
     fixed = [variable for name, variable in settings.items() if name not in trained]
     return [*(settings[name] for name in trained), *trainable, *fixed, *others]
-
-
-def _allow_missing_weights(link: StoredLink) -> None:
-    """An older link that was saved before its first call had not made its stages' weights."""
-
-    def allow(layer: keras.layers.Layer) -> None:
-        def load_if_stored(store: Any) -> None:
-            del vars(layer)["load_own_variables"]
-            if len(store.keys()):
-                layer.load_own_variables(store)
-
-        vars(layer)["load_own_variables"] = load_if_stored
-
-    for layer in layers_within(link)[1:]:
-        if layer.weights and not isinstance(layer, Configured):
-            allow(layer)

@@ -7,11 +7,10 @@ import tensorflow as tf
 
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.casting import as_tensor
+from zak_sionna.frames.codes.sionna_codes import ldpc_decoder
 from zak_sionna.layers.internals import call_scope
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import Link
-from zak_sionna.links.codes.sionna_codes import ldpc_decoder
-from zak_sionna.links.parts import parts_of
 from zak_sionna.links.storage import StoredModel
 
 
@@ -61,7 +60,7 @@ class LinkTrainer(StoredModel):
         self.built = True
 
     def call(self, ebno_db: Any, training: bool | None = None) -> tf.Tensor:
-        link, code = self.link, parts_of(self.link).code.blocks
+        link, code = self.link, self.link.coded_modulation.code.blocks
         ebno_db = tf.reshape(as_tensor("ebno_db", ebno_db, self.rdtype), [-1])
         with call_scope(self, training):
             sent = link.send(tf.shape(ebno_db)[0], link.ebno_db_to_no(ebno_db))

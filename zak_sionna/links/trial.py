@@ -6,14 +6,17 @@ an optimizer, or sent to a worker.
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from zak_sionna.arguments import checks
-from zak_sionna.channel.paths import DDPaths, as_paths
+from zak_sionna.channel.paths import DDPaths
+from zak_sionna.channel.propagation import Propagation
+from zak_sionna.frames.stages import StageError
+from zak_sionna.frames.transmitter import FrameTransmitter
 from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.internals import (
     call_scope,
@@ -22,12 +25,9 @@ from zak_sionna.layers.internals import (
     foreign_layers,
     keras_seed_state,
 )
-from zak_sionna.links.choices import choices_of
-from zak_sionna.links.codes.blocks import BlockSizeError
-from zak_sionna.links.modem_check import Transform, TransformError, check_transform
-from zak_sionna.links.parts import parts_of
-from zak_sionna.links.radio import RadioError
-from zak_sionna.links.zak_parts import ZakWaveform
+from zak_sionna.links.modem_check import Transform, check_transform
+from zak_sionna.links.origin import origin_of
+from zak_sionna.numerics.batching import merge_batch
 from zak_sionna.numerics.randomness import borrowed_generators
 
 _FRAMES, _NOISE = 8, 0.01
@@ -38,24 +38,21 @@ _POINTS_TOLERANCE_DB, _FRAME_TOLERANCE_DB = 0.05, 0.5
 
 def try_out(link: Any, transform: Transform | None) -> None:
     """Run the trial, unless the link holds nothing that could need it."""
-    parts = parts_of(link)
-    given = [
-        getattr(link, name)
-        for name in ("mapper", "demodulator", *_FRAME_STAGES)
-        if name in parts.stages.given
-    ]
+    given = link.given_stages & {"mapper", "demodulator", *_FRAME_STAGES}
     foreign = [layer for layer in foreign_layers(link) if layer is not link]
-    is_subclass = parts.radio.is_asked_for and link in foreign_layers(link)
-    if not (foreign or is_subclass or any(isinstance(stage, SionnaLayer) for stage in given)):
+    is_subclass = link in foreign_layers(link) and _has_hardware(link)
+    if not (
+        foreign or is_subclass or any(isinstance(getattr(link, x), SionnaLayer) for x in given)
+    ):
         return
     convert_calls(link)
     try:
         with tf.init_scope(), _leaving_no_trace(link), call_scope(link, training=False):
             excess, amplified = _send(link)
-            points = parts.mapping.points()
+            points = link.coded_modulation.points()
             if transform is not None:
                 _check_modem(link, transform)
-    except (BlockSizeError, RadioError, TransformError):
+    except StageError:
         raise
     except Exception as error:
         # The link may need more than its constructor gave it. If not, its first call says the same.
@@ -68,7 +65,7 @@ def try_out(link: Any, transform: Transform | None) -> None:
     finally:
         clear_losses(link)
     convert_calls(link)  # a build may have made more layers
-    names = [name for name in _FRAME_STAGES if name in parts.stages.given]
+    names = [name for name in _FRAME_STAGES if name in given]
     if not warn_about_points(points) and names and abs(_db(excess)) > _FRAME_TOLERANCE_DB:
         _warn(f"the {' and '.join(names)} given, a frame has", excess, "keep its energy")
     elif _db(amplified) > _FRAME_TOLERANCE_DB:
@@ -76,14 +73,14 @@ def try_out(link: Any, transform: Transform | None) -> None:
 
 
 def _check_modem(link: Any, transform: Transform) -> None:
-    names = [name for name in ("modulator", "demodulator") if name in parts_of(link).stages.given]
+    names = [name for name in ("modulator", "demodulator") if name in link.given_stages]
     # What is yet to be trained may become anything.
     if not names or any(getattr(link, name).trainable_weights for name in names):
         return
     try:
         check_transform(link, transform, names)
-    except TransformError as error:
-        if not choices_of(link).is_stored:
+    except StageError as error:
+        if not origin_of(link).is_stored:
             raise
         if not any(getattr(link, name).weights for name in names):  # or they are yet to arrive
             checks.warn(f"This stored link's results are wrong. {error}")
@@ -114,29 +111,32 @@ def _send(link: Any) -> tuple[float, float]:
 
     The channel is ideal, since the link's own may be a dataset that would lose an entry.
     """
-    parts = parts_of(link)
-    axes = (_FRAMES, *parts.antennas.axes, 1)
-    gain = np.broadcast_to(np.eye(*parts.antennas.shape).reshape(axes[1:]), axes)
-    ideal = as_paths(DDPaths(gain, np.zeros(axes), np.zeros(axes)), link.cdtype)
-    frames = _FRAMES * parts.antennas.num_streams
-    with parts.channel.fixed_to(ideal, repeat=True), parts.stages.recording() as outputs:
-        sent = link.send(_FRAMES, _NOISE)
+    source, antennas = link.channel_source, link.channel_source.antennas
+    ideal = DDPaths(np.eye(*antennas.shape).reshape(1, *antennas.axes, 1), 0.0, 0.0)
+    sent = link.send(_FRAMES, _NOISE, channel=ideal)
     if link.coderate is not None and foreign_layers(link.decoder):  # Sionna's are slow eagerly
         link.decode(sent.llr)
-    luck = np.sum(np.abs(sent.symbols) ** 2) / frames - link.num_data_symbols
+    if not isinstance(getattr(link, "tx", None), FrameTransmitter):
+        return 1.0, 1.0
+    symbols, settings = merge_batch(sent.symbols, len(antennas.stream_axis)), link.stage_settings()
+    known, no = (
+        Propagation(source, source.admit(ideal, _FRAMES)),
+        tf.constant([_NOISE], link.rdtype),
+    )
+    x, config = link.tx.modulate(symbols, known, no, settings).samples, link.frame_config
+    x = x if config.is_oversampled else config.modem.shape(x)  # the carriers may overlap
+    luck = np.sum(np.abs(symbols) ** 2) - len(symbols) * link.num_data_symbols
+    nominal = len(symbols) * float(link.frame_energy()) + luck
+    amplified = (
+        link.propagation.impair_sent(x, settings)[0] if link.propagation.tx_impairments else 0
+    )
+    before, after = (float(np.sum(np.abs(samples) ** 2) / nominal) for samples in (x, amplified))
+    return before, after
 
-    last = parts.radio.tx[-1] if parts.radio.tx else None
 
-    def relative(stage: Any, scale: Callable[[], Any]) -> float:
-        samples: Any = outputs.get(id(stage))
-        if not tf.is_tensor(samples):
-            return 1.0
-        if stage is not last and isinstance(parts.waveform, ZakWaveform):
-            samples = parts.waveform.shaper.synthesize(samples)  # its carriers may overlap
-        return float(np.sum(np.abs(samples) ** 2) * scale() / frames / (link.frame_energy() + luck))
-
-    modulated = relative(getattr(link, "modulator", None), lambda: 1 + parts.radio.overhead()[0])
-    return modulated, relative(last, parts.radio.nominal_power)
+def _has_hardware(link: Any) -> bool:
+    """Which a subclass's own ``transmit`` might leave out."""
+    return isinstance(getattr(link, "tx", None), FrameTransmitter) and link.asks_for_waveform
 
 
 @contextlib.contextmanager

@@ -44,12 +44,18 @@ def split_batch(x: tf.Tensor, sizes: Sequence[int]) -> tf.Tensor:
     return tf.ensure_shape(split, [batch, *sizes, *x.shape[1:]])
 
 
+def broadcast_to(x: tf.Tensor, shape: tf.Tensor | Sequence[int | tf.Tensor]) -> tf.Tensor:
+    """In a loop, XLA can differentiate ``tf.broadcast_to`` only to a shape that is known."""
+    is_known = tf.get_static_value(shape := tf.convert_to_tensor(shape, tf.int32)) is not None
+    return tf.broadcast_to(x, shape) if is_known else x + tf.zeros(shape, x.dtype)
+
+
 def repeat_frames(value: tf.Tensor, sizes: Sequence[int], merged: tf.Tensor) -> tf.Tensor:
     """A ``value`` of each frame, or of all, for a batch that axes of ``sizes`` were merged into."""
     if not sizes or value.shape[0] == 1:
         return value
     count = math.prod(sizes)
-    return tf.reshape(tf.broadcast_to(value[:, None], [tf.shape(merged)[0] // count, count]), [-1])
+    return tf.reshape(broadcast_to(value[:, None], [tf.shape(merged)[0] // count, count]), [-1])
 
 
 def _split_shape(x: tf.Tensor, core_rank: int) -> tuple[tf.TensorShape, list[int]]:
@@ -81,15 +87,15 @@ def batch_first(**arrays: tuple[tf.Tensor, int]) -> Flattened:
         for name, (x, core_rank) in arrays.items()
     }
     static = broadcast_leading(**aligned)
-    leading = functools.reduce(
-        tf.broadcast_dynamic_shape, [tf.shape(x)[: x.shape.rank - r] for x, r in aligned.values()]
-    )
+    if static.is_fully_defined():
+        leading = tf.constant(static.as_list(), tf.int32)
+    else:
+        shapes = [tf.shape(x)[: x.shape.rank - core_rank] for x, core_rank in aligned.values()]
+        leading = functools.reduce(tf.broadcast_dynamic_shape, shapes)
 
     def flatten(x: tf.Tensor, core_rank: int) -> tf.Tensor:
         core = tf.constant(_split_shape(x, core_rank)[1], tf.int32)
-        x = tf.reshape(
-            tf.broadcast_to(x, tf.concat([leading, core], 0)), tf.concat([[-1], core], 0)
-        )
+        x = tf.reshape(broadcast_to(x, tf.concat([leading, core], 0)), tf.concat([[-1], core], 0))
         return tf.ensure_shape(x, [static.num_elements(), *[None] * core_rank])
 
     def restore(x: tf.Tensor) -> tf.Tensor:

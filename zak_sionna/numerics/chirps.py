@@ -21,6 +21,14 @@ _THRESHOLD = 20.0
 _TINY = 1e-30
 
 
+def chirp_pair(length: int, band: float) -> np.ndarray:
+    """An up and a down chirp of ``length`` samples each, at unit mean power."""
+    centred = np.arange(length) - (length - 1) / 2
+    up = np.exp(1j * np.pi * _SWEPT * band * centred**2 / length)
+    up *= signal.windows.tukey(length, _TAPERED)
+    return np.concatenate([up, up.conj()]) / np.sqrt(np.mean(np.abs(up) ** 2))
+
+
 class ChirpSearch:
     """For chirps of ``length`` samples over a ``band``, and offsets up to ``most``.
 
@@ -30,10 +38,7 @@ class ChirpSearch:
 
     def __init__(self, length: int, band: float, most: float, profile: np.ndarray) -> None:
         self._length, self._band, self._profile = length, band, profile
-        centred = np.arange(length) - (length - 1) / 2
-        up = np.exp(1j * np.pi * _SWEPT * band * centred**2 / length)
-        up *= signal.windows.tukey(length, _TAPERED)
-        self.preamble = np.concatenate([up, up.conj()]) / np.sqrt(np.mean(np.abs(up) ** 2))
+        self.preamble = chirp_pair(length, band)
         self._step = 1 / (2 * length * _STEPS_IN_A_LOBE)
         count = math.ceil(most / self._step) + 1
         self._offsets = self._step * np.arange(-count, count + 1)

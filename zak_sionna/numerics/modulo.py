@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from zak_sionna.arguments.casting import require
 from zak_sionna.numerics.soft_symbols import measured_variance
-from zak_sionna.numerics.tensors import cos_pi, power, scaled
+from zak_sionna.numerics.tensors import contracted, cos_pi, power, scaled
 from zak_sionna.numerics.unknown_constellation import (
     QAM_BITS,
     chosen,
@@ -56,7 +56,7 @@ def modulo_logits(x_hat: tf.Tensor, no_eff: tf.Tensor, points: tf.Tensor) -> tf.
     for part in tf.math.real, tf.math.imag:
         is_on_level = tf.abs(part(points) / period - levels[:, None]) < 1e-3
         logits = _wrapped_log_density(part(x_hat)[..., None] / period - levels, variance)
-        total += tf.tensordot(logits, tf.cast(is_on_level, period.dtype), 1)
+        total += contracted(logits, tf.cast(is_on_level, period.dtype))
     return total
 
 

@@ -125,15 +125,38 @@ def evm(x_hat: Any, symbols: Any) -> tf.Tensor:
         >>> round(float(zs.evm([1.1, -0.9], [1, -1])), 3)
         0.1
     """
-    x_hat = _samples("x_hat", x_hat)
-    symbols = as_tensor("symbols", symbols, x_hat.dtype)
-    if not x_hat.shape.is_compatible_with(symbols.shape):
+    return tf.sqrt(_relative_error(x_hat=x_hat, symbols=symbols))
+
+
+def nmse_db(h_hat: Any, h: Any) -> tf.Tensor:
+    r"""The normalised mean squared error (NMSE) of channel estimates in dB, over all of them.
+
+    .. math::
+        10 \log_{10} \frac{\sum |\hat{h} - h|^2}{\sum |h|^2}
+
+    Args:
+        h_hat: The estimates, such as :attr:`Transmission.h_hat`.
+        h: The true channels, shaped alike.
+
+    Example:
+        >>> round(float(zs.nmse_db([1.1, -0.9j], [1, -1j])), 2)
+        -20.0
+    """
+    return _db(_relative_error(h_hat=h_hat, h=h))
+
+
+def _relative_error(**pair: Any) -> tf.Tensor:
+    """The energy of the first less the second, over that of the second."""
+    (name, estimate), (true_name, true) = pair.items()
+    estimate = _samples(name, estimate)
+    true = as_tensor(true_name, true, estimate.dtype)
+    if not estimate.shape.is_compatible_with(true.shape):
         raise ValueError(
-            f"x_hat has shape {x_hat.shape} and symbols {symbols.shape}: give one for each."
+            f"{name} has shape {estimate.shape} and {true_name} {true.shape}: give one for each."
         )
-    energy = tf.reduce_sum(power(symbols))
-    energy = require(energy > 0, energy, "symbols has an energy of {}: give those that were sent.")
-    return tf.sqrt(tf.reduce_sum(power(x_hat - symbols)) / energy)
+    energy = tf.reduce_sum(power(true))
+    energy = require(energy > 0, energy, true_name + " has an energy of {}: give the true values.")
+    return tf.reduce_sum(power(estimate - true)) / energy
 
 
 def plot_spectrum(

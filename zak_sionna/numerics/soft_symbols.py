@@ -6,7 +6,7 @@ The points are the first axis, so that a sum over them is a few long vector oper
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna.numerics.tensors import least, power, reshape_last, scaled
+from zak_sionna.numerics.tensors import contracted, least, power, reshape_last, scaled
 
 # A bit this sure is certain in double precision, and an infinite LLR would give NaN.
 _SURE = 80.0
@@ -25,7 +25,8 @@ def point_logits(llr: tf.Tensor, num_points: int) -> tf.Tensor:
     labels = np.arange(num_points)[:, None] >> np.arange(num_bits)[::-1] & 1
     llr = reshape_last(llr, 1, [llr.shape[-1] // num_bits, num_bits])
     llr = tf.clip_by_value(llr, -_SURE, _SURE)
-    return tf.tensordot(tf.constant(labels, llr.dtype), llr, [[1], [llr.shape.rank - 1]])
+    by_bit = tf.transpose(llr, np.roll(range(llr.shape.rank), 1))
+    return contracted(tf.constant(labels, llr.dtype), by_bit)
 
 
 def posterior(
@@ -38,7 +39,7 @@ def posterior(
     values = tf.stack(
         [tf.ones_like(energies), tf.math.real(points), tf.math.imag(points), energies]
     )
-    total, real, imag, energy = tf.unstack(tf.tensordot(values, odds, 1))
+    total, real, imag, energy = tf.unstack(contracted(values, odds))
     mean = tf.complex(real / total, imag / total)
     return mean, tf.nn.relu(energy / total - power(mean))
 

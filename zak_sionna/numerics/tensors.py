@@ -121,6 +121,17 @@ def swap_axes(x: tf.Tensor, first: int, second: int) -> tf.Tensor:
     return tf.transpose(x, order)
 
 
+def contracted(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+    """The sum over the last axis of ``a`` and the first of ``b``.
+
+    In a loop, XLA can differentiate ``tf.tensordot`` only if the shapes are known.
+    """
+    if a.shape.is_fully_defined() and b.shape.is_fully_defined():
+        return tf.tensordot(a, b, 1)
+    left, right = "abcdefgh"[: a.shape.rank - 1], "ijklmnop"[: b.shape.rank - 1]
+    return tf.einsum(f"{left}z,z{right}->{left}{right}", a, b)
+
+
 def scatter(x: tf.Tensor, positions: np.ndarray, size: int, axis: int = 0) -> tf.Tensor:
     """The inverse of gathering ``positions`` from an axis of ``size``; the rest is zero."""
     source = np.full(size, len(positions))

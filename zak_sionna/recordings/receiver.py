@@ -44,8 +44,8 @@ class BurstReceiver:
         def graph(function: Callable[..., Any], xla: bool = compiles) -> Callable[..., Any]:
             return tf.function(function, autograph=False, jit_compile=xla)
 
-        self._search, self._decode = graph(layer, False), graph(bursts.link.from_waveform)
-        self._refine = graph(bursts.refine)
+        self._search, self._decode = graph(layer, False), graph(bursts.decode)
+        self._refine = graph(bursts.link.rx.refine)
         self._align = graph(lambda r, start, offset: layer.align(r, start, offset, bursts.span))
 
     def __call__(self, blocks: Iterable[np.ndarray]) -> Iterator[Decoded]:

@@ -10,23 +10,13 @@ from typing import Any
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.value import from_plain
 from zak_sionna.layers.serialization import DETAILS
-from zak_sionna.links.conventional import ConventionalLink
-from zak_sionna.links.iterative import IterativeLink
-from zak_sionna.links.ofdm.link import OFDMLink
-from zak_sionna.links.spread.afdm import AFDMLink
-from zak_sionna.links.spread.otfs import MCOTFSLink, ZakOFDMLink
+from zak_sionna.links.catalog import LINKS
 
 FORMAT_VERSION = 1
 NAMESPACE = "zak_sionna"
 _KEY = f"{NAMESPACE}:settings"
-LINKS: dict[str, Any] = {
-    "conventional": ConventionalLink,
-    "iterative": IterativeLink,
-    "ofdm": OFDMLink,
-    "zak-ofdm": ZakOFDMLink,
-    "mc-otfs": MCOTFSLink,
-    "afdm": AFDMLink,
-}
+# A recording names its link's class, and the config says the rest.
+_KINDS = {name: x for name, x in LINKS.items() if not (x.precodes or x.fixed)}
 _VALUES = (
     *("DDGrid", "DDSupport", "RRCPulse", "SincPulse", "GaussianPulse", "GaussianSincPulse"),
     *("VehicularA", "EPA", "EVA", "ETU", "PowerDelayProfile", "TR38901Channel", "NTNChannel"),
@@ -39,7 +29,7 @@ _MOST_CARRIERS, _MOST_SAMPLES, _MOST_DELAY_BINS, _DEEPEST = 2**16, 2**18, 256, 4
 
 def fields_for(link: Any) -> dict[str, Any]:
     config = {k: v for k, v in link.get_config().items() if k not in _NOT_FOR_A_RECORDING}
-    (name,) = (name for name, kind in LINKS.items() if type(link) is kind)
+    (name,) = (name for name, entry in _KINDS.items() if type(link) is entry.link_type)
     return {_KEY: {"format_version": FORMAT_VERSION, "link": name, "config": config}}
 
 
@@ -56,15 +46,15 @@ def link_in(fields: dict[str, Any]) -> Any:
         )
     name, config = settings.get("link"), settings.get("config")
     try:
-        if not (isinstance(name, str) and name in LINKS and isinstance(config, dict)):
-            raise ValueError(f"link={name!r} is not one of {', '.join(LINKS)} with its config.")
+        if not (isinstance(name, str) and name in _KINDS and isinstance(config, dict)):
+            raise ValueError(f"link={name!r} is not one of {', '.join(_KINDS)} with its config.")
         for key, value in config.items():
             _check_plain(key, value, _DEEPEST)
             if key in _NOT_FOR_A_RECORDING:
                 raise ValueError(f"{key}={value!r} has no place in a recording.")
         _check_size(config)
         with warnings.catch_warnings(action="ignore"):  # the transmitter has heard them
-            return LINKS[name].from_config(config | _FIXED)
+            return _KINDS[name].link_type.from_config(config | _FIXED)
     except (ValueError, TypeError, KeyError, AttributeError, OverflowError) as error:
         raise ValueError(f"The settings in the metadata are not valid: {error}") from None
 

@@ -9,9 +9,8 @@ import tensorflow as tf
 from zak_sionna.dd.filters import twisted_convolution
 from zak_sionna.dd.grid import centred_period
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
-from zak_sionna.links.parts import parts_of
 from zak_sionna.links.precoded import PrecodedLink
-from zak_sionna.links.spread.otfs import MCOTFSLink, ZakOFDMLink
+from zak_sionna.links.spread import MCOTFSLink, ZakOFDMLink
 from zak_sionna.numerics.randomness import reseed
 from zak_sionna.sweeps.files import write_csv
 from zak_sionna.sweeps.plots import draw_curves, new_figure, save_figure
@@ -65,11 +64,10 @@ def _one_hot(carriers: np.ndarray) -> tf.Tensor:
 
 
 def _through(link: Any, channel: Any, frames: tf.Tensor) -> np.ndarray:
-    waveform = parts_of(link).waveform
-    spreading = waveform.frame.spreading
-    samples = waveform.modulate(waveform.padded(spreading.spread(frames))[:, None, None])
-    y = waveform.demodulate(waveform.propagation(channel)(samples, None))
-    return np.asarray(spreading.despread(waveform.received(y, 0)))
+    modem = link.frame_config.modem
+    s = link.modulator(modem.padded(modem.frame.spreading.spread(frames)))
+    y = link.rx.demodulate(link.propagation(s, channel, 0.0), tf.zeros(1), link.stage_settings())[0]
+    return np.asarray(modem.frame.spreading.despread(modem.received(y, 0)))
 
 
 def _by_twisted_convolution(pilot: np.ndarray, frames: tf.Tensor) -> tf.Tensor:

@@ -20,7 +20,7 @@ from zak_sionna.channel.source import ChannelSource, source_of
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.pulses import GaussianPulse, GaussianSincPulse, Pulse, RRCPulse, SincPulse
 from zak_sionna.links.base import Link
-from zak_sionna.studies.catalog import LINKS
+from zak_sionna.links.catalog import LINKS
 
 _DEFAULT_DELAY_SPREAD = 300e-9
 _DEFAULT_DOPPLER = 1e3
@@ -46,9 +46,6 @@ class Setup:
     def at(self, max_doppler: float) -> "Setup":
         channel: Any = self.channel
         return replace(self, channel=replace(channel, max_doppler=max_doppler))
-
-    def offset_by(self, **offsets: float) -> "Setup":
-        return replace(self, channel=replace(self.channel, **offsets)) if offsets else self
 
     def link(self, name: str, **options: Any) -> Link:
         return LINKS[name].build(self.grid, self.channel, **self.antennas.arguments, **options)

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from zak_sionna.arguments import checks
+from zak_sionna.dd.waveform import oversampling_of
 from zak_sionna.links.base import Link
-from zak_sionna.links.parts import parts_of
+from zak_sionna.links.frame_link import FrameLink
 
 _LARGEST_ALLOWED = 65_536
 _LARGEST_DEFAULT = 256
@@ -25,7 +26,9 @@ _CGROUPS = Path("/sys/fs/cgroup")
 
 def is_short(links: Collection[Any], frames: int) -> bool:
     """Whether a plain graph is through so many frames of each link before XLA would be."""
-    sizes = (link.grid.num_carriers * math.prod(parts_of(link).antennas.shape) for link in links)
+    sizes = (
+        link.grid.num_carriers * math.prod(link.channel_source.antennas.shape) for link in links
+    )
     return bool(links) and frames * max(_LEAST_CARRIERS, *sizes) <= _MOST_SHORT_CARRIERS
 
 
@@ -67,7 +70,7 @@ def _largest_within(links: Collection[Any], memory: int) -> int:
 def _size_for(link: Link, memory: int) -> int:
     """A dataset's own size; else the largest power of two that keeps within the memory."""
     fits = max(memory // _bytes_per_frame(link), 1)
-    fixed = parts_of(link).channel.traits.fixed_batch_size
+    fixed = link.channel_source.traits.fixed_batch_size
     return fixed or min(2 ** (fits.bit_length() - 1), _LARGEST_DEFAULT)
 
 
@@ -76,11 +79,11 @@ def _bytes_per_frame(link: Link) -> int:
     grid, bits = link.grid, link.num_bits_per_symbol
     delay_taps = link.channel.max_delay * grid.bandwidth + 16
     filters = 24 * grid.num_delay_bins + 600 * delay_taps + 60 * grid.num_doppler_bins
-    parts, code = parts_of(link), 12 * bits * 2**bits + 500 * bits
-    pairs, streams = math.prod(parts.antennas.shape), parts.antennas.num_streams
-    filters += (
-        500 * parts.radio.oversampling * parts.radio.is_used * (1 + 2 * parts.radio.synchronizes)
-    )
+    antennas, code = link.channel_source.antennas, 12 * bits * 2**bits + 500 * bits
+    pairs, streams = math.prod(antennas.shape), antennas.num_streams
+    if isinstance(link, FrameLink) and link.asks_for_waveform:
+        config = link.frame_config
+        filters += 500 * oversampling_of(config.oversampling) * (3 if config.preamble else 1)
     return int(grid.num_carriers * (pairs * filters + streams * code))
 
 

@@ -13,9 +13,9 @@ from zak_sionna.arguments import checks
 from zak_sionna.channel.paths import DDPaths
 from zak_sionna.layers.internals import call_scope, clear_losses
 from zak_sionna.links.base import Link
-from zak_sionna.links.parts import parts_of
 from zak_sionna.links.transmission import Transmission
-from zak_sionna.numerics.tensors import epsilon
+from zak_sionna.numerics.batching import align_leading
+from zak_sionna.numerics.tensors import epsilon, power
 from zak_sionna.sweeps.compiled import Releasable
 from zak_sionna.sweeps.fingerprint import Fingerprint
 
@@ -38,7 +38,7 @@ class Program:
     def __init__(self, function: Callable[..., Any], link: Link) -> None:
         self._name, self._function = link.name, function
         self._graphs = {_PLAIN: Releasable(function)}
-        if parts_of(link).channel.traits.compiles_under_xla:
+        if link.channel_source.traits.compiles_under_xla:
             self._graphs = {"under XLA": Releasable(function, jit_compile=True), **self._graphs}
         self.refresh()
 
@@ -76,8 +76,9 @@ def error_counter(link: Link) -> Program:
 
         def count(batch_size: int, ebno_db: tf.Tensor, *paths: tf.Tensor) -> Counts:
             own = cast(Link, reference())
-            with inference(own, paths):
-                sent = own.send(batch_size, own.ebno_db_to_no(ebno_db))
+            given: dict[str, Any] = {"channel": DDPaths(*paths)} if paths else {}
+            with inference(own):
+                sent = own.send(batch_size, own.ebno_db_to_no(ebno_db), **given)
                 return Counts(*measured(own, sent), *bit_errors(sent.bits, own.decode(sent.llr)))
 
         _counters[link] = Program(count, link)
@@ -85,9 +86,8 @@ def error_counter(link: Link) -> Program:
 
 
 @contextlib.contextmanager
-def inference(link: Link, paths: tuple[Any, ...] = ()) -> Iterator[None]:
-    fixed = parts_of(link).channel.fixed_to(DDPaths(*paths) if paths else None)
-    with call_scope(link, training=False), fixed:
+def inference(link: Link) -> Iterator[None]:
+    with call_scope(link, training=False):
         yield
     clear_losses(link)  # they would keep the graph alive
 
@@ -104,9 +104,14 @@ def measured(link: Link, sent: Transmission) -> tuple[tf.Tensor, dict[str, tf.Te
     if sent.x_hat is None:
         return tf.zeros_like(metrics["information"], tf.int64), metrics
     least = epsilon(link.rdtype) ** 2
-    errors = parts_of(link).mapping.squared_errors(sent.symbols, sent.x_hat) + least
+    errors = link.coded_modulation.squared_errors(sent.symbols, sent.x_hat) + least
     metrics["sinr_db"] = -10 / math.log(10) * tf.math.log(tf.reduce_mean(errors, -1))
     metrics["mse_over_no_eff"] = tf.reduce_mean(errors / tf.maximum(sent.no_eff, least), -1) + least
+    if sent.h is not None:  # the users and streams of a frame are averaged anyway
+        axes, ones = list(range(1, sent.h.shape.rank)), tf.ones_like(metrics["sinr_db"])
+        energy, error = (tf.reduce_sum(power(x), axes) for x in (sent.h, sent.h_hat - sent.h))
+        for name, values in ("h_energy", energy), ("h_error", error + least * energy):
+            metrics[name] = ones * align_leading(name, values, ones.shape.rank)
     return link.symbol_errors(sent), metrics
 
 

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import functools
+import inspect
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -13,8 +14,8 @@ from typing import Any
 from zak_sionna.arguments import checks
 from zak_sionna.channel.deep_fades import gaussian_profile
 from zak_sionna.links.base import Link
-from zak_sionna.links.parts import parts_of
-from zak_sionna.links.storage import apply_settings, current_settings, restoring
+from zak_sionna.links.origin import current_settings
+from zak_sionna.links.storage import apply_settings, restoring
 from zak_sionna.numerics.randomness import borrowed_generators
 from zak_sionna.sweeps import limits
 from zak_sionna.sweeps.batch_size import (
@@ -114,7 +115,7 @@ def make_point(
                 "and sweep it over ebno_db alone."
             )
         return Point(name, ebno_db)
-    antennas = parts_of(link).antennas
+    antennas = link.channel_source.antennas
     num_bits = antennas.num_streams * link.num_information_bits
     gap = 10 * math.log10(link.grid.num_carriers / num_bits)
     snr_name, snr = ("total_snr_db", total_snr_db) if ebno_db is None else ("ebno_db", ebno_db)
@@ -129,7 +130,7 @@ def make_point(
         peak_efficiency=float(link.spectral_efficiency(0.0)),
         uplink_overhead=_uplink_overhead(link, antennas.num_streams),
         num_users=max(antennas.stream_axis, default=None),
-        stops_early=parts_of(link).code.stops_turbo_iterations,
+        stops_early=link.stops_early,
     )
 
 
@@ -257,6 +258,11 @@ def _weighted(point: Point, swept: Any) -> Point:
         raise TypeError(
             f"importance_sampling=True cannot reach the channel inside links[{point.link!r}]: give "
             "a Link, or turn importance sampling off."
+        )
+    if not {"channel", "kwargs"} & inspect.signature(link.send).parameters.keys():
+        raise TypeError(
+            f"importance_sampling=True chooses the channels of links[{point.link!r}]: let its send "
+            "take channel, and pass that on."
         )
     gaussian_profile(link.channel)
     return replace(point, weighted=True)

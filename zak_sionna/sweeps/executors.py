@@ -14,7 +14,6 @@ import zak_sionna
 from zak_sionna.channel.deep_fades import draw_deep_fades
 from zak_sionna.channel.paths import DDPaths, as_paths
 from zak_sionna.links.base import Link
-from zak_sionna.links.parts import parts_of
 from zak_sionna.links.storage import apply_settings
 from zak_sionna.links.trial import warn_about_points
 from zak_sionna.numerics.randomness import reseed
@@ -57,8 +56,8 @@ def run_job(swept: Any, job: Job) -> list[Batch]:
     first, link = job.points[0], link_at(swept, job.points[0])
     swept = variant_at(swept, first)
     with ONE_AT_A_TIME:
-        if isinstance(link, Link) and parts_of(link).stages.given & {"mapper", "constellation"}:
-            warn_about_points(parts_of(link).mapping.points())  # training may have moved them
+        if isinstance(link, Link) and link.given_stages & {"mapper", "constellation"}:
+            warn_about_points(link.coded_modulation.points())  # training may have moved them
         reseed(job.seed)
         if isinstance(swept, SweptSequence):
             return [swept.batch(job)]
@@ -114,7 +113,7 @@ def _deep_fades(link: Link, batch_size: int, ebno_db: tf.Tensor) -> tuple[DDPath
     """Around the energy at which the capacity of a flat channel would just carry the bits."""
     least_snr = 2 ** (link.num_information_bits / link.num_data_symbols) - 1
     energy = least_snr * float(link.ebno_db_to_no(ebno_db))
-    source = parts_of(link).channel
+    source = link.channel_source
     paths, weights = draw_deep_fades(source, batch_size, link.max_doppler, energy, HEAVIEST_FRAME)
     return as_paths(paths, link.cdtype), weights
 

@@ -5,19 +5,20 @@ are taken to have been scrambled into just those: the receiver's LLRs are flippe
 A turbo receiver holds its decoder, so it runs for each code, which an index selects.
 """
 
-import contextlib
 import functools
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import tensorflow as tf
+from sionna.phy.mapping import BinarySource
 
-from zak_sionna.links.base import Link
-from zak_sionna.links.codes.blocks import Segmentation
-from zak_sionna.links.codes.frame_code import FrameCode, NoCode, SwitchedCode
-from zak_sionna.links.parts import parts_of
+from zak_sionna.channel.paths import DDPaths
+from zak_sionna.frames.base import as_noise
+from zak_sionna.frames.codes.frame_code import FrameCode, SwitchedCode, information_bits
+from zak_sionna.links.base import Link, send_coded
+from zak_sionna.links.transmission import Transmission
 from zak_sionna.numerics.batching import merge_batch, split_batch
 from zak_sionna.sweeps.counter import Counts, Program, bit_errors, inference, measured
 from zak_sionna.sweeps.mcs import LinkAtEachMCS
@@ -37,7 +38,7 @@ class Family:
             for index, link in links.items()
             if shares_runs
         }
-        codes = [parts_of(link).code for link in links.values()]
+        codes = [link.coded_modulation.code for link in links.values()]
         run = _send if shares_runs else functools.partial(_send_coded, codes)
         self._program = Program(functools.partial(run, self.link), self.link)
 
@@ -73,22 +74,33 @@ def family_of(swept: LinkAtEachMCS, mcs: Any) -> Family:
     return known[members]
 
 
+def _sent(
+    link: Link, size: int, snr_db: tf.Tensor, paths: Sequence[tf.Tensor], code: SwitchedCode | None
+) -> Transmission:
+    """As many random bits as a frame has coded ones, through ``code`` or as they are."""
+    source = link.channel_source
+    channel = source.admit(DDPaths(*paths), size) if paths else link.draw_channel(size)
+    shape = [size * source.antennas.num_streams, link.coded_modulation.code.size]
+    bits, no = BinarySource(link.precision)(shape), link.total_snr_db_to_no(snr_db)
+    coded_bits = bits if code is None else code.encode(bits)
+    return send_coded(link, bits, coded_bits, channel, as_noise(no, size, link.cdtype), code)
+
+
 def _send(link: Link, batch_size: int, snr_db: tf.Tensor, *paths: tf.Tensor) -> tuple[Any, ...]:
     """Random bits and their LLRs, the symbol errors and the metrics."""
-    code = NoCode(Segmentation.of(link.num_data_symbols, link.num_bits_per_symbol, None))
-    with inference(link, paths), _coded_by(link, code):
-        sent = link.send(batch_size, link.total_snr_db_to_no(snr_db))
+    with inference(link):
+        sent = _sent(link, batch_size, snr_db, paths, None)
         return sent.bits, sent.llr, *measured(link, sent)
 
 
 def _decode(link: Link, _: int, bits: tf.Tensor, llr: tf.Tensor) -> tuple[tf.Tensor, ...]:
     """Any bits serve as a code's information bits, so it takes the first that were sent."""
-    parts, streams = parts_of(link), parts_of(link).antennas.stream_axis
+    own, streams = bits[..., : link.num_information_bits], link.channel_source.antennas.stream_axis
     with inference(link):
-        code = SwitchedCode([parts.code], bits.shape[-1], 0)
-        coded = split_batch(code.encode(merge_batch(bits, len(streams))), streams)
-        bits_hat = link.decode(tf.where(tf.equal(coded, bits), llr, -llr))
-        return bit_errors(bits[..., : link.num_information_bits], bits_hat)
+        coded = split_batch(
+            link.coded_modulation.code.encode(merge_batch(own, len(streams))), streams
+        )
+        return bit_errors(own, link.decode(tf.where(tf.equal(coded, bits), llr, -llr)))
 
 
 def _send_coded(
@@ -99,19 +111,10 @@ def _send_coded(
     snr_db: tf.Tensor,
     *paths: tf.Tensor,
 ) -> Counts:
-    size = link.num_data_symbols * link.num_bits_per_symbol
-    with inference(link, paths), _coded_by(link, SwitchedCode(codes, size, place)):
-        sent = link.send(batch_size, link.total_snr_db_to_no(snr_db))
-        count = tf.gather([code.num_information_bits for code in codes], place)
-        bits = sent.bits * tf.cast(tf.range(size) < count, sent.bits.dtype)
-        return Counts(*measured(link, sent), *bit_errors(bits, link.decode(sent.llr)))
-
-
-@contextlib.contextmanager
-def _coded_by(link: Link, code: FrameCode) -> Iterator[None]:
-    parts = parts_of(link)
-    own, parts.code = parts.code, code
-    try:
-        yield
-    finally:
-        parts.code = own
+    code, streams = SwitchedCode(codes, place), link.channel_source.antennas.stream_axis
+    with inference(link):
+        sent = _sent(link, batch_size, snr_db, paths, code)
+        count = tf.gather([own.num_information_bits for own in codes], place)
+        bits = sent.bits * tf.cast(tf.range(codes[0].size) < count, sent.bits.dtype)
+        bits_hat = split_batch(information_bits(code, merge_batch(sent.llr, len(streams))), streams)
+        return Counts(*measured(link, sent), *bit_errors(bits, bits_hat))

@@ -9,11 +9,10 @@ import numpy as np
 from sionna.phy.nr.utils import decode_mcs_index
 
 from zak_sionna.arguments import checks
+from zak_sionna.frames.codes.blocks import MIN_BLOCK, TooFewBitsError
 from zak_sionna.links.base import Link
-from zak_sionna.links.choices import choices_of
-from zak_sionna.links.codes.blocks import MIN_BLOCK, TooFewBitsError
-from zak_sionna.links.parts import parts_of
-from zak_sionna.links.remaking import remade
+from zak_sionna.links.origin import origin_of
+from zak_sionna.links.replacing import replaced
 from zak_sionna.sweeps.limits import MCS_TABLE_SIZES
 from zak_sionna.sweeps.tally import Point
 
@@ -61,14 +60,12 @@ class LinkAtEachMCS:
         # A subclass may use its code anywhere.
         is_ours = type(link).__module__.startswith("zak_sionna.")
         keys = {
-            index: (x.num_bits_per_symbol, choices_of(x).key) if is_ours else index
+            index: (x.num_bits_per_symbol, origin_of(x).key) if is_ours else index
             for index, x in self.links.items()
         }
         self.families = {i: tuple(j for j in keys if keys[j] == keys[i]) for i in keys}
         self.shares_programs = is_ours
-        self.shares_runs = is_ours and not any(
-            parts_of(x).code.stops_turbo_iterations for x in self.links.values()
-        )
+        self.shares_runs = is_ours and not any(x.stops_early for x in self.links.values())
 
 
 class SweptLink:
@@ -115,7 +112,7 @@ def variants_in(*swept: Any) -> list[Any]:
 def _at(name: str, link: Link, mcs: MCS) -> Link:
     where = f"links[{name!r}] cannot run at mcs={mcs.index} of table {mcs.table}"
     try:
-        return remade(link, mcs.num_bits_per_symbol, mcs.coderate)
+        return replaced(link, (mcs.num_bits_per_symbol, mcs.coderate))
     except TooFewBitsError:
         rows = mcs_table(mcs.table)
         valid = [x.index for x in rows if round(x.bits * link.num_data_symbols) >= MIN_BLOCK]

@@ -16,27 +16,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from zak_sionna.arguments.text import show_invalid_formulas_as_text
+from zak_sionna.links.catalog import LINKS
 from zak_sionna.sweeps.files import replacing
 from zak_sionna.sweeps.tally import Row
 
 Style = dict[str, Any]
 
-_RESERVED = {
-    "precoded": ("tab:blue", "o"),
-    "conventional": ("tab:orange", "s"),
-    "precoded-rzf": ("tab:green", "^"),
-    "ofdm": ("tab:red", "D"),
-    "ofdm-rzf": ("salmon", "d"),
-    "capacity": ("gray", ""),
-    "predicted": ("tab:purple", "P"),
-    "iterative": ("tab:brown", "X"),
-    "precoded-thp": ("tab:cyan", "p"),
-    "zak-ofdm": ("navy", "h"),
-    "zak-ofdm-rzf": ("darkolivegreen", "8"),
-    "mc-otfs": ("tab:pink", "H"),
-    "afdm": ("tab:olive", "x"),
-    "dft-s-ofdm": ("maroon", "+"),
-}
+_RESERVED = {name: entry.style for name, entry in LINKS.items()}
+_RESERVED |= {"capacity": ("gray", ""), "predicted": ("tab:purple", "P")}
 # Few and far apart: two names with one colour get different dashes, two with like colours do not.
 _OTHER_COLOURS = ("black", "deeppink", "goldenrod", "teal", "indigo", "darkgray", "yellowgreen")
 _OTHER_MARKERS = "<>d*"

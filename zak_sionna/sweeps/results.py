@@ -17,7 +17,16 @@ from zak_sionna.sweeps.target import curves_of, row_at
 OUTPUTS = ("results.csv", "results.json", "results.png")
 _SNRS = ("total_snr_db", "ebno_db")
 _OF_SEQUENCES = ("residual_bler", "mean_mcs", "mean_transmissions", "uplink_spectral_efficiency")
-_MEASURES = ("bler", "ser", "ber", "spectral_efficiency", "sinr_db", SER_AT_STOP, *_OF_SEQUENCES)
+_MEASURES = (
+    "bler",
+    "ser",
+    "ber",
+    "spectral_efficiency",
+    "sinr_db",
+    "nmse_db",
+    SER_AT_STOP,
+    *_OF_SEQUENCES,
+)
 
 
 @dataclass(frozen=True)
@@ -55,8 +64,6 @@ class SweepResults:
         measured = self._among(_MEASURES)
         x = x or (swept or [snr])[0]
         checks.choice("x", x, self._among((*_SNRS, *parameters)))
-        if y == "ser" and y not in measured and SER_AT_STOP in measured:
-            y = SER_AT_STOP
         usual = "spectral_efficiency" if "mean_mcs" in measured else measured[0]
         y = checks.choice("y", y or usual, measured)
         shown = snr if x in _SNRS else x

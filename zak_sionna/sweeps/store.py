@@ -14,21 +14,19 @@ import sqlite3
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
+from zak_sionna.migrations import sweeps as older
 from zak_sionna.sweeps.tally import Batch, Budget, Point, Tally, tally_for
 
 FORMAT_VERSION = 4
-_FIRST_WITH_SHORT_SWEEPS = 4
 FILE_NAME = "sweep.sqlite"
 _SCHEMA = (
     "CREATE TABLE meta (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    # Format 1 ends with num_symbols, and format 2 with weights. A short sweep's pieces, which are
-    # drawn differently, count down from -1.
+    # A short sweep's pieces, which are drawn differently, count down from -1.
     """CREATE TABLE pieces (
         point INTEGER, piece INTEGER,
         bit_errors BLOB, num_bits INTEGER, symbol_errors BLOB, num_symbols INTEGER,
@@ -95,7 +93,7 @@ class Store:
                 "repeat those to resume it, or choose another folder."
             )
         entries: dict[str, Any] = {"budget": budget.stored()}
-        if self.is_new or self.get("format_version") >= _FIRST_WITH_SHORT_SWEEPS:
+        if self.is_new or older.has_short_sweeps(self.get("format_version")):
             entries |= {"is_short": is_short, "shown": None}
         with self._explained(), self._db:
             self._db.execute("BEGIN")
@@ -166,25 +164,25 @@ class Store:
 
     def batches(self, point: int) -> Iterator[tuple[int, Batch]]:
         query = "SELECT * FROM pieces WHERE point = ? AND (piece < 0) = ? ORDER BY abs(piece)"
+        stored = self._first_points.get(point, {})
         with self._explained():
             for row in self._db.execute(query, (point, self.is_short)):
-                _, index, bits, num_bits, symbols, num_symbols, *more = row
-                weights, names, values = [*more, None, None, None][:3]
+                _, index, bits, num_bits, symbols, size, weights, names, values = (
+                    older.piece_columns(row)
+                )
                 bits, symbols = (np.frombuffer(counts, _COUNTS) for counts in (bits, symbols))
                 arrays = np.frombuffer(values or b"", _METRICS).reshape(-1, len(bits))
                 metrics = dict(zip((names or "").split(), arrays, strict=True))
-                if point in self._holds_information:
-                    metrics["information"] = 1 - symbols / num_symbols
-                    symbols, num_symbols = 0 * symbols, 0
+                symbols, size, more = older.with_information(stored, symbols, size)
                 weights = weights and np.frombuffer(weights, _WEIGHTS)
-                index = max(index, ~index)
-                yield index, Batch(bits, num_bits, symbols, num_symbols, weights, metrics)
+                yield (
+                    max(index, ~index),
+                    Batch(bits, num_bits, symbols, size, weights, metrics | more),
+                )
 
     @functools.cached_property
-    def _holds_information(self) -> frozenset[int]:
-        """The points of format 2 whose symbol errors are the bits of information that LLRs lack."""
-        points = enumerate(self.get("settings")["points"])
-        return frozenset(number for number, point in points if point.get("measures_information"))
+    def _first_points(self) -> dict[int, dict[str, Any]]:
+        return dict(enumerate(self.get("settings")["points"]))
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
@@ -230,8 +228,7 @@ def claim_folder(folder: Path, outputs: Sequence[str], sweep_folder: str = ".") 
 
 
 def _comparable(settings: dict[str, Any]) -> dict[str, Any]:
-    """Alike in all formats. Those before 3 did not record which points stop early."""
-    points = [replace(Point.of(point), stops_early=False).stored() for point in settings["points"]]
+    points = [older.comparable(Point.of(point).stored()) for point in settings["points"]]
     return settings | {"points": points}
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from zak_sionna.arguments import checks
+from zak_sionna.migrations.sweeps import point_entries
 from zak_sionna.sweeps.statistics import ErrorCount, mean_interval, ratio_estimate
 
 Row = dict[str, Any]
@@ -60,7 +60,7 @@ class Point:
     @classmethod
     def of(cls, stored: Mapping[str, Any]) -> "Point":
         """The inverse of :meth:`stored`, for every format."""
-        given = {k: v for k, v in stored.items() if v is not None and k != "measures_information"}
+        given = point_entries(stored)
         own = {f.name: given.pop(f.name) for f in fields(cls) if f.name in given}
         return cls(**own, parameters=tuple(given.items()))
 
@@ -203,9 +203,13 @@ class Tally:
         if self._symbols.size:
             name = SER_AT_STOP if point.stops_early else "ser"
             row |= _columns("symbol_errors", name, self._symbols)
-        for name, total in self._metrics.items():
+        totals = dict(self._metrics)
+        error, energy = (totals.pop(name, 0) for name in ("h_error", "h_energy"))
+        for name, total in totals.items():
             column, shown = _METRIC_COLUMNS.get(name, (name, float))
             row[column] = shown(total / self._weight)
+        if error and energy:
+            row["nmse_db"] = round(10 * math.log10(error / energy), 2)
         row |= _columns("bit_errors", "ber", self._bits)
         if coded:
             row |= _columns("block_errors", "bler", self._blocks)
@@ -215,7 +219,7 @@ class Tally:
             row["spectral_efficiency_high"] = peak * (1 - row["bler_low"])
         for user, count in enumerate(self._users):
             row |= _rate_columns(f"{main_rate(row)}_user_{user}", count)
-        return _TurboRow(row) if point.stops_early else row
+        return row
 
 
 class SequenceTally(Tally):
@@ -250,7 +254,8 @@ class SequenceTally(Tally):
             return float(sums[name].sum() / max(sums[over].sum(), 1))
 
         for name, (column, shown) in _METRIC_COLUMNS.items():
-            row[column] = shown(mean(name, "sent"))
+            if name in sums:
+                row[column] = shown(mean(name, "sent"))
         for name, errors, blocks in ("", "first_errors", "first"), ("residual_", "lost", "over"):
             row[f"{name}block_errors"] = int(sums[errors].sum())
             row |= ratio_estimate(sums[errors], sums[blocks]).columns(f"{name}bler")
@@ -268,20 +273,6 @@ class SequenceTally(Tally):
 
 def tally_for(point: Point, budget: Budget) -> Tally:
     return (Tally if point.num_frames is None else SequenceTally)(point, budget)
-
-
-class _TurboRow(dict[str, Any]):
-    """Keeps a program running that reads ``ser``."""
-
-    def __missing__(self, name: str) -> Any:
-        renamed = f"{SER_AT_STOP}{str(name).removeprefix('ser')}"
-        if renamed not in self or not name.startswith("ser"):
-            raise KeyError(name)
-        checks.warn(
-            f"A turbo receiver stops on each frame once it is decoded, so its {name} is no error "
-            f"floor: read {renamed}, or bler."
-        )
-        return self[renamed]
 
 
 def main_rate(row: Row) -> str:

@@ -18,8 +18,6 @@ class Impairment(Layer):
     ``start_time``, ``frame_length`` and ``nominal_power``.
     """
 
-    _ADDED = ()
-
     def _samples(self, x: Any) -> tf.Tensor:
         x = as_tensor("x", x, self.cdtype)
         if not x.shape.rank or not x.shape[-1]:

@@ -9,8 +9,8 @@ from typing import Any
 
 from zak_sionna.arguments import checks
 from zak_sionna.links.base import Link
-from zak_sionna.links.ofdm.link import OFDMLink
-from zak_sionna.links.parts import parts_of
+from zak_sionna.links.frame_link import FrameLink
+from zak_sionna.links.ofdm import OFDMLink
 from zak_sionna.links.storage import restoring
 from zak_sionna.studies.comparison.candidates import sequence_of
 from zak_sionna.studies.comparison.measurement import REPORT, Measurement, Result, csit_of
@@ -50,7 +50,7 @@ class Challenger:
     def results(self, folder: Path, run: Run) -> list[Result]:
         link, case, backoff_db = self._link, self.case, 0.0
         if case.terms == PEAK:
-            backoff_db = parts_of(link).radio.settings["backoff_db"].value
+            backoff_db = link.rx.hardware.settings["backoff_db"].value
         snr_db, shift = total_snr_db_of(link, case.snr_db - backoff_db), case.condition.max_doppler
         own = {"max_doppler": shift} if link.max_doppler != shift else {}
         point = make_point(self.name, self._swept, total_snr_db=snr_db, mcs=None, **own)
@@ -82,23 +82,23 @@ def _choices_of(where: str, sequence: FrameSequence, case: Case) -> dict[str, An
 
 
 def _check_link(where: str, link: Link, case: Case) -> None:
-    parts, setup, channel = parts_of(link), case.setup, link.channel
-    if link.coderate is None or parts.transmitter is None:
+    source, setup, channel = link.channel_source, case.setup, link.channel
+    if link.coderate is None or not isinstance(link, FrameLink) or link.has_own_transmit:
         raise ValueError(
             f"{where} has no code, or writes its own transmit, so its throughput or its ACLR "
             "cannot be measured: give it a coderate, and your own code as stages."
         )
-    if channel.max_doppler != setup.channel.max_doppler and parts.channel.traits.adjustable_doppler:
+    if channel.max_doppler != setup.channel.max_doppler and source.traits.adjustable_doppler:
         own: Any = channel
-        channel = replace(own, max_doppler=parts.channel.check_doppler(setup.channel.max_doppler))
+        channel = replace(own, max_doppler=source.check_doppler(setup.channel.max_doppler))
     wanted = setup.antennas.shape, setup.antennas.num_streams
-    if channel != setup.channel or (parts.antennas.shape, parts.antennas.num_streams) != wanted:
+    if channel != setup.channel or (source.antennas.shape, source.antennas.num_streams) != wanted:
         raise ValueError(
-            f"{where} has {link.channel} and {parts.antennas.arguments or 'single antennas'}, and "
+            f"{where} has {link.channel} and {source.antennas.arguments or 'single antennas'}, and "
             f"the comparison {setup.channel} and {setup.antennas.arguments or 'single antennas'}: "
             "build it on the same."
         )
-    if case.terms == PEAK and "backoff_db" not in parts.radio.settings:
+    if case.terms == PEAK and "backoff_db" not in link.live_settings:
         raise ValueError(
             f"{where} has no amplifier, which terms='peak' needs: give it "
             "tx_impairments=[RappAmplifier(backoff_db)], or --backoff-db."

@@ -8,12 +8,12 @@ import numpy as np
 import tensorflow as tf
 from scipy import fft, signal
 
+from zak_sionna.channel.propagation import Propagation
 from zak_sionna.channel.time_domain import mirrored
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.layers.impairments.amplifiers import RappAmplifier
 from zak_sionna.layers.internals import call_scope
-from zak_sionna.links.base import Link
-from zak_sionna.links.parts import parts_of
+from zak_sionna.links.frame_link import FrameLink
 from zak_sionna.numerics.randomness import borrowed_generators
 from zak_sionna.numerics.signal_quality import evm, papr_db
 from zak_sionna.numerics.tensors import power
@@ -38,19 +38,19 @@ def aclr_db(grid: DDGrid, frequencies: np.ndarray, density: np.ndarray) -> float
 class Emissions:
     """Of some frames that a link sends at this total SNR, in the channel that ``grid`` occupies."""
 
-    def __init__(self, link: Link, grid: DDGrid, total_snr_db: float) -> None:
-        parts, self._grid, self._link = parts_of(link), grid, link
-        count = _CARRIERS // (link.grid.num_carriers * parts.antennas.num_tx)
+    def __init__(self, link: FrameLink, grid: DDGrid, total_snr_db: float) -> None:
+        self._grid, self._link, self._modem = grid, link, link.frame_config.modem
+        source = link.channel_source
+        count = _CARRIERS // (link.grid.num_carriers * source.antennas.num_tx)
         count = min(max(count, _FEWEST_FRAMES), _MOST_FRAMES)
-        self._radio, self._shaping = parts.radio, parts.radio.shaping
         with borrowed_generators(), call_scope(link, training=False):
-            points = np.asarray(parts.mapping.points())
-            shape = count * parts.antennas.num_streams, link.num_data_symbols
-            symbols = tf.constant(np.random.default_rng(0).choice(points, shape))
-            propagation = parts.waveform.propagation(link.draw_channel(count))
+            self._settings = settings = link.stage_settings()
+            shape = count * source.antennas.num_streams, link.num_data_symbols
+            symbols = tf.constant(np.random.default_rng(0).choice(settings["points"], shape))
+            known = Propagation(source, source.draw(count, settings["max_doppler"]))
             no = tf.reshape(link.total_snr_db_to_no(total_snr_db), [1])
-            self._samples = parts.transmitter(symbols, propagation, no)[0]
-        self._x = self._shaping.shape(self._samples)
+            self._samples = link.tx.modulate(symbols, known, no, settings).unshaped
+        self._x = self._modem.shape(self._samples)
 
     def least_backoff_db(self, least_aclr_db: float) -> float:
         """Of a Rapp amplifier, to a tenth of a decibel."""
@@ -59,7 +59,7 @@ class Emissions:
 
         def meets(tenths: int) -> bool:
             amplifier.backoff_db = tenths / 10
-            y = amplifier(self._x, nominal_power=self._radio.nominal_power())
+            y = amplifier(self._x, nominal_power=self._link.nominal_power())
             return self._aclr_db(y) >= least_aclr_db and self._evm(y) <= most_evm
 
         tenths = range(10 * _MOST_BACKOFF_DB)
@@ -73,9 +73,9 @@ class Emissions:
     def columns(self) -> dict[str, float]:
         """After the link's own amplifier, but for the PAPR, and without any preamble."""
         with borrowed_generators(), call_scope(self._link, training=False):
-            y = self._radio.impaired(self._x)[0]
+            y = self._link.propagation.impair_sent(self._x, self._settings)[0]
         energies = tf.reduce_sum(power(self._x), -1)
-        ratios_db = np.ravel(papr_db(self._x, energies / self._shaping.period))
+        ratios_db = np.ravel(papr_db(self._x, energies / self._modem.period))
         return {
             "aclr_db": round(self._aclr_db(y), 1),
             "evm": round(self._evm(y), 3),
@@ -86,33 +86,33 @@ class Emissions:
     def _aclr_db(self, y: tf.Tensor) -> float:
         """Of frames that follow each other."""
         stream = np.concatenate([y, mirrored(y)], -1).reshape(-1, 2 * y.shape[-1])
-        frequencies = fft.fftfreq(stream.shape[1], 1 / self._shaping.rate) - self._shaping.centre
+        frequencies = fft.fftfreq(stream.shape[1], 1 / self._modem.rate) - self._modem.centre
         return aclr_db(self._grid, frequencies, np.sum(np.abs(fft.fft(stream)) ** 2, 0, float))
 
     def _evm(self, y: tf.Tensor) -> float:
-        found = np.asarray(self._shaping.carriers(self._shaping.match(y)), complex)
+        found = np.asarray(self._modem.carriers(self._modem.match(y)), complex)
         gain = np.vdot(self._sent, found) / np.vdot(self._sent, self._sent)
         return float(evm(found / gain, self._sent))
 
     @functools.cached_property
     def _sent(self) -> np.ndarray:
         """A pulse that is not orthonormal is the receiver's concern, and a filter is not."""
-        shaping, samples = self._shaping, self._samples
-        if not hasattr(parts_of(self._link).waveform, "lowpass"):
-            samples = shaping.match(self._x)
-        return np.asarray(shaping.carriers(samples), complex)
+        modem, samples = self._modem, self._samples
+        if self._link.frame_config.waveform is None:
+            samples = modem.match(self._x)
+        return np.asarray(modem.carriers(samples), complex)
 
     def _leakage_db(self) -> float:
         """What the frames before and after bring into a frame, through the channel's delays."""
-        shaping, (powers, delays) = self._shaping, parts_of(self._link).channel.profile
+        modem, (powers, delays) = self._modem, self._link.channel_source.profile
         x = np.reshape(self._x, (-1, size := self._x.shape[-1]))
-        period = math.ceil(shaping.period - 1e-6)
-        gains = np.bincount(np.round(np.maximum(delays, 0) * shaping.rate).astype(int), powers)
+        period = math.ceil(modem.period - 1e-6)
+        gains = np.bincount(np.round(np.maximum(delays, 0) * modem.rate).astype(int), powers)
         phases = np.exp(2j * np.pi * np.random.default_rng(0).random((len(x), len(gains))))
         received = signal.fftconvolve(x, np.sqrt(gains) * phases, axes=-1)
         padded = tf.constant(np.pad(received, ((0, 0), (period, period))), self._link.cdtype)
         after, own, before = (
-            np.sum(np.abs(shaping.carriers(shaping.match(padded[:, at : at + size]))) ** 2)
+            np.sum(np.abs(modem.carriers(modem.match(padded[:, at : at + size]))) ** 2)
             for at in period * np.arange(3)
         )
         return round(10 * math.log10(max((before + after) / own, 10 ** (FLOOR_DB / 10))), 1)

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zak_sionna.links.base import Link
-from zak_sionna.links.parts import parts_of
 from zak_sionna.links.storage import apply_settings
 from zak_sionna.studies.comparison.emissions import MOST_EVM, Emissions
 from zak_sionna.studies.comparison.systems import PERFECT, PREDICTED
@@ -52,7 +51,7 @@ def csit_of(link: Link) -> str:
     """What its precoder knows."""
     if getattr(link, "csit", None) is not None:
         return PREDICTED
-    return PERFECT if parts_of(link).transmitter.uses_csit else ""
+    return PERFECT if link.tx.precodes else ""
 
 
 class Measurement(contextlib.ExitStack):

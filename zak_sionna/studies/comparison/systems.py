@@ -1,11 +1,11 @@
-"""The systems that can be compared. An entry here puts one in ``compare``."""
+"""The systems that can be compared: each link of the catalogue, and two with predicted CSIT."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 from zak_sionna.arguments import checks
-from zak_sionna.studies.catalog import LINKS
+from zak_sionna.links.catalog import LINKS
 from zak_sionna.studies.comparison.offers import zak
 from zak_sionna.studies.comparison.offers.base import Offer
 from zak_sionna.studies.comparison.offers.ofdm import ofdm_offer
@@ -23,21 +23,22 @@ class System(NamedTuple):
     csit: str | None = None
 
 
-SYSTEMS = {
-    OFDM: System(OFDM, ofdm_offer),
-    ITERATIVE: System(ITERATIVE, zak.iterative_offer),
-    "precoded-thp": System("precoded-thp", zak.precoded_offer, PERFECT),
-    "ofdm-rzf": System("ofdm-rzf", partial(ofdm_offer, iterates=False), PERFECT),
+def _system(name: str) -> System:
+    entry = LINKS[name]
+    spreads = "transform_precoding" in entry.fixed
+    offers: dict[str, Callable[[Case], Offer]] = {
+        "OFDMLink": partial(ofdm_offer, iterates=not entry.precodes, has_pilot_symbols=spreads),
+        "IterativeLink": zak.iterative_offer,
+        "ConventionalLink": zak.conventional_offer,
+        "PrecodedLink": zak.precoded_offer if entry.precoder else zak.papers_offer,
+    }
+    offer = offers.get(entry.kind) or partial(spread_offer, link=name, precodes=entry.precodes)
+    return System(name, offer, PERFECT if entry.precodes else None)
+
+
+SYSTEMS = {name: _system(name) for name in (OFDM, "ofdm-rzf", ITERATIVE, *LINKS)} | {
     "ofdm-predicted": System(OFDM, partial(ofdm_offer, csit=PREDICTED), PREDICTED),
-    "precoded-rzf": System("precoded-rzf", zak.precoded_offer, PERFECT),
     PREDICTED: System("precoded-rzf", partial(zak.precoded_offer, csit=PREDICTED), PREDICTED),
-    "precoded": System("precoded", zak.papers_offer, PERFECT),
-    "conventional": System("conventional", zak.conventional_offer),
-    "dft-s-ofdm": System("dft-s-ofdm", partial(ofdm_offer, has_pilot_symbols=True)),
-    **{x: System(x, partial(spread_offer, link=x)) for x in ("zak-ofdm", "mc-otfs", "afdm")},
-    "zak-ofdm-rzf": System(
-        "zak-ofdm-rzf", partial(spread_offer, link="zak-ofdm-rzf", precodes=True), PERFECT
-    ),
 }
 BASELINES = (OFDM, "ofdm-rzf", "ofdm-predicted")
 _QUICK = (ITERATIVE, "precoded-rzf", "precoded", "conventional")

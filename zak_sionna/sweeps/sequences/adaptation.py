@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 from scipy import special
+from sionna.phy.mapping import Demapper
 from sionna.sys import EESM, PHYAbstraction
 
+from zak_sionna.layers.constellation import standard_constellation
 from zak_sionna.sweeps.mcs import MCS, mcs_table
 
 _FIRST_MARGIN_DB, _STEP_DB, _DESCENT_DB = 1.0, 0.4, 0.15
@@ -54,6 +56,28 @@ def effective_sinr_db(sinr: np.ndarray, table: int) -> np.ndarray:
     beta = _betas(table)
     means = special.logsumexp(-sinr[:, None] / beta[:, None], -1, 1 / sinr.shape[1])
     return 10 * np.log10(-beta * means)
+
+
+def equivalent_noise(llr: np.ndarray, num_bits_per_symbol: int) -> np.ndarray:
+    """For each row, the variance of the white noise in which exact LLRs would be as uncertain."""
+    entropies, noises = _entropies(num_bits_per_symbol)
+    return np.exp(np.interp(np.log(_entropy(llr)), np.log(entropies), np.log(noises)))
+
+
+def _entropy(llr: np.ndarray) -> np.ndarray:
+    doubt = special.expit(-np.abs(llr, dtype=float))
+    return np.mean(special.entr(doubt) + special.entr(1 - doubt), -1) + 1e-300
+
+
+@functools.cache
+def _entropies(num_bits_per_symbol: int) -> tuple[np.ndarray, np.ndarray]:
+    rng, noises = np.random.default_rng(0), 10 ** (np.arange(-30, 15, 1.5)[:, None] / 10)
+    demapper = Demapper("app", *standard_constellation(num_bits_per_symbol), precision="double")
+    noise = rng.normal(size=(1024, 2)) @ [1, 1j] * np.sqrt(noises / 2)
+    llr = demapper(
+        tf.constant(rng.choice(demapper.constellation(), 1024) + noise), tf.constant(noises)
+    )
+    return _entropy(np.asarray(llr)), noises[:, 0]
 
 
 class Adaptation:

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import tensorflow as tf
 from sionna.phy import config
 
-from zak_sionna.links.parts import parts_of
-from zak_sionna.numerics.soft_symbols import UNKNOWN
+from zak_sionna.frames.turbo import Beliefs, Equalized, turbo_loop
 from zak_sionna.sweeps.mcs import MCS
 from zak_sionna.sweeps.sequences.adaptation import Adaptation, report_of
-from zak_sionna.sweeps.sequences.modem import Channels, Format, Formats, Modem
+from zak_sionna.sweeps.sequences.modem import Channels, CompiledLink, Format, Formats
+from zak_sionna.sweeps.sequences.transport import TransportCode
 
 _REHEARSED_BITS = 4
 
@@ -35,6 +36,8 @@ class Block:
     symbols: Any = None
     received: Any = None
     beliefs: Any = None
+    llr: Any = None
+    combined: Any = None
     ack: bool = False
     wrong_bits: int = 0
 
@@ -70,7 +73,7 @@ class Direction:
     ) -> None:
         self._formats, self._mcs, self._snr_db = formats, mcs, snr_db
         self._adaptation, self._most, self._delay = adaptation, max_transmissions, delay
-        antennas = parts_of(formats.link).antennas
+        antennas = formats.link.channel_source.antennas
         self._users = antennas.num_streams // antennas.at_receiver.num_streams
         self._under_way: collections.deque[tuple[list[Block], Any]] = collections.deque()
         self.blocks: list[Block] = []
@@ -112,11 +115,16 @@ class Direction:
         """The reports that the transmitter foresees, by simulating a frame on its CSIT."""
         usual = next((x for x in offer if x.num_bits_per_symbol == _REHEARSED_BITS), offer[0])
         _, _, modem, sender = self._formats[usual]
-        size = modem.link.num_data_symbols * modem.link.num_bits_per_symbol
+        link, size = modem.link, modem.link.coded_modulation.code.size
         shape = len(known.arrays[0]) * self._users, modem.num_streams, size
         symbols = modem.symbols(config.np_rng.integers(2, size=shape, dtype=bool))
         received = sender.send(symbols, self._snr_db, known)
-        x_hat, no_eff, _ = modem.equalize(*_without_beliefs(symbols, np.zeros(shape)), *received)
+        nothing = Beliefs.before(
+            tf.zeros([shape[0] * shape[1], size], link.rdtype), symbols.shape[2]
+        )
+        x_hat, no_eff, _ = modem.equalize(*_by_block(nothing[:3], shape[0]), *received)
+        if link.rx.receiver is not None:
+            return np.array([*map(report_of, no_eff)])
         # The luck of this frame's pilot says nothing of the next one's.
         wrong = modem.wrapped(x_hat - symbols)
         bias = np.mean(wrong * symbols.conj(), -1) / np.mean(np.abs(symbols) ** 2, -1)
@@ -125,11 +133,11 @@ class Direction:
 
     def _send(self, blocks: list[Block], channels: Channels, known: Channels | None) -> None:
         for modem, group in grouped(blocks, lambda block: block.format.modem):
-            bits = np.array([x.format.code.frame(x.words, x.num_sent) for x in group])
+            bits = _by_code(group, TransportCode.frames, "words")
             for block, symbols in zip(group, modem.symbols(bits), strict=True):
                 block.symbols = symbols
         users = self._users
-        if not parts_of(self._formats.link).transmitter.uses_csit:
+        if not self._formats.link.tx.precodes:
             known = None
         for sender, rows in grouped(
             range(len(blocks) // users), lambda row: blocks[row * users].format.sender
@@ -140,30 +148,38 @@ class Direction:
             for block, *parts in zip(group, *received, strict=True):
                 block.received = parts
 
-    def _receive(self, modem: Modem, blocks: list[Block]) -> None:
+    def _receive(self, modem: CompiledLink, blocks: list[Block]) -> None:
         """The turbo iterations start from the soft buffer, and end once the CRC is met."""
+        link, count = modem.link, len(blocks)
+
+        def equalize(so_far: Beliefs, _: None) -> Equalized:
+            for block, *beliefs in zip(blocks, *_by_block(so_far[:3], count), strict=True):
+                block.beliefs = beliefs
+            undecided = [block for block in blocks if not block.ack]
+            for block, *parts in zip(
+                undecided, *modem.equalize(*inputs_of(undecided)), strict=True
+            ):
+                *block.beliefs[:2], block.llr = parts
+            return Equalized(_rows(blocks, 0), _rows(blocks, 1))
+
+        def feedback(*_: object) -> tuple[tf.Tensor, tf.Tensor]:
+            _decode([block for block in blocks if not block.ack])
+            return _rows(blocks, 2), tf.repeat([block.ack for block in blocks], modem.num_streams)
+
+        prior = _by_code(blocks, TransportCode.prior, "soft")
+        start = Beliefs.before(tf.constant(np.concatenate(prior)), link.num_data_symbols)
+        turbo_loop(equalize, feedback, start, link.rx.num_iter, modem.num_streams)
+        feedback()
         for block in blocks:
-            prior = block.format.code.sent(block.soft, block.num_sent)
-            block.beliefs = _without_beliefs(block.symbols, prior)
-        for remaining in reversed(range(modem.num_iter)):
-            equalized = modem.equalize(*inputs_of(blocks))
-            if not all(np.isfinite(x).all() for x in equalized):
-                raise FloatingPointError(
-                    f"The link {modem.link.name} gave NaN at total_snr_db={self._snr_db:g}: call "
-                    "it at these settings without a sequence, and without compiling it."
-                )
-            for block, *parts in zip(blocks, *equalized, strict=True):
-                block.beliefs = parts
-            _decode(blocks, is_last=not remaining)
-            if not (blocks := [block for block in blocks if not block.ack]):
-                break
+            block.soft, block.num_sent = block.combined, block.num_sent + 1
 
     def _outcome(self, blocks: list[Block]) -> Outcome:
         quality: dict[int, Any] = {}
         for modem, group in grouped(blocks, lambda block: block.format.modem):
             parts = zip(*((x.symbols, *x.beliefs[:2]) for x in group), strict=True)
             symbols, x_hat, no_eff = map(np.array, parts)
-            errors = modem.squared_errors(symbols, x_hat)
+            has_symbols = modem.link.rx.receiver is None
+            errors = modem.squared_errors(symbols, x_hat) if has_symbols else no_eff
             means = -10 * np.log10(errors.mean(-1)).mean(-1), np.mean(errors / no_eff, (1, 2))
             quality |= dict(zip(map(id, group), zip(*means, strict=True), strict=True))
         rows = []
@@ -175,25 +191,41 @@ class Direction:
         return Outcome(*map(np.array, zip(*rows, strict=True)))
 
 
-def _decode(blocks: list[Block], is_last: bool) -> None:
-    """The LLRs among their beliefs become the decoder's extrinsic ones."""
-    totals, jobs = {}, []
-    for x in blocks:
-        code = x.format.code
-        x.beliefs[2] = np.clip(x.beliefs[2], -code.llr_max, code.llr_max)
-        totals[id(x)] = x.soft + code.received(x.beliefs[2], x.num_sent)
-    groups = dict(grouped(blocks, lambda x: x.format.code.decoder(x.num_sent)))
-    for decoder, group in groups.items():
-        jobs.append(decoder.prepared_for(np.concatenate([totals[id(x)] for x in group])))
+def _decode(blocks: list[Block]) -> None:
+    """Their beliefs get the decoder's extrinsic LLRs."""
+    groups = dict(
+        grouped(blocks, lambda x: (x.format.code, x.format.code.needs_whole_buffer(x.num_sent)))
+    )
+    jobs = [code.decoding(*_joined(x, "llr", "soft")) for (code, _), x in groups.items()]
     with ThreadPoolExecutor() as threads:  # one decoder keeps only one core busy
         results = list(threads.map(operator.call, jobs))
     for group, decoded in zip(groups.values(), results, strict=True):
-        parts = (np.split(x, len(group)) for x in decoded)
-        for x, bits, ack, posterior in zip(group, *parts, strict=True):
-            x.beliefs[2] = x.format.code.extrinsic(posterior, x.beliefs[2], x.num_sent)
+        for x, bits, ack, *soft in zip(group, *_by_block(decoded, len(group)), strict=True):
+            x.beliefs[2], x.combined = soft
             x.ack, x.wrong_bits = bool(ack.all()), int(np.sum(bits != x.bits))
-            if x.ack or is_last:
-                x.soft, x.num_sent = totals[id(x)], x.num_sent + 1
+
+
+def _joined(blocks: list[Block], *names: str) -> list[np.ndarray]:
+    """The rows of these attributes, and for each row the transmissions that it has had."""
+    rows = [np.concatenate([getattr(block, name) for block in blocks]) for name in names]
+    return [*rows, np.repeat([block.num_sent for block in blocks], len(blocks[0].bits))]
+
+
+def _by_code(blocks: list[Block], method: Callable[..., np.ndarray], name: str) -> np.ndarray:
+    """A method of each block's ``TransportCode``, on its attribute ``name``."""
+    found: dict[int, np.ndarray] = {}
+    for code, group in grouped(blocks, lambda block: block.format.code):
+        (rows,) = _by_block([method(code, *_joined(group, name))], len(group))
+        found |= zip(map(id, group), rows, strict=True)
+    return np.array([found[id(block)] for block in blocks])
+
+
+def _by_block(rows: Sequence[Any], count: int) -> list[np.ndarray]:
+    return [np.reshape(x, (count, -1, *x.shape[1:])) for x in rows]
+
+
+def _rows(blocks: list[Block], place: int) -> tf.Tensor:
+    return tf.constant(np.concatenate([block.beliefs[place] for block in blocks]))
 
 
 def _reports(blocks: list[Block]) -> list[np.ndarray]:
@@ -203,7 +235,7 @@ def _reports(blocks: list[Block]) -> list[np.ndarray]:
     that would raise the MCS further.
     """
     no_eff = {id(x): x.beliefs[1] for x in blocks}
-    decoded = [x for x in blocks if x.ack and x.format.modem.num_iter > 1]
+    decoded = [x for x in blocks if x.ack and x.format.modem.link.rx.num_iter > 1]
     for modem, group in grouped(decoded, lambda x: x.format.modem):
         no_eff |= zip(map(id, group), modem.equalize(*inputs_of(group))[1], strict=True)
     return [report_of(no_eff[id(x)]) for x in blocks]
@@ -212,11 +244,6 @@ def _reports(blocks: list[Block]) -> list[np.ndarray]:
 def inputs_of(blocks: list[Block]) -> list[np.ndarray]:
     """Their beliefs, and what was received of them."""
     return [np.array(x) for x in zip(*([*x.beliefs, *x.received] for x in blocks), strict=True)]
-
-
-def _without_beliefs(like: np.ndarray, prior: np.ndarray) -> list[np.ndarray]:
-    real = like.real.dtype
-    return [np.zeros_like(like), np.full(like.shape, UNKNOWN, real), prior.astype(real)]
 
 
 def grouped(items: Sequence[Any], key: Callable[[Any], Any]) -> Iterator[tuple[Any, list[Any]]]:

@@ -1,6 +1,5 @@
 """A link at each MCS, cut into compiled steps: to the receiver's antennas, and on to the LLRs."""
 
-import contextlib
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
@@ -9,26 +8,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna.links.base import Link
-from zak_sionna.links.choices import choices_of
-from zak_sionna.links.parts import PerfectCSI, parts_of
-from zak_sionna.links.remaking import remade
-from zak_sionna.links.stages import accepts
+from zak_sionna.frames.stages import accepts
+from zak_sionna.frames.turbo import Beliefs, Equalized
+from zak_sionna.links.frame_link import FrameLink, frames_received
+from zak_sionna.links.origin import origin_of
+from zak_sionna.links.replacing import replaced
 from zak_sionna.links.storage import apply_settings
-from zak_sionna.links.turbo import Beliefs
 from zak_sionna.numerics.batching import merge_batch, split_batch
 from zak_sionna.numerics.randomness import borrowed_generators
 from zak_sionna.sweeps.counter import inference
 from zak_sionna.sweeps.mcs import MCS
+from zak_sionna.sweeps.sequences.adaptation import equivalent_noise
 from zak_sionna.sweeps.sequences.steps import Step
 from zak_sionna.sweeps.sequences.transport import TransportCode
 
 _NUMEROLOGY = ("subcarrier_spacing", "pilot_spacing")
 
 
-def numerology(link: Link) -> list[Any]:
+def numerology(link: FrameLink) -> list[Any]:
     """The choices that all frames of a sequence share, whatever their MCS."""
-    return [choices_of(link).made.get(name) for name in _NUMEROLOGY]
+    return [origin_of(link).choices.get(name) for name in _NUMEROLOGY]
 
 
 class Channels(NamedTuple):
@@ -49,30 +48,27 @@ class Channels(NamedTuple):
         return replace(self.form, tensors=tf.nest.pack_sequence_as(self.form.tensors, tensors))
 
 
-class Modem:
+class CompiledLink:
     """Serves each MCS with one modulation and one set of pilots.
 
     A *receiver* is a user of a downlink, and otherwise a whole frame with all its streams. Symbols
     and LLRs are ``[receivers, streams, n]``.
     """
 
-    def __init__(self, link: Link, width: int, is_short: bool) -> None:
-        self.link, self._parts, self._sizes = link, parts_of(link), (width, is_short)
-        antennas = self._parts.antennas
+    def __init__(self, link: FrameLink, width: int, is_short: bool) -> None:
+        self.link, self._sizes, antennas = link, (width, is_short), link.frame_config.antennas
         self.num_streams = antennas.at_receiver.num_streams
         self._users = antennas.num_streams // self.num_streams
-        self.num_iter = self._parts.loop.num_iter if self._parts.loop else 1
         self._senders: dict[Hashable, Step] = {}
-        self.equalize = self.step(self._equalize)
-        """From beliefs and what :meth:`send` gave, to ``x_hat``, ``no_eff`` and the LLRs."""
+        self._iterate = self.step(self._llrs)
 
     def step(self, function: Callable[..., Any]) -> Step:
         return Step(function, self.link, *self._sizes)
 
     def symbols(self, bits: np.ndarray) -> np.ndarray:
         rows = tf.cast(bits.reshape(-1, bits.shape[-1]), self.link.rdtype)
-        with inference(self.link), self._parts.mapping.sending(rows) as symbols:
-            return np.reshape(symbols, (*bits.shape[:-1], -1))
+        with inference(self.link):
+            return np.reshape(self.link.coded_modulation.map(rows)[0], (*bits.shape[:-1], -1))
 
     def send(
         self, symbols: np.ndarray, snr_db: float, channels: Channels, known: Channels | None = None
@@ -84,12 +80,11 @@ class Modem:
         def send(
             symbols: tf.Tensor, snr_db: tf.Tensor, error: tf.Tensor, *tensors: tf.Tensor
         ) -> Any:
-            true, believed = forms[0].of(tensors[:size]), forms[1] and forms[1].of(tensors[size:])
-            y, no, csi = self.link._frames_received(
-                merge_batch(symbols), true, self.link.total_snr_db_to_no(snr_db), believed, error
-            )
-            told = [csi()] if isinstance(self._parts.estimator, PerfectCSI) else []
-            return [split_batch(x, [self._users]) for x in (y, no, *told)]
+            link, true = self.link, forms[0].of(tensors[:size])
+            csit = forms[1] and (forms[1].of(tensors[size:]), error)
+            no, settings = link.total_snr_db_to_no(snr_db), link.stage_settings()
+            received = frames_received(link, merge_batch(symbols), true, no, settings, csit)
+            return [split_batch(x, [self._users]) for x in received[:3] if x is not None]
 
         if (key := tuple(x.shape[1:] for x in given)) not in self._senders:
             self._senders[key] = self.step(send)
@@ -101,22 +96,46 @@ class Modem:
 
     def wrapped(self, x: np.ndarray) -> np.ndarray:
         with inference(self.link):
-            return np.asarray(self._parts.mapping.wrapped(tf.constant(x)))
+            return np.asarray(self.link.coded_modulation.wrapped(tf.constant(x)))
 
     def squared_errors(self, symbols: np.ndarray, x_hat: np.ndarray) -> np.ndarray:
         with inference(self.link):
-            errors = self._parts.mapping.squared_errors(tf.constant(symbols), tf.constant(x_hat))
+            errors = self.link.coded_modulation.squared_errors(
+                tf.constant(symbols), tf.constant(x_hat)
+            )
         return np.asarray(errors) + np.finfo(x_hat.dtype).eps ** 2
 
-    def _equalize(self, *inputs: tf.Tensor) -> Any:
+    def equalize(self, *arrays: np.ndarray) -> list[np.ndarray]:
+        """From beliefs and what :meth:`send` gave, to ``x_hat``, ``no_eff`` and the LLRs.
+
+        A ``receiver`` stage gives no symbols, and its ``no_eff`` is the noise that suits its LLRs.
+        """
+        *symbols, llr = self._iterate(*arrays)
+        if not all(np.isfinite(x).all() for x in (*symbols, llr)):
+            raise FloatingPointError(
+                f"The link {self.link.name} gave NaN: call it at these settings without a "
+                "sequence, and without compiling it."
+            )
+        if not symbols:
+            noise = equivalent_noise(llr, self.link.num_bits_per_symbol)
+            symbols = [0 * arrays[0], 0 * arrays[1] + noise[..., None].astype(llr.dtype)]
+        return [*symbols, llr]
+
+    def iteration(self, *inputs: tf.Tensor) -> Equalized:
         (x_hat, no_eff, extrinsic), (y, no, *csi) = map(merge_batch, inputs[:3]), inputs[3:]
-        parts, loop = self._parts, self._parts.loop
-        beliefs = Beliefs(x_hat, no_eff, extrinsic, no_eff[:, 0] < 0)
-        with loop.once_from(beliefs) if loop else contextlib.nullcontext():
-            equalized = parts.receiver(y, no, parts.estimator.for_batch(lambda: csi[0]))
-        x_hat, no_eff = parts.mapping.checked(*equalized)
-        llr = tf.cast(self.link.run_stage(self.link.demapper, x_hat, no_eff), no_eff.dtype)
-        return [split_batch(x, [self.num_streams]) for x in (x_hat, no_eff, llr)]
+        equalize = self.link.rx.iteration(
+            y, no, csi[0] if csi else None, self.link.stage_settings()
+        )
+        return equalize(Beliefs(x_hat, no_eff, extrinsic, no_eff[:, 0] < 0), None)
+
+    def _llrs(self, *inputs: tf.Tensor) -> list[tf.Tensor]:
+        rx, settings = self.link.rx, self.link.stage_settings()
+        if rx.receiver is not None:
+            y, no = inputs[3:]
+            return [split_batch(rx.detect(y, no, None, settings).llr, [self.num_streams])]
+        found = self.iteration(*inputs)
+        llr = tf.cast(rx.demap(found, settings), self.link.rdtype)
+        return [split_batch(x, [self.num_streams]) for x in (*found[:2], llr)]
 
 
 class Format(NamedTuple):
@@ -124,24 +143,24 @@ class Format(NamedTuple):
 
     mcs_index: int
     code: TransportCode
-    modem: Modem
-    sender: Modem
+    modem: CompiledLink
+    sender: CompiledLink
 
 
 class Formats:
     """Makes the link anew for an MCS when that is first used."""
 
-    def __init__(self, link: Link, is_incremental: bool, width: int, is_short: bool) -> None:
+    def __init__(self, link: FrameLink, is_incremental: bool, width: int, is_short: bool) -> None:
         self.link, self._options = link, (is_incremental, width, is_short)
         self._made: dict[MCS | None, Format] = {}
-        self._modems: dict[Hashable, Modem] = {}
-        self._senders: dict[Hashable, Modem] = {}
+        self._modems: dict[Hashable, CompiledLink] = {}
+        self._senders: dict[Hashable, CompiledLink] = {}
         self._settings: Iterable[tuple[str, float]] = ()
 
     def start(self, settings: Iterable[tuple[str, float]]) -> None:
         self._settings = settings
-        for modem in self._modems.values():
-            apply_settings(modem.link, settings)
+        for link in self.link, *(modem.link for modem in self._modems.values()):
+            apply_settings(link, settings)
         for made in self._made.values():
             made.code.start()
 
@@ -155,15 +174,17 @@ class Formats:
 
     def _make(self, mcs: MCS | None) -> Format:
         is_incremental, width, is_short = self._options
-        link: Any = self.link
+        link = self.link
         if mcs is not None:
-            link = remade(link, mcs.num_bits_per_symbol, mcs.coderate, kept=_NUMEROLOGY)
+            link = replaced(link, (mcs.num_bits_per_symbol, mcs.coderate), kept=_NUMEROLOGY)
         apply_settings(link, self._settings)
-        pilots = getattr(link, "pilots", None), getattr(link, "interleave", None)
-        bits = link.num_bits_per_symbol
-        modem = self._modems.setdefault((pilots, bits), Modem(link, width, is_short))
-        stages = (getattr(link, name, None) for name in ("grid_mapper", "precoder", "modulator"))
+        frame, bits = (
+            (link.frame_config.pilots, link.frame_config.waveform),
+            link.num_bits_per_symbol,
+        )
+        modem = self._modems.setdefault((frame, bits), CompiledLink(link, width, is_short))
+        stages = link.tx.grid_mapper, link.tx.precoder, link.tx.modulator
         needs_points = any(accepts(x, "points") for x in stages if x is not None)
-        sender = self._senders.setdefault((pilots, bits * needs_points), modem)
+        sender = self._senders.setdefault((frame, bits * needs_points), modem)
         code = TransportCode(link, is_incremental, is_short)
         return Format(-1 if mcs is None else mcs.index, code, modem, sender)

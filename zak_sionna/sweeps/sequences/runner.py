@@ -10,9 +10,9 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import config
 
-from zak_sionna.links.base import Link
-from zak_sionna.links.codes.blocks import MIN_BLOCK
-from zak_sionna.links.parts import parts_of
+from zak_sionna.frames.codes.blocks import MIN_BLOCK
+from zak_sionna.links.frame_link import FrameLink
+from zak_sionna.links.replacing import stages_of_one_modulation
 from zak_sionna.links.storage import apply_settings
 from zak_sionna.numerics.randomness import borrowed_generators
 from zak_sionna.sweeps.batch_size import default_batch_size
@@ -21,22 +21,31 @@ from zak_sionna.sweeps.mcs import MCS, mcs_table
 from zak_sionna.sweeps.sequences.adaptation import Adaptation
 from zak_sionna.sweeps.sequences.direction import Direction, Outcome
 from zak_sionna.sweeps.sequences.modem import Channels, Formats
-from zak_sionna.sweeps.sequences.tdd import Predictor, sounding_for
+from zak_sionna.sweeps.sequences.tdd import Predictor, uplink_of
 from zak_sionna.sweeps.sequences.transport import SHORT_CRC
 
 _WIDEST_STEP = 32
 
 
-def frame_period(link: Link) -> float:
+def frame_period(link: FrameLink) -> float:
     """The seconds from one frame to the next."""
-    radio = parts_of(link).radio
-    return float(radio.shaping.period / radio.shaping.rate * (1 + radio.overhead()[1]))
+    config = link.frame_config
+    return (
+        config.modem.period
+        / config.modem.rate
+        * config.time_bandwidth
+        / config.modem.time_bandwidth
+    )
 
 
-def offer_for(link: Link, table: int) -> list[MCS]:
-    """Those that leave bits beside the CRC, even if wider guards take half of the frame."""
-    least = 2 * (SHORT_CRC + MIN_BLOCK // 2)
-    return [mcs for mcs in mcs_table(table) if mcs.bits * link.num_data_symbols >= least]
+def offer_for(link: FrameLink, table: int) -> list[MCS]:
+    """Those that leave bits beside the CRC, even if wider guards take half of the frame.
+
+    A link with a stage for one modulation, such as a neural receiver, adapts only its code rate.
+    """
+    least, own = 2 * (SHORT_CRC + MIN_BLOCK // 2), link.num_bits_per_symbol
+    offer = [mcs for mcs in mcs_table(table) if mcs.bits * link.num_data_symbols >= least]
+    return [x for x in offer if x.num_bits_per_symbol == own or not stages_of_one_modulation(link)]
 
 
 class Runner:
@@ -54,18 +63,18 @@ class Runner:
         self._formats = Formats(link, is_incremental, width, is_short)
         self._period, self._predictor = frame_period(link), None
         share = getattr(getattr(link, "csit", None), "overhead", 0.0)
-        pilot_frames = parts_of(link).antennas.num_streams * share / (1 - share)
+        pilot_frames = link.channel_source.antennas.num_streams * share / (1 - share)
         self.time_bandwidth = link.time_bandwidth * (1 + pilot_frames)
         self._period *= 1 + pilot_frames
         with borrowed_generators():
             drawn = link.draw_channel(1)
             if sequence.csit == "tdd":
-                sounding = sounding_for(link)(link)  # type: ignore[misc]
-                self._uplink = Formats(sounding.uplink, is_incremental, width, is_short)
-                self.time_bandwidth += sounding.uplink.time_bandwidth
-                self._period += frame_period(sounding.uplink)
+                uplink = uplink_of(link)
+                self._uplink = Formats(uplink.link, is_incremental, width, is_short)
+                self.time_bandwidth += uplink.link.time_bandwidth
+                self._period += frame_period(uplink.link)
                 times = -self._period * (np.arange(sequence.num_uplink_frames)[::-1] + 0.5)
-                self._predictor = Predictor(sounding, times, width, is_short)
+                self._predictor = Predictor(uplink, times, width, is_short)
         self._form = drawn.map(lambda _: 0)
         self._draw = Program(functools.partial(_draw, link), link)
 
@@ -75,7 +84,7 @@ class Runner:
         """Each frame after the start-up, and the uplink frame before it."""
         sequence, link, predictor = self.sequence, self._link, self._predictor
         apply_settings(link, settings)
-        seed, antennas = config.np_rng.integers(2**62), parts_of(link).antennas
+        seed, antennas = config.np_rng.integers(2**62), link.channel_source.antennas
         self._formats.start(settings)
         forward = self._direction(self._formats, snr_db, sequence.link_adaptation, mcs)
         if predictor is not None:
@@ -101,7 +110,7 @@ class Runner:
     ) -> Direction:
         sequence, link, adaptation = self.sequence, formats.link, None
         if adapts:
-            antennas, offer = parts_of(link).antennas, offer_for(link, sequence.mcs_table)
+            antennas, offer = link.channel_source.antennas, offer_for(link, sequence.mcs_table)
             count = self._size * antennas.num_streams // antennas.at_receiver.num_streams
             adaptation = Adaptation(offer, link.num_data_symbols, sequence.target_bler, count)
         harq = sequence.max_transmissions, sequence.feedback_delay
@@ -117,8 +126,9 @@ class Runner:
         return Channels(arrays, self._form)
 
 
-def _draw(link: Link, batch_size: int, time: tf.Tensor) -> list[tf.Tensor]:
-    return list(tf.nest.flatten(parts_of(link).channel.draw(batch_size, time=time).tensors))
+def _draw(link: FrameLink, batch_size: int, time: tf.Tensor) -> list[tf.Tensor]:
+    drawn = link.channel_source.draw(batch_size, link.stage_settings()["max_doppler"], time)
+    return list(tf.nest.flatten(drawn.tensors))
 
 
 def _reversed(channels: Channels, has_axes: bool, mismatch: np.ndarray) -> Channels:

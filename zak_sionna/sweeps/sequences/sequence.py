@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from zak_sionna.arguments import checks
+from zak_sionna.frames.codes.harq import has_redundancy_versions
 from zak_sionna.layers.csit import MAX_UPLINK_FRAMES
 from zak_sionna.links.base import Link
-from zak_sionna.links.parts import parts_of
-from zak_sionna.links.remaking import remade
+from zak_sionna.links.frame_link import FrameLink
+from zak_sionna.links.replacing import replaced
 from zak_sionna.sweeps import limits
 from zak_sionna.sweeps.batch_size import is_short
 from zak_sionna.sweeps.sequences.runner import Runner, frame_period, offer_for
-from zak_sionna.sweeps.sequences.tdd import sounding_for
-from zak_sionna.sweeps.sequences.transport import SHORT_CRC, has_redundancy_versions
+from zak_sionna.sweeps.sequences.transport import SHORT_CRC
 
 _MOST_FRAMES, _MOST_TRANSMISSIONS, _LONGEST_DELAY = 10**6, 32, 64
 _STARTUP_FRAMES = 32
@@ -32,7 +32,8 @@ class FrameSequence:
     Reference: 3GPP TS 38.212, section 5.4.2, and Sionna's ``EESM`` and ``PHYAbstraction``.
 
     Args:
-        link: A coded link of this library, with any stages but a ``receiver``.
+        link: A coded link of this library, with any stages. One that is made for one modulation,
+            as a neural ``receiver`` may be, leaves link adaptation only the code rate.
         num_frames: The frames of a sequence that are counted.
         link_adaptation: Choose each new block's modulation and coding scheme (MCS): from the SINR
             that the channel state information at the transmitter (CSIT) predicts, or without CSIT
@@ -91,7 +92,7 @@ class FrameSequence:
         checks.choice("combining", self.combining, ("incremental", "chase"))
         if self.csit is not None:
             self._check_csit(checks.choice("csit", self.csit, ("perfect", "tdd")))
-        elif parts_of(self.link).transmitter.uses_csit and getattr(self.link, "csit", None) is None:
+        elif self.link.tx.precodes and getattr(self.link, "csit", None) is None:
             own["csit"] = "perfect"
         self._check_options()
         if self.num_startup_frames is None:
@@ -108,14 +109,15 @@ class FrameSequence:
         Returns:
             Arrays ``[batch_size, num_frames]``, with a last axis for the users of a downlink:
             ``mcs``, or −1 for the link's own; ``transmission``, from 1; ``acknowledged``; the
-            measured ``sinr_db``; and the ``spectral_efficiency`` that was delivered. In TDD, the
-            same names after ``uplink_`` are for the uplink frame before each.
+            measured ``sinr_db``, or that which suits the LLRs of a ``receiver`` stage; and the
+            ``spectral_efficiency`` that was delivered. In TDD, the same names after ``uplink_``
+            are for the uplink frame before each.
         """
         size = checks.integer("batch_size", batch_size, 1)
         snr_db = checks.number("total_snr_db", total_snr_db, -limits.MAX_SNR_DB, limits.MAX_SNR_DB)
         frames = size * (self.num_frames + self.num_startup_frames)
         runner, traces = Runner(self, size, is_short([self.link], frames)), {}
-        antennas = parts_of(self.link).antennas
+        antennas = self.link.channel_source.antennas
         users = antennas.stream_axis if antennas.is_downlink else ()
         forward, backward = zip(*runner(snr_db), strict=True)
         for prefix, outcomes, axes in ("", forward, users), ("uplink_", backward, ()):
@@ -131,12 +133,15 @@ class FrameSequence:
 
     def _check_link(self) -> None:
         link = checks.instance("link", self.link, Link, "IterativeLink()")
-        is_whole = any(getattr(type(link), x) is not getattr(Link, x) for x in ("send", "transmit"))
-        if is_whole or parts_of(link).receiver is None:
+        if (
+            not isinstance(link, FrameLink)
+            or link.has_own_transmit
+            or type(link).send is not Link.send
+        ):
             raise TypeError(
-                f"link={type(link).__name__} has its own send, transmit or receiver, but a "
-                "sequence runs the transmitter and each turbo iteration apart: give your code as "
-                "an estimator, an equalizer or another stage."
+                f"link={type(link).__name__} has its own send or transmit, but a sequence runs the "
+                "transmitter and each turbo iteration apart: give your code as an estimator, a "
+                "receiver or another stage."
             )
         if link.coderate is None or link.num_information_bits <= SHORT_CRC:
             raise ValueError(
@@ -145,17 +150,19 @@ class FrameSequence:
             )
 
     def _check_csit(self, csit: str) -> None:
-        link, parts = self.link, parts_of(self.link)
+        link = self.link
         if getattr(link, "csit", None) is not None:
             raise ValueError(
                 f"csit={csit!r} contradicts the link's own csit: leave out one of them."
             )
-        if csit == "tdd" and (parts.antennas.num_rx_ant or sounding_for(link) is None):
+        if csit == "tdd" and (
+            link.frame_config.num_rx_ant or not link.frame_config.modem.follows_doppler
+        ):
             raise ValueError(
                 f"csit='tdd' has no uplink for this {type(link).__name__}: give a downlink of "
                 "pulse-shaped Zak-OTFS or of plain CP-OFDM, without num_rx_ant."
             )
-        if csit == "perfect" and not (parts.transmitter.uses_csit or self.link_adaptation):
+        if csit == "perfect" and not (link.tx.precodes or self.link_adaptation):
             raise ValueError(
                 "csit='perfect' has no effect, since this link does not precode: give "
                 "link_adaptation=True, or leave it out."
@@ -173,23 +180,26 @@ class FrameSequence:
                     f"{name}={getattr(self, name)!r} has no effect: give {remedy}, or leave it out."
                 )
         repeats = self.max_transmissions > 1 and self.combining == "incremental"
-        if repeats and not has_redundancy_versions(self.link):
+        if repeats and not has_redundancy_versions(self.link.coded_modulation.code):
             raise ValueError(
                 f"max_transmissions={self.max_transmissions} needs redundancy versions, which only "
                 "Sionna's 5G LDPC code has: use that code, or give combining='chase'."
             )
         if self.link_adaptation:
             if not (offer := offer_for(self.link, self.mcs_table)):
-                raise ValueError("link_adaptation=True finds no MCS for so few symbols: add some.")
+                raise ValueError(
+                    "link_adaptation=True finds no MCS for so few symbols, or for the modulation "
+                    "of the link's stages: add symbols, or use QPSK to 64-QAM."
+                )
             other = [x for x in offer if x.num_bits_per_symbol != self.link.num_bits_per_symbol]
             try:
                 with warnings.catch_warnings(action="ignore"):
-                    remade(self.link, (other or offer)[0].num_bits_per_symbol, 0.5)
+                    replaced(self.link, ((other or offer)[0].num_bits_per_symbol, 0.5))
             except ValueError as error:
                 raise ValueError(f"link_adaptation=True changes the MCS, and {error}") from None
 
     def _check_lifetime(self) -> None:
-        model, lifetime = self.link.channel, parts_of(self.link).channel.traits.lifetime
+        model, lifetime = self.link.channel, self.link.channel_source.traits.lifetime
         name = type(getattr(model, "model", model)).__name__
         if not lifetime:
             raise ValueError(

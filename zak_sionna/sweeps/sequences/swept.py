@@ -81,6 +81,8 @@ class SweptSequence(SweptLink):
         sums: dict[str, Any] = collections.defaultdict(float)
         for outcome, uplink in runner(point.total_snr_db, point.parameters, mcs):
             counts = _counts(outcome, runner.time_bandwidth)
+            if self.sequence.link.rx.receiver is not None:  # it gives no symbols
+                del counts["sinr_db"], counts["mse_over_no_eff"]
             if uplink is not None:
                 counts["uplink_spectral_efficiency"] = uplink.delivered_bits / runner.time_bandwidth
             for name, values in counts.items():

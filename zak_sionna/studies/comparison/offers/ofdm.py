@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna.links.codes.blocks import MAX_RATE, Segmentation
-from zak_sionna.links.ofdm.estimation import interference_ratio
-from zak_sionna.links.ofdm.layout import OFDMLayout
+from zak_sionna.frames.codes.blocks import MAX_RATE, Segmentation
+from zak_sionna.frames.ofdm.estimation import interference_ratio
+from zak_sionna.frames.ofdm.layout import OFDMLayout
 from zak_sionna.studies.comparison.offers import base
 from zak_sionna.studies.comparison.offers.base import Design, Offer, Parameter, geometric
 from zak_sionna.studies.comparison.offers.prefix import guard_for, ofdm_grid, prefix_parameters

@@ -7,8 +7,8 @@ import numpy as np
 
 from zak_sionna.channel.model import DelayProfile
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.links.ofdm.layout import OFDMLayout
-from zak_sionna.links.ofdm.lowpass import Lowpass, spectrum_of
+from zak_sionna.frames.ofdm.layout import OFDMLayout
+from zak_sionna.frames.ofdm.lowpass import Lowpass, spectrum_of
 from zak_sionna.studies.comparison.emissions import aclr_db
 from zak_sionna.studies.comparison.offers.base import Parameter, paths_of
 from zak_sionna.studies.comparison.terms import PEAK, Case, guard_of, refitted

@@ -3,8 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from zak_sionna.links.ofdm.layout import OFDMLayout
-from zak_sionna.links.parts import parts_of
+from zak_sionna.frames.ofdm.layout import OFDMLayout
 from zak_sionna.studies.comparison.offers import base
 from zak_sionna.studies.comparison.offers.base import Design, Offer
 from zak_sionna.studies.comparison.offers.prefix import guard_for, ofdm_grid, prefix_parameters
@@ -16,7 +15,7 @@ def spread_offer(case: Case, link: str, precodes: bool = False) -> Offer:
     grid, parameters = ofdm_grid(case), prefix_parameters(case)
     setup = replace(case.setup, grid=grid)
     pilots = papers_offer(replace(case, setup=setup)) if precodes else iterative_offer(case, grid)
-    own = parts_of(setup.link(link, cyclic_prefix=0.0)).waveform.layout
+    own = setup.link(link, cyclic_prefix=0.0).frame_config.modem.layout
 
     def layout_of(prefix: float, window: float) -> OFDMLayout:
         sizes = own.spacing, own.num_subcarriers, own.num_symbols

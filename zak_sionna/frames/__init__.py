@@ -1,0 +1,1 @@
+"""A frame's description, and its transmitter, channel and receiver as layers."""

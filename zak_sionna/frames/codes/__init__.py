@@ -1,0 +1,1 @@
+"""Channel codes, fitted to a frame."""

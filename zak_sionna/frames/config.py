@@ -1,0 +1,175 @@
+"""The description of a frame."""
+
+import functools
+from dataclasses import KW_ONLY, dataclass
+
+import tensorflow as tf
+from numpy.typing import ArrayLike
+
+from zak_sionna.arguments import checks
+from zak_sionna.arguments.antennas import Antennas
+from zak_sionna.arguments.casting import as_tensor, complex_dtype, require, without_autograph
+from zak_sionna.arguments.value import Value
+from zak_sionna.dd.grid import DDGrid
+from zak_sionna.dd.pilots import Pilots, check_pilots
+from zak_sionna.dd.waveform import check_pulse_span, oversampling_of
+from zak_sionna.frames.codes.blocks import Segmentation, information_per_symbol
+from zak_sionna.frames.modem import Modem, Waveform
+from zak_sionna.frames.ofdm.modem import PilotLattice
+from zak_sionna.frames.preamble import Preamble, PreambleLayout
+from zak_sionna.frames.spread import waveforms  # noqa: F401 (a stored config may name them)
+from zak_sionna.frames.zak import ZakModem
+
+
+@dataclass(frozen=True)
+class FrameConfig(Value):
+    """Description of a frame: its pilots and grid, its modulation and coding, and its antennas.
+
+    It is to :class:`FrameTransmitter` and :class:`FrameReceiver` what Sionna's ``PUSCHConfig`` is
+    to the PUSCH pair. Another MCS is ``dataclasses.replace(config, coderate=0.75)``. Each link has
+    its own as ``frame_config``, with the settings that it chose. See :doc:`/frames`.
+
+    Args:
+        pilots: The pilot pattern, which holds the grid and the pilot-to-data ratio.
+        num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for QPSK to 256-QAM.
+        coderate: The rate of the 5G LDPC code, from 0.02 to 0.95, or ``None`` for no code.
+        waveform: By default Zak-OTFS on the grid's pulse. The ``frame_config`` of :class:`OFDMLink`
+            or of another link has that link's waveform.
+        num_rx_ant: Optional. The receive antennas of an uplink.
+        num_tx_ant: Optional. With ``num_rx_ant``, MIMO antennas that each send a stream. Without
+            it, a base station's, which precode.
+        num_users: Optional. The single-antenna users of that base station.
+        oversampling: Optional. The sampling frequency over the bandwidth. Without it Zak-OTFS has
+            the :math:`MN` samples of :class:`ZakModulator`, on which no impairment can act. It is 4
+            for another waveform, a ``pulse_span`` or a ``preamble``.
+        pulse_span: Optional. The delay bins to which both ends cut the pulse.
+        preamble: Optional. The receiver must then find the frame's start and frequency offset.
+
+    Example:
+        >>> config = zs.FrameConfig(zs.GuardedPilot(zs.DDGrid(18, 18)), num_bits_per_symbol=4)
+        >>> config.num_information_bits, config.num_samples
+        (618, 324)
+    """
+
+    pilots: Pilots | PilotLattice
+    num_bits_per_symbol: int = 2
+    coderate: float | None = 0.5
+    _: KW_ONLY
+    waveform: Waveform | None = None
+    num_rx_ant: int | None = None
+    num_tx_ant: int | None = None
+    num_users: int | None = None
+    oversampling: int | None = None
+    pulse_span: int | None = None
+    preamble: Preamble | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.pilots, PilotLattice):
+            check_pilots(self.pilots)
+        information_per_symbol(self.num_bits_per_symbol, self.coderate)
+        self._store(
+            num_bits_per_symbol=int(self.num_bits_per_symbol),
+            coderate=self.coderate and float(self.coderate),
+            oversampling=None if self.oversampling is None else oversampling_of(self.oversampling),
+            pulse_span=check_pulse_span(self.pulse_span),
+            **self.antennas.arguments,
+        )
+        if self.waveform is not None:
+            checks.instance("waveform", self.waveform, Waveform, "AFDMLink().frame_config.waveform")
+            if self.pulse_span is not None:
+                raise ValueError(f"pulse_span={self.pulse_span} needs a pulse: leave out waveform.")
+        if self.preamble is not None:
+            checks.instance("preamble", self.preamble, Preamble, "Preamble(2.5e-6)")
+            if self.antennas.num_tx > 1:
+                raise ValueError(
+                    f"Synchronization is not supported with num_tx_ant={self.num_tx_ant}, since "
+                    "one antenna sends the preamble: leave one out."
+                )
+        _ = self.num_information_bits  # refuses a frame that has no room for data or for the code
+
+    @property
+    def grid(self) -> DDGrid:
+        """The delay-Doppler grid, which sets the bandwidth and the duration of a frame."""
+        return self.pilots.grid
+
+    @property
+    def num_data_symbols(self) -> int:
+        """The number of data symbols in one stream's frame."""
+        return self.modem.num_data_symbols
+
+    @property
+    def num_information_bits(self) -> int:
+        """The number of bits in one stream's frame before the 5G LDPC code."""
+        blocks = Segmentation.of(self.num_data_symbols, self.num_bits_per_symbol, self.coderate)
+        return blocks.num_blocks * blocks.k
+
+    @property
+    def is_oversampled(self) -> bool:
+        """Whether the samples are the waveform, and not the :math:`MN` samples of Zak-OTFS."""
+        return bool(self.oversampling or self.waveform or self.pulse_span or self.preamble)
+
+    @property
+    def sampling_frequency(self) -> float:
+        """The sampling frequency in hertz."""
+        return self.modem.rate if self.is_oversampled else self.grid.bandwidth
+
+    @property
+    def num_samples(self) -> int:
+        """The number of samples that each antenna sends for a frame."""
+        waveform = self.preamble_layout or self.modem
+        return len(waveform.times) if self.is_oversampled else self.grid.num_carriers
+
+    @property
+    def time_bandwidth(self) -> float:
+        """The time times the bandwidth that a frame occupies, with all its overhead."""
+        modem, preamble = self.modem, self.preamble_layout
+        return modem.time_bandwidth * (1 + (preamble.overhead if preamble else 0) / modem.period)
+
+    def frame_energy(self, pdr_db: tf.Tensor | None = None) -> tf.Tensor | float:
+        """The mean energy of one stream's frame with its overhead, in units of a symbol's.
+
+        A ``pdr_db`` replaces that of the pilots, here and in the methods that follow from this one.
+        """
+        modem, preamble = self.modem, self.preamble_layout
+        energy = modem.frame_energy(self.pilots.pdr_db if pdr_db is None else pdr_db)
+        return energy * (1 + (len(preamble.samples) if preamble else 0) / modem.period)
+
+    def nominal_power(self, pdr_db: tf.Tensor | None = None) -> tf.Tensor | float:
+        """The mean power of the oversampled waveform at one antenna, to which back-off refers."""
+        energy = self.modem.frame_energy(self.pilots.pdr_db if pdr_db is None else pdr_db)
+        return energy * (self.antennas.num_streams / self.antennas.num_tx / self.modem.period)
+
+    @without_autograph
+    def ebno_db_to_no(self, ebno_db: ArrayLike, pdr_db: tf.Tensor | None = None) -> tf.Tensor:
+        """The noise variance at an Eb/N0 in dB, which counts the frame's energy, pilots too."""
+        return noise_below(
+            "ebno_db", ebno_db, self.frame_energy(pdr_db) / self.num_information_bits
+        )
+
+    @without_autograph
+    def total_snr_db_to_no(
+        self, total_snr_db: ArrayLike, pdr_db: tf.Tensor | None = None
+    ) -> tf.Tensor:
+        r"""The noise variance at a total SNR in dB: all streams' energy over :math:`MN N_0`."""
+        energy = self.antennas.num_streams * self.frame_energy(pdr_db)
+        return noise_below("total_snr_db", total_snr_db, energy / self.grid.num_carriers)
+
+    @functools.cached_property
+    def antennas(self) -> Antennas:
+        return Antennas(self.num_rx_ant, self.num_tx_ant, self.num_users).separable()
+
+    @functools.cached_property
+    def modem(self) -> Modem:
+        return ZakModem(self) if self.waveform is None else self.waveform.modem(self)
+
+    @functools.cached_property
+    def preamble_layout(self) -> PreambleLayout | None:
+        return None if self.preamble is None else PreambleLayout(self.preamble, self.modem)
+
+
+def noise_below(name: str, ratio_db: ArrayLike, energy: tf.Tensor | float) -> tf.Tensor:
+    """The noise variance that lies ``ratio_db`` below ``energy``."""
+    dtype = energy.dtype if isinstance(energy, tf.Tensor) else complex_dtype(None).real_dtype
+    ratio = as_tensor(name, ratio_db, dtype)
+    ratio = require(ratio > -300, ratio, f"{name}={{}} is not valid: give decibels.")
+    return energy * 10 ** (-ratio / 10)

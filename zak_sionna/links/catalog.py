@@ -1,0 +1,107 @@
+"""The links that are known by name, to the command, to ``compare``, to plots and to recordings.
+
+The command's help needs the names without TensorFlow, so the classes load on first use.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import zak_sionna as zs
+from zak_sionna.arguments import checks
+from zak_sionna.arguments.antennas import Antennas
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A preset, with some of its arguments fixed.
+
+    Attributes:
+        kind: The name of its class.
+        style: Its colour and its marker.
+        options: The keywords of :meth:`build` that apply to it, beside those that all links take.
+        antennas: The antenna arguments that it takes.
+        precoder: The name of its precoder's class, if that is not the preset's own.
+    """
+
+    kind: str
+    style: tuple[str, str]
+    options: tuple[str, ...]
+    antennas: tuple[str, ...] = ()
+    precoder: str | None = None
+    fixed: Mapping[str, object] = field(default_factory=dict)
+
+    @property
+    def link_type(self) -> Any:
+        return getattr(zs, self.kind)
+
+    @property
+    def precodes(self) -> bool:
+        return self.kind == "PrecodedLink" or bool(self.precoder) or "num_tx_ant" in self.fixed
+
+    def options_with(self, antennas: Antennas) -> tuple[str, ...]:
+        """Any link that serves a base station's antennas precodes."""
+        return self.options + _CSIT * (antennas.is_downlink and "num_users" in self.antennas)
+
+    def serves(self, antennas: Antennas) -> bool:
+        """Whether it has a use for all these arguments, and as many antennas as it needs."""
+        is_uplink_only = "num_rx_ant" in self.antennas and "num_users" not in self.antennas
+        lacks_receivers = is_uplink_only and antennas.is_downlink
+        return set(antennas.arguments) <= set(self.antennas) and not lacks_receivers
+
+    def build(
+        self,
+        grid: Any,
+        channel: Any,
+        pilots: tuple[int, int] | str | None = None,
+        iterations: int | None = None,
+        doppler_taps: int | None = None,
+        uplink: Mapping[str, object] | None = None,
+        **own: Any,
+    ) -> Any:
+        """From the preset's arguments, and these that the command has in a shorter form.
+
+        Args:
+            pilots: A guard's size or ``"spread"``.
+            doppler_taps: Those that are read off to either side of the pilot.
+            uplink: Arguments of :class:`UplinkCSIT`.
+        """
+        own = {**self.fixed, **own, **checks.given(num_iter=iterations)}
+        if pilots is not None:
+            own["pilots"] = (
+                zs.SpreadPilot(grid) if isinstance(pilots, str) else zs.GuardedPilot(grid, pilots)
+            )
+        if self.precoder is not None:
+            antennas = {"num_rx_ant": own.get("num_users"), "num_tx_ant": own.get("num_tx_ant")}
+            own["precoder"] = getattr(zs, self.precoder)(grid, **antennas)
+        if uplink:
+            from zak_sionna.channel.source import source_of
+            from zak_sionna.frames.csit import as_csit
+
+            own["csit"] = as_csit(own["csit"], source_of(channel, grid), **uplink)
+        if doppler_taps is not None:
+            usual = self.link_type(grid, channel, **own).support
+            own["support"] = zs.DDSupport(usual.k_min, usual.k_max, doppler_taps)
+        return self.link_type(grid, channel, **own)
+
+
+_CSIT, _PEAK, _TURBO = ("csit", "uplink"), ("pulse_span", "low_papr"), ("pilots", "iterations")
+_PREFIX = ("cyclic_prefix", "window_length", "guard_band", "stopband_attenuation_db")
+_LATTICE = ("subcarrier_spacing", "pilot_spacing", "pilot_boost_db", "interleave", *_PREFIX)
+_PRECODED, _SPREAD, _OFDM = (*_CSIT, *_PEAK), (*_TURBO, *_PREFIX), (*_LATTICE, "iterations")
+_RX, _TX, _USERS = ("num_rx_ant",), ("num_tx_ant",), ("num_tx_ant", "num_users")
+_STRIP = ("guard_width", "doppler_taps", "pulse_span")
+LINKS = {
+    "precoded": Entry("PrecodedLink", ("tab:blue", "o"), _PRECODED, _USERS),
+    "precoded-rzf": Entry("PrecodedLink", ("tab:green", "^"), _PRECODED, _USERS, "RZFPrecoder"),
+    "precoded-thp": Entry("PrecodedLink", ("tab:cyan", "p"), _PRECODED, _TX, "THPrecoder"),
+    "conventional": Entry("ConventionalLink", ("tab:orange", "s"), _STRIP, _RX),
+    "iterative": Entry("IterativeLink", ("tab:brown", "X"), _TURBO + _PEAK, _RX + _TX),
+    "ofdm": Entry("OFDMLink", ("tab:red", "D"), (*_OFDM, "interpolation"), _RX + _USERS),
+    "ofdm-rzf": Entry("OFDMLink", ("salmon", "d"), _LATTICE, fixed={"num_tx_ant": 1}),
+    "dft-s-ofdm": Entry("OFDMLink", ("maroon", "+"), _OFDM, fixed={"transform_precoding": True}),
+    "zak-ofdm": Entry("ZakOFDMLink", ("navy", "h"), _SPREAD),
+    "zak-ofdm-rzf": Entry("ZakOFDMLink", ("darkolivegreen", "8"), _PREFIX, precoder="RZFPrecoder"),
+    "mc-otfs": Entry("MCOTFSLink", ("tab:pink", "H"), _SPREAD),
+    "afdm": Entry("AFDMLink", ("tab:olive", "x"), _SPREAD),
+}

@@ -1,1 +1,0 @@
-"""Channel codes as a link uses them."""

@@ -1,1 +1,0 @@
-"""The baseline: Sionna's OFDM on the same channels."""
