@@ -1,4 +1,7 @@
-"""Shared by the tests and the docstring examples."""
+"""Shared by the tests and the docstring examples.
+
+TensorFlow is imported late, which spares the process that only hands out the tests 0.7 GiB.
+"""
 
 import ctypes
 import gc
@@ -21,21 +24,17 @@ os.environ.setdefault(
 
 import numpy as np
 import pytest
-import tensorflow as tf
 from hypothesis import settings
-from sionna.phy import config
-from tensorflow.python.framework.ops import _gradient_registry
 
-import zak_sionna
-from zak_sionna.layers.internals import forget_gradients
-
-tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
 
 
 def pytest_collection_finish():
     """Tracing makes millions of objects, and each collection would search all of TensorFlow."""
+    import tensorflow as tf
+
+    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
     gc.freeze()
     gc.set_threshold(50_000, 20, 20)
 
@@ -43,19 +42,28 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True)
 def _graphs_freed_after_a_long_test():
     """They are cyclic garbage, custom gradients hold on to them, and glibc keeps what is freed."""
+    from tensorflow.python.framework.ops import _gradient_registry
+
+    from zak_sionna.layers.internals import forget_gradients
+
     before, start = set(_gradient_registry.list()), time.monotonic()
     yield
-    if time.monotonic() - start > 1.5:
+    if time.monotonic() - start > 1:
         forget_gradients(x for x in set(_gradient_registry.list()) - before if "Custom" in x)
         gc.collect()
+    if time.monotonic() - start > 0.1:
         getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
 
 
 @pytest.fixture(autouse=True)
 def _seeded_single_precision():
+    from sionna.phy import config
+
     config.seed, config.precision = 1, "single"
 
 
 @pytest.fixture(autouse=True)
 def _names_that_the_examples_presume(doctest_namespace):
+    import zak_sionna
+
     doctest_namespace.update(np=np, zs=zak_sionna)

@@ -122,6 +122,7 @@ def test_an_option_without_effect_is_reported():
     assert "Warning: --uplink-frames 8 has no effect" in result.stderr
 
 
+@pytest.mark.slow
 def test_json_has_a_row_a_point():
     rows = rows_of(f"{SMALL} --link precoded --link ofdm --max-doppler 0,1kHz --frames 40")
     assert [(row["link"], row["max_doppler"]) for row in rows] == [

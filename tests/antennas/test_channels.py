@@ -79,6 +79,7 @@ def test_a_profile_fades_on_each_pair_and_shares_its_shifts_within_a_user():
         assert (np.ptp(turns, 1).mean() > 0.05) == (link is down)
 
 
+@pytest.mark.slow
 def test_the_spatial_correlation_of_a_tdl_reaches_the_link():
     correlation = exp_corr_mat(0.8, 3)
     model = TDL("A", 1e-7, CARRIER, num_tx_ant=3, tx_corr_mat=correlation)

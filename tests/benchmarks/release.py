@@ -1,6 +1,7 @@
 """This checkout beside an earlier commit. Run alone: python -m tests.benchmarks.release [ROW ...]
 
 Each measurement is a process of its own, which runs this file's ``measure`` on one of the two.
+The environment variable ``BASELINE`` names another commit than release 0.3.0.
 """
 
 import json
@@ -13,19 +14,22 @@ import tempfile
 import time
 from pathlib import Path
 
-COMMIT, ROOT = "7cface3", Path(__file__).parents[2]
-TURBO = {"iterative": ({}, [8.5, 14.2]), "ofdm": ({"iterations": 4}, [8.5, 13.0])}
+COMMIT, ROOT = os.environ.get("BASELINE", "7cface3"), Path(__file__).parents[2]
+TURBO = {"iterative": ({}, [8.5, 14.2]), "ofdm": ({"num_iter": 4}, [8.5, 13.0])}
+KINDS = {x: f"{x.capitalize()}Link" for x in ("precoded", "conventional", "iterative")}
+KINDS |= {"ofdm": "OFDMLink"}
 
 
 def measure(name, options, snrs, is_slot, batches):
     """Milliseconds a frame in a long sweep, which is interrupted after so many batches a point."""
     import zak_sionna as zs
-    from zak_sionna.links.catalog import LINKS
 
     setup = zs.DDGrid(18, 18), zs.VehicularA(1e3)
     if is_slot:
         setup = zs.DDGrid(624, 14, 15e3), zs.TR38901Channel("tdl-c", 300e-9, 1e3)
-    links = {name: LINKS[name].build(*setup, **options)}
+    if name.endswith("rzf"):
+        options = {"precoder": zs.RZFPrecoder(setup[0])}
+    links = {name: getattr(zs, KINDS[name.removesuffix("-rzf")])(*setup, **options)}
     for snr in snrs:
         marks = []
 

@@ -119,6 +119,7 @@ def test_padded_paths_are_ignored():
 
 @pytest.mark.filterwarnings("ignore:half_widths")
 @pytest.mark.parametrize("name", ["rrc", "sinc", "gaussian", "gaussian-sinc"])
+@pytest.mark.slow
 def test_gradients_at_the_origin_on_the_grid_and_at_removable_singularities(name):
     grid = DDGrid(6, 5, pulse=PULSES[name][0])
     weights = gaussian(0, 7, 7)

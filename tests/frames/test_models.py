@@ -113,10 +113,18 @@ def test_a_functional_model_with_an_amplifier_and_a_tdl_is_saved_whole(tmp_path)
     ids=["profile", "CDL", "bare TDL", "block fading", "paths"],
 )
 def test_a_draw_of_any_model_is_one_channel_on_the_waveform_and_on_the_grid(model):
-    paths, x = zs.GeneratePaths(model())(np.zeros(64)), gaussian(0, 64, 12, 8)
+    paths, x = zs.GeneratePaths(model())(np.zeros(32)), gaussian(0, 32, 12, 8)
     y = zs.ZakDemodulator(GRID, 4)(zs.WaveformChannel(GRID, 4)(zs.ZakModulator(GRID, 4)(x), paths))
     assert error_db(y, zs.DDChannel(GRID)(x, zs.effective_channel(GRID, paths))) < -35
-    assert np.mean(np.abs(y) ** 2) == pytest.approx(1, abs=0.3)
+    assert np.mean(np.abs(y) ** 2) == pytest.approx(1, abs=0.4)
+
+
+def test_a_frame_that_outlasts_the_draw_asks_for_a_duration():
+    grid, tdl = zs.DDGrid(4, 96, 2e3), zs.TR38901Channel("tdl-a", 1e-7, 900.0)
+    with pytest.raises(ValueError, match="give GeneratePaths a duration"):
+        zs.effective_channel(grid, zs.GeneratePaths(tdl)([0]))
+    h = zs.effective_channel(grid, zs.GeneratePaths(tdl, 0.08)(np.zeros(8)))
+    assert np.sum(np.abs(h) ** 2) / 8 == pytest.approx(1, abs=0.2)
 
 
 def receive(config=STRIP, size=96, **inputs):

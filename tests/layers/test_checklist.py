@@ -16,6 +16,8 @@ flatten, map_structure = tf.nest.flatten, tf.nest.map_structure
 every_layer = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 # One case of each class. The search for a constellation is compiled with the one-tap equalizer.
 ONE_OF_EACH = {case.layer_type: x for x, case in reversed(CASES.items()) if x != "joint, ring"}
+SOLVERS = {"ep", "joint, periods", "one tap", "folding tap", "lmmse estimator", "predictor"}
+SOLVERS |= {"precoder", "learned precoder", "rzf precoder", "folding precoder"}
 
 
 def seeded(function, *inputs):
@@ -90,7 +92,10 @@ def test_gradients_match_finite_differences(case):
     assert case.rounds or slope == pytest.approx(float(above - below) / 2e-6, rel=1e-5, abs=1e-6)
 
 
-@pytest.mark.parametrize("name", ONE_OF_EACH.values())
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(x, marks=[pytest.mark.slow] * (x in SOLVERS)) for x in ONE_OF_EACH.values()],
+)
 def test_a_functional_model_and_its_gradients_compile_for_an_unknown_batch_size(name):
     case = CASES[name]
     model, inputs = functional(case), [tf.constant(single(x)) for x in flatten(case.inputs)]

@@ -60,6 +60,7 @@ def test_a_symbols_own_prior_stays_out_of_its_estimate():
     assert not np.allclose(x_hat[0, 1], x_hat[1, 1], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_on_four_paths_it_has_at_most_a_third_of_lmmses_errors():
     pilots, h = zs.SpreadPilot(PAPER_GRID, -100.0), np.zeros((400, 7, 7), complex)
     shifts = np.random.default_rng(1).integers(7, size=(400, 4))

@@ -34,6 +34,7 @@ def measure(link, snrs_db, frames, graph=False):
     return ser, bler, db(ratio)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "bits"), [(x, {"precoded": 4, "conventional": 6}.get(x, 8)) for x in LINKS]
 )

@@ -160,6 +160,7 @@ def test_every_segmentation_is_one_that_sionna_supports():
                 assert code.num_blocks * code.n + code.num_padding == count * bits
 
 
+@pytest.mark.slow
 def test_sim_ber_under_xla_compiles_once_and_follows_changed_settings():
     run = compiled(link := PrecodedLink(SMALL))
     options = {"batch_size": 128, "max_mc_iter": 1, "verbose": False, "early_stop": False}

@@ -86,6 +86,7 @@ def test_the_clock_is_found_for_a_transmission_of_one_burst(station, repeats):
     assert tuning.clock == pytest.approx(1.0064, abs=4e-4)
 
 
+@pytest.mark.slow
 def test_a_weak_signal_is_found_off_centre(station):
     tuning, decoded = station.hear(offset=400e3, snr_db=0.0)
     assert tuning.centre == pytest.approx(400e3, abs=20e3)

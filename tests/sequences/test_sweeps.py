@@ -19,6 +19,7 @@ def link(**options):
     return zs.ConventionalLink(GRID, options.pop("channel", CHANNEL), **options)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_sequences_is_extended_with_the_same_counts(tmp_path):
     links = {"harq": zs.FrameSequence(link(), 5, max_transmissions=2, feedback_delay=1)}
     options = {"total_snr_db": [0, 8], "mcs": 9, "max_doppler": 500.0, "batch_size": 4}

@@ -27,7 +27,7 @@ from zak_sionna.layers.serialization import serializable
 from zak_sionna.numerics.batching import batch_last
 from zak_sionna.numerics.tensors import safe_sqrt, scaled
 
-_DOPPLER_BINS, _SLOWEST_DOPPLER = 128, 1.0
+_DOPPLER_BINS, _SLOWEST_DOPPLER = 64, 1.0
 
 
 def _white_noise(layer: Layer, like: tf.Tensor, no: Any) -> tf.Tensor:
@@ -65,7 +65,7 @@ class GeneratePaths(ChannelGenerator):
     Args:
         channel: Any channel model that a :class:`Link` takes.
         duration: Optional. The seconds, centred on the frame, for which the gains of a Sionna model
-            are drawn. They are at least 64 periods of the maximum Doppler shift.
+            are drawn. They are at least 32 periods of the maximum Doppler shift.
         num_rx_ant: Optional. The receive antennas of an uplink.
         num_tx_ant: Optional. The transmit antennas.
         num_users: Optional. The users of a downlink, in place of ``num_rx_ant``.
@@ -103,7 +103,8 @@ class GeneratePaths(ChannelGenerator):
         period = 2 * max(model.max_doppler, _SLOWEST_DOPPLER)
         self.duration = duration and checks.number("duration", duration, 0, 1e3 / period, "seconds")
         bins = max(math.ceil((duration or 0) * period), _DOPPLER_BINS)
-        self._set_source(model, DDGrid(2, bins, period), antennas)
+        self._set_source(model, DDGrid(2, 2, period), antennas)  # which surveys the model quickly
+        self._source = self._source.changed(grid=DDGrid(2, bins, period))
 
     def call(self, like: Any) -> DDPaths | SampledPaths:
         drawn = self._draw(like)
