@@ -29,6 +29,8 @@ from .dd.pulses import GaussianSincPulse as GaussianSincPulse
 from .dd.pulses import Pulse as Pulse
 from .dd.pulses import RRCPulse as RRCPulse
 from .dd.pulses import SincPulse as SincPulse
+from .dd.waveform import CPFreeOFDM as CPFreeOFDM
+from .dd.waveform import Waveform as Waveform
 from .frames.channel import FrameChannel as FrameChannel
 from .frames.config import FrameConfig as FrameConfig
 from .frames.preamble import Preamble as Preamble
@@ -48,6 +50,7 @@ from .layers.equalizers import JointEqualizer as JointEqualizer
 from .layers.equalizers import OneTapEqualizer as OneTapEqualizer
 from .layers.estimators import LMMSEEstimator as LMMSEEstimator
 from .layers.estimators import PilotEstimator as PilotEstimator
+from .layers.estimators import SBLEstimator as SBLEstimator
 from .layers.grid_mapper import DDGridMapper as DDGridMapper
 from .layers.impairments.adc import ADC as ADC
 from .layers.impairments.amplifiers import PolynomialAmplifier as PolynomialAmplifier

@@ -11,7 +11,6 @@ from sionna.phy import config
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID, assert_close, db, error_db, gaussian
 from tests.test_cli import invoke, rows_of
-from zak_sionna.frames.ofdm.precoding import gains_of_filter
 from zak_sionna.sweeps.tally import Batch, Budget, Point, Tally
 
 GRID, CHANNEL = zs.DDGrid(14, 8), zs.VehicularA(1e3)

@@ -8,14 +8,11 @@ from sionna.phy import config, ofdm
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID, THREE_PATHS, assert_close, db, error_db, gaussian, qpsk
 from zak_sionna import OFDMLink
-from zak_sionna.frames.ofdm import ici
 from zak_sionna.frames.ofdm.estimation import (
     JointLMMSEInterpolator,
     interference_ratio,
     time_covariance,
 )
-from zak_sionna.frames.ofdm.ici import SoftGrid, estimate_gains, frequency_modes
-from zak_sionna.frames.ofdm.layout import OFDMLayout
 
 
 def test_prefix_pilots_and_guard_band_are_charged():
@@ -119,40 +116,6 @@ def test_boosted_pilots_are_sent_and_charged():
     assert np.sum(np.abs(sent) ** 2) / 50 == pytest.approx(float(link.frame_energy()), rel=0.01)
     assert float(link.frame_energy()) == pytest.approx((16 + 4 * 10**0.6) * 18 * 138 / 128)
     assert "pilot_boost_db" not in OFDMLink().get_config()
-
-
-def test_the_leaks_of_slope_and_curvature_are_those_of_a_doppler_shift():
-    layout, shift = OFDMLayout.of(PAPER_GRID, 30e3, 0.0, (2, 6)), 0.15
-    turning = np.exp(2j * np.pi * shift * np.arange(layout.fft_size) / layout.fft_size)
-    lags = np.arange(18) - np.c_[:18]
-    parts = ici.over_window(layout) @ turning / layout.fft_size
-    found = parts[0] * np.eye(18) + np.tensordot(parts[1:], ici.ici_matrices(layout), 1)
-    assert error_db(found, np.fft.fft(turning)[lags] / layout.fft_size) < -50
-
-
-def test_the_estimate_from_soft_symbols_is_the_dense_lmmse():
-    layout, no = OFDMLayout.of(zs.DDGrid(6, 5), 30e3, 0.0, (2, 3), 2), 0.05
-    shape, size = (layout.num_symbols, 6), layout.num_symbols * 6
-    in_time = ici.time_modes(layout, tf.constant(4e3, tf.float64), 15e3)
-    lags = np.subtract.outer(*[np.arange(shape[0])] * 2) / 30e3
-    assert_close(in_time[0] @ tf.transpose(in_time[0]), special.j0(2 * np.pi * 4e3 * lags), 0.05)
-    in_time *= np.eye(3)[0, :, None, None]  # no leaks, which the next test is for
-    factor, y = gaussian(0, 6, 3) / 2, gaussian(1, 1, 2, *shape)
-    in_frequency = frequency_modes(factor @ factor.conj().T)
-    mean = gaussian(2, 1, 2, layout.num_data_symbols)
-    sent = SoftGrid.of(layout, tf.constant(mean), tf.constant(np.abs(mean) / 4))
-    gains, errors = estimate_gains(
-        layout, in_time, in_frequency, tf.constant(y), sent, tf.constant([no], tf.float64), 0.0
-    )
-
-    basis = np.kron(in_time[0], factor)
-    prior = np.kron(np.eye(2), basis @ basis.conj().T)
-    seen = np.hstack([np.diag(np.ravel(x)) for x in sent.mean[0]])
-    noise = no + (np.mean(np.abs(y) ** 2) - no) / 2 * np.sum(sent.variance[0], 0).ravel()
-    weights = prior @ seen.conj().T @ np.linalg.inv(seen @ prior @ seen.conj().T + np.diag(noise))
-    assert_close(np.reshape(gains[0, 0], (2, -1)), y.reshape(2, size) @ weights.T, 1e-7)
-    expected = np.diag(prior - weights @ seen @ prior).real.reshape(2, *shape).mean(-1)
-    assert_close(errors[0, 0], expected, 1e-7)
 
 
 @pytest.mark.parametrize(

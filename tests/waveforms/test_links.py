@@ -119,8 +119,6 @@ REFUSALS = {
     "cyclic_prefix=4e-05": lambda: zs.MCOTFSLink(cyclic_prefix=4e-5),
     "longer than the symbol of 12 samples": lambda: zs.MCOTFSModulator(SMALL, 13),
     "needs a prefix that is cyclic": lambda: zs.AFDMModulator(15, 0.1, fft_size=32),
-    "has no argument num_rx_ant=2": lambda: zs.ZakOFDMLink(num_rx_ant=2),
-    "num_tx_ant=2 is not supported, since": lambda: zs.OFDMLink(num_tx_ant=2, **SPREAD),
     r"give \(symbols, 1\)": lambda: zs.OFDMLink(pilot_spacing=(3, 3), **SPREAD),
     r"give RZFPrecoder\(grid\)": lambda: zs.ZakOFDMLink(precoder=zs.THPrecoder(PAPER_GRID)),
     "no argument num_itr=2. It takes .*num_iter": lambda: zs.AFDMLink(num_itr=2),

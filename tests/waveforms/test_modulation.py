@@ -2,14 +2,13 @@
 
 import numpy as np
 import pytest
-import tensorflow as tf
 from sionna.phy.ofdm import OFDMModulator
 
 import zak_sionna as zs
 from tests.helpers import assert_close, gaussian, noiseless
 from tests.reference import cis
 from zak_sionna.channel.propagation import Propagation
-from zak_sionna.frames.spread.channel import GridChannel
+from zak_sionna.frames.ofdm.model import GridModel
 
 M, N = 6, 4
 GRID, SIZE = zs.DDGrid(M, N), M * N
@@ -80,12 +79,9 @@ LINKS = {
 @pytest.mark.parametrize("name", LINKS)
 def test_a_link_and_its_receivers_model_follow_equation_1(name):
     link = LINKS[name](GRID, PATHS, coderate=None, cyclic_prefix=6e-6, oversampling=16)
-    waveform, sent = link.frame_config.modem, link.send(1, 0.1)
-    layout, frame, channel = waveform.layout, waveform.frame, link.draw_channel(1)
-    x = (
-        frame.placed(sent.symbols)
-        + frame.pilot * (frame.pilot_energy * 10 ** (link.frame_config.pilots.pdr_db / 10)) ** 0.5
-    )
+    modem, sent, channel = link.frame_config.modem, link.send(1, 0.1), link.draw_channel(1)
+    layout, placement = modem.layout, modem.placement
+    x = placement.place(sent.symbols) + placement.pilot * 10 ** (link.pilots.pdr_db / 20)
     grid = dense(name, getattr(link, "c1", 0)) @ np.ravel(x)
     size, count = layout.fft_size, layout.num_subcarriers
     windows, within = layout.times.reshape(len(grid), -1)[:, -size:], np.arange(size) / size
@@ -97,14 +93,8 @@ def test_a_link_and_its_receivers_model_follow_equation_1(name):
     )
     expected = (r @ tones(count + 4, within).conj() / size)[None]
     y = noiseless(link, sent.symbols, channel).y
-    assert_close(waveform.received(y, 2), expected, 5e-3)
-
-    x = tf.constant(grid[None], tf.complex64)
-    model = GridChannel.of(waveform.by_path(Propagation(link.channel_source, channel)), count, 2, x)
-    assert_close(model.apply(x), expected, 1e-3)
-    basis = np.eye(grid.size, dtype="complex64").reshape(-1, *grid.shape)
-    matrix = np.reshape(model.apply(tf.constant(basis)), (grid.size, -1)).T
-    no = np.geomspace(1e-3, 1, len(grid), dtype="float32")  # of each OFDM symbol
-    gram = matrix.conj().T @ matrix + np.diag(no.repeat(count))
-    solved = model.regularised_inverse(tf.constant(expected, tf.complex64), tf.constant(no[None]))
-    assert_close(np.ravel(solved), np.linalg.solve(gram, matrix.conj().T @ expected.ravel()), 5e-3)
+    model = GridModel(modem, link.channel_source, False)
+    inner = slice(model.margin - 2, model.margin + count + 2)
+    assert_close(model.as_frames("y", y, y.dtype)[..., inner], expected, 5e-3)
+    operator = model.channel(model.of_paths(Propagation(link.channel_source, channel)))
+    assert_close(operator.apply(model.modulate(x[None]))[:, 0, :, inner], expected, 1e-3)

@@ -89,6 +89,12 @@ FLAGS = {
             "what suits the channel",
         ),
         iterations=Flag(COUNT, "The maximum number of turbo iterations.", "4, and 1 for ofdm"),
+        estimator=Flag(
+            NAME,
+            "The turbo receiver's channel estimator: lmmse, or sbl to learn the paths.",
+            "lmmse",
+        ),
+        subcarriers=Flag(COUNT, "The subcarriers of cp-free-ofdm.", "one for each delay bin"),
     ),
     **under(
         "Points",

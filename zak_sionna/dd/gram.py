@@ -16,16 +16,18 @@ from functools import partial
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna.dd.filters import pair_taps
+from zak_sionna.dd.cells import Cells
+from zak_sionna.dd.filters import HeldTaps, pair_taps
 from zak_sionna.dd.grid import DDGrid
+from zak_sionna.dd.tails import num_strong_rows, strongest_rows
 from zak_sionna.numerics.solvers.banded import BandedCholesky, multiply_banded
+from zak_sionna.numerics.solvers.conjugate_gradient import TOLERANCE, conjugate_gradient
 from zak_sionna.numerics.solvers.cyclic_reduction import CyclicReduction
 from zak_sionna.numerics.solvers.implicit import Operator, solve_implicitly
 from zak_sionna.numerics.tensors import (
     as_complex,
     epsilon,
     pad_axis,
-    phasor,
     power,
     scaled,
     scatter,
@@ -35,18 +37,24 @@ from zak_sionna.numerics.tensors import (
 # Rounding in the Gram matrix hides noise below this many epsilons of the channel's energy.
 _NOISE_FLOOR = 16
 _NOISE_CEILING = 1e10
+_TAIL_ROWS = 5
+# In single precision the steps stop once the error that arrives is this far below the noise.
+_SHARE_OF_NOISE = 1e-3
+
+
+def normalization(energy: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """The factor that gives a channel unit energy, and the noise variance to match it.
+
+    The variance is kept where the Gram matrix can be inverted, which makes ``no = 0`` harmless.
+    """
+    energy = tf.stop_gradient(tf.where(tf.equal(energy, 0), tf.ones_like(energy), energy))
+    noise = tf.clip_by_value(no / energy, _NOISE_FLOOR * epsilon(no.dtype), _NOISE_CEILING)
+    return tf.math.rsqrt(energy), noise
 
 
 def normalize(h: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-    """Scale the filters ``h [..., batch]`` to unit energy, so that its units do not matter.
-
-    Returns the scaled channel, the noise variance to match it, and the factor applied. The
-    variance is kept where the Gram matrix can be inverted, which makes ``no = 0`` harmless.
-    """
-    energy = tf.stop_gradient(tf.reduce_sum(power(h), [0, 1, 2, 3]))
-    energy = tf.where(tf.equal(energy, 0), tf.ones_like(energy), energy)
-    factor = tf.math.rsqrt(energy)
-    noise = tf.clip_by_value(no / energy, _NOISE_FLOOR * epsilon(h.dtype), _NOISE_CEILING)
+    """The filters ``h [..., batch]`` at unit energy, their noise, and the factor applied."""
+    factor, noise = normalization(tf.reduce_sum(power(h), [0, 1, 2, 3]), no)
     return scaled(h, factor), noise, factor
 
 
@@ -110,15 +118,23 @@ class GramSystem:
             energy.
         noise: ``σ²``, ``[batch]``.
         rows: Increasing delay indices; they may run past ``M``.
+        extra: Optional. A band ``[inputs, MN, lags, batch]`` to add for each input, on all rows.
     """
 
-    def __init__(self, grid: DDGrid, h: tf.Tensor, noise: tf.Tensor, rows: np.ndarray) -> None:
+    def __init__(
+        self,
+        grid: DDGrid,
+        h: tf.Tensor,
+        noise: tf.Tensor,
+        rows: np.ndarray,
+        extra: tf.Tensor | None = None,
+    ) -> None:
         self._grid, self._rows, self._inputs = grid, rows, h.shape[1]
         self._size = grid.num_carriers * self._inputs
         unknowns = row_samples(grid, rows)[:, None] * self._inputs + np.c_[: self._inputs]
         unknowns = unknowns.reshape(-1, grid.num_doppler_bins)
         self._factor: BandedCholesky | CyclicReduction
-        if h.shape[2] - 1 <= grid.num_delay_bins - len(rows):
+        if extra is None and h.shape[2] - 1 <= grid.num_delay_bins - len(rows):
             self._samples = unknowns % self._size
             self._band = gram_band(period_taps(grid, h, rows), noise, len(rows))
             self._factor = BandedCholesky(self._band, tf.stop_gradient(noise))
@@ -126,6 +142,11 @@ class GramSystem:
             positions = unknowns.T.ravel()
             self._samples = positions % self._size
             self._band = cyclic_band(grid, h, noise)
+            if extra is not None:
+                lags, width = np.arange(extra.shape[2]) * self._inputs, self._band.shape[1]
+                extra = tf.reshape(swap_axes(extra, 0, 1), [self._size, len(lags), -1])
+                extra = scatter(extra, lags, max(lags[-1] + 1, width), 1)
+                self._band = pad_axis(self._band, 0, extra.shape[1] - width, 1) + extra
             self._factor = CyclicReduction(self._band, positions, tf.stop_gradient(noise))
 
     def solve(self, s: tf.Tensor) -> tf.Tensor:
@@ -141,44 +162,42 @@ class GramSystem:
         x = self._to_frame(solve(rhs))
         return swap_axes(tf.reshape(x, [self._grid.num_carriers, self._inputs, -1]), 0, 1)
 
-    def inverse_diagonal(self) -> tf.Tensor:
-        """The inverse's diagonal in the DD domain, exactly, as real ``[inputs, M, N, batch]``."""
-        m, n = self._grid.shape
-        if isinstance(self._factor, BandedCholesky):
-            mean = tf.reduce_mean(self._factor.inverse_diagonal(), 1, keepdims=True)
-            diagonal = tf.tile(mean, [1, n, 1])
-        else:
-            diagonal = self._ring_diagonal(self._factor)
-        diagonal = tf.reshape(diagonal, [len(self._rows), self._inputs, n, -1])
-        return swap_axes(scatter(diagonal, self._rows % m, m), 0, 1)
+    def inverse_diagonal(self, cells: Cells) -> tf.Tensor:
+        """The inverse's diagonal on the symbols, exactly, as real ``[batch, inputs, MN]``.
 
-    def _ring_diagonal(self, factor: CyclicReduction) -> tf.Tensor:
-        """The inverse's diagonal in the DD domain, where the band wraps around the frame.
-
-        A carrier is spread over N samples, one in each delay period. So its entry needs the inverse
-        between every pair of those samples, and not only the diagonal in time.
+        A carrier is spread over the samples of its cell. So its entry needs the inverse between
+        every pair of those samples, and not only the diagonal in time.
         """
-        n, num_rows = self._grid.num_doppler_bins, len(self._rows) * self._inputs
+        place = np.full(self._size, -1)
+        place[self._samples.ravel()] = np.arange(self._samples.size)
+        members = place[cells.samples[:, None] * self._inputs + np.c_[: self._inputs]]
+        is_used = members[:, 0, 0] >= 0
+        members, carriers = members[is_used], cells.carriers[is_used]  # [cells, inputs, L]
         own, mutual = [], []
-        for z, groups in factor.inverse_factors():
-            z = tf.reshape(z, [n, num_rows, -1, z.shape[-1]])
-            groups = groups.reshape(n, num_rows).T
-            together = groups[:, None, :, None] == groups[:, None, None, :]
-            if together.sum() == groups.size:  # this factor links no two samples of a carrier
-                own.append(tf.reduce_sum(power(z), [0, 3])[:, None])
-            else:
-                z = tf.transpose(z, [1, 2, 0, 3])
-                mutual.append(tf.matmul(z, z, adjoint_b=True) * tf.constant(together * 1, z.dtype))
-        # Sum each cyclic diagonal of the N × N blocks; their DFT is the value on each carrier.
-        period = np.arange(n)
-        diagonals = (period + period[:, None]) % n * n + period
-        total = tf.zeros([1, n, 1], self._band.dtype.real_dtype)
+        if isinstance(self._factor, BandedCholesky):
+            own.append(tf.reshape(self._factor.inverse_diagonal(), [self._samples.size, -1]))
+        else:
+            for z, groups in self._factor.inverse_factors():
+                together = groups[members][:, :, None, :, None] == groups[members][:, :, None, None]
+                if together.sum() == members.size:  # this factor links no two samples of a cell
+                    own.append(tf.reduce_sum(power(z), 2))
+                else:
+                    z = swap_axes(tf.gather(z, members), 2, 3)
+                    blocks = tf.matmul(z, z, adjoint_b=True)
+                    mutual.append(blocks * tf.constant(together * 1, z.dtype))
+        dtype, parts = self._band.dtype, []
+        if own:
+            # As a matrix product it would meet a fault of XLA: see docs/contributing.md.
+            shares = tf.constant(np.abs(carriers[:, None, :, None]) ** 2, dtype.real_dtype)
+            parts.append(tf.reduce_sum(tf.gather(tf.add_n(own), members)[..., None] * shares, 2))
         if mutual:
-            blocks = tf.reshape(tf.add_n(mutual), [num_rows, -1, n * n])
-            by_lag = tf.reduce_sum(tf.gather(blocks, diagonals, axis=2), 3)
-            dft = phasor(-np.outer(period, period) / n, by_lag.dtype)
-            total = tf.transpose(tf.math.real(by_lag @ dft), [0, 2, 1])
-        return sum(own, total) / n
+            table = tf.constant(carriers, dtype)
+            images = tf.einsum("ctbnm,cmi->ctbni", tf.add_n(mutual), table)
+            products = tf.math.real(images * tf.math.conj(table)[:, None, None])
+            parts.append(tf.reduce_sum(products, 3))
+        symbols = cells.symbols[is_used].ravel()
+        diagonal = tf.reshape(swap_axes(sum(parts), 0, 2), [-1, self._inputs, len(symbols)])
+        return scatter(diagonal, symbols, self._grid.num_carriers, -1)
 
     def _multiply(self, x: tf.Tensor) -> tf.Tensor:
         if isinstance(self._factor, BandedCholesky):
@@ -188,3 +207,34 @@ class GramSystem:
     def _to_frame(self, x: tf.Tensor) -> tf.Tensor:
         flat = tf.reshape(x, [self._samples.size, -1])
         return scatter(flat, self._samples.ravel(), self._size)
+
+
+def inverse_on_all_taps(grid: DDGrid, h: tf.Tensor, noise: tf.Tensor) -> Operator:
+    """``(GᴴG + noise·I)⁻¹`` on the whole frame, for arguments as those of :class:`GramSystem`.
+
+    Factorising costs the square of the filter's delay rows, and most of those hold only the pulse's
+    tails. So the strong rows alone are factorised, with the energy of the rest treated as noise.
+    Conjugate gradients on all rows then make up the difference in a few steps.
+    """
+    num_rows, frame = h.shape[2], np.arange(grid.num_delay_bins)
+    width = num_strong_rows(grid, num_rows, _TAIL_ROWS)
+    if num_rows <= 2 * width:
+        return GramSystem(grid, h, noise, frame).solve
+    strong, rest = strongest_rows(tf.stop_gradient(h), width)
+    narrow, taps = (
+        GramSystem(grid, strong, tf.stop_gradient(noise) + rest, frame),
+        HeldTaps(grid, h),
+    )
+
+    def multiply(s: tf.Tensor) -> tf.Tensor:
+        return taps.adjoint(taps.apply(s)) + scaled(s, noise)
+
+    tolerance = TOLERANCE[h.dtype]
+    if h.dtype == tf.complex64:
+        tolerance = tf.maximum(tf.sqrt(_SHARE_OF_NOISE * tf.minimum(noise, 1)), tolerance)
+
+    def solve(s: tf.Tensor) -> tf.Tensor:
+        stop = {"least_eigenvalue": noise, "tolerance": tolerance, "in_energy": True}
+        return conjugate_gradient(multiply, narrow.apply_inverse, s, **stop)
+
+    return lambda s: solve_implicitly(multiply, solve, s)

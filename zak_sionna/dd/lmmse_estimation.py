@@ -1,116 +1,148 @@
-"""The LMMSE estimate of a channel filter, from a frame that is known in part.
+"""The LMMSE estimate of a channel, from a frame that is known in part.
 
-With ``h = Σᵢ cᵢuᵢ``, the frame is ``y = A c + noise``, and column ``i`` of ``A`` is ``uᵢ ∗σ x`` for
-the known part ``x``. What is unknown of the data arrives as more noise. It is strong among the data
-and weak inside a guard, so each carrier is weighted by its own variance; the correlation between
-carriers is not used, which would take an ``MN × MN`` matrix.
+With ``h = Σᵢ cᵢuᵢ``, the frame is ``y = A c + noise``, and column ``i`` of ``A`` is the known part
+``x`` through the mode ``uᵢ``. What is unknown of the data arrives as more noise. It is strong among
+the data and weak inside a guard, so each carrier is weighted by its own variance; the correlation
+between carriers is not used, which would take an ``MN × MN`` matrix.
 
 Each stream adds columns of its own to ``A``, which all receive antennas share.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna.dd.filters import half_widths_of, tap_indices, time_taps
+from zak_sionna.dd.frame_model import Basis, FrameModel, Pair
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.dd.prior import Modes
-from zak_sionna.dd.zak import inverse_zak
-from zak_sionna.numerics.batching import batch_last
+from zak_sionna.dd.prior import Modes, Prior
 from zak_sionna.numerics.solvers.inverse_cholesky import inverse_cholesky
-from zak_sionna.numerics.tensors import contracted, epsilon, phasor, power, reshape_last, scaled
+from zak_sionna.numerics.tensors import epsilon, phasor, power, reshape_last, scaled
 
-_EXACT_TAPS = 96
+_NUM_PROBES, _PROBES_AT_A_TIME, _PROBED_CARRIERS = 256, 32, 2**19
 
 
-def lmmse_filter(
-    grid: DDGrid, modes: Modes, y: tf.Tensor, x: tf.Tensor, variance: tf.Tensor, no: tf.Tensor
-) -> tuple[tf.Tensor, tf.Tensor]:
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """What an estimator knows: powers at delays, and the usual and the largest Doppler shift."""
+
+    grid: DDGrid
+    profile: tuple[np.ndarray, np.ndarray]
+    usual_doppler: float
+    limit: float
+    half_widths: tuple[int, int]
+    dtype: tf.DType
+
+    def on(self, model: FrameModel) -> "Expansion":
+        if self not in model.expansions:
+            model.expansions[self] = Expansion(self, model)
+        return model.expansions[self]
+
+
+class Expansion:
+    """Their modes in one kind of frame."""
+
+    def __init__(self, known: Statistics, model: FrameModel) -> None:
+        self._known, self._model = known, model
+        self.prior = Prior(model, known.grid, known.profile, known.limit, known.half_widths)
+        usual, fastest = map(self.prior.size, (known.usual_doppler, known.limit))
+        most = min(fastest.num_modes, usual.num_delays * fastest.num_shifts)
+        self._sizes = usual, fastest._replace(num_modes=most, num_delays=usual.num_delays)
+        self._coupling: tuple[np.ndarray, np.ndarray] | None = None
+
+    def at(self, shift: tf.Tensor, is_faster: bool = False) -> tuple[Modes, Basis]:
+        if not tf.executing_eagerly() and (known := tf.get_static_value(shift)) is not None:
+            with tf.init_scope():  # XLA would fold these constants, which takes it minutes
+                return self.at(tf.constant(known), is_faster)
+        modes = self.prior.modes(shift, self._sizes[is_faster])
+        return modes, self._model.basis(modes, self._known.dtype)
+
+    def coupling(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean energy that a carrier gets from its own symbol, and from all the other data."""
+        if self._coupling is None:
+            with tf.init_scope():
+                modes, basis = self.at(tf.constant(self._known.usual_doppler))
+                self._coupling = _probed(self._model, basis, len(modes.energies), self._known.dtype)
+        return self._coupling
+
+
+def normal_equations(
+    model: FrameModel,
+    basis: Basis,
+    coupling: Callable[[], tuple[np.ndarray, np.ndarray]],
+    y: tf.Tensor,
+    x: tf.Tensor,
+    variance: tf.Tensor,
+    no: tf.Tensor,
+) -> tf.Tensor:
+    """``Aᴴ W [A y]``, as ``[batch, streams · modes, streams · modes + antennas]``.
+
+    Args:
+        coupling: That method of the modes' :class:`Expansion`.
+        y: The received frames, ``[batch, antennas, ...]``.
+        x: The mean of the frames sent, ``[batch, streams, M, N]``.
+        variance: That of each data symbol, ``[batch, streams, n]``.
+        no: ``[batch]``.
+    """
+    variance, size = tf.reduce_sum(variance, 1), model.placement.data_mask.size
+    placed = model.placement.place(variance)
+    if (unknown := basis.interference(placed)) is None:
+        own, others = (tf.constant(v, no.dtype) for v in coupling())
+        unknown = own * placed + others * model.nearby(variance)
+    # The data interfere through this frame's channel, whose gain the received energy shows.
+    sent = tf.reduce_sum(power(x), [1, 2, 3]) + tf.reduce_sum(variance, 1)
+    received = tf.nn.relu(
+        tf.reduce_mean(tf.reduce_sum(power(y) - no[:, None, None, None], [2, 3]), 1)
+    )
+    unknown *= tf.math.divide_no_nan(received, sent * basis.energy)[:, None, None]
+    # The modes left out disturb too, and rounding would if nothing else did.
+    unexplained = basis.rest + 16 * epsilon(y.dtype) * basis.energy
+    noise = no + unexplained * sent / size
+    noise = noise[:, None] + reshape_last(unknown, 2, [size])
+    weights = tf.math.rsqrt(tf.maximum(noise, np.finfo(no.dtype.as_numpy_dtype).tiny ** 0.75))
+    columns = scaled(basis.images(x, y), weights[:, None])
+    return tf.math.conj(tf.matmul(columns, columns, adjoint_b=True))[:, : -y.shape[1]]
+
+
+def posterior(gram: tf.Tensor, precision: tf.Tensor, least: tf.Tensor, streams: int) -> Pair:
     """The weights ``c``, and for each stream a root ``R`` of their error's covariance ``RᴴR``.
 
     Args:
-        grid: The grid.
-        modes: The prior, as the receiver sees it behind any whitening.
-        y: The received frames, ``[..., antennas, M, N]``.
-        x: The mean of the frames sent, ``[..., streams, M, N]``.
-        variance: The variance of each carrier sent, shaped alike.
-        no: The noise variance, one value a frame.
+        gram: The normal equations.
+        precision: The inverse of the weights' prior covariance.
+        least: A lower bound on its eigenvalues, ``[batch]``.
 
     Returns:
-        ``[..., antennas, streams, count]`` and ``[..., 1, streams, streams · count, count]``.
+        ``[batch, antennas, streams, modes]`` and ``[batch, 1, streams, streams · modes, modes]``.
     """
-    (y, s, variance, no), restore = batch_last(
-        y=(y, 3), data_mean=(inverse_zak(grid, x), 2), data_var=(variance, 3), no=(no, 0)
-    )
-    tap_energy = modes.tap_energy
-    # The modes left out disturb too, and rounding would if nothing else did.
-    unexplained = tf.reduce_sum(modes.rest + 16 * epsilon(y.dtype) * tap_energy)
-    noise = no + unexplained * tf.reduce_sum(power(s), [0, 1]) / grid.num_carriers
-    noise += _spread(grid, tap_energy, tf.reduce_sum(variance, 0))
-    antennas, streams, count = y.shape[0], s.shape[0], modes.filters.shape[0]
-    size, s = streams * count, tf.reshape(tf.transpose(s, [1, 2, 0]), [grid.num_carriers, -1])
-    images = tf.reshape(_images(grid, modes.filters, s), [*grid.shape[::-1], -1, size])
-    columns = tf.concat([images, tf.transpose(y, [2, 1, 3, 0])], -1)
-    weights = tf.math.rsqrt(tf.maximum(noise, np.finfo(noise.dtype.as_numpy_dtype).tiny ** 0.75))
-    columns = scaled(columns, tf.transpose(weights, [1, 0, 2])[..., None])
-    columns = tf.transpose(tf.reshape(columns, [grid.num_carriers, -1, size + antennas]), [1, 0, 2])
-    gram = tf.matmul(columns, columns, adjoint_a=True)[:, :size]
-    precision = gram[None, ..., :size] + tf.eye(size, dtype=y.dtype)
-    root = inverse_cholesky(precision, tf.ones_like(no))[0]
+    size = gram.shape[1]
+    root = inverse_cholesky((gram[..., :size] + precision)[None], least)[0]
     mean = tf.matmul(root, root @ gram[..., size:], adjoint_a=True)
-    mean = tf.transpose(tf.reshape(mean, [-1, streams, count, antennas]), [3, 1, 2, 0])
-    root = tf.transpose(tf.reshape(root, [-1, size, streams, count]), [2, 1, 3, 0])
-    return restore(mean), restore(root[None])
-
-
-def as_taps(modes: Modes, mean: tf.Tensor, root: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """The filter of the weights ``mean``, and each tap's error variance.
-
-    A tap's exact variance costs ``count²``, so the weak taps share out what the strong ones leave
-    of the total, as if the weights' errors were uncorrelated.
-    """
-    count, *shape = modes.filters.shape
-    taps = tf.reshape(modes.filters, [count, -1])
-    strong = tf.math.top_k(tf.reduce_sum(power(taps), 0), min(_EXACT_TAPS, taps.shape[1])).indices
-    is_strong = tf.one_hot(strong, taps.shape[1], dtype=modes.rest.dtype)
-    exact = contracted(root, tf.math.conj(tf.gather(taps, strong, axis=1)))
-    exact = tf.reduce_sum(power(exact), -2)
-    variances, weak = (
-        tf.reduce_sum(power(root), -2),
-        power(taps) * (1 - tf.reduce_sum(is_strong, 0)),
+    mean, root = (
+        reshape_last(x, 1, [streams, size // streams])
+        for x in (tf.linalg.matrix_transpose(mean), root)
     )
-    total, share = (contracted(variances, tf.reduce_sum(x, 1)) for x in (power(taps), weak))
-    scale = tf.math.divide_no_nan(tf.nn.relu(total - tf.reduce_sum(exact, -1)), share)
-    parts = tf.concat([exact, variances * scale[..., None]], -1)
-    err_var = reshape_last(contracted(parts, tf.concat([is_strong, weak], 0)), 1, shape)
-    h_hat = contracted(mean, modes.filters)
-    return h_hat, err_var + modes.rest + tf.zeros_like(h_hat, err_var.dtype)
+    return mean, tf.transpose(root, [0, 2, 1, 3])[:, None]
 
 
-def _images(grid: DDGrid, filters: tf.Tensor, s: tf.Tensor) -> tf.Tensor:
-    """Each filter applied to each frame's samples ``[MN, batch]``, as ``[N, M, batch, count]``.
-
-    All frames share the filters, so at each time this is a matrix product. A loop over the delay
-    periods keeps the table of taps small.
-    """
-    (m, n), size = grid.shape, grid.num_carriers
-    k, l = tap_indices(half_widths_of(filters))
-    at_reception = tf.transpose(filters * phasor(-k * l / size, filters.dtype), [1, 2, 0])
-    turns = phasor(np.outer(np.arange(n), l) / n, filters.dtype)
-    sources = (np.arange(m)[:, None] - k[:, 0]).astype(np.int32)
-
-    def one_period(index: tf.Tensor) -> tf.Tensor:
-        taps = time_taps(at_reception * turns[index][:, None], np.arange(m) / size)
-        return tf.matmul(tf.gather(s, (sources + index * m) % size), taps, transpose_a=True)
-
-    samples = tf.map_fn(one_period, tf.range(n), fn_output_signature=filters.dtype)
-    dft = phasor(-np.outer(np.arange(n), np.arange(n)) / n, filters.dtype) / n**0.5
-    return contracted(dft, samples)
-
-
-def _spread(grid: DDGrid, tap_energy: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
-    """The energy that reaches each carrier from data of this ``variance``, ``[M, N, batch]``."""
-    (m, n), (k, l) = grid.shape, tap_indices(half_widths_of(tap_energy))
-    aliased = tap_energy @ tf.constant((l[:, None] - np.arange(n)) % n == 0, tap_energy.dtype)
-    along_doppler = tf.gather(aliased, (np.arange(n)[:, None] - np.arange(n)) % n, axis=1)
-    along_delay = tf.gather(variance, (np.arange(m) - k) % m)
-    return tf.einsum("kln,kmnb->mlb", along_doppler, along_delay)
+def _probed(
+    model: FrameModel, basis: Basis, num_modes: int, dtype: tf.DType
+) -> tuple[np.ndarray, np.ndarray]:
+    """Two frames of random data go through each of some random channels of the prior."""
+    rng, placement = np.random.RandomState(0), model.placement
+    own, others, total = np.zeros((3, *placement.data_mask.shape))
+    count = min(_NUM_PROBES, _PROBED_CARRIERS // placement.data_mask.size)
+    for _ in range(rounds := max(count // _PROBES_AT_A_TIME, 1)):
+        weights = phasor(rng.rand(_PROBES_AT_A_TIME, 1, 1, num_modes), dtype)
+        channel = model.channel(basis.channel(weights))
+        data = phasor(rng.rand(2, _PROBES_AT_A_TIME, 1, placement.num_data_symbols), dtype)
+        sent = placement.place(data)
+        seen = np.array([model.demodulate(channel.apply(model.modulate(x))) for x in sent])
+        first, second = seen * np.conj(sent)
+        own += np.mean(first * second.conj(), (0, 1)).real / rounds
+        others += np.mean(np.abs(first - second) ** 2, (0, 1)) / (2 * rounds)
+        total += np.mean(np.abs(seen) ** 2, (0, 1, 2)) / rounds
+    # The data are alike, so their means are surer than each one's sample.
+    mask = placement.data_mask
+    return mask * max(own[mask].mean(), 0), np.where(mask, others[mask].mean(), total)

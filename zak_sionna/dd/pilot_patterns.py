@@ -9,9 +9,10 @@ import numpy as np
 import tensorflow as tf
 
 from zak_sionna.arguments import checks
+from zak_sionna.arguments.value import Value
 from zak_sionna.dd.grid import DDGrid, DDSupport, as_support, check_grid
 from zak_sionna.dd.pilots import Pilots, PointPilots, check_pdr_db
-from zak_sionna.numerics.tensors import as_complex
+from zak_sionna.numerics.tensors import as_complex, reshape_last, scatter
 
 # Each tap read off adds its noise, so by default no more than these are.
 _MOST_DELAY_BINS, _MOST_DOPPLER_BINS = 32, 8
@@ -188,6 +189,57 @@ class PilotPattern(Pilots):
         return hash(self._key())
 
 
+@dataclass(frozen=True)
+class PilotLattice(Value):
+    """OFDM's pilots, in the bandwidth and the duration of ``grid``. See :class:`OFDMLink`."""
+
+    grid: DDGrid
+    pilot_spacing: tuple[int, int]
+    pilot_boost_db: float = 0.0
+    pdr_db = 0.0  # the boost takes its place
+
+    def __post_init__(self) -> None:
+        self._store(
+            pilot_boost_db=checks.number("pilot_boost_db", self.pilot_boost_db, -30, 30, "dB")
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Each stream's ``pilot [streams, M, N]`` at a pilot-to-data ratio of 0 dB, and the data's mask."""
+
+    pilot: np.ndarray
+    data_mask: np.ndarray
+
+    @classmethod
+    def of(cls, pilots: Pilots, streams: int = 1) -> "Placement":
+        return cls(stream_pilots(pilots, streams) * pilots.num_data_symbols**0.5, pilots.data_mask)
+
+    @property
+    def num_data_symbols(self) -> int:
+        return int(self.data_mask.sum())
+
+    @property
+    def energy_under_data(self) -> float:
+        """That of one stream's pilot."""
+        return float(np.sum(np.abs(self.pilot[:, self.data_mask]) ** 2)) / len(self.pilot)
+
+    def pilot_frames(self, pdr_db: tf.Tensor) -> tf.Tensor:
+        """Frames ``[..., streams, M, N]`` that hold the pilots alone, for ratios ``[...]``."""
+        amplitude = as_complex(10 ** (pdr_db / 20))[..., None, None, None]
+        return amplitude * tf.constant(self.pilot, amplitude.dtype)
+
+    def place(self, symbols: tf.Tensor) -> tf.Tensor:
+        """Frames with ``symbols`` on the data carriers, row by row, and zero elsewhere."""
+        flat = scatter(symbols, np.flatnonzero(self.data_mask), self.data_mask.size, axis=-1)
+        return reshape_last(flat, 1, self.data_mask.shape)
+
+    def take(self, frames: tf.Tensor) -> tf.Tensor:
+        """The inverse of :meth:`place`."""
+        flat = reshape_last(frames, 2, [self.data_mask.size])
+        return tf.gather(flat, np.flatnonzero(self.data_mask), axis=-1)
+
+
 def _default_window(grid: DDGrid) -> DDSupport:
     m, n = grid.shape
     return DDSupport(
@@ -209,17 +261,6 @@ def stream_pilots(pilots: Pilots, count: int) -> np.ndarray:
     m, n = pilots.grid.shape
     rows = np.arange(m) - _delays(pilots, count)[:, None]
     return pilots.pilot[rows % m] * np.exp(2j * np.pi * (rows // m)[..., None] * np.arange(n) / n)
-
-
-def pilot_frames(pilots: Pilots, count: int, energy: tf.Tensor) -> tf.Tensor:
-    """Frames ``[..., count, M, N]`` that hold the pilots alone, for energies ``[...]``."""
-    amplitude = as_complex(tf.sqrt(energy))[..., None, None, None]
-    return amplitude * tf.constant(stream_pilots(pilots, count), amplitude.dtype)
-
-
-def share_under_data(pilots: Pilots, count: int = 1) -> float:
-    """The share of the pilots' energy that lies on data carriers."""
-    return float(np.sum(np.abs(stream_pilots(pilots, count)[:, pilots.data_mask]) ** 2)) / count
 
 
 def _delays(pilots: Pilots, count: int) -> np.ndarray:

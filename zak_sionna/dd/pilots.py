@@ -9,7 +9,6 @@ import tensorflow as tf
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.value import Value
 from zak_sionna.dd.grid import DDGrid, DDSupport, as_support, check_grid, over_doppler_period
-from zak_sionna.numerics.tensors import reshape_last, scatter
 
 MAX_PDR_DB = 100.0
 
@@ -169,15 +168,3 @@ def check_pilots(pilots: object) -> Pilots:
 def pilot_energy(pilots: Pilots, pdr_db: tf.Tensor) -> tf.Tensor:
     """``η`` times the energy of the data, whose symbols have unit energy."""
     return pilots.num_data_symbols * 10 ** (pdr_db / 10)
-
-
-def place_data(pilots: Pilots, symbols: tf.Tensor) -> tf.Tensor:
-    """Frames with ``symbols`` on the data carriers, row by row, and zero elsewhere."""
-    flat = scatter(symbols, np.flatnonzero(pilots.data_mask), pilots.grid.num_carriers, axis=-1)
-    return reshape_last(flat, 1, pilots.grid.shape)
-
-
-def take_data(pilots: Pilots, frame: tf.Tensor) -> tf.Tensor:
-    """The inverse of :func:`place_data`."""
-    flat = reshape_last(frame, 2, [pilots.grid.num_carriers])
-    return tf.gather(flat, np.flatnonzero(pilots.data_mask), axis=-1)

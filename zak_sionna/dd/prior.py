@@ -1,9 +1,9 @@
-"""The statistics of a DD filter, as a basis expansion with independent weights.
+"""The statistics of a channel, as a basis expansion with independent weights.
 
 Paths at the delays of a profile, each with Doppler shifts from the Jakes spectrum, have independent
-gains. Any rotation of those gains is independent too. Rotating by the eigenvectors of the delay
-axis and of the Doppler axis puts nearly all the energy on a few of them, and their filters are the
-modes.
+gains. These are the atoms. Any rotation of their gains is independent too. Rotating by the
+eigenvectors of the delay axis and of the Doppler axis puts nearly all the energy on a few of them,
+and those are the modes.
 """
 
 import math
@@ -11,16 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
+from scipy import linalg
 
-from zak_sionna.dd.filters import half_widths_of, resize, tap_indices
+from zak_sionna.dd.frame_model import FrameModel
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.dd.path_sum import sum_paths
-from zak_sionna.dd.tails import TAIL_ENERGY
-from zak_sionna.numerics.tensors import phasor, power, scaled
+from zak_sionna.numerics.tensors import pad_axis
 
 MAX_MODES = 1024
 # Paths closer than this many bins count as one, which bounds the work for random delays.
-_DELAY_RESOLUTION = 1 / 32
+_DELAY_RESOLUTION, _PRECODED_RESOLUTION = 1 / 32, 1 / 4
+# What a precoder leaves beside the origin: its share of the energy, and its Doppler spread over the
+# channel's. That is twice the channel's at most, but weak at the edge.
+_RESIDUAL_SHARE, _RESIDUAL_SPREAD = 0.05, 1.5
 
 
 def jakes_shifts(max_doppler: tf.Tensor, count: int) -> tf.Tensor:
@@ -35,87 +37,135 @@ def num_jakes_shifts(max_doppler: float, duration: float) -> int:
 
 
 class Modes(NamedTuple):
-    """``h = Σᵢ cᵢ filters[i]`` plus a rest, with independent ``cᵢ`` of unit variance.
+    """Atom ``(d, j)`` has the gain ``amplitudes[d] · weights[j] · w[d, j]``, for white ``w``.
+
+    Mode ``i`` is the ``w`` that is the outer product of ``by_delay[pairs[0][i]]`` and
+    ``by_shift[pairs[1][i]]``. The rows of both are orthonormal. All is in double precision.
 
     Attributes:
-        filters: Complex ``[count, 2K+1, 2L+1]``.
-        rest: The mean energy that they leave out on each tap, ``[2K+1, 2L+1]``.
+        energies: The mean energy of each mode.
+        rest: That which they leave out, on each value of the model's two axes.
     """
 
-    filters: tf.Tensor
+    delays: np.ndarray
+    amplitudes: np.ndarray
+    by_delay: np.ndarray
+    shifts: tf.Tensor
+    weights: np.ndarray
+    by_shift: tf.Tensor
+    pairs: tuple[tf.Tensor, tf.Tensor]
+    energies: tf.Tensor
     rest: tf.Tensor
 
-    @property
-    def tap_energy(self) -> tf.Tensor:
-        return tf.reduce_sum(power(self.filters), 0) + self.rest
+    def with_direct_path(self, gain: float) -> "Modes":
+        """With one more mode, of no delay and no Doppler shift."""
+        rows, columns = self.by_shift.shape
+        corner = linalg.block_diag(np.zeros((rows, columns)), 1)
+        last = zip(self.pairs, (len(self.by_delay), rows), strict=True)
+        delay, shift = (tf.concat([indices, [index]], 0) for indices, index in last)
+        return Modes(
+            np.append(self.delays, 0),
+            np.append(self.amplitudes, gain**0.5),
+            linalg.block_diag(self.by_delay, 1),
+            pad_axis(self.shifts, 0, 1),
+            np.append(self.weights, 1),
+            tf.pad(self.by_shift, [[0, 1], [0, 1]]) + corner,
+            (delay, shift),
+            tf.concat([self.energies, tf.constant([gain], tf.float64)], 0),
+            self.rest,
+        )
 
-    def with_filters(self, filters: tf.Tensor) -> "Modes":
-        """The modes behind some filter, which has made these of them."""
-        return Modes(filters, resize(self.rest, half_widths_of(filters)))
+
+class Size(NamedTuple):
+    """The modes that are kept, and the eigenvectors of each axis that they are made of."""
+
+    num_modes: int
+    num_delays: int
+    num_shifts: int
 
 
 class Prior:
-    """Mean ``powers`` at ``delays``, with any maximum Doppler shift up to ``limit``."""
+    """Mean ``powers`` at ``delays``, with any maximum Doppler shift up to ``limit``.
+
+    Behind a precoder it is the prior of what is left: one path at the origin, and a weak echo of
+    the channel's autocorrelation.
+    """
 
     def __init__(
         self,
+        model: FrameModel,
         grid: DDGrid,
-        powers: np.ndarray,
-        delays: np.ndarray,
+        profile: tuple[np.ndarray, np.ndarray],
         limit: float,
         half_widths: tuple[int, int],
     ) -> None:
-        self._grid, self._half_widths = grid, half_widths
+        self._model, self._reach, self._limit = model, half_widths[1], limit
         self._num_shifts = num_jakes_shifts(limit, grid.occupied_duration)
-        powers = powers + np.finfo(float).tiny
-        _, group = np.unique((delays * grid.bandwidth / _DELAY_RESOLUTION).round(), False, True)
-        merged = np.bincount(group, powers)
-        self._delays = np.bincount(group, powers * delays) / merged
-        offsets = tap_indices(half_widths)[0] - grid.bandwidth * self._delays
-        with tf.init_scope():
-            shapes = grid.pulse.ambiguity("delay", tf.constant(offsets), tf.zeros([], tf.float64))
-        shapes = shapes.numpy() * np.sqrt(merged)
-        rotation = np.linalg.svd(shapes, full_matrices=False)[2]
-        self._delay_gains = rotation * np.sqrt(merged)
-        self._along_delay = (shapes @ rotation.T) ** 2
+        powers, delays = _merged(*profile, _DELAY_RESOLUTION / grid.bandwidth)
+        self._gain = float(powers.sum())
+        if model.is_precoded:
+            products = np.outer(powers, _RESIDUAL_SHARE * (powers / self._gain)).ravel()
+            lags = np.subtract.outer(delays, delays).ravel()
+            powers, delays = _merged(products, lags, _PRECODED_RESOLUTION / grid.bandwidth)
+        self._delays, self._amplitudes = delays, np.sqrt(powers)
+        shapes = model.along_delay(delays, half_widths[0]) * self._amplitudes
+        self._by_delay = np.linalg.svd(shapes, full_matrices=False)[2]
+        self._along_delay = (shapes @ self._by_delay.T) ** 2
 
-    def count_modes(self, max_doppler: float) -> int:
-        """How many hold all but ``TAIL_ENERGY``, as a filter's window does."""
-        with tf.init_scope():
-            along_doppler = self._doppler_axis(tf.constant(max_doppler, tf.float64))[1]
-            weakest_first = np.sort(self._energies(along_doppler))
-        left_out = np.searchsorted(np.cumsum(weakest_first), TAIL_ENERGY * weakest_first.sum())
-        return int(min(len(weakest_first) - left_out, MAX_MODES))
+    @property
+    def num_atoms(self) -> int:
+        """With a diffuse one for each delay."""
+        direct = self._model.is_precoded
+        return (len(self._delays) + direct) * (self._num_shifts + direct + 1)
 
-    def modes(self, max_doppler: tf.Tensor, count: int, dtype: tf.DType) -> Modes:
-        """The ``count`` strongest. They are worked out in double precision, once for a batch."""
-        if not tf.executing_eagerly() and (known := tf.get_static_value(max_doppler)) is not None:
-            with tf.init_scope():  # XLA would fold these constants, which takes it minutes
-                return self.modes(tf.constant(known), count, dtype)
-        max_doppler = tf.stop_gradient(tf.cast(max_doppler, tf.float64))
-        rotation, along_doppler = self._doppler_axis(max_doppler)
+    def size(self, max_doppler: float) -> Size:
+        """Of the modes that hold all of the energy but the share that the frame allows."""
+        with tf.init_scope():
+            along_doppler = self._doppler_axis(tf.constant(max_doppler, tf.float64))[2]
+            energies = self._energies(along_doppler).numpy()
+        order = np.argsort(energies, None)
+        allowed = self._model.left_out * (self._gain if self._model.is_precoded else energies.sum())
+        first = np.searchsorted(np.cumsum(energies.ravel()[order]), allowed)
+        kept = order[min(first, len(order) - 1) :][-MAX_MODES:]
+        return Size(len(kept), *(int(x.max()) + 1 for x in np.unravel_index(kept, energies.shape)))
+
+    def modes(self, max_doppler: tf.Tensor, size: Size) -> Modes:
+        """The strongest. They are worked out once for a batch."""
+        shifts, by_shift, along_doppler = self._doppler_axis(tf.cast(max_doppler, tf.float64))
         energies = self._energies(along_doppler)
-        order = tf.math.top_k(energies, count).indices
-        by_delay = tf.gather(self._delay_gains, order // self._num_shifts)
-        by_shift = tf.gather(tf.transpose(rotation), order % self._num_shifts)
-        delays, shifts = tf.constant(self._delays), jakes_shifts(max_doppler, self._num_shifts)
-        # A path's own phase is arbitrary; this one makes the two axes separate.
-        turn = phasor(shifts[:, None] * delays / 2, tf.complex128)
-        gains = scaled(turn, by_shift[..., None] * by_delay[:, None] / self._num_shifts**0.5)
-        filters = sum_paths(self._grid, gains, delays, shifts, self._half_widths)
-        kept = tf.scatter_nd(order[:, None], tf.ones(count, tf.float64), energies.shape)
-        left_out = self._along_delay @ tf.reshape(1 - kept, [-1, self._num_shifts])
-        rest = tf.matmul(left_out, along_doppler, transpose_b=True)
-        return Modes(tf.cast(filters, dtype), tf.cast(rest, dtype.real_dtype))
+        offered = tf.reshape(energies[: size.num_delays, : size.num_shifts], [-1])
+        strongest, order = tf.math.top_k(offered, size.num_modes)
+        pairs = order // size.num_shifts, order % size.num_shifts
+        kept = tf.scatter_nd(tf.stack(pairs, 1), tf.ones_like(strongest), energies.shape)
+        modes = Modes(
+            self._delays,
+            self._amplitudes,
+            self._by_delay[: size.num_delays],
+            shifts,
+            np.full(self._num_shifts, self._num_shifts**-0.5),
+            by_shift[: size.num_shifts],
+            pairs,
+            strongest,
+            tf.matmul(self._along_delay @ (1 - kept), along_doppler, transpose_b=True),
+        )
+        return modes.with_direct_path(self._gain) if self._model.is_precoded else modes
 
     def _energies(self, along_doppler: tf.Tensor) -> tf.Tensor:
-        """Of every pair of a delay eigenvector and a Doppler one, as a vector."""
-        return tf.reshape(self._along_delay.sum(0)[:, None] * tf.reduce_sum(along_doppler, 0), [-1])
+        """Of every pair of a delay eigenvector and a Doppler one."""
+        return self._along_delay.sum(0)[:, None] * tf.reduce_sum(along_doppler, 0)
 
-    def _doppler_axis(self, max_doppler: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The eigenvectors over the shifts, and the energy that each brings to each Doppler bin."""
-        bins = self._grid.duration * jakes_shifts(max_doppler, self._num_shifts)
-        offsets = tap_indices(self._half_widths)[1][:, None] - bins
-        shapes = self._grid.pulse.ambiguity("doppler", offsets, tf.zeros([], tf.float64))
-        rotation = tf.linalg.eigh(tf.matmul(shapes, shapes, transpose_a=True))[1]
-        return rotation, tf.square(shapes @ rotation) / self._num_shifts
+    def _doppler_axis(self, max_doppler: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """The shifts, the eigenvectors over them, and the energy that each brings to each value."""
+        if self._model.is_precoded:
+            max_doppler = tf.minimum(_RESIDUAL_SPREAD * max_doppler, self._limit)
+        shifts = jakes_shifts(tf.stop_gradient(max_doppler), self._num_shifts)
+        shapes = self._model.along_doppler(shifts, self._reach)
+        rotation = tf.linalg.eigh(tf.matmul(shapes, shapes, transpose_a=True))[1][:, ::-1]
+        return shifts, tf.transpose(rotation), tf.square(shapes @ rotation) / self._num_shifts
+
+
+def _merged(powers: np.ndarray, delays: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+    powers = powers + np.finfo(float).tiny
+    group = np.unique((delays / step).round(), return_inverse=True)[1]
+    merged = np.bincount(group, powers)
+    return merged, np.bincount(group, powers * delays) / merged

@@ -6,25 +6,23 @@ Zak-OTFS over CP-OFDM, MC-OTFS, AFDM and DFT-s-OFDM differ only in this map and 
 import abc
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import tensorflow as tf
 
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.zak import inverse_zak, zak
-from zak_sionna.numerics.tensors import phasor
-
-
-def _dft(x: tf.Tensor) -> tf.Tensor:
-    return tf.signal.fft(x) / math.sqrt(x.shape[-1])
-
-
-def _idft(x: tf.Tensor) -> tf.Tensor:
-    return tf.signal.ifft(x) * math.sqrt(x.shape[-1])
+from zak_sionna.numerics.tensors import dft, idft, phasor
 
 
 class Spreading(abc.ABC):
-    """``shape`` is a frame's, and ``resources`` the numbers of OFDM symbols and subcarriers."""
+    """``shape`` is a frame's, and ``resources`` the numbers of OFDM symbols and subcarriers.
+
+    A symbol is spread evenly over the ``axes`` of the resource grid.
+    """
+
+    axes: ClassVar[tuple[int, ...]] = (-2, -1)
 
     @property
     @abc.abstractmethod
@@ -40,15 +38,6 @@ class Spreading(abc.ABC):
     @abc.abstractmethod
     def despread(self, grids: tf.Tensor) -> tf.Tensor: ...
 
-    def by_symbol(self, frames: tf.Tensor) -> tf.Tensor:
-        """The mean of a real frame that each OFDM symbol meets, ``[batch, OFDM symbols or 1]``."""
-        return tf.reduce_mean(frames, list(range(1, 1 + len(self.shape))))[:, None]
-
-    def averaged(self, values: tf.Tensor) -> tf.Tensor:
-        """Real ``[batch, OFDM symbols]``, as the mean that each carrier of a frame meets."""
-        mean = tf.reduce_mean(values, 1)[(..., *[None] * len(self.shape))]
-        return mean + tf.zeros(self.shape, values.dtype)
-
 
 @dataclass(frozen=True)
 class ZakSpreading(Spreading):
@@ -59,10 +48,10 @@ class ZakSpreading(Spreading):
         return self.grid.shape
 
     def spread(self, frames: tf.Tensor) -> tf.Tensor:
-        return _dft(inverse_zak(self.grid, frames))[..., None, :]
+        return dft(inverse_zak(self.grid, frames))[..., None, :]
 
     def despread(self, grids: tf.Tensor) -> tf.Tensor:
-        return zak(self.grid, _idft(grids[..., 0, :]))
+        return zak(self.grid, idft(grids[..., 0, :]))
 
 
 @dataclass(frozen=True)
@@ -78,10 +67,10 @@ class SymplecticSpreading(Spreading):
         return self.grid.num_doppler_bins, self.grid.num_delay_bins
 
     def spread(self, frames: tf.Tensor) -> tf.Tensor:
-        return _dft(tf.linalg.matrix_transpose(_idft(frames)))
+        return dft(tf.linalg.matrix_transpose(idft(frames)))
 
     def despread(self, grids: tf.Tensor) -> tf.Tensor:
-        return _dft(tf.linalg.matrix_transpose(_idft(grids)))
+        return dft(tf.linalg.matrix_transpose(idft(grids)))
 
 
 @dataclass(frozen=True)
@@ -98,11 +87,11 @@ class ChirpSpreading(Spreading):
 
     def spread(self, frames: tf.Tensor) -> tf.Tensor:
         in_time, on_symbols = self._chirps(frames.dtype)
-        return _dft(_idft(frames * on_symbols) * in_time)[..., None, :]
+        return dft(idft(frames * on_symbols) * in_time)[..., None, :]
 
     def despread(self, grids: tf.Tensor) -> tf.Tensor:
         in_time, on_symbols = map(tf.math.conj, self._chirps(grids.dtype))
-        return _dft(_idft(grids[..., 0, :]) * in_time) * on_symbols
+        return dft(idft(grids[..., 0, :]) * in_time) * on_symbols
 
     def prefix_turns(self, length: int) -> np.ndarray:
         """What the chirp-periodic prefix adds to the phase of a cyclic one."""
@@ -123,6 +112,7 @@ class ChirpSpreading(Spreading):
 class DFTSpreading(Spreading):
     num_symbols: int
     num_subcarriers: int
+    axes: ClassVar[tuple[int, ...]] = (-1,)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -133,13 +123,18 @@ class DFTSpreading(Spreading):
         return self.num_symbols, self.num_subcarriers
 
     def spread(self, frames: tf.Tensor) -> tf.Tensor:
-        return _dft(frames)
+        return dft(frames)
 
     def despread(self, grids: tf.Tensor) -> tf.Tensor:
-        return _idft(grids)
+        return idft(grids)
 
-    def by_symbol(self, frames: tf.Tensor) -> tf.Tensor:
-        return tf.reduce_mean(frames, -1)
 
-    def averaged(self, values: tf.Tensor) -> tf.Tensor:
-        return tf.tile(values[..., None], [1, 1, self.num_subcarriers])
+@dataclass(frozen=True)
+class NoSpreading(DFTSpreading):
+    axes = ()
+
+    def spread(self, frames: tf.Tensor) -> tf.Tensor:
+        return frames
+
+    def despread(self, grids: tf.Tensor) -> tf.Tensor:
+        return grids

@@ -1,103 +1,168 @@
-"""The pulse-shaped waveform, its matched receiver, and its delayed copies."""
+"""A waveform is a unitary map from a frame's symbols to its samples."""
 
+import abc
 import math
 from dataclasses import dataclass
 
 import numpy as np
 import tensorflow as tf
-from scipy import fft
 
 from zak_sionna.arguments import checks
+from zak_sionna.arguments.value import Value
 from zak_sionna.dd.grid import DDGrid
-from zak_sionna.dd.tails import MAX_TAIL, tail_length
-from zak_sionna.numerics.tensors import pad_axis, phasor, reshape_last
+from zak_sionna.dd.zak import inverse_zak, zak
+from zak_sionna.numerics.convolution import in_turn
+from zak_sionna.numerics.tensors import dft, idft, reshape_last
 
-MAX_OVERSAMPLING = 64
-_LONGEST_SPAN = 4096
+_NUM_PROBES, _TOLERANCE = 8, 1e-4
 
 
 @dataclass(frozen=True)
-class PulseShaper:
-    """``x(t) = Σₙ s[n mod MN] P₂(n/MN) √B p₁(Bt − n)``, sampled at ``oversampling · B``.
+class Waveform(Value, abc.ABC):
+    """Base class of waveforms: a unitary map from the symbols of a frame to its time samples.
 
-    The samples are ``x(t)`` over the root of the sampling frequency, so their energy is that of
-    the waveform. They start before the frame by the pulse's tail, and end after it by that tail
-    and one delay period, which leaves room for the channel's delay spread.
+    A subclass is a frozen dataclass with :meth:`modulate` and :meth:`demodulate`. Its samples are
+    sent on the grid's pulse, as those of Zak-OTFS are, and the pilots are laid on its ``[M, N]``
+    symbols. Give it as the ``waveform`` of :class:`IterativeLink`, :class:`PrecodedLink` or
+    :class:`FrameConfig`. Both methods get tensors in the link's precision. See :doc:`/waveforms`.
 
-    With a ``span``, ``p₁`` is cut to so many delay bins, and scaled back to unit energy.
+    Attributes:
+        interleave: Set it in a subclass whose symbols each take only a part of the frame. A fixed
+            permutation of the data then gives every code block the whole frame's diversity.
     """
 
+    interleave = False
+
+    @abc.abstractmethod
+    def modulate(self, x: tf.Tensor) -> tf.Tensor:
+        """From complex symbols ``[..., M, N]`` to time samples ``[..., MN]``."""
+
+    @abc.abstractmethod
+    def demodulate(self, s: tf.Tensor) -> tf.Tensor:
+        """The inverse of :meth:`modulate`. A link reshapes its result to ``[..., M, N]``."""
+
+
+@dataclass(frozen=True)
+class ZakOTFS(Waveform):
     grid: DDGrid
-    oversampling: int
-    span: int | None = None
+
+    def modulate(self, x: tf.Tensor) -> tf.Tensor:
+        return inverse_zak(self.grid, x)
+
+    def demodulate(self, s: tf.Tensor) -> tf.Tensor:
+        return zak(self.grid, s)
+
+
+@dataclass(frozen=True)
+class CPFreeOFDM(Waveform):
+    """OFDM without a cyclic prefix, on the grid's pulse, with its code blocks interleaved.
+
+    Each run of ``num_subcarriers`` symbols, taken row by row, goes through one inverse DFT. The
+    turbo receiver undoes the interference between subcarriers and between OFDM symbols.
+
+    Args:
+        num_subcarriers: The size of the DFT. It must divide :math:`MN`.
+
+    Example:
+        >>> link = zs.IterativeLink(waveform=zs.CPFreeOFDM(num_subcarriers=18))
+        >>> link.num_data_symbols, link.time_bandwidth == zs.IterativeLink().time_bandwidth
+        (324, True)
+    """
+
+    num_subcarriers: int
+    interleave = True
+
+    def __post_init__(self) -> None:
+        self._store(num_subcarriers=checks.integer("num_subcarriers", self.num_subcarriers, 1))
+
+    def modulate(self, x: tf.Tensor) -> tf.Tensor:
+        """From complex symbols ``[..., M, N]`` to time samples ``[..., MN]``."""
+        x = tf.convert_to_tensor(x)
+        size = x.shape[-2] * x.shape[-1]
+        return reshape_last(idft(reshape_last(x, 2, self._resources(size))), 2, [size])
+
+    def demodulate(self, s: tf.Tensor) -> tf.Tensor:
+        """From time samples ``[..., MN]`` to ``[..., OFDM symbols, num_subcarriers]``."""
+        s = tf.convert_to_tensor(s)
+        return dft(reshape_last(s, 1, self._resources(s.shape[-1])))
+
+    def _resources(self, size: int) -> tuple[int, int]:
+        if size % (count := self.num_subcarriers):
+            divisors = (x for x in range(1, size + 1) if not size % x)
+            nearest = sorted(divisors, key=lambda x: abs(x - count))[:2]
+            raise ValueError(
+                f"num_subcarriers={count} does not divide the {size} symbols of a frame: give "
+                f"{' or '.join(map(str, sorted(nearest)))}, or change the grid."
+            )
+        return size // count, count
+
+
+@dataclass(frozen=True, eq=False)
+class Transform:
+    """Calls a waveform on one batch axis and in one precision, whatever its own caller has."""
+
+    waveform: Waveform
+    shape: tuple[int, int]
+    dtype: tf.DType
 
     @property
-    def sampling_frequency(self) -> float:
-        return self.oversampling * self.grid.bandwidth
+    def is_zak(self) -> bool:
+        return isinstance(self.waveform, ZakOTFS)
 
-    @property
-    def room(self) -> float:
-        """The longest delay, in seconds, that keeps the frame within the samples."""
-        grid = self.grid
-        return grid.delay_period + 2 * tail_length(grid.pulse, "delay") / grid.bandwidth
+    def modulate(self, x: tf.Tensor) -> tf.Tensor:
+        return self._through("modulate", x, self.shape, (math.prod(self.shape),))
 
-    @property
-    def _symbol_indices(self) -> np.ndarray:
-        """The ``n`` that the samples span."""
-        grid = self.grid
-        edge = math.ceil(grid.pulse.spectrum_edge("doppler") * grid.num_carriers)
-        tail = tail_length(grid.pulse, "delay")
-        # The FFT wraps a longer tail around, which would leave a sinc an error of −39 dB.
-        half = edge + (4 if tail < MAX_TAIL else 10) * tail
-        return np.arange(fft.next_fast_len(2 * half + grid.num_delay_bins + 1, real=True)) - half
+    def demodulate(self, s: tf.Tensor) -> tf.Tensor:
+        return self._through("demodulate", s, (math.prod(self.shape),), self.shape)
 
-    @property
-    def num_samples(self) -> int:
-        return len(self._symbol_indices) * self.oversampling
+    def _through(
+        self, name: str, x: tf.Tensor, before: tuple[int, ...], after: tuple[int, ...]
+    ) -> tf.Tensor:
+        method, leading = getattr(self.waveform, name), x.shape[: -len(before)]
+        if self.is_zak:
+            return method(x)
+        rows = tf.reshape(tf.cast(x, self.dtype), [leading.num_elements() or -1, *before])
+        y = tf.convert_to_tensor(in_turn(method, rows))
+        if y.shape[1:].num_elements() not in (None, math.prod(after)) or not y.dtype.is_complex:
+            raise ValueError(
+                f"{type(self.waveform).__name__}.{name} returns {y.dtype.name} of shape {y.shape} "
+                f"for an input of shape {rows.shape}: return complex {['...', *after]}."
+            )
+        y = tf.reshape(y, tf.concat([tf.shape(x)[: -len(before)], after], 0))
+        return tf.ensure_shape(tf.cast(y, x.dtype), [*leading, *after])
 
-    @property
-    def sample_times(self) -> np.ndarray:
-        first = self._symbol_indices[0] * self.oversampling
-        return (first + np.arange(self.num_samples)) / self.sampling_frequency
-
-    def _window(self, dtype: tf.DType) -> tf.Tensor:
-        times = self._symbol_indices / self.grid.num_carriers
-        return tf.constant(self.grid.pulse.spectrum("doppler", times), dtype)
-
-    def _spectrum(self, dtype: tf.DType) -> tf.Tensor:
-        bins = fft.fftfreq(self.num_samples, 1 / self.num_samples).round()
-        spectrum = self.grid.pulse.spectrum("delay", bins / len(self._symbol_indices))
-        if self.span is not None:
-            cut = fft.fft(fft.ifft(spectrum) * (2 * np.abs(bins) <= self.span * self.oversampling))
-            spectrum = cut.real * np.linalg.norm(spectrum) / np.linalg.norm(cut)
-        return tf.constant(spectrum * math.sqrt(self.oversampling), dtype)
-
-    def synthesize(self, s: tf.Tensor) -> tf.Tensor:
-        """The waveform ``[..., num_samples]`` of the samples ``[..., MN]``."""
-        repeated = tf.gather(s, self._symbol_indices % self.grid.num_carriers, axis=-1)
-        spectrum = tf.signal.fft(repeated * self._window(s.dtype))
-        images = tf.concat([spectrum] * self.oversampling, -1)
-        return tf.signal.ifft(images * self._spectrum(s.dtype))
-
-    def match(self, r: tf.Tensor) -> tf.Tensor:
-        """The adjoint of :meth:`synthesize`: matched filter, window, and aliasing to one frame."""
-        filtered = tf.signal.ifft(tf.signal.fft(r) * self._spectrum(r.dtype))
-        windowed = filtered[..., :: self.oversampling] * self._window(r.dtype)
-        size, indices = self.grid.num_carriers, self._symbol_indices
-        padded = pad_axis(windowed, indices[0] % size, -(indices[-1] + 1) % size, -1)
-        return tf.reduce_sum(reshape_last(padded, 1, [padded.shape[-1] // size, size]), -2)
-
-    def delayed(self, x: tf.Tensor, delay: tf.Tensor) -> tf.Tensor:
-        """``x(t − τᵢ)`` as ``[..., P, num_samples]``, for delays ``[..., P]``."""
-        frequencies = fft.fftfreq(self.num_samples, 1 / self.sampling_frequency)
-        shift = phasor(-delay[..., None] * tf.constant(frequencies, delay.dtype), x.dtype)
-        return tf.signal.ifft(tf.signal.fft(x)[..., None, :] * shift)
+    def check(self) -> "Transform":
+        """Refuse a map that is not unitary: the SNR and the receiver both presume that it is."""
+        x = np.random.default_rng(0).normal(size=(_NUM_PROBES, *self.shape, 2)) @ [1, 1j]
+        x[0] = x[1] + 2j * x[2]
+        with tf.init_scope():
+            s = self.modulate(tf.constant(x))
+            back, s = self.demodulate(s).numpy(), s.numpy()
+        inner = [v.reshape(_NUM_PROBES, -1) @ v.reshape(_NUM_PROBES, -1).conj().T for v in (s, x)]
+        gain = np.trace(inner[0]).real / np.trace(inner[1]).real
+        for found, wanted, fault, remedy in (
+            (s[0], s[1] + 2j * s[2], "modulate is not linear", "use a linear map"),
+            (
+                *inner,
+                f"modulate multiplies the energy by {gain:.4g} and changes inner products",
+                "make its carriers orthonormal",
+            ),
+            (back, x, "demodulate does not invert modulate", "make it the conjugate transpose"),
+        ):
+            if not (error := np.linalg.norm(found - wanted) / np.linalg.norm(wanted)) < _TOLERANCE:
+                raise ValueError(
+                    f"waveform={type(self.waveform).__name__} is not unitary: {fault}, with a "
+                    f"relative error of {error:.3g} where {_TOLERANCE:g} is allowed: {remedy}."
+                )
+        return self
 
 
-def oversampling_of(given: int | None) -> int:
-    """That of a frame's waveform."""
-    return checks.integer("oversampling", 4 if given is None else given, 2, MAX_OVERSAMPLING)
+def transform_of(waveform: object, grid: DDGrid, dtype: tf.DType) -> Transform:
+    """``None`` stands for Zak-OTFS."""
+    if waveform is None:
+        return Transform(ZakOTFS(grid), grid.shape, dtype)
+    return Transform(check_waveform(waveform), grid.shape, dtype).check()
 
 
-def check_pulse_span(span: int | None) -> int | None:
-    return None if span is None else checks.integer("pulse_span", span, 2, _LONGEST_SPAN)
+def check_waveform(waveform: object) -> Waveform:
+    return checks.instance("waveform", waveform, Waveform, "CPFreeOFDM(num_subcarriers=18)")

@@ -87,7 +87,7 @@ class FrameLayer(Layer):
         if isinstance(h, tuple | list | Realization):  # a loaded model has paths as a list
             self._require_channel("The paths' filter is sized by their model")
             return Propagation(self.channel_source, self.channel_source.admit(h, batch_size))
-        if self.config.waveform or self.config.preamble:
+        if not self.config.modem.is_on_pulse or self.config.preamble:
             raise TypeError(
                 f"The channel is a {type(h).__name__}, and this frame needs its paths: give what "
                 "draw_channel or GeneratePaths returns, or DDPaths."

@@ -12,11 +12,10 @@ from zak_sionna.arguments.casting import as_tensor
 from zak_sionna.channel.fit import warn_about_channel
 from zak_sionna.channel.propagation import Propagation
 from zak_sionna.channel.realization import Realization
-from zak_sionna.dd.pilots import check_pilots
 from zak_sionna.frames.base import FrameLayer, as_noise, as_samples, batch_size_of
 from zak_sionna.frames.config import FrameConfig
 from zak_sionna.frames.hardware import as_impairments, linear_gain
-from zak_sionna.frames.stage_checks import check_zak_stages
+from zak_sionna.frames.stage_checks import check_stages
 from zak_sionna.frames.stages import Settings, StageError, accepts, within
 from zak_sionna.layers.channels import DDChannel
 from zak_sionna.layers.impairments.amplifiers import Amplifier, PolynomialAmplifier
@@ -87,8 +86,8 @@ class FrameChannel(FrameLayer):
         # No practical filter holds the tails of some pulses.
         self.is_in_time = config.is_oversampled or (bool(self.hardware.cut_off) and not given)
         antennas, own = config.antennas.keywords, {}
-        if config.waveform is None:
-            check_zak_stages(given, check_pilots(config.pilots), config.antennas)
+        if config.modem.is_on_pulse:
+            check_stages(given, config.pilots, config.antennas)
             own = given or {
                 "dd_channel": DDChannel(config.grid, "time", precision=self.precision, **antennas)
             }
@@ -136,8 +135,7 @@ class FrameChannel(FrameLayer):
         if (preamble := config.preamble_layout) is not None:
             r = preamble.arriving(preamble.in_time(propagation)(x), source)
         else:
-            has_isi = modem.guard < 0.999 * source.profile.significant_delay
-            r = propagation.in_time(modem.times, modem.rate)(x, follows=has_isi)
+            r = propagation.in_time(modem.times, modem.rate)(x, follows=modem.has_isi(source))
         r = tf.ensure_shape(AWGN(precision=self.precision)(r, no), r.shape)
         r, rx_gain = self.impair_received(r, settings)
         if self.tx_impairments or self.rx_impairments:

@@ -11,14 +11,16 @@ from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.arguments.casting import as_tensor, complex_dtype, require, without_autograph
 from zak_sionna.arguments.value import Value
 from zak_sionna.dd.grid import DDGrid
+from zak_sionna.dd.pilot_patterns import PilotLattice
 from zak_sionna.dd.pilots import Pilots, check_pilots
-from zak_sionna.dd.waveform import check_pulse_span, oversampling_of
+from zak_sionna.dd.pulse_shaping import check_pulse_span, oversampling_of
+from zak_sionna.dd.waveform import Waveform, check_waveform
 from zak_sionna.frames.codes.blocks import Segmentation, information_per_symbol
-from zak_sionna.frames.modem import Modem, Waveform
-from zak_sionna.frames.ofdm.modem import PilotLattice
+from zak_sionna.frames.modem import Modem
+from zak_sionna.frames.ofdm.modem import OFDMModem
+from zak_sionna.frames.ofdm.waveforms import CyclicPrefixWaveform
 from zak_sionna.frames.preamble import Preamble, PreambleLayout
-from zak_sionna.frames.spread import waveforms  # noqa: F401 (a stored config may name them)
-from zak_sionna.frames.zak import ZakModem
+from zak_sionna.frames.pulse_modem import PulseModem
 
 
 @dataclass(frozen=True)
@@ -33,15 +35,16 @@ class FrameConfig(Value):
         pilots: The pilot pattern, which holds the grid and the pilot-to-data ratio.
         num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for QPSK to 256-QAM.
         coderate: The rate of the 5G LDPC code, from 0.02 to 0.95, or ``None`` for no code.
-        waveform: By default Zak-OTFS on the grid's pulse. The ``frame_config`` of :class:`OFDMLink`
-            or of another link has that link's waveform.
+        waveform: By default Zak-OTFS. A :class:`Waveform`, such as :class:`CPFreeOFDM`, is sent on
+            the grid's pulse too. The ``frame_config`` of :class:`OFDMLink` or of another link over
+            CP-OFDM has that link's waveform.
         num_rx_ant: Optional. The receive antennas of an uplink.
         num_tx_ant: Optional. With ``num_rx_ant``, MIMO antennas that each send a stream. Without
             it, a base station's, which precode.
         num_users: Optional. The single-antenna users of that base station.
-        oversampling: Optional. The sampling frequency over the bandwidth. Without it Zak-OTFS has
-            the :math:`MN` samples of :class:`ZakModulator`, on which no impairment can act. It is 4
-            for another waveform, a ``pulse_span`` or a ``preamble``.
+        oversampling: Optional. The sampling frequency over the bandwidth. Without it a pulse has the
+            :math:`MN` samples of :class:`ZakModulator`, on which no impairment can act. It is 4 over
+            CP-OFDM, or with a ``pulse_span`` or a ``preamble``.
         pulse_span: Optional. The delay bins to which both ends cut the pulse.
         preamble: Optional. The receiver must then find the frame's start and frequency offset.
 
@@ -75,9 +78,9 @@ class FrameConfig(Value):
             **self.antennas.arguments,
         )
         if self.waveform is not None:
-            checks.instance("waveform", self.waveform, Waveform, "AFDMLink().frame_config.waveform")
-            if self.pulse_span is not None:
-                raise ValueError(f"pulse_span={self.pulse_span} needs a pulse: leave out waveform.")
+            check_waveform(self.waveform)
+        if self.pulse_span is not None and not self.modem.is_on_pulse:
+            raise ValueError(f"pulse_span={self.pulse_span} needs a pulse: leave it out.")
         if self.preamble is not None:
             checks.instance("preamble", self.preamble, Preamble, "Preamble(2.5e-6)")
             if self.antennas.num_tx > 1:
@@ -105,8 +108,9 @@ class FrameConfig(Value):
 
     @property
     def is_oversampled(self) -> bool:
-        """Whether the samples are the waveform, and not the :math:`MN` samples of Zak-OTFS."""
-        return bool(self.oversampling or self.waveform or self.pulse_span or self.preamble)
+        """Whether the samples are the waveform, and not the :math:`MN` samples for the pulse."""
+        is_asked = bool(self.oversampling or self.pulse_span or self.preamble)
+        return is_asked or not self.modem.is_on_pulse
 
     @property
     def sampling_frequency(self) -> float:
@@ -160,7 +164,9 @@ class FrameConfig(Value):
 
     @functools.cached_property
     def modem(self) -> Modem:
-        return ZakModem(self) if self.waveform is None else self.waveform.modem(self)
+        if isinstance(self.waveform, CyclicPrefixWaveform):
+            return OFDMModem(self, self.waveform)
+        return PulseModem(self)
 
     @functools.cached_property
     def preamble_layout(self) -> PreambleLayout | None:

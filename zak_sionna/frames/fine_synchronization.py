@@ -61,7 +61,7 @@ class FineSynchronization:
         reach = shift + _SPARE_LOBES / size
         coarse = _steps_to(reach, 1 / (_STEPS_IN_PREAMBLE * size))
         with tf.init_scope():
-            pilots = np.asarray(modem.shape(modem.pilot_samples()))
+            pilots = np.asarray(modem.shape(modem.pilot_samples(source.dtype)))
         cut = max(len(pilots) - int(min(_MOST_SAMPLES, _MOST_CYCLES / reach)), 0) // 2
         pilots, self._lead = pilots[cut : len(pilots) - cut], lead + cut
         duration = min(grid.duration * rate, len(pilots))

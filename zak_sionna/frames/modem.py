@@ -1,16 +1,14 @@
-"""What is particular to a waveform: its sizes, its modulation, and its equalization."""
+"""How a frame gets on the air: on a pulse, or on rectangular OFDM symbols."""
 
 import abc
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from zak_sionna.arguments.value import Value
 from zak_sionna.channel.propagation import Propagation
 from zak_sionna.channel.source import ChannelSource
 from zak_sionna.frames.coded_modulation import CodedModulation
@@ -20,6 +18,8 @@ from zak_sionna.numerics.tensors import as_complex, power
 
 if TYPE_CHECKING:
     from zak_sionna.frames.config import FrameConfig
+
+_DENSE_BITS = 5
 
 PrecodedChannel = Callable[[Propagation], tf.Tensor]
 """From the true channel to the gain that each user's receiver sees after precoding."""
@@ -50,6 +50,7 @@ class ReceiverSetup(NamedTuple):
         given: The stages that the user gave.
         distorts: Whether the hardware is other than ideal.
         compresses: Whether any of it may be nonlinear.
+        is_sparse: Whether the default estimator is ``SBLEstimator``.
     """
 
     source: ChannelSource
@@ -60,6 +61,14 @@ class ReceiverSetup(NamedTuple):
     precision: str
     distorts: bool
     compresses: bool
+    is_precoded: bool
+    is_sparse: bool
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether the MCS needs so high an SINR that small approximations would show."""
+        modulation = self.coded_modulation
+        return modulation.code.num_information_bits > _DENSE_BITS * modulation.num_symbols
 
 
 class Detector(abc.ABC):
@@ -70,12 +79,14 @@ class Detector(abc.ABC):
         h_shape: That of a frame's channel estimate in a turbo loop.
         is_biased: Whether a compressed pilot may leave a gain on the symbols.
         is_sized_for_doppler: Whether its size follows from the model's Doppler shift.
+        num_atoms: The size of what its estimator hands from one turbo iteration to the next.
     """
 
     stages: Stages
     h_shape: tuple[int, ...]
     is_biased = False
     is_sized_for_doppler = False
+    num_atoms = 0
 
     @abc.abstractmethod
     def __call__(
@@ -85,6 +96,10 @@ class Detector(abc.ABC):
 
     @abc.abstractmethod
     def perfect_csi(self, propagation: Propagation) -> tf.Tensor: ...
+
+    @abc.abstractmethod
+    def response(self, propagation: Propagation) -> tf.Tensor:
+        """The true channel, in the form in which it shows its estimate."""
 
 
 class Modem(abc.ABC):
@@ -97,6 +112,7 @@ class Modem(abc.ABC):
         bandwidth: The width of the band that the carriers fill, without roll-off or guard band.
         centre: The middle of that band, in hertz.
         guard: The longest delay that keeps the frame before out of this one.
+        is_on_pulse: Whether it has the grid's pulse, and the channel a delay-Doppler filter.
         precodes: Whether it precodes without a ``precoder`` stage.
         follows_doppler: Whether it serves a faster channel than the one it was made for.
         usual_iterations: Those of the turbo receiver that suits its pilots, if one does.
@@ -110,6 +126,7 @@ class Modem(abc.ABC):
     time_bandwidth: float
     centre, guard, precodes, follows_doppler = 0.0, math.inf, False, True
     usual_iterations: int | None = None
+    is_on_pulse = False
 
     def __init__(self, config: "FrameConfig") -> None:
         self.config, self.antennas = config, config.antennas
@@ -147,32 +164,34 @@ class Modem(abc.ABC):
     def detector(self, setup: ReceiverSetup) -> Detector: ...
 
     @abc.abstractmethod
-    def response(self, propagation: Propagation) -> tf.Tensor:
-        """The true channel, in the form of the detector's estimate."""
-
-    @abc.abstractmethod
-    def pilot_samples(self) -> tf.Tensor:
+    def pilot_samples(self, dtype: tf.DType) -> tf.Tensor:
         """The modulator's output for one antenna's pilots alone."""
 
     def carriers(self, samples: tf.Tensor) -> tf.Tensor:
         """From the demodulator's input to values of the energy that reaches the carriers."""
         return samples
 
-    def in_coding_order(self, llr: tf.Tensor) -> tf.Tensor:
-        """From a ``receiver`` stage, which gives the LLRs in the order of the carriers."""
-        return llr
+    def interleaved(self, x: tf.Tensor, inverse: bool = False) -> tf.Tensor:
+        """Values ``[..., n · k]`` of the data symbols, from the code's order to the carriers'."""
+        count = self.num_data_symbols
+        if not (self.config.waveform and self.config.waveform.interleave) or x.shape[-1] == 1:
+            return x
+        # Rows and columns could keep a code block to a part of the band, for some frame sizes.
+        order, k = np.random.RandomState(0).permutation(count), x.shape[-1] // count
+        order = order if inverse else np.argsort(order)
+        return tf.gather(x, (k * order[:, None] + np.arange(k)).ravel(), axis=-1)
+
+    @property
+    def needs_precoder(self) -> bool:
+        return self.antennas.is_downlink and not self.precodes
+
+    def has_isi(self, source: ChannelSource) -> bool:
+        """Whether the channel is longer than the guard."""
+        return self.guard < 0.999 * source.profile.significant_delay
 
     def cut_off(self, source: ChannelSource) -> float:
         """The share of a path's energy that lies beyond the taps of ``response``."""
         return 0.0
-
-
-@dataclass(frozen=True)
-class Waveform(Value, abc.ABC):
-    """A waveform other than Zak-OTFS on the grid's pulse."""
-
-    @abc.abstractmethod
-    def modem(self, config: "FrameConfig") -> Modem: ...
 
 
 def mean_gain(received: tf.Tensor, symbols: tf.Tensor) -> tf.Tensor:

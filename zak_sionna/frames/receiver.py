@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.casting import as_array
 from zak_sionna.channel.propagation import Propagation
+from zak_sionna.dd.pilots import Pilots, SinglePilot
 from zak_sionna.frames.base import FrameLayer, as_noise, as_samples, batch_size_of
 from zak_sionna.frames.coded_modulation import CodedModulation
 from zak_sionna.frames.codes.early_stopping import is_5g_decoder
@@ -32,6 +33,7 @@ from zak_sionna.numerics.tensors import power
 
 _DETECTING = ("estimator", "equalizer", "demapper")
 _SURE_ZERO = -100.0
+ESTIMATORS = ("lmmse", "sbl")
 
 
 class Detected(NamedTuple):
@@ -61,6 +63,9 @@ class FrameReceiver(FrameLayer):
             coded bits; ``"x_hat"``, ``"no_eff"`` and ``"h_hat"`` as in :class:`Transmission`; and
             ``"soft_buffer"``, for the next transmission of these bits.
         perfect_csi: Take the true channel ``h`` in place of an estimate.
+        precoded: Whether the frame was precoded, so that the turbo receiver must estimate what the
+            precoder has left of the channel. By default that is presumed of a :class:`SinglePilot`
+            and of any downlink but plain OFDM's, which Sionna precodes on each subcarrier.
         modulo: Whether the frame was sent by a :class:`THPrecoder`. By default that is presumed of
             a :class:`FoldingEqualizer` or a :class:`FoldingDemapper`.
         impairments: Those of both ends. They are not applied here, but the estimator allows for
@@ -68,7 +73,7 @@ class FrameReceiver(FrameLayer):
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers by the names in ``STAGES``, such as ``estimator``, ``equalizer`` and
             ``decoder``: see :ref:`stages`. Give it any ``encoder``, ``constellation`` or ``mapper``
-            of the transmitter too.
+            of the transmitter too. ``estimator="sbl"`` stands for :class:`SBLEstimator`.
 
     Inputs:
         r: The samples, complex ``[batch, num_samples]``, or with the receive antennas or the users
@@ -106,11 +111,14 @@ class FrameReceiver(FrameLayer):
         num_iter: int | None = None,
         output: str | Sequence[str] = "bits",
         perfect_csi: bool = False,
+        precoded: bool | None = None,
         modulo: bool | None = None,
         impairments: Sequence[keras.Layer] = (),
         precision: str | None = None,
-        **stages: keras.Layer,
+        **stages: keras.Layer | str,
     ) -> None:
+        named = stages.pop("estimator") if isinstance(stages.get("estimator"), str) else None
+        is_sparse = checks.choice("estimator", named or "lmmse", ESTIMATORS) == "sbl"
         impairments = as_impairments("impairments", impairments)
         super().__init__(config, channel, impairments, precision, stages)
         given, self.impairments = self._given(stages), impairments
@@ -119,9 +127,18 @@ class FrameReceiver(FrameLayer):
         self.output_names = tuple(tf.nest.flatten(output))
         self._is_single, self.perfect_csi = isinstance(output, str), perfect_csi
         self._check_options(given, num_iter)
-        if num_iter is None and (usual := config.modem.usual_iterations):
+        if precoded is None:
+            precoded = isinstance(config.pilots, SinglePilot) or config.modem.needs_precoder
+        self.precoded = checks.flag("precoded", precoded)
+        is_one_tap = precoded and isinstance(config.pilots, Pilots)
+        if num_iter is None and not is_one_tap and (usual := config.modem.usual_iterations):
             num_iter = 1 if "receiver" in given else usual
-        has_prior = "receiver" not in given and (num_iter is not None or config.waveform)
+        if named and (num_iter is None or perfect_csi or "receiver" in given):
+            raise ValueError(
+                f"estimator={named!r} is for the turbo receiver: give num_iter, and neither "
+                "perfect_csi nor a receiver stage."
+            )
+        has_prior = "receiver" not in given and (num_iter or not config.modem.is_on_pulse)
         if has_prior or config.preamble:
             self._require_channel("This receiver estimates from the channel's statistics")
         self.num_iter = 1 if num_iter is None else num_iter
@@ -130,6 +147,11 @@ class FrameReceiver(FrameLayer):
         mcs = config.num_data_symbols, config.num_bits_per_symbol, config.coderate
         self.modulo, hardware = checks.flag("modulo", modulo), self.hardware
         self.coded_modulation = coded = CodedModulation(*mcs, given, self.precision, modulo)
+        if modulo and num_iter not in (None, 1):
+            raise ValueError(
+                f"num_iter={num_iter} is not supported behind THPrecoder, whose lattice offsets the "
+                "turbo receiver does not know: leave it out, or use RZFPrecoder."
+            )
         self.stops_early = config.coderate is not None and self.num_iter > 1
         if self.stops_early and not is_5g_decoder(decoder := coded.stages["decoder"]):
             raise TypeError(
@@ -138,7 +160,7 @@ class FrameReceiver(FrameLayer):
             )
         setup = self.channel_source, coded, num_iter, perfect_csi, given, self.precision
         self.detector = config.modem.detector(
-            ReceiverSetup(*setup, hardware.distorts, hardware.compresses)
+            ReceiverSetup(*setup, hardware.distorts, hardware.compresses, precoded, is_sparse)
         )
         own = {"demodulator": config.modem.demodulator(self.precision)} | self.detector.stages
         own |= given_stages(given, ["demodulator", "receiver"])
@@ -163,7 +185,7 @@ class FrameReceiver(FrameLayer):
             )
         unused = [name for name in _DETECTING if name in given]
         unused += ["num_iter"] * (num_iter not in (None, 1)) + ["perfect_csi"] * self.perfect_csi
-        unused += [name for name in self.output_names if name in Equalized._fields]
+        unused += [name for name in self.output_names if name in Detected._fields[1:]]
         if "receiver" in given and unused:
             raise ValueError(
                 f"receiver does all from the received frame to the LLRs, so {' and '.join(unused)} "
@@ -200,7 +222,7 @@ class FrameReceiver(FrameLayer):
         if (h is not None) != self.perfect_csi:
             raise ValueError("perfect_csi=True and the true channel h go together: give both.")
         antennas = self.config.antennas
-        if tf.is_tensor(h) and (antennas.is_downlink or self.config.waveform):
+        if tf.is_tensor(h) and (antennas.is_downlink or not self.config.modem.is_on_pulse):
             return merge_batch(
                 tf.cast(h, self.cdtype), len(antennas.stream_axis) * antennas.is_downlink
             )
@@ -266,7 +288,7 @@ class FrameReceiver(FrameLayer):
         if self.receiver is not None:
             return Detected(self._by_receiver_stage(self.runner(settings), y, no))
         found = self.equalize(y, no, h, settings, code)
-        return Detected(self.demap(found, settings), *found)
+        return Detected(self.demap(found, settings), *found[:3])
 
     def equalize(
         self,
@@ -281,7 +303,8 @@ class FrameReceiver(FrameLayer):
         streams, size = config.antennas.at_receiver.num_streams, config.num_data_symbols
         shape = [batch_size_of(y) * streams, size * config.num_bits_per_symbol]
         prior = tf.zeros(shape, self.rdtype) if code.prior is None else code.prior
-        equalize, start = self.iteration(y, no, h, settings), Beliefs.before(prior, size)
+        equalize = self.iteration(y, no, h, settings)
+        start = Beliefs.before(prior, size, self.detector.num_atoms)
         if self.num_iter == 1:
             return equalize(start, None)
         return self._iterated(y, equalize, start, code, settings)
@@ -291,14 +314,15 @@ class FrameReceiver(FrameLayer):
     ) -> Equalize:
         """One turbo iteration's estimation and equalization, as a function of the beliefs."""
         equalize = self.detector(self.runner(settings), y, no, h)
+        interleaved = self.config.modem.interleaved
 
         def checked(so_far: Beliefs, frames: tf.Tensor | None) -> Equalized:
-            found = equalize(so_far, frames)
+            found = equalize(Beliefs(*map(interleaved, so_far[:3]), *so_far[3:]), frames)
             symbols = self.coded_modulation.checked(*found[:2])
             if self.detector.is_biased:
                 symbols = without_bias(*symbols, settings["points"])
-            x_hat, no_eff = (merge_batch(x, x.shape.rank - 2) for x in symbols)
-            return Equalized(x_hat, no_eff, found.h_hat)
+            x_hat, no_eff = (interleaved(merge_batch(x, x.shape.rank - 2), True) for x in symbols)
+            return found._replace(x_hat=x_hat, no_eff=no_eff)
 
         return checked
 
@@ -356,7 +380,7 @@ class FrameReceiver(FrameLayer):
         axes = "a stream's coded bits" if streams else "the frame's coded bits"
         llr = as_array("The receiver's output", llr, [*streams, size], axes, self.rdtype)
         llr = tf.reshape(llr, [batch_size_of(y) * max(streams, default=1), size])
-        return self.config.modem.in_coding_order(llr)
+        return self.config.modem.interleaved(llr, inverse=True)
 
     def runner(self, settings: Settings) -> StageRunner:
         """What calls its stages. They are told the Doppler shift with the hardware's tolerance."""

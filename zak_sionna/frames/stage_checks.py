@@ -8,6 +8,7 @@ from sionna.phy.mapping import Demapper
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.dd.grid import DDGrid
+from zak_sionna.dd.pilot_patterns import PilotLattice
 from zak_sionna.dd.pilots import Pilots
 from zak_sionna.frames.stages import Stages, accepts, within
 from zak_sionna.layers.adapter import SionnaLayer
@@ -19,7 +20,7 @@ from zak_sionna.layers.thp import FoldingDemapper, FoldingEqualizer, THPrecoder
 from zak_sionna.numerics.modulo import period_of
 
 
-def check_zak_stages(stages: Stages, pilots: Pilots, antennas: Antennas) -> None:
+def check_stages(stages: Stages, pilots: Pilots | PilotLattice, antennas: Antennas) -> None:
     for name, stage in stages.items():
         _check_pilots(name, stage, pilots)
         if name in ("grid_mapper", "estimator", "equalizer"):
@@ -29,7 +30,7 @@ def check_zak_stages(stages: Stages, pilots: Pilots, antennas: Antennas) -> None
     check_same_grid("dd_channel", stages.get("dd_channel"), pilots.grid)
 
 
-def _check_pilots(name: str, stage: keras.Layer, pilots: Pilots) -> None:
+def _check_pilots(name: str, stage: keras.Layer, pilots: Pilots | PilotLattice) -> None:
     for prior in within(LMMSEEstimator, stage):
         if prior.pilots.grid != pilots.grid:
             raise ValueError(
@@ -38,7 +39,7 @@ def _check_pilots(name: str, stage: keras.Layer, pilots: Pilots) -> None:
     if not isinstance(stage, PilotedLayer):
         return
     for part, what in ("data_mask", "data lie elsewhere"), ("pilot", "pilot is another"):
-        if not np.array_equal(getattr(stage.pilots, part), getattr(pilots, part)):
+        if not np.array_equal(*(getattr(x, part, x) for x in (stage.pilots, pilots))):
             raise ValueError(
                 f"{name} was made for {stage.pilots}, whose {what} than the link's: make it for "
                 f"{pilots}."

@@ -92,7 +92,7 @@ class FrameTransmitter(FrameLayer):
         mcs = config.num_data_symbols, config.num_bits_per_symbol, config.coderate
         is_modulo = bool(within(THPrecoder, given.get("precoder")))
         self.coded_modulation = CodedModulation(*mcs, given, self.precision, is_modulo, False)
-        self.precodes = "precoder" in given or config.modem.precodes
+        self.precodes = "precoder" in own or config.modem.precodes
         self.csit = as_csit(csit, source := self.channel_source, precision=self.precision)
         if self.csit is not None:
             self._check_csit(csit)
@@ -176,7 +176,9 @@ class FrameTransmitter(FrameLayer):
             if known is None and self.csit is not None:
                 known, no = estimated(run, self.channel_source, h, no)
             csit = TransmitterCSI(h, known, no, self.hardware.distortion())
-        unshaped, precoded_channel = config.modem.modulate(run, symbols, csit)
+        unshaped, precoded_channel = config.modem.modulate(
+            run, config.modem.interleaved(symbols), csit
+        )
         samples = config.modem.shape(unshaped) if config.is_oversampled else unshaped
         if layout is not None:
             level = tf.cast(config.nominal_power(settings.get("pdr_db")), self.rdtype)

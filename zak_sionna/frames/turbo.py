@@ -8,15 +8,9 @@ import tensorflow as tf
 from zak_sionna.numerics.batching import merge_batch, split_batch
 from zak_sionna.numerics.loops import until_done
 from zak_sionna.numerics.soft_symbols import UNKNOWN, point_logits, posterior
-from zak_sionna.numerics.tensors import scaled
 
-_MOST_RETAINED = 0.99
+TURBO_ITERATIONS = 4
 _MOST_FRAMES, _MOST_SYMBOLS = 32, 2**17
-
-
-def equalizer_steps(is_coded: bool) -> int:
-    """In each turbo iteration. Without a decoder, only soft demapping can refine the symbols."""
-    return 1 if is_coded else 3
 
 
 class Beliefs(NamedTuple):
@@ -26,38 +20,27 @@ class Beliefs(NamedTuple):
         x_hat: The equalizer's symbols, ``[frames, n]``, for the frames of all streams.
         no_eff: The variance of their error.
         extrinsic: The decoder's extrinsic LLR of each bit.
+        learned: What a sparse estimator has learned of the channel, if there is one.
         done: Whether each frame meets its parity checks.
     """
 
     x_hat: tf.Tensor
     no_eff: tf.Tensor
     extrinsic: tf.Tensor
+    learned: tf.Tensor
     done: tf.Tensor
 
     @classmethod
-    def before(cls, prior: tf.Tensor, num_symbols: int) -> "Beliefs":
+    def before(cls, prior: tf.Tensor, num_symbols: int, num_atoms: int) -> "Beliefs":
         """Before the first iteration, from the LLRs ``[rows, bits]`` of earlier transmissions."""
         zeros = tf.zeros_like(prior[:, :num_symbols])
-        return cls(tf.complex(zeros, zeros), zeros + UNKNOWN, prior, zeros[:, 0] > 0)
+        learned = tf.tile(zeros[:, :1], [1, max(num_atoms, 1)])  # no axis may be empty
+        return cls(tf.complex(zeros, zeros), zeros + UNKNOWN, prior, learned, zeros[:, 0] > 0)
 
     def soft_symbols(self, points: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Their means and variances, from all that the equalizer and the decoder have found."""
         logits = point_logits(self.extrinsic, points.shape[0])
         return posterior(self.x_hat, self.no_eff, points, logits)
-
-    def extrinsic_symbols(self, points: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The extrinsic means and variances that the decoder and the demapper feed back.
-
-        This is the posterior divided by the equalizer's Gaussian, as in expectation propagation.
-        Where that says less than the decoder alone, the decoder's is taken.
-        """
-        mean, variance = self.soft_symbols(points)
-        retained = tf.minimum(variance / self.no_eff, _MOST_RETAINED)
-        mean = scaled(mean - scaled(self.x_hat, retained), 1 / (1 - retained))
-        variance /= 1 - retained
-        decoded = self._replace(no_eff=tf.zeros_like(variance) + UNKNOWN).soft_symbols(points)
-        is_surer = variance < decoded[1]
-        return tf.where(is_surer, mean, decoded[0]), tf.where(is_surer, variance, decoded[1])
 
 
 class Equalized(NamedTuple):
@@ -66,6 +49,7 @@ class Equalized(NamedTuple):
     x_hat: tf.Tensor
     no_eff: tf.Tensor
     h_hat: tf.Tensor | None = None
+    learned: tf.Tensor | None = None
 
 
 Equalize = Callable[[Beliefs, tf.Tensor | None], Equalized]
@@ -115,14 +99,16 @@ def turbo_loop(
     def step(frames: tf.Tensor, ages: tf.Tensor, before: Beliefs) -> tuple[Any, ...]:
         ages, rows = merge_batch(tf.tile(ages[:, None], [1, *streams])), rows_of(frames)
         before = Beliefs(*map(_where(tf.equal(ages, 0)), at_frames(rows, *start), before))
-        x_hat, no_eff, h_hat = equalize(before, frames if slots else None)
+        x_hat, no_eff, h_hat, learned = equalize(before, frames if slots else None)
         symbols = [*map(_where(before.done), before[:2], (x_hat, no_eff))]
-        decoded, goes_on = before[2:], ages + 1 < num_iter
+        decoded, goes_on = (before.extrinsic, before.done), ages + 1 < num_iter
         if feedback and not (tf.executing_eagerly() and not tf.reduce_any(goes_on)):
             decoded = feedback(Equalized(*map(tf.stop_gradient, symbols)), goes_on, rows)
-        parts = zip((*symbols, *map(tf.stop_gradient, decoded)), before, strict=True)
+        extrinsic, done = map(tf.stop_gradient, decoded)
+        learned = before.learned if learned is None else learned
+        parts = zip((*symbols, extrinsic, learned, done), before, strict=True)
         after = Beliefs(*(tf.ensure_shape(new, old.shape) for new, old in parts))
-        x_hat, no_eff, _, done = (split_batch(x, streams) for x in after)
+        x_hat, no_eff, done = (split_batch(x, streams) for x in (*after[:2], after.done))
         return after, [x_hat, no_eff, *[h_hat] * (h_like is not None)], tf.reduce_all(done, 1)
 
     if is_unrolled or num_iter == 1:

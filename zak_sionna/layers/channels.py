@@ -19,7 +19,7 @@ from zak_sionna.channel.source import model_of, source_of
 from zak_sionna.dd.filters import as_filter, filter_samples, mix_samples
 from zak_sionna.dd.grid import DDGrid, as_frame, check_grid
 from zak_sionna.dd.noise import covariance_power
-from zak_sionna.dd.waveform import MAX_OVERSAMPLING, PulseShaper
+from zak_sionna.dd.pulse_shaping import MAX_OVERSAMPLING, PulseShaper
 from zak_sionna.dd.zak import inverse_zak, zak
 from zak_sionna.layers.base import Layer
 from zak_sionna.layers.modulation import SampledLayer

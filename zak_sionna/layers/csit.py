@@ -19,7 +19,6 @@ from zak_sionna.dd.grid import (
     check_support,
     over_doppler_period,
 )
-from zak_sionna.dd.pilot_patterns import pilot_frames
 from zak_sionna.dd.pilots import SinglePilot
 from zak_sionna.dd.prediction import predict_taps
 from zak_sionna.dd.prior import jakes_shifts, num_jakes_shifts
@@ -264,7 +263,8 @@ class UplinkCSIT(CSIT):
         h = self._true_filters(h)
         no = align_leading("no", as_variance("no", no, self.cdtype), h.shape.rank - 3)
         pilots, energy = SinglePilot(self.grid), tf.constant(self._energy, self.rdtype)
-        y = self._channel(pilot_frames(pilots, 1, energy), h, no)
+        pilot = tf.constant(pilots.pilot, self.cdtype)
+        y = self._channel(scaled(pilot, tf.sqrt(energy)[..., None, None, None]), h, no)
         if self.predict:
             return self._predictor(y, no, return_err_var=return_err_var)
         window = over_doppler_period(self.grid, self.support.k_min, self.support.k_max)

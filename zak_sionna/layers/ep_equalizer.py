@@ -10,7 +10,6 @@ from zak_sionna.arguments import checks
 from zak_sionna.arguments.casting import as_array, as_tensor
 from zak_sionna.dd.equalization import MAX_KNOWN_CARRIERS
 from zak_sionna.dd.expectation_propagation import propagate_expectations
-from zak_sionna.dd.filters import overlap
 from zak_sionna.dd.grid import DDSupport, as_support
 from zak_sionna.dd.pilots import Pilots
 from zak_sionna.layers.constellation import (
@@ -19,11 +18,12 @@ from zak_sionna.layers.constellation import (
 )
 from zak_sionna.layers.equalizers import AllCarrierEqualizer
 from zak_sionna.layers.serialization import serializable
-from zak_sionna.numerics.batching import batch_first
 from zak_sionna.numerics.soft_symbols import UNKNOWN, measured_variance, point_logits
 from zak_sionna.numerics.unknown_constellation import QAM_BITS, QPSK, blind_variance
 
 MAX_ITERATIONS = 100
+# The channel estimate was fitted to this frame, so its error disturbs less than err_var says.
+_ABSORBED = 0.15
 
 
 @serializable
@@ -43,6 +43,10 @@ class EPEqualizer(AllCarrierEqualizer):
     ``prior`` is LMMSE. The outputs leave out each symbol's own prior, so a demapper turns them into
     extrinsic LLRs. ``no_eff`` is raised to the error measured against the constellation, if that is
     larger.
+
+    As a stage it serves the link's :doc:`waveform </waveforms>`. If that does not spread its
+    symbols, each has a variance :math:`v` of its own. ``support`` and ``num_guard_carriers`` are for
+    the banded solver, which a waveform over CP-OFDM does not use.
 
     Reference: A double EP-based proposal for turbo equalization, arXiv:1902.01186 (background).
 
@@ -122,7 +126,8 @@ class EPEqualizer(AllCarrierEqualizer):
             points = self._points_for(prior)
         is_blind = not is_told(self, points)
         points, antennas = points_of(self, points), self._antennas
-        shape = (*antennas.axes[1:], self.pilots.num_data_symbols)
+        frame = self._frame
+        shape = (*antennas.axes[1:], frame.placement.num_data_symbols)
         size = [shape[-1] * (points.shape[0].bit_length() - 1)]
         prior = tf.zeros([*shape[:-1], *size], self.rdtype) if prior is None else prior
         prior = as_array("prior", prior, size, "an LLR for each bit of the data", self.rdtype)
@@ -130,33 +135,30 @@ class EPEqualizer(AllCarrierEqualizer):
         x_hat, no_eff = (np.zeros(shape), np.full(shape, UNKNOWN)) if previous is None else previous
         x_hat = self._for_each_symbol("previous[0]", x_hat, self.cdtype)
         no_eff = self._for_each_symbol("previous[1]", no_eff, self.rdtype)
-        y, h_hat, err_var, no = self._inputs(y, h_hat, err_var, no)
-        y, h_hat, noise = self._for_all_carriers(y, h_hat, err_var, no, pdr_db)
-        (y, h_hat, noise, prior, x_hat, no_eff), restore = batch_first(
-            y=(y, 3),
-            h_hat=(h_hat, 4),
-            no=(noise, 0),
+        h_hat, received, (prior, x_hat, no_eff), restore = self._on_one_batch(
+            self._inputs(y, h_hat, err_var, no),
+            pdr_db,
             prior=(prior, 2),
             x_hat=(x_hat, 2),
             no_eff=(no_eff, 2),
         )
-        logits = point_logits(prior, points.shape[0])
-        inputs = self.pilots, y, h_hat, noise, points, logits
-        solver = self.support and overlap(self.support, h_hat), self.num_guard_carriers
-        x_hat, no_eff = propagate_expectations(*inputs, (x_hat, no_eff), self.num_iter, *solver)
-        no_eff = measured_variance(x_hat, no_eff, points)
+        channel = frame.channel(h_hat, self.support, self.num_guard_carriers)
+        inputs = frame, channel, received, points, point_logits(prior, points.shape[0])
+        x_hat, no_eff = propagate_expectations(*inputs, (x_hat, no_eff), self.num_iter)
+        absorbed = _ABSORBED * tf.math.divide_no_nan(received.error, received.no)[:, None, None]
+        no_eff = measured_variance(x_hat, no_eff * (1 - absorbed), points)
         if is_blind:
             unknown = tf.zeros_like(x_hat), UNKNOWN + tf.zeros_like(no_eff)
-            linear, known = propagate_expectations(*inputs, unknown, 1, *solver)
+            linear, known = propagate_expectations(*inputs, unknown, 1)
             measured, kind = blind_variance(linear, known)
             # The streams of a frame have helped each other's steps.
             is_qpsk = tf.reduce_all(tf.equal(kind, QPSK), 1, keepdims=True)
             x_hat, no_eff = tf.where(is_qpsk, x_hat, linear), tf.where(is_qpsk, no_eff, measured)
-        return antennas.shown(restore(x_hat), 1), antennas.shown(restore(no_eff), 1)
+        return restore(x_hat), restore(no_eff)
 
     def _points_for(self, prior: Any) -> tf.Tensor:
         """QPSK if no QAM fits, so that the check of ``prior`` says what is wrong."""
         size = as_tensor("prior", prior, self.rdtype).shape[-1:]
-        fitting = (k for k in QAM_BITS if size == [k * self.pilots.num_data_symbols])
+        fitting = (k for k in QAM_BITS if size == [k * self._frame.placement.num_data_symbols])
         with tf.init_scope():
             return Constellation("qam", next(fitting, 2), precision=self.precision)()

@@ -1,26 +1,21 @@
 """Equalizers. They return unbiased symbols and the variance of their whole error."""
 
+from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
 from sionna.phy.mapping import Constellation
 
 from zak_sionna.arguments.casting import without_autograph
-from zak_sionna.dd.equalization import joint_lmmse, one_tap
-from zak_sionna.dd.filters import (
-    compose_filters,
-    filter_frame,
-    mix_frames,
-    overlap,
-    resize,
-    restrict,
-)
+from zak_sionna.dd.equalization import one_tap
+from zak_sionna.dd.expectation_propagation import Received, linear_step
+from zak_sionna.dd.filters import overlap, resize, restrict
 from zak_sionna.dd.grid import DDSupport, as_support
-from zak_sionna.dd.noise import covariance_power
-from zak_sionna.dd.pilot_patterns import share_under_data
-from zak_sionna.dd.pilots import Pilots, take_data
+from zak_sionna.dd.pilots import Pilots
+from zak_sionna.dd.pulse_model import PulseModel
 from zak_sionna.layers.interfaces import Equalizer
 from zak_sionna.layers.serialization import serializable
+from zak_sionna.numerics.batching import batch_first
 from zak_sionna.numerics.tensors import as_complex, power
 
 
@@ -94,28 +89,33 @@ class OneTapEqualizer(Equalizer):
         return self._data(y, h_hat, None) * tf.math.conj(gain) * weight
 
     def _data(self, y: tf.Tensor, h_hat: tf.Tensor, pdr_db: Any) -> tf.Tensor:
-        if share_under_data(self.pilots):
-            pilot = self._pilot_frames(self._pilot_energy(pdr_db, y.shape.rank - 3))
+        placement = self._frame.placement
+        if placement.energy_under_data:
+            pilot = placement.pilot_frames(self._pdr_db(pdr_db, y.shape.rank - 3))
             y -= _centre(h_hat)[..., None, None] * pilot
-        return take_data(self.pilots, y[..., 0, :, :])
+        return placement.take(y[..., 0, :, :])
 
 
 class AllCarrierEqualizer(Equalizer):
     """Base of the equalizers that process all carriers of a frame together."""
 
-    def _for_all_carriers(
-        self, y: tf.Tensor, h_hat: tf.Tensor, err_var: tf.Tensor, no: tf.Tensor, pdr_db: Any
-    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """``y`` without the pilot and ``h_hat``, both whitened, and the noise with its errors."""
-        pilots, grid = self.pilots, self.pilots.grid
-        energy = self._pilot_energy(pdr_db, y.shape.rank - 3)
-        y -= mix_frames(grid, h_hat, self._pilot_frames(energy))
-        if not grid.pulse.orthonormal:
-            whiten = tf.constant(covariance_power(grid, -0.5), self.cdtype)
-            y = filter_frame(grid, whiten, y)
-            h_hat = compose_filters(grid, whiten, h_hat, precision=self.precision)
-        among_data = pilots.num_data_symbols + energy * share_under_data(pilots, h_hat.shape[-3])
-        return y, h_hat, no + _error_at_an_antenna(err_var) * (among_data / grid.num_carriers)
+    _TAKES_LATTICE = True
+
+    def _on_one_batch(
+        self, inputs: tuple[tf.Tensor, ...], pdr_db: Any, **more: tuple[tf.Tensor, int]
+    ) -> tuple[tf.Tensor, Received, list[tf.Tensor], Callable[[tf.Tensor], tf.Tensor]]:
+        """``h_hat``, what was received, ``more``, and what gives a result the user's axes."""
+        (y, h_hat, err_var, no), placement = inputs, self._frame.placement
+        pdr_db = self._pdr_db(pdr_db, y.shape.rank - 3)
+        among_data = placement.num_data_symbols + placement.energy_under_data * 10 ** (pdr_db / 10)
+        error = _error_at_an_antenna(err_var) * (among_data / placement.data_mask.size)
+        (y, h_hat, no, error, pdr_db, *others), restore = batch_first(
+            y=(y, 3), h_hat=(h_hat, 4), no=(no, 0), err_var=(error, 0), pdr_db=(pdr_db, 0), **more
+        )
+        received = Received(
+            self._frame.received(y), placement.pilot_frames(pdr_db), no + error, error
+        )
+        return h_hat, received, others, lambda x: self._antennas.shown(restore(x), 1)
 
 
 @serializable
@@ -187,16 +187,19 @@ class JointEqualizer(AllCarrierEqualizer):
         self, y: Any, h_hat: Any, err_var: Any, no: Any, pdr_db: Any = None, points: Any = None
     ) -> tuple[tf.Tensor, tf.Tensor]:
         y, h_hat, err_var, no = self._inputs(y, h_hat, err_var, no)
-        if support := self.support and overlap(self.support, h_hat):
-            h_hat = restrict(h_hat, support)
-        y, h_hat, noise = self._for_all_carriers(y, h_hat, err_var, no, pdr_db)
-        # Whitening spreads the taps beyond the support.
-        support = support if self.pilots.grid.pulse.orthonormal else None
-        x_hat, no_eff = joint_lmmse(self.pilots, y, h_hat, noise, support)
+        frame, support = self._frame, None
+        if self.support and isinstance(frame, PulseModel):
+            h_hat = restrict(h_hat, support := overlap(self.support, h_hat))
+            # Whitening spreads the taps beyond the support.
+            support = support if frame.grid.pulse.orthonormal else None
+        h_hat, received, _, restore = self._on_one_batch((y, h_hat, err_var, no), pdr_db)
+        ones = tf.ones([h_hat.shape[2], frame.placement.num_data_symbols], self.rdtype)
+        ones += 0 * received.no[:, None, None]
+        prior = as_complex(0 * ones), frame.pooled(ones)
+        x_hat, no_eff = linear_step(frame, frame.channel(h_hat, support), received, *prior)
         measured, is_bpsk = self._measured_variance(x_hat, no_eff, points)
-        is_measured = (_error_at_an_antenna(err_var)[..., None, None] > 0) | is_bpsk
-        no_eff = tf.where(is_measured, measured, no_eff)
-        return self._antennas.shown(x_hat, 1), self._antennas.shown(no_eff, 1)
+        no_eff = tf.where((received.error[:, None, None] > 0) | is_bpsk, measured, no_eff)
+        return restore(x_hat), restore(no_eff)
 
 
 def _centre(h: tf.Tensor) -> tf.Tensor:

@@ -1,19 +1,22 @@
 """Channel estimators: from the pilot alone, or with the channel's statistics."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import tensorflow as tf
 
-from zak_sionna.arguments.casting import as_tensor, as_variance, require
+from zak_sionna.arguments import checks
+from zak_sionna.arguments.casting import as_array, as_tensor, as_variance, require
 from zak_sionna.channel.source import source_of
 from zak_sionna.dd.estimation import correlate_with_pilot, estimate_filter, estimate_gain
-from zak_sionna.dd.filters import compose_filters, filter_frame
-from zak_sionna.dd.lmmse_estimation import as_taps, lmmse_filter
-from zak_sionna.dd.noise import covariance_power
-from zak_sionna.dd.pilots import EmbeddedPilot, Pilots, SinglePilot, place_data
-from zak_sionna.dd.prior import Prior
+from zak_sionna.dd.lmmse_estimation import Statistics, normal_equations, posterior
+from zak_sionna.dd.pilots import EmbeddedPilot, Pilots, SinglePilot, pilot_energy
+from zak_sionna.dd.prior import Modes
+from zak_sionna.dd.sparse_learning import sparse_posterior
 from zak_sionna.layers.interfaces import Estimator
 from zak_sionna.layers.serialization import serializable
+from zak_sionna.numerics.batching import batch_first
 from zak_sionna.numerics.loops import replaced_if
 
 
@@ -79,7 +82,7 @@ class PilotEstimator(Estimator):
     def call(self, y: Any, no: Any, pdr_db: Any = None) -> tuple[tf.Tensor, tf.Tensor]:
         y = self._received(y)
         no = self._per_frame("no", no, y)[..., None, None]
-        energy = self._pilot_energy(pdr_db, y.shape.rank - 3)[..., None, None]
+        energy = pilot_energy(self.pilots, self._pdr_db(pdr_db, y.shape.rank - 3))[..., None, None]
         y = y[..., None, :, :] + tf.zeros_like(no, y.dtype)[..., None, None]
         if isinstance(self.pilots, EmbeddedPilot):
             h_hat, err_var = estimate_filter(self.pilots, y, no, energy)
@@ -104,7 +107,9 @@ class LMMSEEstimator(Estimator):
         \hat{c} = (A^H W A + I)^{-1} A^H W y.
 
     Column :math:`i` of :math:`A` is :math:`u_i` applied to the pilot and the data's means. The
-    diagonal :math:`W` inverts each carrier's noise, to which the data's variance adds.
+    diagonal :math:`W` inverts each carrier's noise, to which the data's variance adds. As a stage
+    it serves the link's :doc:`waveform </waveforms>`, and behind a precoder it estimates what that
+    leaves of the channel.
 
     Args:
         pilots: The pilot pattern.
@@ -138,6 +143,8 @@ class LMMSEEstimator(Estimator):
         (TensorShape([8, 23, 37]), 0.01)
     """
 
+    _TAKES_LATTICE = True
+
     def __init__(
         self,
         pilots: Pilots,
@@ -150,15 +157,16 @@ class LMMSEEstimator(Estimator):
     ) -> None:
         antennas = {"num_rx_ant": num_rx_ant, "num_tx_ant": num_tx_ant}
         super().__init__(pilots, precision=precision, **antennas, **kwargs)
-        grid = self.pilots.grid
-        source = source_of(channel, grid, antennas=None)
+        source = source_of(channel, self.pilots.grid, antennas=None)
         self.channel, self._limit = source.model, source.doppler_limit
         self._pin("channel")
-        self._prior = Prior(grid, *source.presumed_profile, self._limit, source.half_widths)
-        self._usual_doppler = self.channel.max_doppler
+        usual = self.channel.max_doppler
         if source.frequency_tolerance is not None:
-            self._usual_doppler = float(source.presumed_doppler())
-        self._own_count = self._prior.count_modes(self._usual_doppler)
+            usual = float(source.presumed_doppler())
+        sizes = usual, self._limit, source.half_widths
+        self._statistics = Statistics(
+            self.pilots.grid, source.presumed_profile, *sizes, self.cdtype
+        )
 
     def call(
         self,
@@ -168,34 +176,55 @@ class LMMSEEstimator(Estimator):
         data_mean: Any = None,
         data_var: Any = None,
         max_doppler: Any = None,
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        grid, y = self.pilots.grid, self._received(y)
-        no = self._per_frame("no", no, y)
-        mean, variance = self._soft_frames(data_mean, data_var)
-        x = mean + self._pilot_frames(self._pilot_energy(pdr_db, y.shape.rank - 3))
-        shift = self._checked_doppler(max_doppler)
+    ) -> tuple[tf.Tensor, ...]:
+        def solve(gram: tf.Tensor, _: Modes) -> tuple[tf.Tensor, ...]:
+            white, ones = tf.eye(gram.shape[1], dtype=gram.dtype), tf.ones([], self.rdtype)
+            return posterior(gram, white, ones, self._antennas.num_tx)
 
-        def estimate(shift: tf.Tensor, count: int) -> tuple[tf.Tensor, tf.Tensor]:
-            modes = seen = self._prior.modes(shift, count, self.cdtype)
-            received = y
-            if not grid.pulse.orthonormal:
-                whiten = tf.constant(covariance_power(grid, -0.5), self.cdtype)
-                filters = compose_filters(grid, whiten, modes.filters, precision=self.precision)
-                received, seen = filter_frame(grid, whiten, y), modes.with_filters(filters)
-            return as_taps(modes, *lmmse_filter(grid, seen, received, x, variance, no))
+        return self._estimate(solve, y, no, pdr_db, (data_mean, data_var), max_doppler)
 
-        # A faster channel has more modes. Always using the maximum would slow down every run.
-        h_hat, err_var = replaced_if(
-            shift > tf.constant(self._usual_doppler, self.rdtype),
-            estimate(shift, self._own_count),
-            lambda faster: estimate(faster, self._prior.count_modes(self._limit)),
-            shift,
+    def _estimate(
+        self,
+        solve: Callable[..., tuple[tf.Tensor, ...]],
+        y: Any,
+        no: Any,
+        pdr_db: Any,
+        data: tuple[Any, Any],
+        max_doppler: Any,
+        **state: tuple[tf.Tensor, int],
+    ) -> tuple[tf.Tensor, ...]:
+        """``solve`` takes the normal equations, the modes and ``state``, which it may return anew."""
+        frame, y = self._frame, self._received(y)
+        mean, variance = self._soft_symbols(*data)
+        no, pdr_db = self._per_frame("no", no, y), self._pdr_db(pdr_db, y.shape.rank - 3)
+        (y, mean, variance, no, pdr_db, *states), restore = batch_first(
+            y=(y, 3),
+            data_mean=(mean, 2),
+            data_var=(variance, 2),
+            no=(no, 0),
+            pdr_db=(pdr_db, 0),
+            **state,
         )
-        return self._antennas.shown(h_hat, count=2), self._antennas.shown(err_var, count=2)
+        x = frame.placement.place(mean) + frame.placement.pilot_frames(pdr_db)
+        expansion, shift = self._statistics.on(frame), self._checked_doppler(max_doppler)
 
-    def _soft_frames(self, data_mean: Any, data_var: Any) -> tuple[tf.Tensor, tf.Tensor]:
-        """The mean and the variance of the data on each carrier."""
-        size = [*self._antennas.axes[1:], self.pilots.num_data_symbols]
+        def estimate(shift: tf.Tensor, is_faster: bool) -> list[tf.Tensor]:
+            modes, basis = expansion.at(shift, is_faster)
+            gram = normal_equations(frame, basis, expansion.coupling, y, x, variance, no)
+            weights, root, *others = solve(gram, modes, *states)
+            h_hat = basis.channel(weights)
+            return [h_hat, basis.error(root) + tf.zeros_like(h_hat, self.rdtype), *others]
+
+        found = estimate(shift, False)
+        if frame.follows_doppler:  # A faster channel has more modes, which would slow every run.
+            is_faster = shift > tf.constant(self._statistics.usual_doppler, self.rdtype)
+            found = replaced_if(is_faster, found, lambda faster: estimate(faster, True), shift)
+        h_hat, err_var, *others = map(restore, found)
+        shown = self._antennas.shown
+        return shown(h_hat, count=2), shown(err_var, count=2), *(shown(x, 1) for x in others)
+
+    def _soft_symbols(self, data_mean: Any, data_var: Any) -> tuple[tf.Tensor, tf.Tensor]:
+        size = [*self._antennas.axes[1:], self._frame.placement.num_data_symbols]
         if (data_mean is None) != (data_var is None):
             raise ValueError(
                 "data_mean and data_var go together: give both, with 0 for known data."
@@ -206,8 +235,8 @@ class LMMSEEstimator(Estimator):
         if variance.shape.rank == 0:
             variance = tf.fill(size, variance)
         return (
-            place_data(self.pilots, self._for_each_symbol("data_mean", data_mean, self.cdtype)),
-            place_data(self.pilots, self._for_each_symbol("data_var", variance, self.rdtype)),
+            self._for_each_symbol("data_mean", data_mean, self.cdtype),
+            self._for_each_symbol("data_var", variance, self.rdtype),
         )
 
     def _checked_doppler(self, max_doppler: Any) -> tf.Tensor:
@@ -217,3 +246,95 @@ class LMMSEEstimator(Estimator):
             f"max_doppler={{}} Hz is not valid: give a Doppler shift from 0 to {self._limit:g} Hz."
         )
         return require((shift >= 0) & (shift <= self._limit), shift, message)
+
+
+@serializable
+class SBLEstimator(LMMSEEstimator):
+    r"""Channel estimator by sparse Bayesian learning (SBL) over delay and Doppler.
+
+    Its atoms are paths off the grid: each delay of the profile, with about two Doppler shifts to a
+    bin. An atom's variance is a part :math:`\gamma_i` of its own plus a diffuse part that its delay's
+    atoms share. They start at the prior of :class:`LMMSEEstimator`, and it knows no more. Each step
+    takes the LMMSE estimate, and then moves both parts up the likelihood of the frame, about as
+
+    .. math::
+
+        \gamma_i \leftarrow c \, \gamma_i \, |a_i^H C^{-1} y|^2 / (a_i^H C^{-1} a_i).
+
+    Here :math:`a_i` is the frame through atom :math:`i`, and :math:`C` the covariance of :math:`y`.
+    With :math:`c < 1` only paths that stand out keep a part of their own, so rich scattering keeps
+    the Jakes prior. In a turbo receiver the variances carry over from one iteration to the next.
+    :doc:`/iterative` says when to choose it.
+
+    Args:
+        pilots: The pilot pattern.
+        channel: As for :class:`LMMSEEstimator`.
+        num_iter: The steps in each turbo iteration. A call without ``learned`` takes four times as
+            many.
+        num_rx_ant: Optional. As for :class:`LMMSEEstimator`. The antennas share the variances.
+        num_tx_ant: Optional. Each stream has variances of its own.
+        precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
+
+    Inputs:
+        y, no, pdr_db, data_mean, data_var, max_doppler: As for :class:`LMMSEEstimator`.
+        learned: Optional. That output of the call before, or 0 to start from the prior.
+
+    Outputs:
+        h_hat, err_var: As for :class:`LMMSEEstimator`.
+        learned: Only if it was given. The change in the variances, real ``[..., values]``.
+
+    Example:
+        >>> grid, channel = zs.DDGrid(18, 18), zs.VehicularA(max_doppler=5e3)
+        >>> pilots, h = zs.GuardedPilot(grid), zs.effective_channel(grid, channel(8), (11, 18))
+        >>> symbols = np.exp(2j * np.pi * np.random.default_rng(0).random(309))
+        >>> y = zs.DDChannel(grid)(zs.DDGridMapper(pilots)(symbols), h, 0.1)
+        >>> sparse, jakes = (
+        ...     np.mean(zs.nmse_db(kind(pilots, channel)(y, 0.1, None, symbols, 0.0)[0], h))
+        ...     for kind in (zs.SBLEstimator, zs.LMMSEEstimator)
+        ... )
+        >>> bool(sparse < jakes)
+        True
+    """
+
+    def __init__(
+        self,
+        pilots: Pilots,
+        channel: Any,
+        num_iter: int = 3,
+        *,
+        num_rx_ant: int | None = None,
+        num_tx_ant: int | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        kwargs |= {"num_rx_ant": num_rx_ant, "num_tx_ant": num_tx_ant}
+        super().__init__(pilots, channel, precision=precision, **kwargs)
+        self.num_iter = checks.integer("num_iter", num_iter, 1, 100)
+
+    def call(
+        self,
+        y: Any,
+        no: Any,
+        pdr_db: Any = None,
+        data_mean: Any = None,
+        data_var: Any = None,
+        max_doppler: Any = None,
+        learned: Any = None,
+    ) -> tuple[tf.Tensor, ...]:
+        shape = [*self._antennas.axes[1:], num_atoms(self)]
+        start = as_tensor("learned", 0.0 if learned is None else learned, self.rdtype)
+        start = tf.fill(shape, start) if start.shape.rank == 0 else start
+        start = as_array("learned", start, shape[-1:], "the output of the call before", self.rdtype)
+        num_steps = self.num_iter * (4 if learned is None else 1)
+
+        solve = partial(sparse_posterior, num_steps=num_steps)
+        state = self._antennas.sent("learned", start, 1), 2
+        found = self._estimate(
+            solve, y, no, pdr_db, (data_mean, data_var), max_doppler, learned=state
+        )
+        return found[:2] if learned is None else found
+
+
+def num_atoms(layer: SBLEstimator) -> int:
+    """In the frame that calls it."""
+    return layer._statistics.on(layer._frame).prior.num_atoms  # noqa: SLF001

@@ -4,7 +4,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from zak_sionna.dd.pilots import Pilots, place_data
+from zak_sionna.dd.pilots import Pilots
 from zak_sionna.layers.interfaces import PilotedLayer
 from zak_sionna.layers.serialization import serializable
 
@@ -52,5 +52,6 @@ class DDGridMapper(PilotedLayer):
 
     def call(self, symbols: Any, pdr_db: Any = None) -> tf.Tensor:
         symbols = self._for_each_symbol("symbols", symbols, self.cdtype)
-        energy = self._pilot_energy(pdr_db, symbols.shape.rank - 2)
-        return self._antennas.shown(place_data(self.pilots, symbols) + self._pilot_frames(energy))
+        placement = self._frame.placement
+        pilots = placement.pilot_frames(self._pdr_db(pdr_db, symbols.shape.rank - 2))
+        return self._antennas.shown(placement.place(symbols) + pilots)

@@ -9,9 +9,10 @@ Every stage is also offered the current settings:
 - ``max_doppler``, the maximum Doppler shift, unless the estimator presumes another on purpose;
 - ``l_max``, the Doppler bins of the channel's support, if the precoder is the link's own.
 
-The channel's extension point is ``channel/model.py``, and that of a waveform ``frames/modem.py``.
+The channel's extension point is ``channel/model.py``, and that of a waveform ``dd/waveform.py``.
 """
 
+import functools
 from typing import Any
 
 import tensorflow as tf
@@ -20,9 +21,12 @@ from sionna.phy.mapping import Constellation
 from zak_sionna.arguments.antennas import check_separable
 from zak_sionna.arguments.casting import as_array, as_tensor, as_variance, require
 from zak_sionna.dd.filters import as_filter
+from zak_sionna.dd.frame_model import FrameModel, current_frame
 from zak_sionna.dd.grid import DDGrid, as_frame, check_grid
-from zak_sionna.dd.pilot_patterns import pilot_frames, stream_pilots
-from zak_sionna.dd.pilots import MAX_PDR_DB, Pilots, check_pilots, pilot_energy
+from zak_sionna.dd.pilot_patterns import PilotLattice, Placement, stream_pilots
+from zak_sionna.dd.pilots import MAX_PDR_DB, Pilots, check_pilots
+from zak_sionna.dd.pulse_model import PulseModel
+from zak_sionna.dd.waveform import transform_of
 from zak_sionna.layers.base import Layer
 from zak_sionna.layers.constellation import check_constellation, is_told, points_of
 from zak_sionna.numerics.batching import align_leading, broadcast_leading, with_rank
@@ -33,23 +37,44 @@ _NOISIEST_BPSK = 0.5  # in more noise, any frame may pass for BPSK
 
 
 class PilotedLayer(Layer):
-    """Holds ``pilots``, whose ``pdr_db`` a call may replace by a tensor to sweep or train it."""
+    """Holds ``pilots``, whose ``pdr_db`` a call may replace by a tensor to sweep or train it.
+
+    On its own it serves Zak-OTFS. As a stage, it takes the waveform of the frame that calls it.
+    """
+
+    _TAKES_LATTICE = False
 
     def __init__(self, pilots: Pilots, *, precision: str | None = None, **kwargs: Any) -> None:
         super().__init__(precision, **kwargs)
-        self.pilots = check_pilots(pilots)
+        is_lattice = self._TAKES_LATTICE and isinstance(pilots, PilotLattice)
+        self.pilots = pilots if is_lattice else check_pilots(pilots)
 
     def _set_antennas(self, num_rx_ant: int | None, num_tx_ant: int | None) -> None:
         super()._set_antennas(num_rx_ant, num_tx_ant)
-        stream_pilots(self.pilots, self._antennas.num_tx)  # refuses a layout without room for them
+        if isinstance(self.pilots, Pilots):  # refuses a layout without room for them
+            stream_pilots(self.pilots, self._antennas.num_tx)
+
+    @property
+    def _frame(self) -> FrameModel:
+        return current_frame() or self._zak_frame
+
+    @functools.cached_property
+    def _zak_frame(self) -> FrameModel:
+        if isinstance(self.pilots, PilotLattice):
+            raise TypeError(
+                f"pilots={self.pilots} are OFDM's, whose layout only its frame knows: use this "
+                "layer as a stage of OFDMLink or FrameReceiver."
+            )
+        grid, placement = self.pilots.grid, Placement.of(self.pilots, self._antennas.num_tx)
+        return PulseModel(grid, placement, transform_of(None, grid, self.cdtype))
 
     def _received(self, y: Any) -> tf.Tensor:
         """As ``[..., antennas, M, N]``."""
-        return self._antennas.received("y", as_frame(self.pilots.grid, "y", y, self.cdtype))
+        return self._antennas.received("y", self._frame.as_frames("y", y, self.cdtype))
 
     def _for_each_symbol(self, name: str, value: Any, dtype: tf.DType) -> tf.Tensor:
         """As ``[..., streams, num_data_symbols]``."""
-        size = [self.pilots.num_data_symbols]
+        size = [self._frame.placement.num_data_symbols]
         value = as_array(name, value, size, "pilots.num_data_symbols", dtype)
         return self._antennas.sent(name, value, 1)
 
@@ -58,14 +83,10 @@ class PilotedLayer(Layer):
         broadcast_leading(y=(y, 3), **{name: (value, 0)})
         return value
 
-    def _pilot_energy(self, pdr_db: Any, rank: int) -> tf.Tensor:
+    def _pdr_db(self, pdr_db: Any, rank: int) -> tf.Tensor:
         pdr_db = as_tensor("pdr_db", self.pilots.pdr_db if pdr_db is None else pdr_db, self.rdtype)
         message = f"pdr_db={{}} is not valid: keep it within ±{MAX_PDR_DB:g} dB."
-        pdr_db = require(tf.abs(pdr_db) <= MAX_PDR_DB, pdr_db, message)
-        return align_leading("pdr_db", pilot_energy(self.pilots, pdr_db), rank)
-
-    def _pilot_frames(self, energy: tf.Tensor) -> tf.Tensor:
-        return pilot_frames(self.pilots, self._antennas.num_tx, energy)
+        return align_leading("pdr_db", require(tf.abs(pdr_db) <= MAX_PDR_DB, pdr_db, message), rank)
 
 
 class CSIT(Layer):
@@ -118,6 +139,7 @@ class Estimator(PilotedLayer):
     """``(y, no)`` to the channel estimate ``h_hat`` and each tap's error variance ``err_var``.
 
     One that names ``data_mean`` and ``data_var`` runs in every turbo iteration, on soft symbols.
+    One that holds an ``SBLEstimator`` may name ``learned``, pass it on, and return all three outputs.
     """
 
     def __init__(
@@ -157,7 +179,7 @@ class Equalizer(PilotedLayer):
 
     def _inputs(self, y: Any, h_hat: Any, err_var: Any, no: Any) -> tuple[tf.Tensor, ...]:
         """Checked tensors with their antenna axes; ``err_var`` has one value a tap."""
-        y, given = self._received(y), as_filter("h_hat", h_hat, self.cdtype)
+        y, given = self._received(y), self._frame.as_channel("h_hat", h_hat, self.cdtype)
         h_hat = self._antennas.pairs("h_hat", given)
         err_var = as_variance("err_var", err_var, self.cdtype)
         rank, taps = max(y.shape.rank + 1, h_hat.shape.rank), h_hat.shape[-2:]

@@ -8,7 +8,7 @@ import tensorflow as tf
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.casting import as_array
 from zak_sionna.dd.grid import DDGrid, as_frame, check_grid
-from zak_sionna.dd.waveform import MAX_OVERSAMPLING, PulseShaper, check_pulse_span
+from zak_sionna.dd.pulse_shaping import MAX_OVERSAMPLING, PulseShaper, check_pulse_span
 from zak_sionna.dd.zak import inverse_zak, zak
 from zak_sionna.layers.base import Layer
 from zak_sionna.layers.serialization import serializable

@@ -7,14 +7,15 @@ import tensorflow as tf
 
 from zak_sionna.arguments.casting import as_tensor, as_variance, require, without_autograph
 from zak_sionna.dd.filters import centred, delay_rows, mix_frames
+from zak_sionna.dd.frame_model import current_frame
 from zak_sionna.dd.grid import DDGrid, DDSupport, check_support
 from zak_sionna.dd.noise import with_waveform_energy
 from zak_sionna.dd.precoding import optimal_filter
-from zak_sionna.dd.rzf import regularised_inverse
+from zak_sionna.dd.rzf import regularised_inverse, zero_forced
 from zak_sionna.layers.interfaces import Precoder
 from zak_sionna.layers.serialization import serializable
-from zak_sionna.numerics.batching import align_leading, broadcast_leading, with_rank
-from zak_sionna.numerics.tensors import as_complex, power, scaled
+from zak_sionna.numerics.batching import align_leading, broadcast_leading, broadcast_to, with_rank
+from zak_sionna.numerics.tensors import as_complex, pad_axis, power, scaled, with_energy
 
 
 @serializable
@@ -127,6 +128,8 @@ class RZFPrecoder(Precoder):
     at high Doppler. The pilot and the one-tap receiver are the same for both.
 
     The norm of :math:`x'` is that of its waveform, which matters if the pulse is not orthonormal.
+    As the stage of a waveform over CP-OFDM it inverts the channel between the subcarriers, and takes
+    :ref:`that link's shapes <stages-over-ofdm>`.
 
     Reference: Sionna's ``rzf_precoder``, the same method for a MIMO matrix.
 
@@ -154,7 +157,14 @@ class RZFPrecoder(Precoder):
     """
 
     def call(self, x: Any, h: Any, no: Any) -> tf.Tensor:
-        x, h, no = self._frames(x), self._channel(h), as_variance("no", no, self.cdtype)
+        no, antennas = as_variance("no", no, self.cdtype), self._antennas
+        if (frame := current_frame()) is not None:  # over CP-OFDM, which has a guard band to use
+            x = antennas.received("x", as_tensor("x", x, self.cdtype))
+            channel = frame.channel(antennas.pairs("h", frame.as_channel("h", h, self.cdtype)))
+            spare = antennas.num_tx - antennas.num_rx
+            sent = zero_forced(channel, x, broadcast_to(no, tf.shape(x)[:1]), spare)
+            return antennas.shown(with_energy(sent, pad_axis(x, 0, spare, -3)))
+        x, h = self._frames(x), self._channel(h)
         x = with_waveform_energy(self.grid, regularised_inverse(self.grid, x, h, no))
         return self._antennas.shown(x)
 

@@ -11,7 +11,7 @@ from zak_sionna.arguments.casting import as_tensor, without_autograph
 from zak_sionna.channel.model import DelayProfile
 from zak_sionna.channel.source import source_of
 from zak_sionna.dd.grid import DDGrid, check_grid
-from zak_sionna.dd.waveform import MAX_OVERSAMPLING
+from zak_sionna.dd.pulse_shaping import MAX_OVERSAMPLING
 from zak_sionna.layers.base import Layer
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.numerics.chirps import ChirpSearch, shifted

@@ -8,7 +8,8 @@ from sionna.phy.mapping import Constellation, SymbolLogits2LLRs
 from zak_sionna.arguments.casting import as_tensor, as_variance
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.noise import with_waveform_energy
-from zak_sionna.dd.pilots import SinglePilot, take_data
+from zak_sionna.dd.pilot_patterns import Placement
+from zak_sionna.dd.pilots import SinglePilot
 from zak_sionna.dd.thp import tomlinson_harashima
 from zak_sionna.layers.constellation import check_constellation, is_told, points_of
 from zak_sionna.layers.equalizers import OneTapEqualizer
@@ -99,7 +100,7 @@ class THPrecoder(Precoder):
         if is_told(self, points):
             period = period_of(points_of(self, points))
         else:
-            period = period_in(take_data(SinglePilot(self.grid), x[..., 0, :, :]))
+            period = period_in(Placement.of(SinglePilot(self.grid)).take(x[..., 0, :, :]))
         x = with_waveform_energy(self.grid, tomlinson_harashima(self.grid, x, h, no, period))
         return self._antennas.shown(x)
 

@@ -57,6 +57,7 @@ class Entry:
         iterations: int | None = None,
         doppler_taps: int | None = None,
         uplink: Mapping[str, object] | None = None,
+        subcarriers: int | None = None,
         **own: Any,
     ) -> Any:
         """From the preset's arguments, and these that the command has in a shorter form.
@@ -65,8 +66,12 @@ class Entry:
             pilots: A guard's size or ``"spread"``.
             doppler_taps: Those that are read off to either side of the pilot.
             uplink: Arguments of :class:`UplinkCSIT`.
+            subcarriers: Those of :class:`CPFreeOFDM`, by default one for each delay bin.
         """
         own = {**self.fixed, **own, **checks.given(num_iter=iterations)}
+        if "waveform" in self.fixed:
+            count = grid.num_delay_bins if subcarriers is None else subcarriers
+            own["waveform"] = getattr(zs, own["waveform"])(count)
         if pilots is not None:
             own["pilots"] = (
                 zs.SpreadPilot(grid) if isinstance(pilots, str) else zs.GuardedPilot(grid, pilots)
@@ -85,23 +90,29 @@ class Entry:
         return self.link_type(grid, channel, **own)
 
 
-_CSIT, _PEAK, _TURBO = ("csit", "uplink"), ("pulse_span", "low_papr"), ("pilots", "iterations")
+_CSIT, _PEAK, _TURBO = ("csit", "uplink"), ("pulse_span", "low_papr"), ("iterations", "estimator")
 _PREFIX = ("cyclic_prefix", "window_length", "guard_band", "stopband_attenuation_db")
 _LATTICE = ("subcarrier_spacing", "pilot_spacing", "pilot_boost_db", "interleave", *_PREFIX)
-_PRECODED, _SPREAD, _OFDM = (*_CSIT, *_PEAK), (*_TURBO, *_PREFIX), (*_LATTICE, "iterations")
+_PRECODED, _SPREAD, _OFDM = (*_CSIT, *_PEAK), ("pilots", *_TURBO, *_PREFIX), (*_LATTICE, *_TURBO)
 _RX, _TX, _USERS = ("num_rx_ant",), ("num_tx_ant",), ("num_tx_ant", "num_users")
-_STRIP = ("guard_width", "doppler_taps", "pulse_span")
+_STRIP, _UPLINK = ("guard_width", "doppler_taps", "pulse_span"), _RX + _TX
+_CP_FREE, _ON_OFDM = ("subcarriers", "pulse_span", *_TURBO), (*_CSIT, *_PREFIX)
 LINKS = {
     "precoded": Entry("PrecodedLink", ("tab:blue", "o"), _PRECODED, _USERS),
     "precoded-rzf": Entry("PrecodedLink", ("tab:green", "^"), _PRECODED, _USERS, "RZFPrecoder"),
     "precoded-thp": Entry("PrecodedLink", ("tab:cyan", "p"), _PRECODED, _TX, "THPrecoder"),
     "conventional": Entry("ConventionalLink", ("tab:orange", "s"), _STRIP, _RX),
-    "iterative": Entry("IterativeLink", ("tab:brown", "X"), _TURBO + _PEAK, _RX + _TX),
+    "iterative": Entry("IterativeLink", ("tab:brown", "X"), ("pilots", *_TURBO, *_PEAK), _UPLINK),
     "ofdm": Entry("OFDMLink", ("tab:red", "D"), (*_OFDM, "interpolation"), _RX + _USERS),
     "ofdm-rzf": Entry("OFDMLink", ("salmon", "d"), _LATTICE, fixed={"num_tx_ant": 1}),
-    "dft-s-ofdm": Entry("OFDMLink", ("maroon", "+"), _OFDM, fixed={"transform_precoding": True}),
-    "zak-ofdm": Entry("ZakOFDMLink", ("navy", "h"), _SPREAD),
-    "zak-ofdm-rzf": Entry("ZakOFDMLink", ("darkolivegreen", "8"), _PREFIX, precoder="RZFPrecoder"),
-    "mc-otfs": Entry("MCOTFSLink", ("tab:pink", "H"), _SPREAD),
-    "afdm": Entry("AFDMLink", ("tab:olive", "x"), _SPREAD),
+    "cp-free-ofdm": Entry(
+        "IterativeLink", ("crimson", "*"), _CP_FREE, _UPLINK, fixed={"waveform": "CPFreeOFDM"}
+    ),
+    "dft-s-ofdm": Entry(
+        "OFDMLink", ("maroon", "+"), _OFDM, _UPLINK, fixed={"transform_precoding": True}
+    ),
+    "zak-ofdm": Entry("ZakOFDMLink", ("navy", "h"), _SPREAD, _UPLINK),
+    "zak-ofdm-rzf": Entry("ZakOFDMLink", ("darkolivegreen", "8"), _ON_OFDM, _USERS, "RZFPrecoder"),
+    "mc-otfs": Entry("MCOTFSLink", ("tab:pink", "H"), _SPREAD, _UPLINK),
+    "afdm": Entry("AFDMLink", ("tab:olive", "x"), _SPREAD, _UPLINK),
 }

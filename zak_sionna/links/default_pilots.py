@@ -5,14 +5,18 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
 from zak_sionna.arguments import checks
 from zak_sionna.channel.model import DelayProfile
 from zak_sionna.channel.source import ChannelSource
+from zak_sionna.dd.cells import cells_of
 from zak_sionna.dd.grid import DDGrid, DDSupport, as_support, over_doppler_period
-from zak_sionna.dd.pilot_patterns import GuardedPilot, SpreadPilot
+from zak_sionna.dd.pilot_patterns import GuardedPilot, PilotPattern, SpreadPilot
 from zak_sionna.dd.pilot_peak import low_papr_pdr_db, sets_the_peak
-from zak_sionna.dd.pilots import EmbeddedPilot, Pilots
+from zak_sionna.dd.pilots import EmbeddedPilot, Pilots, SinglePilot
+from zak_sionna.dd.waveform import Transform, Waveform, transform_of
+from zak_sionna.dd.zak import inverse_zak
 
 _GUARDED_ENERGY = 0.9
 _LARGEST_GUARD, _LARGEST_WIDE_GUARD = 1 / 4, 1 / 2
@@ -25,6 +29,7 @@ _WHOLE_ROWS_FROM = 3 / 4
 # Inter-symbol interference (ISI) from the data may bring this much of one row's energy (-25 dB)
 # into the rows read off. The pulse's own tails bring more.
 _TOLERATED_ISI = 3e-3
+_PILOTS_PER_UNKNOWN, _BEHIND_A_PRECODER = 2, 12
 
 
 def pilots_for(
@@ -57,6 +62,69 @@ def pilots_for(
     if low_papr and sets_the_peak(point, pdr_db):
         return SpreadPilot(grid, pdr_db + _FOR_SPREADING_DB)
     return point
+
+
+def pilots_on(waveform: Waveform, source: ChannelSource, bits: float) -> Pilots:
+    """For a waveform other than Zak-OTFS, by how its carriers prove to lie in time and frequency.
+
+    Local ones get scattered pilots, and combs as those of Zak-OTFS a guard of whole delay rows.
+    Where that would take much of the frame, or no carrier can be kept clear, it is a chirp under
+    the data.
+    """
+    grid, shift, size = source.grid, source.model.max_doppler, source.grid.num_carriers
+    transform, share = transform_of(waveform, grid, source.dtype), _unknowns(source, shift) / size
+    margin, cells = int(np.searchsorted(_BITS_FOR_A_WIDER_GUARD, bits)), cells_of(transform)
+    largest = _LARGEST_WIDE_GUARD if margin else _LARGEST_GUARD
+    empty = share * _PILOTS_PER_UNKNOWN * (1 + 1.5 * margin)
+    if _is_local(transform) and empty <= largest:
+        return _scattered(grid, math.ceil(empty * size), round(5 * math.log10(empty)))
+    rows, has_rows = (
+        guard_for(source, shift, margin)[0],
+        cells and len(cells.samples) == grid.shape[0],
+    )
+    if cells and has_rows and not cells.is_contiguous and rows <= largest * grid.shape[0]:
+        usual = GuardedPilot(grid, (rows, grid.shape[1]))
+        mask = np.isin(np.arange(size), cells.symbols[usual.data_mask[:, 0]]).reshape(grid.shape)
+        pilot, pdr_db = usual.pilot, 5 * math.log10(rows / grid.shape[0])
+    else:
+        pilot, mask = SpreadPilot(grid).pilot, np.ones(grid.shape, bool)
+        pdr_db = 5 * math.log10(min(share, _LARGEST_GUARD)) + _FOR_SPREADING_DB
+        if share * (2**bits - 1) > 2 * _MOST_UNKNOWNS:
+            checks.warn(
+                f"The default pilot of {type(waveform).__name__} lies under the data on this channel, "
+                f"and at {bits:.3g} bits a symbol that may leave an error floor: lower the MCS, or "
+                "give estimator='sbl' and more turbo iterations.",
+                checks.ErrorFloorWarning,
+            )
+    with tf.init_scope():  # the same samples as Zak-OTFS has, rounded to be the same on any machine
+        pilot = transform.demodulate(inverse_zak(grid, tf.constant(pilot * size**0.5))).numpy()
+    return PilotPattern(grid, pilot.round(2), mask, round(pdr_db))
+
+
+def scattered_if_local(pilots: Pilots, waveform: Waveform | None, source: ChannelSource) -> Pilots:
+    """One pilot that fades with a small part of the frame would not show the frame's mean gain."""
+    grid = source.grid
+    if waveform is None or not _is_local(transform_of(waveform, grid, source.dtype)):
+        return pilots
+    count = min(_BEHIND_A_PRECODER, grid.num_carriers // 8 + 1)
+    return replace(_scattered(grid, count, pilots.pdr_db), support=DDSupport(0, 0, 0))
+
+
+def _is_local(transform: Transform) -> bool:
+    """Whether a carrier takes only a small part of the frame's time or of its band."""
+    with tf.init_scope():
+        samples = transform.modulate(tf.constant(SinglePilot(DDGrid(*transform.shape)).pilot))
+    shares = np.abs([samples, np.fft.fft(samples, norm="ortho")]) ** 2
+    circle = np.exp(2j * np.pi * np.arange(len(samples)) / len(samples))
+    return bool(np.abs(shares @ circle).max() > 0.5)
+
+
+def _scattered(grid: DDGrid, count: int, pdr_db: float) -> PilotPattern:
+    """One pilot in each equal run of the symbols, placed by the golden ratio so that none align."""
+    index, pilot = np.arange(count), np.zeros(grid.num_carriers, complex)
+    places = ((index + index * (5**0.5 - 1) / 2 % 1) * grid.num_carriers / count).astype(int)
+    pilot[places] = 1j ** np.random.RandomState(0).randint(4, size=count)
+    return PilotPattern(grid, pilot.reshape(grid.shape), pilot.reshape(grid.shape) == 0, pdr_db)
 
 
 def _unknowns(source: ChannelSource, max_doppler: float) -> float:

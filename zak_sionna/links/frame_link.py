@@ -13,18 +13,18 @@ from zak_sionna.channel.propagation import Propagation
 from zak_sionna.channel.realization import Realization
 from zak_sionna.channel.source import ChannelSource, source_of
 from zak_sionna.dd.filters import half_widths_of, resize
-from zak_sionna.dd.waveform import oversampling_of
+from zak_sionna.dd.pulse_shaping import oversampling_of
+from zak_sionna.dd.waveform import Waveform
 from zak_sionna.frames.base import as_samples
 from zak_sionna.frames.channel import FrameChannel
 from zak_sionna.frames.codes.frame_code import Code
 from zak_sionna.frames.config import FrameConfig
 from zak_sionna.frames.hardware import as_impairments
-from zak_sionna.frames.modem import Waveform
 from zak_sionna.frames.preamble import Preamble
 from zak_sionna.frames.receiver import Detected, FrameReceiver
 from zak_sionna.frames.stages import Settings, StageError, StageRunner, given_stages, within
 from zak_sionna.frames.transmitter import FrameTransmitter
-from zak_sionna.frames.zak import TURBO_ITERATIONS
+from zak_sionna.frames.turbo import TURBO_ITERATIONS
 from zak_sionna.layers.impairments.amplifiers import Amplifier
 from zak_sionna.layers.internals import call_scope
 from zak_sionna.layers.thp import THPrecoder
@@ -68,7 +68,7 @@ def config_of(
         ) is not None
         precodes = has_precoder or source.antennas.is_downlink
         own["preamble"] = Preamble(source.profile.significant_delay, precodes)
-    own.update(pilots=pilots, waveform=waveform)
+    own.update(pilots=pilots, waveform=waveform or arguments.get("waveform"))
     return FrameConfig(**own)
 
 
@@ -101,7 +101,10 @@ class FrameLink(Link):
         precision, stages = arguments["precision"], arguments["stages"]
         if (grid := config.modem.channel_grid) != source.grid:
             source = source_of(source.model, grid, source.antennas, precision)
-        self._begin(config.grid, source, precision, stages)
+        is_named = isinstance(stages.get("estimator"), str)  # which follows the link's pilots
+        self._begin(
+            config.grid, source, precision, stages | {"estimator": None} if is_named else stages
+        )
         names = only or [x for x in self._LAYERS if x in self.STAGES or x in arguments]
         layers = self._frame_layers(config, source, arguments, only or self._LAYERS)
         self._code_by(layers[2].coded_modulation, config.coderate)
@@ -129,6 +132,11 @@ class FrameLink(Link):
     ) -> tuple[FrameTransmitter, FrameChannel, FrameReceiver]:
         stages, (at_tx, at_rx) = {**arguments["stages"]}, _impairments(arguments)
         stages |= checks.given(**{name: arguments.get(name) for name in ("precoder", "estimator")})
+        named = (
+            {"estimator": stages.pop("estimator")}
+            if isinstance(stages.get("estimator"), str)
+            else {}
+        )
 
         def options(kind: Any) -> dict[str, Any]:
             own = given_stages(stages, [name for name in kind.STAGES if name in names])
@@ -142,7 +150,7 @@ class FrameLink(Link):
             config, source, tx_impairments=at_tx, rx_impairments=at_rx, **options(FrameChannel)
         )
         # Neither a link's own transmit nor a receiver stage has our turbo loop.
-        usual = config.modem.usual_iterations if config.waveform else TURBO_ITERATIONS
+        usual = TURBO_ITERATIONS if config.modem.is_on_pulse else config.modem.usual_iterations
         has_receiver = stages.get("receiver") is not None
         if "receiver" not in names or (has_receiver and usual and num_iter == usual):
             num_iter = 1
@@ -151,9 +159,10 @@ class FrameLink(Link):
             source,
             num_iter=num_iter,
             perfect_csi=arguments.get("perfect_csi", False),
+            precoded=tx.precoder is not None,
             modulo=bool(within(THPrecoder, *given_stages(stages, ["precoder"]).values())),
             impairments=at_tx + at_rx,
-            **options(FrameReceiver) | {"encoder": tx.encoder, "mapper": tx.mapper},
+            **options(FrameReceiver) | {"encoder": tx.encoder, "mapper": tx.mapper} | named,
         )
         return tx, channel, rx
 
@@ -188,9 +197,11 @@ class FrameLink(Link):
         if found.h_hat is None:
             return found, None
         pair = [found.h_hat, *([] if config.preamble else [true_channel()])]
-        if config.waveform is None:
+        if config.modem.is_on_pulse:
             delays, shifts = zip(*map(half_widths_of, pair), strict=True)
             pair = [resize(x, (max(delays), max(shifts))) for x in pair]
+        else:  # a precoder leaves one gain for all subcarriers
+            pair = [x + tf.zeros_like(found.h_hat) for x in pair]
         users = config.antennas.stream_axis if config.antennas.is_downlink else ()
         h_hat, *h = (split_batch(x, users) for x in pair)
         return found._replace(h_hat=h_hat), h[0] if h else None
@@ -327,7 +338,7 @@ def frames_received(
     samples, _, precoded_channel = link.tx.modulate(symbols, *known, settings)
     r, true = link.propagation.propagate(samples, true, no, settings)
     y, no = rx.demodulate(rx.synchronize(r, no), no, settings)
-    response = precoded_channel or link.frame_config.modem.response
+    response = precoded_channel or rx.detector.response
     csi = (precoded_channel or rx.detector.perfect_csi)(true) if rx.perfect_csi else None
     is_known = csi is not None and precoded_channel is not None
     return Received(y, no, csi, lambda: csi if is_known else response(true))

@@ -8,12 +8,19 @@ from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.channel.source import source_of
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.pilots import Pilots, check_pilots
+from zak_sionna.dd.waveform import Waveform
 from zak_sionna.frames.codes.blocks import information_per_symbol
 from zak_sionna.frames.stages import within
 from zak_sionna.layers.estimators import LMMSEEstimator
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
-from zak_sionna.links.default_pilots import guard_for, pilots_for, with_low_papr, would_be_clipped
+from zak_sionna.links.default_pilots import (
+    guard_for,
+    pilots_for,
+    pilots_on,
+    with_low_papr,
+    would_be_clipped,
+)
 from zak_sionna.links.frame_link import config_of, is_amplified
 from zak_sionna.links.origin import origin_of
 from zak_sionna.links.zak import ZakLink
@@ -34,6 +41,8 @@ class IterativeLink(ZakLink):
     Args:
         grid: The grid and its pulse.
         channel: As for :class:`Link`.
+        waveform: Optional. A :class:`Waveform` in place of Zak-OTFS, such as :class:`CPFreeOFDM`.
+            The default pilots then suit how its carriers lie: see :doc:`/waveforms`.
         pilots: Any pilot pattern on ``grid``, with the starting value of :attr:`pdr_db`. By default
             a :class:`GuardedPilot` whose guard and power suit the channel and the MCS, or a
             :class:`SpreadPilot` if that guard would take much of the frame and is not needed.
@@ -60,7 +69,8 @@ class IterativeLink(ZakLink):
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own. An estimator whose ``call`` names
             ``data_mean`` and ``data_var`` gets the soft symbols, and an equalizer that names
-            ``prior`` or ``previous`` gets them as :class:`EPEqualizer` does.
+            ``prior`` or ``previous`` gets them as :class:`EPEqualizer` does. ``estimator="sbl"``
+            stands for an :class:`SBLEstimator` on the link's pilots and channel.
 
     Example:
         >>> link = zs.IterativeLink(channel=zs.VehicularA(max_doppler=1e3))
@@ -75,6 +85,7 @@ class IterativeLink(ZakLink):
         grid: DDGrid = PAPER_GRID,
         channel: Any = PAPER_CHANNEL,
         *,
+        waveform: Waveform | None = None,
         pilots: Pilots | None = None,
         num_iter: int = 4,
         num_bits_per_symbol: int = 2,
@@ -99,11 +110,23 @@ class IterativeLink(ZakLink):
             information_per_symbol(num_bits_per_symbol, coderate),
             is_amplified(self, arguments),
         )
-        is_clipped = pilots is None and would_be_clipped(pilots_for(source, bits), amplified)
-        arguments["low_papr"] = low_papr = choose("low_papr", low_papr, lambda: is_clipped)
-        pilots = choose(
-            "pilots", pilots, lambda: with_low_papr(pilots_for(source, bits, low_papr), low_papr)
+        is_zak = waveform is None
+        is_clipped = (
+            is_zak and pilots is None and would_be_clipped(pilots_for(source, bits), amplified)
         )
+        arguments["low_papr"] = low_papr = choose("low_papr", low_papr, lambda: is_clipped)
+        if low_papr and not is_zak:
+            raise ValueError(
+                f"low_papr=True is for Zak-OTFS, and not for {waveform}: leave it out, and give "
+                "pilots of a lower pdr_db."
+            )
+
+        def usual() -> Pilots:
+            if is_zak:
+                return with_low_papr(pilots_for(source, bits, low_papr), low_papr)
+            return pilots_on(waveform, source, bits)
+
+        pilots = choose("pilots", pilots, usual)
         arguments["num_iter"] = checks.integer("num_iter", num_iter)
         config = config_of(with_low_papr(check_pilots(pilots), low_papr), source, arguments)
         self._assemble(config, source, arguments)

@@ -10,10 +10,11 @@ from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.arguments.casting import resolve_precision
 from zak_sionna.channel.source import source_of
 from zak_sionna.dd.grid import DDGrid
+from zak_sionna.dd.pilot_patterns import PilotLattice
 from zak_sionna.frames.codes.blocks import Segmentation
-from zak_sionna.frames.ofdm.modem import OFDM, OFDMModem, PilotLattice
-from zak_sionna.frames.spread.waveforms import DFTSpreadOFDM
-from zak_sionna.frames.zak import TURBO_ITERATIONS
+from zak_sionna.frames.ofdm.modem import OFDMModem
+from zak_sionna.frames.ofdm.waveforms import OFDM, DFTSpreadOFDM
+from zak_sionna.frames.turbo import TURBO_ITERATIONS
 from zak_sionna.layers.adapter import SionnaLayer
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID, Link
@@ -58,10 +59,9 @@ class OFDMLink(FrameLink):
             it, a base station's, which precode as in :class:`PrecodedLink`.
         num_users: Optional. The users of that base station, for multi-user MIMO.
         csit: That base station's CSI (CSIT), as in :class:`PrecodedLink`.
-        num_iter: The maximum number of turbo iterations, as in :class:`IterativeLink`. From the
-            second on, the decoder's soft symbols aid the estimate, and their ICI is cancelled. An
-            ``estimator`` stage gets them if it names ``data_mean`` and ``data_var``. By default 1,
-            or 4 with ``transform_precoding``.
+        num_iter: Above 1, the link has the turbo receiver of :class:`IterativeLink`, which undoes
+            the ICI and the inter-symbol interference of a short prefix. By default 1, for Sionna's
+            receiver on each subcarrier, or 4 with ``transform_precoding``.
         pilot_boost_db: The power of a pilot over that of a data symbol. It counts toward the SNR.
         oversampling: Optional. The FFT has the next power of two of this multiple of the
             subcarriers, by default 4. See :doc:`/hardware`.
@@ -73,18 +73,19 @@ class OFDMLink(FrameLink):
             to lower the out-of-band emission. They come before each cyclic prefix, and are charged.
         stopband_attenuation_db: Filtered OFDM: the transmit filter's attenuation in the adjacent
             channels. It raises the ACLR by about as much, takes no time, and distorts.
-        transform_precoding: Send DFT-spread OFDM (DFT-s-OFDM) between single antennas, to the
-            receiver of :doc:`/waveforms`. Pilots then fill whole symbols, by default as often as
-            the Doppler shift needs.
+        transform_precoding: Send DFT-spread OFDM (DFT-s-OFDM). Pilots then fill whole symbols, by
+            default as often as the Doppler shift needs.
         interleave: Spread the data symbols over the frame by a fixed pseudo-random permutation.
             Without it they fill one OFDM symbol after another, as in NR, and each of a frame's
             several code blocks gets only a part of its time diversity. By default a frame of
             several code blocks is interleaved.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own. They see Sionna's shapes, for
-            ``resource_grid``.
+            ``resource_grid``. ``precoder=RZFPrecoder(grid)`` pre-cancels the ICI, and
+            ``estimator="sbl"`` learns the paths: see :doc:`/waveforms`.
 
     Attributes:
+        pilots: The pilot lattice, for an estimator of ours.
         resource_grid: Sionna's ``ResourceGrid`` of a frame.
 
     Example:
@@ -96,8 +97,9 @@ class OFDMLink(FrameLink):
     STAGES = (
         *Link.STAGES,
         *("grid_mapper", "modulator", "demodulator", "estimator", "equalizer", "receiver"),
+        "precoder",
     )
-    _DERIVED = ("resource_grid",)
+    _DERIVED = ("resource_grid", "pilots")
 
     def __init__(
         self,
@@ -157,7 +159,7 @@ class OFDMLink(FrameLink):
                 block = ofdm.LSChannelEstimator, resources, "lin"
                 arguments["estimator"] = SionnaLayer(*block, precision=precision)
         self._assemble(config, source, arguments)
-        self.resource_grid, self._layout = resources, modem.layout
+        self.resource_grid, self.pilots, self._layout = resources, pilots, modem.layout
         self._pin("cyclic_prefix", "pilot_spacing")
         self._pin_choices(
             *["subcarrier_spacing"] * (layout.spacing != grid.doppler_period),

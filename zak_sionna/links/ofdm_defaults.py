@@ -8,7 +8,7 @@ import numpy as np
 
 from zak_sionna.arguments import checks
 from zak_sionna.channel.source import ChannelSource
-from zak_sionna.dd.waveform import oversampling_of
+from zak_sionna.dd.pulse_shaping import oversampling_of
 from zak_sionna.frames.codes.blocks import information_per_symbol
 from zak_sionna.frames.ofdm.layout import OFDMLayout
 

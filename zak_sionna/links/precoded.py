@@ -9,16 +9,17 @@ from zak_sionna.arguments import checks
 from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.channel.source import ChannelSource, source_of
 from zak_sionna.dd.grid import DDGrid, DDSupport, doppler_reach
-from zak_sionna.dd.pilots import SinglePilot
+from zak_sionna.dd.pilots import Pilots, SinglePilot
 from zak_sionna.dd.precoding import holds_matched_filter
 from zak_sionna.dd.thp import rows_to_factorise
+from zak_sionna.dd.waveform import Waveform
 from zak_sionna.frames.stages import given_stages, within
 from zak_sionna.layers.estimators import LMMSEEstimator
 from zak_sionna.layers.precoders import DDPrecoder
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID
 from zak_sionna.links.ceiling import warn_about_ceiling
-from zak_sionna.links.default_pilots import with_low_papr, would_be_clipped
+from zak_sionna.links.default_pilots import scattered_if_local, with_low_papr, would_be_clipped
 from zak_sionna.links.frame_link import config_of, is_amplified
 from zak_sionna.links.origin import origin_of
 from zak_sionna.links.zak import ZakLink
@@ -35,6 +36,10 @@ class PrecodedLink(ZakLink):
     Args:
         grid: The delay-Doppler grid, with its pulse.
         channel: The channel model, such as :class:`VehicularA`. :class:`Link` lists the kinds.
+        waveform: Optional. A :class:`Waveform` in place of Zak-OTFS. If its symbols each take only a
+            small part of the frame, a few scattered ones stand for the single pilot.
+        num_iter: Optional. The turbo iterations of a receiver as that of :class:`IterativeLink`, in
+            place of one tap. It estimates and equalizes what the precoder leaves.
         num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for QPSK to 256-QAM.
         coderate: The rate of the 5G LDPC code, from 0.02 to 0.95, or ``None`` for no code.
         pdr_db: The pilot-to-data ratio: the pilot's energy over that of all the data, in dB. By
@@ -78,6 +83,8 @@ class PrecodedLink(ZakLink):
         grid: DDGrid = PAPER_GRID,
         channel: Any = PAPER_CHANNEL,
         *,
+        waveform: Waveform | None = None,
+        num_iter: int | None = None,
         num_bits_per_symbol: int = 2,
         coderate: float | None = 0.5,
         pdr_db: float | None = None,
@@ -99,7 +106,7 @@ class PrecodedLink(ZakLink):
         arguments, choose = dict(locals()), origin_of(self).choose
         antennas = Antennas(None, num_tx_ant, num_users).separable()
         source = source_of(channel, grid, antennas, precision)
-        pilots = SinglePilot(grid, choose("pdr_db", pdr_db, lambda: SinglePilot.pdr_db))
+        pilots: Pilots = SinglePilot(grid, choose("pdr_db", pdr_db, lambda: SinglePilot.pdr_db))
         is_clipped = pdr_db is None and would_be_clipped(pilots, is_amplified(self, arguments))
         arguments["low_papr"] = low_papr = choose("low_papr", low_papr, lambda: is_clipped)
         if not given_stages(stages, ["precoder"]):
@@ -110,18 +117,18 @@ class PrecodedLink(ZakLink):
             )
         elif support is not None:
             raise ValueError(f"support={support} is for the default precoder: give it to yours.")
-        self._assemble(
-            config_of(with_low_papr(pilots, low_papr), source, arguments), source, arguments
-        )
+        pilots = scattered_if_local(with_low_papr(pilots, low_papr), waveform, source)
+        self._assemble(config_of(pilots, source, arguments), source, arguments)
         self._pin_choices("pdr_db", *["low_papr"] * low_papr)
         self._support_follows = support is None and "precoder" not in self.given_stages
         if self.coded_modulation.is_modulo:
             rows_to_factorise(grid, 2 * self.half_widths[0] + 1)  # refuses too large a grid
-        priors = within(LMMSEEstimator, self.estimator)
+        priors = within(LMMSEEstimator, self.estimator) if num_iter is None else []
         if any(prior.channel.max_delay == self.channel.max_delay for prior in priors):
             checks.warn(  # only a warning, since the stage may allow for the precoder by itself
                 "estimator has a prior for the channel before precoding, but the receiver sees "
-                "about one tap, so its estimate and its LLRs would be poor: use PilotEstimator."
+                "about one tap, so its estimate and its LLRs would be poor: use PilotEstimator, or "
+                "give num_iter."
             )
 
     def stage_settings(self, points: tf.Tensor | None = None) -> dict[str, tf.Tensor]:
@@ -145,7 +152,7 @@ class PrecodedLink(ZakLink):
                     "and loses the outer paths: give precoder=RZFPrecoder(grid), or --link "
                     "precoded-rzf."
                 )
-            elif type(layer) is DDPrecoder:
+            elif type(layer) is DDPrecoder and self.num_iter is None:
                 warn_about_ceiling(self, support, max_doppler)
 
 

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from zak_sionna.arguments import checks
+from zak_sionna.arguments.antennas import Antennas
 from zak_sionna.channel.source import ChannelSource, source_of
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.pilots import Pilots, SinglePilot, check_pilots
 from zak_sionna.frames.codes.blocks import information_per_symbol
-from zak_sionna.frames.spread.waveforms import AFDM, MCOTFS, GridWaveform, ZakOFDM
+from zak_sionna.frames.ofdm.waveforms import AFDM, MCOTFS, CyclicPrefixWaveform, ZakOFDM
+from zak_sionna.frames.turbo import TURBO_ITERATIONS
 from zak_sionna.layers.serialization import serializable
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID, Link
 from zak_sionna.links.default_pilots import guard_for, pilots_for, with_low_papr, would_be_clipped
@@ -28,11 +30,11 @@ _DENSE_BITS, _BOOST_DB = 5.5, 5
 class SpreadLink(PilotedLink):
     """A subclass names its waveform, and may choose its pilots in its own way."""
 
-    STAGES = (*Link.STAGES, "receiver")
-    _WAVEFORM: type[GridWaveform]
+    STAGES = (*Link.STAGES, "precoder", "estimator", "equalizer", "receiver")
+    _WAVEFORM: type[CyclicPrefixWaveform]
     _DERIVED = (
         *("num_iter", "cyclic_prefix", "guard_band", "window_length", "perfect_csi"),
-        "stopband_attenuation_db",
+        *("stopband_attenuation_db", "num_rx_ant", "num_tx_ant", "num_users", "csit", "train_pdr"),
     )
 
     def __init__(
@@ -41,14 +43,19 @@ class SpreadLink(PilotedLink):
         channel: Any = PAPER_CHANNEL,
         *,
         pilots: Pilots | None = None,
-        num_iter: int = 4,
+        num_iter: int | None = None,
         num_bits_per_symbol: int = 2,
         coderate: float | None = 0.5,
         cyclic_prefix: float | None = None,
         guard_band: float = 0.1,
         window_length: float = 0.0,
         stopband_attenuation_db: float = 0.0,
+        train_pdr: bool = False,
         perfect_csi: bool = False,
+        csit: Any = "perfect",
+        num_rx_ant: int | None = None,
+        num_tx_ant: int | None = None,
+        num_users: int | None = None,
         oversampling: int | None = None,
         tx_impairments: Sequence[Any] = (),
         rx_impairments: Sequence[Any] = (),
@@ -58,7 +65,10 @@ class SpreadLink(PilotedLink):
     ) -> None:
         # A subclass's own arguments come before Keras has set the link up.
         arguments = dict(locals()) | self.__dict__.pop("_own_arguments", {})
-        source = source_of(channel, grid, precision=precision)
+        antennas = Antennas(num_rx_ant, num_tx_ant, num_users).separable()
+        source = source_of(channel, grid, antennas, precision)
+        if num_iter is None and not _precodes(source, arguments):
+            arguments["num_iter"] = TURBO_ITERATIONS
         pilots = origin_of(self).choose("pilots", pilots, lambda: self._pilots(source, arguments))
         arguments["cyclic_prefix"] = prefix_for(source, cyclic_prefix)
         self._resolve(source, check_pilots(pilots), arguments)
@@ -66,12 +76,17 @@ class SpreadLink(PilotedLink):
         prefix = config_of(pilots, source, arguments, waveform).modem.guard  # in whole samples
         config = config_of(pilots, source, arguments, replace(waveform, cyclic_prefix=prefix))
         self._assemble(config, source, arguments | {"cyclic_prefix": prefix})
-        self._pin("pilots", "cyclic_prefix", "c1")
+        self._pin("pilots", "cyclic_prefix", "c1", "num_iter")
         if isinstance(passed_on := self._arguments.arguments.get("options"), dict):
             passed_on |= {"pilots": pilots, "cyclic_prefix": self.cyclic_prefix}
 
     def _pilots(self, source: ChannelSource, arguments: dict[str, Any]) -> Pilots:
         """A sinc's tails reach through any guard, so dense constellations need a safer pilot."""
+        # One chirp has a constant envelope, so no amplifier clips the pilot of AFDM.
+        amplified = self._WAVEFORM is not AFDM and is_amplified(self, arguments)
+        if _precodes(source, arguments):
+            single = SinglePilot(source.grid)
+            return with_low_papr(single, would_be_clipped(single, amplified))
         bits = information_per_symbol(arguments["num_bits_per_symbol"], arguments["coderate"])
         pilots: Any = pilots_for(source, bits)
         if bits > _DENSE_BITS:
@@ -79,8 +94,6 @@ class SpreadLink(PilotedLink):
             if columns > n / 2 and rows <= m / 2:
                 pilots = replace(pilots, guard=(rows, n))
             pilots = replace(pilots, pdr_db=pilots.pdr_db + _BOOST_DB)
-        # One chirp has a constant envelope, so no amplifier clips the pilot of AFDM.
-        amplified = self._WAVEFORM is not AFDM and is_amplified(self, arguments)
         return pilots_for(source, bits, True) if would_be_clipped(pilots, amplified) else pilots
 
     def _resolve(self, source: ChannelSource, pilots: Pilots, arguments: dict[str, Any]) -> None:
@@ -103,20 +116,28 @@ class MCOTFSLink(SpreadLink):
         channel: As for :class:`Link`. Its ``max_doppler`` is the most that can be assigned later.
         pilots: Any pilot pattern on ``grid``, by default that of :class:`IterativeLink`, made
             stronger above 5.5 information bits a symbol.
-        num_iter: The maximum number of turbo iterations.
+        num_iter: The maximum number of turbo iterations. By default 4, and behind a precoder none:
+            its receiver then has one tap.
         num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for QPSK to 256-QAM.
         coderate: From 0.02 to 0.95, or ``None`` to iterate without a code.
         cyclic_prefix: In seconds, by default the delay within which 99.9 % of the energy arrives.
         guard_band: The share of the occupied bandwidth that counts as guard band.
         window_length: The seconds in which one OFDM symbol fades into the next. They are charged.
         stopband_attenuation_db: The transmit filter's, as in :class:`OFDMLink`.
+        train_pdr: Whether :attr:`pdr_db` is a trainable weight.
         perfect_csi: Give the receiver the true channel. The pilot still counts as overhead.
+        csit: What a precoder knows, as in :class:`PrecodedLink`.
+        num_rx_ant: Optional. The receive antennas of an uplink, as in :class:`IterativeLink`.
+        num_tx_ant: Optional. With ``num_rx_ant``, antennas that each send a stream. Without it, a
+            base station's, which precode by :class:`RZFPrecoder`.
+        num_users: Optional. The users of that base station.
         oversampling: Optional. As for :class:`OFDMLink`.
         tx_impairments: Layers on the waveform that is sent, such as :class:`RappAmplifier`.
         rx_impairments: Layers on the waveform that is received, such as :class:`ADC`.
         synchronize: Send a preamble, from which the receiver must find the frame.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
-        **stages: Layers that replace the link's own, from the encoder to the mapper and back.
+        **stages: Layers that replace the link's own, such as ``precoder=RZFPrecoder(grid)`` or
+            ``estimator="sbl"``. See :ref:`stages-over-ofdm`.
 
     Example:
         >>> link = zs.MCOTFSLink()
@@ -136,9 +157,8 @@ class ZakOFDMLink(SpreadLink):
     Args:
         grid: The grid. Its pulse has no effect.
         channel: As for :class:`MCOTFSLink`.
-        precoder: Optional. With ``RZFPrecoder(grid)`` it is the paper's system, with perfect CSIT,
-            a :class:`SinglePilot` and one tap. The link applies that layer's formula to the exact
-            channel between the subcarriers, which no short delay-Doppler filter holds.
+        precoder: Optional. With ``RZFPrecoder(grid)`` it is the paper's system, with a
+            :class:`SinglePilot` and one tap.
         **options: The other arguments of :class:`MCOTFSLink`.
 
     Example:
@@ -158,23 +178,7 @@ class ZakOFDMLink(SpreadLink):
         precoder: Any = None,
         **options: Any,
     ) -> None:
-        if precoder is not None and options.get("num_iter"):
-            raise ValueError(
-                f"num_iter={options['num_iter']} is not supported with a precoder, whose receiver "
-                "reads one tap off the pilot, once: leave it out."
-            )
-        self.__dict__["_own_arguments"] = {"precoder": precoder}
-        super().__init__(grid, channel, **options)
-
-    def _pilots(self, source: ChannelSource, arguments: dict[str, Any]) -> Pilots:
-        if arguments["precoder"] is None:
-            return super()._pilots(source, arguments)
-        pilots = SinglePilot(source.grid)
-        return with_low_papr(pilots, would_be_clipped(pilots, is_amplified(self, arguments)))
-
-    def _resolve(self, source: ChannelSource, pilots: Pilots, arguments: dict[str, Any]) -> None:
-        if arguments["precoder"] is not None:
-            arguments["num_iter"] = None
+        super().__init__(grid, channel, precoder=precoder, **options)
 
 
 @serializable
@@ -219,6 +223,10 @@ class AFDMLink(SpreadLink):
             "c1", arguments["c1"], lambda: _chirp_rate(source, None, guard[1])
         )
         arguments["c1"] = _chirp_rate(source, c1, guard[1])
+
+
+def _precodes(source: ChannelSource, arguments: dict[str, Any]) -> bool:
+    return source.antennas.is_downlink or arguments["stages"].get("precoder") is not None
 
 
 def _chirp_rate(source: ChannelSource, given: float | None, usual: int) -> float:

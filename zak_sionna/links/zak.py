@@ -93,7 +93,8 @@ class ZakLink(PilotedLink):
         warn_about_crystallization(self.grid, self.channel_source.traits.usual_delay, max_doppler)
 
     def _warn_about_pdr(self) -> None:
-        if within(Amplifier, *self.rx.impairments) and sets_the_peak(self.pilots, self.pdr_db):
+        is_amplified = within(Amplifier, *self.rx.impairments) and not self.frame_config.waveform
+        if is_amplified and sets_the_peak(self.pilots, self.pdr_db):
             most = low_papr_pdr_db(self.pilots)
             checks.warn(
                 f"At pdr_db={self.pdr_db:g} the pilot sets the waveform's peak, and the amplifier "

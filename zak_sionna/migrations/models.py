@@ -8,15 +8,16 @@ import numpy as np
 
 _ANTENNAS = ("num_rx_ant", "num_tx_ant")
 _HARDWARE = ("oversampling", "tx_impairments", "rx_impairments", "synchronize")
+_ON_A_PULSE = (*_HARDWARE, "pulse_span", "low_papr", "waveform")
 _ADDED_ARGUMENTS = {
     "Layer": _ANTENNAS,
     "ChannelGenerator": (),
     "SampledLayer": (*_ANTENNAS, "pulse_span"),
     "EPEqualizer": (*_ANTENNAS, "num_guard_carriers"),
     "ConventionalLink": ("guard_start", "num_rx_ant", *_HARDWARE, "pulse_span"),
-    "PrecodedLink": ("num_tx_ant", "num_users", *_HARDWARE, "pulse_span", "low_papr"),
-    "IterativeLink": (*_ANTENNAS, *_HARDWARE, "pulse_span", "low_papr"),
-    "SpreadLink": ("stopband_attenuation_db",),
+    "PrecodedLink": ("num_tx_ant", "num_users", *_ON_A_PULSE, "num_iter"),
+    "IterativeLink": (*_ANTENNAS, *_ON_A_PULSE),
+    "SpreadLink": ("stopband_attenuation_db", "train_pdr", "csit", *_ANTENNAS, "num_users"),
     "OFDMLink": (
         *(*_ANTENNAS, "num_users", "csit", "num_iter", "pilot_boost_db", *_HARDWARE),
         *("window_length", "stopband_attenuation_db", "transform_precoding", "interleave"),

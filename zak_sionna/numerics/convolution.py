@@ -1,5 +1,7 @@
 """Long signals through short filters, and the filters that delay by a fraction of a sample."""
 
+from collections.abc import Callable
+
 import numpy as np
 import tensorflow as tf
 
@@ -9,6 +11,7 @@ from zak_sionna.numerics.tensors import as_complex, cos_pi, pad_axis, reshape_la
 DELAY_TAIL = 8
 """The samples on either side of a delay that :func:`delay_taps` fills."""
 _BLOCK_OVER_FILTER = 4
+_LAST_RESULT = "zak_sionna_last_result"
 
 
 def convolve(x: tf.Tensor, taps: tf.Tensor, first: int) -> tf.Tensor:
@@ -31,6 +34,19 @@ def convolve(x: tf.Tensor, taps: tf.Tensor, first: int) -> tf.Tensor:
 def after(x: tf.Tensor, earlier: tf.Tensor) -> tf.Tensor:
     """``x``, once ``earlier`` is known. XLA deadlocks on a CPU if all its threads start an FFT."""
     return x + tf.cast(0 * tf.stop_gradient(tf.math.real(earlier[..., :1])), x.dtype)
+
+
+def in_turn(function: Callable[[tf.Tensor], tf.Tensor], x: tf.Tensor) -> tf.Tensor:
+    """``function(x)``, after the call before in this graph, in case it holds an FFT."""
+    if tf.executing_eagerly():
+        return function(x)
+    graph = tf.identity(x).graph
+    if (last := getattr(graph, _LAST_RESULT, None)) is not None:
+        first = tf.math.real(tf.reshape(last, [-1])[0])
+        x += tf.cast(tf.math.is_nan(first) & (first > 0), x.dtype)  # zero, also for a NaN
+    result = tf.convert_to_tensor(function(x))
+    setattr(graph, _LAST_RESULT, result)
+    return result
 
 
 def delay_taps(delay: tf.Tensor, lags: np.ndarray) -> tf.Tensor:

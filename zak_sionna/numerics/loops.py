@@ -10,14 +10,12 @@ def repeat(count: int, body: Callable[..., tuple[tf.Tensor, ...]], *state: tf.Te
     """``body(i, *state)`` ``count`` times, compiled once."""
     if count == 1:
         return body(tf.constant(0), *state)[1:]
-    shapes = [tf.TensorShape([]), *(tf.TensorShape([None, *part.shape[1:]]) for part in state)]
-    return tf.while_loop(
-        lambda i, *_: i < count,
-        lambda *args: list(body(*args)),
-        [0, *state],
-        shape_invariants=shapes,
-        maximum_iterations=count,
-    )[1:]
+
+    def shaped(*before: tf.Tensor) -> list[tf.Tensor]:
+        index, *after = body(*before)
+        return [index, *(tf.ensure_shape(a, b.shape) for a, b in zip(after, state, strict=True))]
+
+    return tf.while_loop(lambda i, *_: i < count, shaped, [0, *state], maximum_iterations=count)[1:]
 
 
 def replaced_if(

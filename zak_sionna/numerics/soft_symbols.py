@@ -3,6 +3,8 @@
 The points are the first axis, so that a sum over them is a few long vector operations.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import tensorflow as tf
 
@@ -12,6 +14,8 @@ from zak_sionna.numerics.tensors import contracted, least, power, reshape_last, 
 _SURE = 80.0
 UNKNOWN = 1e12
 """The error variance of an estimate that says nothing."""
+# Where the constellation adds next to nothing, the ratio of two Gaussians would blow up.
+_MOST_RETAINED = 0.9, 0.99
 _NUM_STEPS = 5
 _LONGEST_STRIDE = 8.0
 # The shares of an error's variance that may be left once a bias is gone, and the log-likelihood by
@@ -42,6 +46,30 @@ def posterior(
     total, real, imag, energy = tf.unstack(contracted(values, odds))
     mean = tf.complex(real / total, imag / total)
     return mean, tf.nn.relu(energy / total - power(mean))
+
+
+def extrinsic(
+    x_hat: tf.Tensor,
+    no_eff: tf.Tensor,
+    points: tf.Tensor,
+    logits: tf.Tensor,
+    pooled: Callable[[tf.Tensor], tf.Tensor] | None,
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """The :func:`posterior` divided by the estimate's Gaussian, as in expectation propagation.
+
+    The means are then uncorrelated with the noise that ``x_hat`` has, on average over what is
+    ``pooled``. Without that, a symbol whose quotient says less than its prior takes the prior.
+    """
+    mean, variance = posterior(x_hat, no_eff, points, logits)
+    retained = variance / no_eff if pooled is None else pooled(variance / no_eff)
+    retained = tf.minimum(retained, _MOST_RETAINED[pooled is None])
+    mean = scaled(mean - scaled(x_hat, retained), 1 / (1 - retained))
+    variance /= 1 - retained
+    if pooled is not None:
+        return mean, variance
+    prior = posterior(x_hat, tf.zeros_like(variance) + UNKNOWN, points, logits)
+    is_surer = variance < prior[1]
+    return tf.where(is_surer, mean, prior[0]), tf.where(is_surer, variance, prior[1])
 
 
 def measured_variance(x_hat: tf.Tensor, expected: tf.Tensor, points: tf.Tensor) -> tf.Tensor:

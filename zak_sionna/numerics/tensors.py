@@ -98,6 +98,15 @@ def phasor(turns: Any, dtype: tf.DType) -> tf.Tensor:
     return tf.cast(tf.complex(cos_pi(2 * turns), cos_pi(2 * turns - 0.5)), dtype)
 
 
+def dft(x: tf.Tensor) -> tf.Tensor:
+    """Unitary, along the last axis."""
+    return tf.signal.fft(x) / math.sqrt(x.shape[-1])
+
+
+def idft(x: tf.Tensor) -> tf.Tensor:
+    return tf.signal.ifft(x) * math.sqrt(x.shape[-1])
+
+
 def epsilon(dtype: tf.DType) -> float:
     return float(np.finfo(dtype.real_dtype.as_numpy_dtype).eps)
 

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import fft, linalg
 
-from zak_sionna.dd.waveform import oversampling_of
+from zak_sionna.dd.pulse_shaping import oversampling_of
 from zak_sionna.frames.transmitter import FrameTransmitter
 from zak_sionna.recordings.packets import Framing
 

@@ -11,7 +11,8 @@ from sionna.phy.mapping import QAMSource
 from zak_sionna.channel.effective import effective_channel
 from zak_sionna.dd.filters import compose_filters, resize, twisted_convolution
 from zak_sionna.dd.heat_maps import plot_filter
-from zak_sionna.dd.pilots import SinglePilot, place_data
+from zak_sionna.dd.pilot_patterns import Placement
+from zak_sionna.dd.pilots import SinglePilot
 from zak_sionna.layers.grid_mapper import DDGridMapper
 from zak_sionna.layers.modulation import ZakModulator
 from zak_sionna.layers.precoders import DDPrecoder
@@ -61,7 +62,7 @@ def study_channels(frames: int, seed: int) -> ChannelStudy:
         a = precoder.filter(h, 10 ** (-RHO_DB / 10))
         h_a = compose_filters(grid, h, a)
         symbols = source([_BATCH_SIZE, pilots.num_data_symbols])
-        plain = tf.stack([mapper(symbols), place_data(pilots, symbols)])
+        plain = tf.stack([mapper(symbols), Placement.of(pilots).place(symbols)])
         x = modulator(tf.stack([twisted_convolution(grid, a, plain), plain], 1))
         mean = tf.reduce_sum(power(x), -1) / (modulator.oversampling * grid.num_carriers)
         papr = tf.reshape(papr_db(x, mean), [4, -1])

@@ -65,9 +65,9 @@ def _one_hot(carriers: np.ndarray) -> tf.Tensor:
 
 def _through(link: Any, channel: Any, frames: tf.Tensor) -> np.ndarray:
     modem = link.frame_config.modem
-    s = link.modulator(modem.padded(modem.frame.spreading.spread(frames)))
+    s = link.modulator(modem.padded(modem.spread(frames)))
     y = link.rx.demodulate(link.propagation(s, channel, 0.0), tf.zeros(1), link.stage_settings())[0]
-    return np.asarray(modem.frame.spreading.despread(modem.received(y, 0)))
+    return np.asarray(modem.despread(modem.layout.used(y[:, 0, 0])))
 
 
 def _by_twisted_convolution(pilot: np.ndarray, frames: tf.Tensor) -> tf.Tensor:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from zak_sionna.arguments import checks
-from zak_sionna.dd.waveform import oversampling_of
+from zak_sionna.dd.pulse_shaping import oversampling_of
 from zak_sionna.links.base import Link
 from zak_sionna.links.frame_link import FrameLink
 

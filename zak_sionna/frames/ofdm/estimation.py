@@ -28,12 +28,6 @@ class OFDMPrior:
         """The channel's covariance between the subcarriers."""
         return self._paths @ self._paths.conj().T
 
-    @property
-    def responses(self) -> np.ndarray:
-        """Orthogonal ``[modes, subcarriers]`` with independent weights, the strongest first."""
-        vectors, values, _ = np.linalg.svd(self._paths, full_matrices=False)
-        return (vectors * values).T
-
     def ici_ratio(self, shift: tf.Tensor) -> tf.Tensor:
         layout = self.layout
         return interference_ratio(shift, layout.spacing, layout.num_subcarriers) * layout.mean_power

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 from sionna.phy import ofdm
 
 from zak_sionna.arguments import checks
@@ -32,7 +31,6 @@ class OFDMLayout:
     num_streams: int = 1
     pilot_power: float = 1.0
     ramp: int = 0
-    is_interleaved: bool = False
 
     @classmethod
     def of(
@@ -51,7 +49,7 @@ class OFDMLayout:
         spacing = checks.number(
             "subcarrier_spacing", spacing, min(low, grid.doppler_period), high, "hertz"
         )
-        num_subcarriers = math.floor(grid.bandwidth / spacing + _ROUNDING)
+        num_subcarriers = cls.subcarriers_in(grid, spacing)
         one = cls.without_pilots(spacing, num_subcarriers, 1, prefix, oversampling, window_length)
         room = grid.occupied_duration * one.sampling_frequency - one.ramp
         num_symbols = math.floor(room / one.symbol_length + _ROUNDING)
@@ -71,6 +69,10 @@ class OFDMLayout:
                 f"{num_subcarriers} subcarriers: space the pilots wider, or use a larger grid."
             )
         return layout
+
+    @staticmethod
+    def subcarriers_in(grid: DDGrid, spacing: float) -> int:
+        return math.floor(grid.bandwidth / spacing + _ROUNDING)
 
     @classmethod
     def without_pilots(
@@ -157,22 +159,6 @@ class OFDMLayout:
         return self.num_symbols * self.num_subcarriers - num_pilots
 
     @property
-    def data_order(self) -> np.ndarray:
-        """For each data symbol, its place among the data's resource elements, frequency first."""
-        # Rows and columns could keep a code block to a part of the band, for some frame sizes.
-        count = self.num_data_symbols
-        return np.random.RandomState(0).permutation(count) if self.is_interleaved else np.r_[:count]
-
-    def interleaved(self, x: tf.Tensor) -> tf.Tensor:
-        """The data symbols on the last axis, in the order of their resource elements."""
-        return tf.gather(x, np.argsort(self.data_order), axis=-1) if self.is_interleaved else x
-
-    def deinterleaved(self, x: tf.Tensor) -> tf.Tensor:
-        """The inverse of :meth:`interleaved`. One value may stand for all symbols."""
-        is_needed = self.is_interleaved and x.shape[-1] != 1
-        return tf.gather(x, self.data_order, axis=-1) if is_needed else x
-
-    @property
     def mean_power(self) -> float:
         """Of a stream's resource elements, pilots included."""
         return 1 + (self.pilot_power - 1) * float(self.pilot_mask.mean())
@@ -193,12 +179,6 @@ class OFDMLayout:
         # A stream puts the energy that it saves on the others' pilots into its own.
         own = np.arange(count) % streams == np.c_[:streams]
         return pilots * own * math.sqrt(streams * self.pilot_power)
-
-    def pilot_grid(self) -> np.ndarray:
-        """The first stream's pilots alone, ``[symbols, fft_size]``."""
-        grid = np.zeros(self.pilot_mask.shape, complex)
-        grid[self.pilot_mask] = self.pilots[0]
-        return np.pad(grid, ((0, 0), self.guard_carriers))
 
     @property
     def pilot_interval(self) -> float:

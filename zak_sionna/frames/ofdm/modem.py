@@ -1,6 +1,7 @@
-"""CP-OFDM from Sionna's blocks. Its frames have Sionna's shapes."""
+"""A waveform over CP-OFDM, from Sionna's blocks. Its frames have Sionna's shapes."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+import functools
+from dataclasses import astuple, replace
 from typing import TYPE_CHECKING
 
 import keras
@@ -8,101 +9,64 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import ofdm
 
-from zak_sionna.arguments import checks
 from zak_sionna.arguments.casting import precision_of
-from zak_sionna.arguments.value import Value
-from zak_sionna.channel.propagation import Propagation
-from zak_sionna.dd.filters import resize
-from zak_sionna.dd.grid import DDGrid
-from zak_sionna.dd.waveform import oversampling_of
-from zak_sionna.frames.modem import (
-    Detector,
-    Modem,
-    PrecodedChannel,
-    ReceiverSetup,
-    TransmitterCSI,
-    Waveform,
-)
-from zak_sionna.frames.ofdm.detectors import ICICanceller, OFDMDetector
-from zak_sionna.frames.ofdm.ici import over_window
+from zak_sionna.dd.pilot_patterns import PilotLattice
+from zak_sionna.dd.pilots import SinglePilot
+from zak_sionna.dd.pulse_shaping import oversampling_of
+from zak_sionna.dd.pulses import RRCPulse
+from zak_sionna.frames.modem import Detector, Modem, PrecodedChannel, ReceiverSetup, TransmitterCSI
+from zak_sionna.frames.ofdm.detectors import detector_for
 from zak_sionna.frames.ofdm.layout import OFDMLayout
 from zak_sionna.frames.ofdm.lowpass import Lowpass
-from zak_sionna.frames.ofdm.precoding import gains_of_filter, precode
-from zak_sionna.frames.stages import StageRunner, Stages, with_defaults
+from zak_sionna.frames.ofdm.precoding import across_subcarriers, by_subcarrier
+from zak_sionna.frames.ofdm.waveforms import CyclicPrefixWaveform
+from zak_sionna.frames.stage_checks import check_stages
+from zak_sionna.frames.stages import StageRunner, Stages, given_stages, with_defaults, within
+from zak_sionna.frames.turbo import TURBO_ITERATIONS
 from zak_sionna.layers.adapter import SionnaLayer
+from zak_sionna.layers.interfaces import Precoder
+from zak_sionna.layers.precoders import DDPrecoder, RZFPrecoder
+from zak_sionna.layers.thp import THPrecoder
 from zak_sionna.numerics.batching import merge_batch, split_batch
-from zak_sionna.numerics.tensors import pad_axis, phasor, reshape_last, swap_axes
+from zak_sionna.numerics.convolution import in_turn
+from zak_sionna.numerics.tensors import pad_axis, reshape_last
 
 if TYPE_CHECKING:
     from zak_sionna.frames.config import FrameConfig
 
 
-@dataclass(frozen=True)
-class PilotLattice(Value):
-    """OFDM's pilots, in the bandwidth and the duration of ``grid``. See :class:`OFDMLink`."""
-
-    grid: DDGrid
-    pilot_spacing: tuple[int, int]
-    pilot_boost_db: float = 0.0
-    pdr_db = 0.0  # the boost takes its place
-
-    def __post_init__(self) -> None:
-        self._store(
-            pilot_boost_db=checks.number("pilot_boost_db", self.pilot_boost_db, -30, 30, "dB")
-        )
-
-
-@dataclass(frozen=True)
-class CyclicPrefixWaveform(Waveform):
-    """Base of the waveforms over CP-OFDM. Their fields are the arguments of :class:`OFDMLink`."""
-
-    _: KW_ONLY
-    cyclic_prefix: float
-    guard_band: float = 0.1
-    window_length: float = 0.0
-    stopband_attenuation_db: float = 0.0
-
-    def __post_init__(self) -> None:
-        self._store(guard_band=checks.number("guard_band", self.guard_band, 0, 0.9))
-
-
-@dataclass(frozen=True, kw_only=True)
-class OFDM(CyclicPrefixWaveform):
-    subcarrier_spacing: float
-    interleave: bool = False
-
-    def layout(self, config: "FrameConfig") -> OFDMLayout:
-        pilots = checks.instance("pilots", config.pilots, PilotLattice, "that of OFDMLink")
-        sizes = config.antennas.at_receiver.num_streams, oversampling_of(config.oversampling)
-        frame = config.grid, self.subcarrier_spacing, self.cyclic_prefix, pilots.pilot_spacing
-        return replace(
-            OFDMLayout.of(*frame, *sizes, self.window_length),
-            pilot_power=10 ** (pilots.pilot_boost_db / 10),
-            is_interleaved=checks.flag("interleave", self.interleave),
-        )
-
-    def modem(self, config: "FrameConfig") -> Modem:
-        return OFDMModem(config, self, self.layout(config))
+_NUM_PROBES = 32
 
 
 class OFDMModem(Modem):
-    """A stream from each antenna, or a precoded downlink."""
+    """Plain OFDM has Sionna's grid mapper, and without a ``precoder`` stage Sionna's downlink.
 
-    def __init__(
-        self, config: "FrameConfig", waveform: CyclicPrefixWaveform, layout: OFDMLayout
-    ) -> None:
+    Attributes:
+        num_parts: Those of an OFDM symbol for which a channel estimate is shown.
+    """
+
+    def __init__(self, config: "FrameConfig", waveform: CyclicPrefixWaveform) -> None:
         super().__init__(config)
-        self.layout, self.precodes = layout, self.antennas.is_downlink
+        if waveform.grid != (grid := config.grid):
+            raise ValueError(f"waveform was made for {waveform.grid}: give pilots on that grid.")
+        sizes = self.antennas.at_receiver.num_streams, oversampling_of(config.oversampling)
+        self.layout, self.placement = layout, placement = waveform.frame(config.pilots, *sizes)
+        self.spreading = waveform.spreading(placement.data_mask.size)
         self.lowpass = Lowpass(layout, waveform.guard_band, waveform.stopband_attenuation_db)
-        self.rate, self.times, self.period = (
-            layout.sampling_frequency,
-            layout.times,
-            len(layout.times),
-        )
+        self.rate, self.times = layout.sampling_frequency, layout.times
+        self.period, self.num_data_symbols = len(self.times), placement.num_data_symbols
         self.bandwidth, self.guard = layout.num_subcarriers * layout.spacing, layout.cyclic_prefix
         self.centre = layout.subcarriers.mean() * layout.spacing
-        self.num_data_symbols = layout.num_data_symbols
         self.time_bandwidth = self.period / self.rate * self.bandwidth / (1 - waveform.guard_band)
+        self.is_plain = self.follows_doppler = not self.spreading.axes
+        self.precodes = self.antennas.is_downlink and self.is_plain
+        has_lattice = isinstance(config.pilots, PilotLattice)
+        self.num_parts = 1 if has_lattice else grid.num_doppler_bins // layout.num_symbols
+        if not (self.is_plain or isinstance(config.pilots, SinglePilot)):
+            self.usual_iterations = TURBO_ITERATIONS
+        if (duration := self.period / self.rate) > grid.occupied_duration * (1 + 1e-9):
+            excess = min(duration / grid.duration - 1, 1)
+            self.channel_grid = replace(grid, pulse=RRCPulse(doppler_rolloff=excess))
         self._resource_grids: dict[str, ofdm.ResourceGrid] = {}
 
     def resource_grid(self, precision: str) -> ofdm.ResourceGrid:
@@ -110,42 +74,83 @@ class OFDMModem(Modem):
             self._resource_grids[precision] = self.layout.resource_grid(precision)
         return self._resource_grids[precision]
 
+    def spread(self, frames: tf.Tensor) -> tf.Tensor:
+        """From frames ``[..., M, N]`` to ``[..., OFDM symbols, subcarriers]``."""
+        frames = reshape_last(frames, 2, self.spreading.shape)
+        return frames if self.is_plain else in_turn(self.spreading.spread, frames)
+
+    def despread(self, grids: tf.Tensor) -> tf.Tensor:
+        frames = grids if self.is_plain else in_turn(self.spreading.despread, grids)
+        return reshape_last(frames, len(self.spreading.shape), self.placement.data_mask.shape)
+
     def frame_energy(self, pdr_db: tf.Tensor | float) -> tf.Tensor | float:
-        layout = self.layout
-        return layout.num_subcarriers * layout.num_symbols * layout.stretch * layout.mean_power
+        data, pilot = self._energies
+        return data + pilot * 10 ** (pdr_db / 10)
+
+    @functools.cached_property
+    def _energies(self) -> tuple[float, float]:
+        """Of the data and the pilot. A pilot and its guard may lie in the prefix, so probes tell."""
+        layout, (pilot, mask) = self.layout, astuple(self.placement)
+        if self.is_plain:
+            return mask.size * layout.stretch * layout.mean_power, 0.0
+        guards = ~mask * 1j ** np.random.RandomState(0).randint(4, size=(_NUM_PROBES, *mask.shape))
+        with tf.init_scope():
+            samples = windowed(layout, self._samples_of(np.concatenate([guards, pilot])))
+            of_guards, of_pilots = np.split(np.sum(np.abs(samples) ** 2, -1, float), [_NUM_PROBES])
+        return float(mask.size * layout.stretch - of_guards.mean()), float(of_pilots.mean())
+
+    def _samples_of(self, frames: np.ndarray) -> tf.Tensor:
+        grids = self.padded(self.spread(tf.constant(frames, tf.complex64)))
+        return ofdm.OFDMModulator(self.layout.prefix, precision="single")(grids)
+
+    def pilot_samples(self, dtype: tf.DType) -> tf.Tensor:
+        return self._samples_of(self.placement.pilot[0])
+
+    def padded(self, grids: tf.Tensor) -> tf.Tensor:
+        """The subcarriers, and any margin, among the FFT's bins."""
+        margin = (grids.shape[-1] - self.layout.num_subcarriers) // 2
+        below, above = self.layout.guard_carriers
+        return pad_axis(grids, below - margin, above - margin, -1)
 
     def transmitter_stages(self, given: Stages, precision: str) -> Stages:
-        blocks = {
-            "grid_mapper": lambda: SionnaLayer(
+        grid, antennas, prefix = self.config.grid, self.antennas, self.layout.prefix
+        blocks = {"modulator": lambda: SionnaLayer(ofdm.OFDMModulator, prefix, precision=precision)}
+        if self.is_plain:
+            blocks["grid_mapper"] = lambda: SionnaLayer(
                 ofdm.ResourceGridMapper, self.resource_grid(precision), precision=precision
-            ),
-            "modulator": lambda: self._modulator(precision),
-        }
-        return with_defaults(given, blocks)
-
-    def _modulator(self, precision: str) -> keras.Layer:
-        return SionnaLayer(ofdm.OFDMModulator, self.layout.prefix, precision=precision)
+            )
+        if "precoder" in given or self.needs_precoder:
+            blocks["precoder"] = lambda: RZFPrecoder(grid, precision=precision, **antennas.keywords)
+        stages = with_defaults(given, blocks)
+        check_stages(given_stages(stages, ["precoder"]), self.config.pilots, antennas)
+        for layer in within(Precoder, stages.get("precoder")):
+            if isinstance(layer, DDPrecoder | THPrecoder):
+                raise TypeError(
+                    f"precoder={layer!r} would need the channel as a short delay-Doppler filter, "
+                    "which it is not over CP-OFDM: give RZFPrecoder(grid), or use PrecodedLink."
+                )
+        return stages
 
     def modulate(
         self, run: StageRunner, symbols: tf.Tensor, csit: TransmitterCSI | None
     ) -> tuple[tf.Tensor, PrecodedChannel | None]:
-        layout, symbols = self.layout, self.layout.interleaved(symbols)
-        if csit is None:
-            frames = run("grid_mapper", split_batch(symbols, [1, layout.num_streams]))
-            return self._modulated(run, frames), None
-        known = self.gains(csit.propagation)
-        if csit.estimate is not None:
-            # A filter wraps around in time and OFDM's frame is longer, so only the error is taken.
-            error = resize(csit.estimate, csit.propagation.source.half_widths)
-            known += gains_of_filter(self.config.grid, layout, error - csit.propagation.dd_filter)
-        users = run("grid_mapper", symbols[:, None, None])[:, 0, 0]
-        x, gains_on = precode(layout, split_batch(users, [self.antennas.num_rx]), known, csit.no)
-        return self._modulated(run, x[:, None]), lambda true: merge_batch(
-            gains_on(self.gains(true))
-        )
-
-    def _modulated(self, run: StageRunner, frames: tf.Tensor) -> tf.Tensor:
-        return self.antennas.shown(tf.cast(run("modulator", frames), run.dtype)[:, 0], 1)
+        rows = split_batch(symbols, [self.antennas.at_receiver.num_streams])
+        if self.is_plain:
+            x = run("grid_mapper", rows[:, None])[:, 0]
+        else:
+            pdr_db = run.settings.get("pdr_db", tf.zeros([], run.dtype.real_dtype))
+            frames = self.placement.place(rows) + self.placement.pilot_frames(pdr_db)
+            x = self.padded(self.spread(frames))
+        precoded_channel = None
+        if csit is not None:
+            users = split_batch(
+                self.layout.used(tf.cast(x, run.dtype))[:, 0], [self.antennas.num_rx]
+            )
+            precode = across_subcarriers if "precoder" in run.stages else by_subcarrier
+            x, precoded_channel = precode(self, run, users, csit)
+            x = self.padded(x)
+        samples = tf.cast(run("modulator", x[:, None]), run.dtype)[:, 0]
+        return self.antennas.shown(samples, 1), precoded_channel
 
     def shape(self, samples: tf.Tensor) -> tf.Tensor:
         return self.lowpass(windowed(self.layout, samples))
@@ -166,46 +171,10 @@ class OFDMModem(Modem):
         return tf.cast(run("demodulator", samples[:, None]), samples.dtype)
 
     def detector(self, setup: ReceiverSetup) -> Detector:
-        if setup.num_iter in (None, 1):
-            return OFDMDetector(self, setup)
-        if self.precodes:
-            raise ValueError(
-                f"num_iter={setup.num_iter} is not supported in a downlink, whose users know "
-                "neither the others' symbols nor the channel before precoding: leave it out."
-            )
-        return ICICanceller(self, setup)
-
-    def response(self, propagation: Propagation) -> tf.Tensor:
-        return self.antennas.shown(self.gains(propagation), count=2)
-
-    def gains(self, propagation: Propagation, order: int = 0) -> tf.Tensor:
-        """``[batch, rx, tx, symbols, subcarriers]``: the response over each symbol's FFT window.
-
-        That is its mean, or for a higher ``order`` its part along that Legendre polynomial.
-        """
-        windows, in_frequency = self._paths(propagation)
-        weights = tf.constant(over_window(self.layout)[order] / self.layout.fft_size, windows.dtype)
-        return tf.matmul(tf.tensordot(windows, weights, 1), in_frequency, transpose_a=True)
-
-    def _paths(self, propagation: Propagation, margin: int = 0) -> tuple[tf.Tensor, tf.Tensor]:
-        """Each path's gain over each FFT window, and its response to ``margin`` beyond the band."""
-        layout, paths = self.layout, propagation.in_time(self.times, self.rate)
-        gains = paths.gains[..., : layout.num_samples]
-        gains = reshape_last(gains, 1, [layout.num_symbols, layout.symbol_length])
-        subcarriers = np.arange(-margin, layout.num_subcarriers + margin) + layout.subcarriers[0]
-        turns = -np.outer(paths.lags, subcarriers) / layout.fft_size
-        return gains[..., layout.prefix :], tf.tensordot(paths.taps, phasor(turns, gains.dtype), 1)
-
-    def pilot_samples(self) -> tf.Tensor:
-        return ofdm.OFDMModulator(self.layout.prefix)(self.layout.pilot_grid())
+        return detector_for(self, setup)
 
     def carriers(self, samples: tf.Tensor) -> tf.Tensor:
         return self.layout.used(self.demodulator(precision_of(samples.dtype))(samples))
-
-    def in_coding_order(self, llr: tf.Tensor) -> tf.Tensor:
-        shape = [self.num_data_symbols, self.config.num_bits_per_symbol]
-        by_bit = self.layout.deinterleaved(swap_axes(reshape_last(llr, 1, shape), 1, 2))
-        return reshape_last(swap_axes(by_bit, 1, 2), 2, [llr.shape[1]])
 
 
 def windowed(layout: OFDMLayout, s: tf.Tensor) -> tf.Tensor:

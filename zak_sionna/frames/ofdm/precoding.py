@@ -1,55 +1,76 @@
-"""OFDM's downlink: Sionna's regularised zero forcing (RZF) on each resource element."""
+"""Precoding over CP-OFDM: Sionna's RZF on each resource element, or a stage on all at once.
 
-from collections.abc import Callable
+Both take the users' resource grids ``[batch, users, symbols, subcarriers]``, and return those of the
+antennas. The pilots are precoded with the data, so a user estimates only the gain that reaches it.
+"""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 import tensorflow as tf
 from sionna.phy.mimo import rzf_precoder
 
 from zak_sionna.arguments.casting import precision_of
-from zak_sionna.dd.filters import half_widths_of, tap_indices
-from zak_sionna.dd.grid import DDGrid
+from zak_sionna.channel.propagation import Propagation
+from zak_sionna.dd.filters import resize
+from zak_sionna.dd.frame_model import in_frame
 from zak_sionna.dd.precoding import user_amplitudes
-from zak_sionna.frames.ofdm.layout import OFDMLayout
-from zak_sionna.numerics.tensors import epsilon, pad_axis, phasor, power, scaled
+from zak_sionna.frames.modem import PrecodedChannel, TransmitterCSI, mean_gain
+from zak_sionna.frames.ofdm.model import GridModel
+from zak_sionna.frames.stages import StageRunner
+from zak_sionna.numerics.batching import merge_batch
+from zak_sionna.numerics.tensors import epsilon, pad_axis, power, scaled
+
+if TYPE_CHECKING:
+    from zak_sionna.frames.ofdm.modem import OFDMModem
 
 
-def precode(
-    layout: OFDMLayout, x: tf.Tensor, known: tf.Tensor, no: tf.Tensor
-) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
-    """The antennas' resource grids for the users' ``x``, and the users' gains on a channel.
+def _known(model: GridModel, csit: TransmitterCSI) -> tf.Tensor:
+    """A filter wraps around in time and OFDM's frame is longer, so only its error is taken."""
+    true, source = csit.propagation, csit.propagation.source
+    if csit.estimate is None:
+        return model.of_paths(true)
+    error = source.antennas.pairs("h", resize(csit.estimate, source.half_widths) - true.dd_filter)
+    return tf.concat([model.of_paths(true), model.of_filter(error)], -2)
 
-    The pilots are precoded with the data, so a user estimates only the gain that reaches it.
 
-    Args:
-        layout: The frame's sizes.
-        x: ``[batch, users, symbols, fft_size]``.
-        known: The CSIT, ``[batch, users, antennas, symbols, used]``.
-        no: ``[batch]``.
-    """
+def across_subcarriers(
+    modem: "OFDMModem", run: StageRunner, x: tf.Tensor, csit: TransmitterCSI
+) -> tuple[tf.Tensor, PrecodedChannel]:
+    """A Doppler shift carries the band's edge in from outside, so it may use the guard band."""
+    source, guard_band, antennas = csit.propagation.source, modem.lowpass.guard_band, modem.antennas
+    room = int(x.shape[-1] * guard_band / (2 - 2 * guard_band))
+    model = GridModel(modem, source, False, room)
+    no = csit.no + csit.distortion * source.profile.mean_gain * antennas.num_rx
+    inputs = pad_axis(x, model.margin, model.margin, -1), _known(model, csit)
+    with in_frame(model):
+        sent = run("precoder", antennas.shown(inputs[0]), antennas.shown(inputs[1], count=2), no)
+    sent = antennas.sent("The precoder's output", tf.cast(sent, x.dtype))
+
+    def precoded_channel(true: Propagation) -> tf.Tensor:
+        clean = model.demodulate(model.channel(model.of_paths(true)).apply(sent))
+        data = (model.placement.take(merge_batch(v)) for v in (clean, modem.despread(x)))
+        return mean_gain(*data)
+
+    return sent, precoded_channel
+
+
+def by_subcarrier(
+    modem: "OFDMModem", run: StageRunner, x: tf.Tensor, csit: TransmitterCSI
+) -> tuple[tf.Tensor, PrecodedChannel]:
+    model, no = GridModel(modem, csit.propagation.source, False), csit.no
+    known = model.response(_known(model, csit))
     amplitudes = user_amplitudes(tf.reduce_sum(tf.reduce_mean(power(known), [3, 4]), 2), no)
-    x = tf.transpose(layout.used(x), [0, 2, 3, 1])
-    x = scaled(x, amplitudes[:, None, None])
+    x = scaled(tf.transpose(x, [0, 2, 3, 1]), amplitudes[:, None, None])
     known = tf.transpose(known, [0, 3, 4, 1, 2])
     # Without noise, two users on one channel would leave nothing to invert.
     least = 16 * epsilon(x.dtype) * tf.reduce_sum(power(known), [-2, -1])
     alpha = tf.maximum(no[:, None, None], least + np.finfo(np.float32).tiny ** 0.5)
     x, matrix = rzf_precoder(x, known, alpha, True, precision_of(x.dtype))
 
-    def gains_on(h: tf.Tensor) -> tf.Tensor:
-        gains = tf.transpose(h, [0, 3, 4, 1, 2]) * tf.linalg.matrix_transpose(matrix)
-        gains = scaled(tf.reduce_sum(gains, -1), amplitudes[:, None, None])
-        return tf.transpose(gains, [0, 3, 1, 2])
+    def precoded_channel(true: Propagation) -> tf.Tensor:
+        h = tf.transpose(model.response(model.of_paths(true)), [0, 3, 4, 1, 2])
+        gains = tf.reduce_sum(h * tf.linalg.matrix_transpose(matrix), -1)
+        return merge_batch(tf.transpose(scaled(gains, amplitudes[:, None, None]), [0, 3, 1, 2]))
 
-    return pad_axis(tf.transpose(x, [0, 3, 1, 2]), *layout.guard_carriers, -1), gains_on
-
-
-def gains_of_filter(grid: DDGrid, layout: OFDMLayout, h: tf.Tensor) -> tf.Tensor:
-    """A DD filter's response at each resource element, ``[..., symbols, used]``."""
-    k, l = tap_indices(half_widths_of(h))
-    centres = np.arange(layout.num_symbols) * layout.symbol_length + layout.prefix
-    times = (centres + (layout.fft_size - layout.num_samples) / 2) / layout.sampling_frequency
-    in_time = phasor(np.outer(l, times) / grid.duration, h.dtype)
-    in_frequency = phasor(-k * layout.subcarriers * layout.spacing / grid.bandwidth, h.dtype)
-    taps = tf.tensordot(h * phasor(-k * l / grid.num_carriers, h.dtype), in_time, 1)
-    return tf.tensordot(tf.linalg.matrix_transpose(taps), in_frequency, 1)
+    return tf.transpose(x, [0, 3, 1, 2]), precoded_channel

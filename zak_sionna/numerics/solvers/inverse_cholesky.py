@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import tensorflow as tf
 
-from zak_sionna.numerics.tensors import as_complex, pad_axis
+from zak_sionna.numerics.tensors import pad_axis
 
 _LARGEST_DIRECT = 12
 # Beyond this, the many halves take longer to compile than they save.
@@ -75,9 +75,9 @@ def _eliminate(a: tf.Tensor, bound: tf.Tensor) -> tf.Tensor:
         column = columns[j]
         u = tf.math.conj(tf.reduce_sum(r * column, 1))
         pivot = tf.math.real(column[j] - tf.reduce_sum(u * tf.math.conj(u), 0))
-        unit = as_complex(tf.one_hot(j, size, dtype=bound.dtype))[:, None, None]
+        unit = tf.cast(tf.one_hot(j, size, dtype=bound.dtype), a.dtype)[:, None, None]
         row = unit - tf.reduce_sum(u[:, None] * r, 0)
-        row *= as_complex(tf.math.rsqrt(tf.maximum(pivot, bound)))
+        row *= tf.cast(tf.math.rsqrt(tf.maximum(pivot, bound)), a.dtype)
         return j + 1, tf.tensor_scatter_nd_update(r, [[j]], row[None])
 
     return tf.while_loop(lambda j, _: j < size, add_row, (0, tf.zeros_like(columns)))[1]

@@ -98,7 +98,7 @@ class Emissions:
     def _sent(self) -> np.ndarray:
         """A pulse that is not orthonormal is the receiver's concern, and a filter is not."""
         modem, samples = self._modem, self._samples
-        if self._link.frame_config.waveform is None:
+        if modem.is_on_pulse:
             samples = modem.match(self._x)
         return np.asarray(modem.carriers(samples), complex)
 

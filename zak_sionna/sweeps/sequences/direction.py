@@ -119,10 +119,9 @@ class Direction:
         shape = len(known.arrays[0]) * self._users, modem.num_streams, size
         symbols = modem.symbols(config.np_rng.integers(2, size=shape, dtype=bool))
         received = sender.send(symbols, self._snr_db, known)
-        nothing = Beliefs.before(
-            tf.zeros([shape[0] * shape[1], size], link.rdtype), symbols.shape[2]
-        )
-        x_hat, no_eff, _ = modem.equalize(*_by_block(nothing[:3], shape[0]), *received)
+        prior = tf.zeros([shape[0] * shape[1], size], link.rdtype)
+        nothing = Beliefs.before(prior, symbols.shape[2], link.rx.detector.num_atoms)
+        x_hat, no_eff, *_ = modem.equalize(*_by_block(nothing[:4], shape[0]), *received)
         if link.rx.receiver is not None:
             return np.array([*map(report_of, no_eff)])
         # The luck of this frame's pilot says nothing of the next one's.
@@ -153,21 +152,22 @@ class Direction:
         link, count = modem.link, len(blocks)
 
         def equalize(so_far: Beliefs, _: None) -> Equalized:
-            for block, *beliefs in zip(blocks, *_by_block(so_far[:3], count), strict=True):
+            for block, *beliefs in zip(blocks, *_by_block(so_far[:4], count), strict=True):
                 block.beliefs = beliefs
             undecided = [block for block in blocks if not block.ack]
             for block, *parts in zip(
                 undecided, *modem.equalize(*inputs_of(undecided)), strict=True
             ):
-                *block.beliefs[:2], block.llr = parts
-            return Equalized(_rows(blocks, 0), _rows(blocks, 1))
+                *block.beliefs[:2], block.beliefs[3], block.llr = parts
+            return Equalized(_rows(blocks, 0), _rows(blocks, 1), None, _rows(blocks, 3))
 
         def feedback(*_: object) -> tuple[tf.Tensor, tf.Tensor]:
             _decode([block for block in blocks if not block.ack])
             return _rows(blocks, 2), tf.repeat([block.ack for block in blocks], modem.num_streams)
 
         prior = _by_code(blocks, TransportCode.prior, "soft")
-        start = Beliefs.before(tf.constant(np.concatenate(prior)), link.num_data_symbols)
+        sizes = link.num_data_symbols, link.rx.detector.num_atoms
+        start = Beliefs.before(tf.constant(np.concatenate(prior)), *sizes)
         turbo_loop(equalize, feedback, start, link.rx.num_iter, modem.num_streams)
         feedback()
         for block in blocks:

@@ -106,7 +106,7 @@ class CompiledLink:
         return np.asarray(errors) + np.finfo(x_hat.dtype).eps ** 2
 
     def equalize(self, *arrays: np.ndarray) -> list[np.ndarray]:
-        """From beliefs and what :meth:`send` gave, to ``x_hat``, ``no_eff`` and the LLRs.
+        """From beliefs and what :meth:`send` gave, to ``x_hat``, ``no_eff``, ``learned``, LLRs.
 
         A ``receiver`` stage gives no symbols, and its ``no_eff`` is the noise that suits its LLRs.
         """
@@ -118,24 +118,25 @@ class CompiledLink:
             )
         if not symbols:
             noise = equivalent_noise(llr, self.link.num_bits_per_symbol)
-            symbols = [0 * arrays[0], 0 * arrays[1] + noise[..., None].astype(llr.dtype)]
+            symbols = [0 * arrays[0], 0 * arrays[1] + noise[..., None].astype(llr.dtype), arrays[3]]
         return [*symbols, llr]
 
     def iteration(self, *inputs: tf.Tensor) -> Equalized:
-        (x_hat, no_eff, extrinsic), (y, no, *csi) = map(merge_batch, inputs[:3]), inputs[3:]
+        beliefs, (y, no, *csi) = [*map(merge_batch, inputs[:4])], inputs[4:]
         equalize = self.link.rx.iteration(
             y, no, csi[0] if csi else None, self.link.stage_settings()
         )
-        return equalize(Beliefs(x_hat, no_eff, extrinsic, no_eff[:, 0] < 0), None)
+        return equalize(Beliefs(*beliefs, beliefs[1][:, 0] < 0), None)
 
     def _llrs(self, *inputs: tf.Tensor) -> list[tf.Tensor]:
         rx, settings = self.link.rx, self.link.stage_settings()
         if rx.receiver is not None:
-            y, no = inputs[3:]
+            y, no = inputs[4:]
             return [split_batch(rx.detect(y, no, None, settings).llr, [self.num_streams])]
         found = self.iteration(*inputs)
+        learned = merge_batch(inputs[3]) if found.learned is None else found.learned
         llr = tf.cast(rx.demap(found, settings), self.link.rdtype)
-        return [split_batch(x, [self.num_streams]) for x in (*found[:2], llr)]
+        return [split_batch(x, [self.num_streams]) for x in (*found[:2], learned, llr)]
 
 
 class Format(NamedTuple):
@@ -179,7 +180,7 @@ class Formats:
             link = replaced(link, (mcs.num_bits_per_symbol, mcs.coderate), kept=_NUMEROLOGY)
         apply_settings(link, self._settings)
         frame, bits = (
-            (link.frame_config.pilots, link.frame_config.waveform),
+            (link.frame_config.pilots, repr(link.frame_config.waveform)),  # it may hold an array
             link.num_bits_per_symbol,
         )
         modem = self._modems.setdefault((frame, bits), CompiledLink(link, width, is_short))

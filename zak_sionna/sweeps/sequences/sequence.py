@@ -155,12 +155,10 @@ class FrameSequence:
             raise ValueError(
                 f"csit={csit!r} contradicts the link's own csit: leave out one of them."
             )
-        if csit == "tdd" and (
-            link.frame_config.num_rx_ant or not link.frame_config.modem.follows_doppler
-        ):
+        if csit == "tdd" and link.frame_config.num_rx_ant:
             raise ValueError(
-                f"csit='tdd' has no uplink for this {type(link).__name__}: give a downlink of "
-                "pulse-shaped Zak-OTFS or of plain CP-OFDM, without num_rx_ant."
+                f"csit='tdd' needs a downlink, and this {type(link).__name__} is an uplink: leave "
+                "out num_rx_ant."
             )
         if csit == "perfect" and not (link.tx.precodes or self.link_adaptation):
             raise ValueError(

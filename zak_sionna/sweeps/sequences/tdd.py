@@ -6,7 +6,7 @@ Doppler shifts takes the latest frames, and gives the paths of the next.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import tensorflow as tf
@@ -17,11 +17,12 @@ from zak_sionna.channel.realization import PathRealization
 from zak_sionna.dd.filters import tap_indices
 from zak_sionna.dd.prediction import DopplerFit, Window, to_samples
 from zak_sionna.dd.tails import TAIL_ENERGY
-from zak_sionna.frames.turbo import Beliefs
-from zak_sionna.frames.zak import TURBO_ITERATIONS
+from zak_sionna.frames.ofdm.modem import OFDMModem
+from zak_sionna.frames.turbo import TURBO_ITERATIONS, Beliefs
 from zak_sionna.links.frame_link import FrameLink
 from zak_sionna.links.iterative import IterativeLink
 from zak_sionna.links.ofdm import OFDMLink
+from zak_sionna.links.spread import AFDMLink, MCOTFSLink, ZakOFDMLink
 from zak_sionna.numerics.batching import merge_batch, split_batch
 from zak_sionna.numerics.tensors import phasor, power, reshape_last
 from zak_sionna.sweeps.sequences.direction import Block, grouped, inputs_of
@@ -54,33 +55,35 @@ def uplink_of(link: FrameLink) -> Uplink:
     # The source of the statistics and sizes. The uplink's draws are the downlink's.
     source = link.channel_source.changed(antennas=antennas)
     options: Any = {"num_iter": TURBO_ITERATIONS, "precision": link.precision, **antennas.arguments}
-    if config.waveform is None:
+    if config.modem.is_on_pulse:
         taps = tap_indices(source.half_widths)
 
         def in_delay(delays: np.ndarray) -> np.ndarray:
             offsets = tf.constant(taps[0] - grid.bandwidth * delays)
             return np.asarray(grid.pulse.ambiguity("delay", offsets, tf.zeros([], tf.float64)))
 
-        uplink = IterativeLink(grid, source, **options)
+        uplink = IterativeLink(grid, source, waveform=config.waveform, **options)
         return Uplink(uplink, Window.of(grid), 0.5, in_delay, lambda h: to_samples(grid, h, *taps))
 
-    options |= vars(config.waveform) | vars(config.pilots) | {"oversampling": link.oversampling}
-    layout, (nodes, weights) = config.modem.layout, np.polynomial.legendre.leggauss(3)  # type: ignore[attr-defined]
-    times = layout.times[: layout.num_samples].reshape(layout.num_symbols, -1)
-    instants = times[:, layout.prefix :].mean(1)[:, None] + nodes / (2 * layout.spacing)
-    mixing = np.kron(np.eye(layout.num_symbols), weights / 2) / math.sqrt(layout.num_symbols)
-    window, frequencies = (
-        Window(instants.ravel() / grid.duration, mixing),
-        layout.subcarriers * layout.spacing,
-    )
+    options |= vars(config.waveform) | {"oversampling": link.oversampling}
+    kind = next(x for x in (OFDMLink, ZakOFDMLink, MCOTFSLink, AFDMLink) if isinstance(link, x))
+    if kind is OFDMLink:
+        options |= vars(config.pilots) | {"transform_precoding": link.transform_precoding}
+    uplink = kind(channel=source, **options)
+    modem, (nodes, weights) = cast(OFDMModem, config.modem), np.polynomial.legendre.leggauss(3)
+    layout, parts = modem.layout, modem.num_parts
+    times = layout.times[: layout.num_samples].reshape(layout.num_symbols, -1)[:, layout.prefix :]
+    centres = np.stack([x.mean(1) for x in np.array_split(times, parts, 1)], 1).reshape(-1, 1)
+    instants = centres + nodes / (2 * layout.spacing * parts)
+    mixing = np.kron(np.eye(len(centres)), weights / 2) / math.sqrt(len(centres))
+    window = Window(instants.ravel() / grid.duration, mixing)
+    frequencies = layout.subcarriers * layout.spacing
 
     def in_frequency(delays: np.ndarray) -> np.ndarray:
         return np.exp(-2j * np.pi * np.outer(frequencies, delays)) / math.sqrt(len(frequencies))
 
-    size = math.sqrt(layout.num_symbols * layout.num_subcarriers)
-    return Uplink(
-        OFDMLink(channel=source, **options), window, 1.0, in_frequency, lambda h: h / size
-    )
+    size = math.sqrt(len(centres) * layout.num_subcarriers)
+    return Uplink(uplink, window, 1.0, in_frequency, lambda h: h / size)
 
 
 class Predictor:
@@ -128,7 +131,7 @@ class Predictor:
 
     def _observe(self, modem: CompiledLink, *inputs: tf.Tensor) -> Any:
         """``[batch, users, samples, antennas · modes]``, and their noise ``[batch, users]``."""
-        link, no, beliefs = modem.link, inputs[4], Beliefs._make([*inputs[:3], None])
+        link, no, beliefs = modem.link, inputs[5], Beliefs._make([*inputs[:4], None])
         variance = beliefs.soft_symbols(link.coded_modulation.points())[1]
         h_hat = self._source.antennas.pairs("h_hat", modem.iteration(*inputs).h_hat)
         gains = tf.tensordot(
