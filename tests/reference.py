@@ -152,6 +152,12 @@ def read_off(pilot, y, taps):
     return {tap: np.vdot(image, y) / np.vdot(pilot, pilot) for tap, image in images.items()}
 
 
+def gain_over_prior(filters, y, x, variance, no):
+    """A frame's received energy at one antenna, over what the prior expects."""
+    received = np.mean(np.sum(np.abs(y) ** 2 - no, (-2, -1)))
+    return received / ((np.sum(np.abs(x) ** 2) + np.sum(variance)) * np.sum(np.abs(filters) ** 2))
+
+
 def bayesian_estimate(filters, y, x, variance, noise, correlated=False):
     """The LMMSE estimate of h = Σ cᵢ filters[i] for unit cᵢ, and each tap's error variance.
 

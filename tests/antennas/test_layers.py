@@ -149,7 +149,9 @@ def test_the_estimator_is_the_dense_one_for_all_streams_at_once(pilots):
     filters = principal_filters(SMALL, channel, half_widths_of(h_hat))
     modes = [reference.channel_matrix(reference.taps_of(u), 9, 7) for u in filters]
     a = np.array([u @ x.ravel() for x in mapper(0.8 * symbols).numpy() for u in modes]).T
-    noise = 0.05 + sum(np.abs(u) ** 2 for u in modes) @ pilots.data_mask.ravel() * variances.sum()
+    gain = reference.gain_over_prior(filters, y, mapper(0.8 * symbols), soft["data_var"], 0.05)
+    reached = sum(np.abs(u) ** 2 for u in modes) @ pilots.data_mask.ravel()
+    noise = 0.05 + gain * reached * variances.sum()
     error = np.linalg.inv(a.conj().T / noise @ a + np.eye(a.shape[1]))
     weights = (error @ a.conj().T / noise @ y.reshape(3, -1).T).T.reshape(3, 2, -1)
     assert error_db(h_hat, np.tensordot(weights, filters, 1)) < -33

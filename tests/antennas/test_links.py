@@ -11,6 +11,7 @@ from sionna.phy import config
 import zak_sionna as zs
 from tests.helpers import PAPER_GRID, assert_close, db, error_db, gaussian
 from tests.test_cli import invoke, rows_of
+from zak_sionna.frames.ofdm.model import GridModel
 from zak_sionna.sweeps.tally import Batch, Budget, Point, Tally
 
 GRID, CHANNEL = zs.DDGrid(14, 8), zs.VehicularA(1e3)
@@ -120,9 +121,10 @@ def test_each_kind_of_knowledge_at_the_transmitter_has_its_cost(name):
 
 def test_ofdm_reads_a_filter_as_the_gains_that_its_subcarriers_meet():
     link = zs.OFDMLink(PAPER_GRID, zs.PowerDelayProfile([0, 1e-6], [0, -3], 1e3))
-    channel, layout = link.draw_channel(2), link._layout
+    channel = link.draw_channel(2)
+    model = GridModel(link.frame_config.modem, link.channel_source, False)
     gains = link.send(2, 0.1, channel=channel).h
-    read = gains_of_filter(PAPER_GRID, layout, channel.filters((20, 20), np.zeros(1))[:, 0])
+    read = model.response(channel.filters((20, 20), np.zeros(1))[:, 0])
     assert error_db(read[:, 4:-4, 2:-2], gains[:, 4:-4, 2:-2]) < -30
 
 

@@ -195,7 +195,7 @@ for _ in in_parallel([os.getpid, functools.partial(time.sleep, 1000)], 2):
         ("--aclr-db -30", "aclr_db=-30"),
         ("--terms fair", "terms='fair'"),
         ("--link otfs", "link='otfs'"),
-        ("--link afdm --rx-antennas 2", "link='afdm' does not support"),
+        ("--link precoded --rx-antennas 2", "link='precoded' does not support"),
         ("--challenger '--mcs 3'", "begin with its name"),
         ("--challenger '--link ofdm --fast'", "is not understood"),
         ("--challenger '--link ofdm --seed 3'", "--seed, which the comparison sets"),

@@ -24,6 +24,11 @@ PRESETS = {
     "conventional": ({"num_rx_ant": 2}, dict, {}),
     "iterative": ({"num_iter": 2}, dict, {"num_iter": 2}),
     "ofdm": ({"num_iter": 2, "num_rx_ant": 2, "num_tx_ant": 2}, dict, {"num_iter": 2}),
+    "cp-free-ofdm": (
+        {"num_iter": 2, "estimator": "sbl"},
+        dict,
+        {"num_iter": 2, "estimator": "sbl"},
+    ),
     "ofdm-rzf": ({}, dict, {}),
     "dft-s-ofdm": ({}, dict, {}),
     "zak-ofdm": ({}, dict, {}),

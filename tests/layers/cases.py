@@ -72,6 +72,7 @@ CASES = {
     "spread mapper": Case(zs.DDGridMapper, (SPREAD,), (qpsk(0, BATCH, 35),)),
     "correlator": Case(zs.PilotEstimator, (PATTERN,), (FRAME, NO)),
     "lmmse estimator": Case(zs.LMMSEEstimator, (GUARDED, CHANNEL), (FRAME, NO)),
+    "sbl estimator": Case(zs.SBLEstimator, (GUARDED, CHANNEL, 1), (FRAME, NO)),
     "joint, guard": Case(zs.JointEqualizer, (GUARDED,), (FRAME, H, ERR_VAR, NO), QPSK),
     "ep": Case(zs.EPEqualizer, (SPREAD, 2), (FRAME, H, ERR_VAR, NO), QPSK),
     "predictor": Case(

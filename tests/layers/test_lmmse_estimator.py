@@ -62,6 +62,7 @@ def test_it_is_the_dense_estimator(pilots, soft):
     frame[pilots.data_mask] = variance
     filters = principal_filters(SMALL, channel, half_widths_of(h_hat))
     x = zs.DDGridMapper(pilots)(mean).numpy()
+    frame *= reference.gain_over_prior(filters, y, x, frame, 0.05)
     dense, dense_var = reference.bayesian_estimate(filters, y, x, frame, 0.05 * np.eye(63))
     assert error_db(h_hat, dense) < -35
     assert_close(err_var, dense_var, 0.02)

@@ -99,6 +99,7 @@ def test_each_name_has_the_defaults_of_its_python_link():
         "iterative": zs.IterativeLink(grid, channel),
         "ofdm": zs.OFDMLink(grid, channel),
         "ofdm-rzf": zs.OFDMLink(grid, channel, num_tx_ant=1),
+        "cp-free-ofdm": zs.IterativeLink(grid, channel, waveform=zs.CPFreeOFDM(18)),
         "dft-s-ofdm": zs.OFDMLink(grid, channel, transform_precoding=True),
         "zak-ofdm": zs.ZakOFDMLink(grid, channel),
         "zak-ofdm-rzf": zs.ZakOFDMLink(grid, channel, precoder=zs.RZFPrecoder(grid)),

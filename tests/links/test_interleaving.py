@@ -20,10 +20,15 @@ KINDS = {
 }
 
 
+def order_of(link):
+    """For each data symbol, its place among the data's resource elements."""
+    return np.asarray(link.frame_config.modem.interleaved(np.arange(link.num_data_symbols), True))
+
+
 @pytest.mark.parametrize("options", KINDS.values(), ids=KINDS)
 def test_it_is_the_plain_link_with_its_symbols_permuted(options):
     plain, link = (zs.OFDMLink(GRID, coderate=None, interleave=x, **options) for x in (False, True))
-    order, channel = link._layout.data_order, link.draw_channel(2)
+    order, channel = order_of(link), link.draw_channel(2)
     assert sorted(order) == list(range(link.num_data_symbols)) != list(order)
     bits = np.asarray(link.send(2, 0.01, channel=channel).bits)
     pairs = np.empty_like(bits).reshape(*bits.shape[:-1], -1, 2)
@@ -41,7 +46,7 @@ def test_each_code_block_of_a_slot_reaches_all_its_symbols_and_all_its_band():
     link = zs.OFDMLink(grid, FLAT, num_bits_per_symbol=4, coderate=0.6, interleave=True)
     layout, count = link._layout, link.coded_modulation.code.blocks.num_blocks
     assert count == 3
-    places = np.argwhere(~layout.pilot_mask)[layout.data_order]
+    places = np.argwhere(~layout.pilot_mask)[order_of(link)]
     for symbols, subcarriers in (block.T for block in np.array_split(places, count)):
         for axis, whole in (symbols, places[:, 0]), (subcarriers // 48, places[:, 1] // 48):
             assert np.bincount(axis) / np.bincount(whole) == pytest.approx(1 / 3, abs=0.07)

@@ -58,9 +58,8 @@ def spied_on(make):
     options = {"interpolation": "linear"} if make is zs.OFDMLink else {}
     default = make(GRID, IDENTITY, constellation=zs.TrainableConstellation(2), **options)
     decoder = zs.SionnaLayer(LDPC5GDecoder, default.encoder, num_iter=2)
-    stages = {x: getattr(default, x) for x in default.STAGES if x != "receiver"} | {
-        "decoder": decoder
-    }
+    stages = {x: own for x in default.STAGES if (own := getattr(default, x)) is not None}
+    stages["decoder"] = decoder
     if hasattr(stages["equalizer"], "pilots"):
         stages["equalizer"] = zs.OneTapEqualizer(
             default.pilots, constellation=Constellation("qam", 2)

@@ -10,7 +10,7 @@ from zak_sionna.channel.source import ChannelSource
 from zak_sionna.dd.pilot_patterns import Placement
 from zak_sionna.dd.pilots import check_pdr_db, check_pilots
 from zak_sionna.frames.config import FrameConfig
-from zak_sionna.frames.stages import accepts, within
+from zak_sionna.frames.stages import accepts, given_stages, within
 from zak_sionna.layers.equalizers import OneTapEqualizer
 from zak_sionna.links.frame_link import Arguments, FrameLink
 
@@ -27,7 +27,7 @@ class PilotedLink(FrameLink):
     ) -> None:
         super()._assemble(config, source, arguments, only)
         self.pilots, start = check_pilots(config.pilots), float(config.pilots.pdr_db)
-        given = {name: getattr(self, name) for name in sorted(self.given_stages)}
+        given = given_stages(arguments["stages"], sorted(self.given_stages))
         self._stage_with_fixed_pdr = next((k for k, x in given.items() if _fixes_pdr(k, x)), None)
         if checks.flag("train_pdr", arguments.get("train_pdr", False)):
             self._require_adjustable_pdr()

@@ -28,7 +28,7 @@ def _system(name: str) -> System:
     spreads = "transform_precoding" in entry.fixed
     offers: dict[str, Callable[[Case], Offer]] = {
         "OFDMLink": partial(ofdm_offer, iterates=not entry.precodes, has_pilot_symbols=spreads),
-        "IterativeLink": zak.iterative_offer,
+        "IterativeLink": zak.cp_free_offer if entry.fixed else zak.iterative_offer,
         "ConventionalLink": zak.conventional_offer,
         "PrecodedLink": zak.precoded_offer if entry.precoder else zak.papers_offer,
     }

@@ -109,6 +109,25 @@ def iterative_offer(case: Case, grid: DDGrid | None = None) -> Offer:
     return Offer(parameters, lambda *values: make(own, *values), *predict(own))
 
 
+def cp_free_offer(case: Case) -> Offer:
+    """The Doppler period is its subcarrier spacing. It has its default pilots, at any power."""
+    own, streams = case.setup.grid, case.setup.antennas.num_tx
+    modes = base.modes_of(case, own.duration, own.bandwidth)
+
+    def predict(grid: DDGrid) -> tuple[Any, Any]:
+        noise, count = streams * _noise(case, grid, False) * (1 + _PDRS), grid.num_carriers
+        first = base.estimation_error(modes, _PDRS * count / (noise + streams * _load(case, grid)))
+        last = base.estimation_error(modes, (1 + _PDRS) * count / noise)
+        error = _FIRST_ERROR * first + (1 - _FIRST_ERROR) * last
+        sinr_db = base.sinr_db(case, noise / streams, _aliasing(case, grid), error)
+        return sinr_db - _TURBO_LOSS_DB, _share(grid)
+
+    def make(grid: DDGrid, pdr_db: float) -> Design:
+        return Design.of(grid, pdr_db, iterations=TURBO_ITERATIONS)
+
+    return _on_any_grid(case, [_PDR], make, predict)
+
+
 def _on_any_grid(case: Case, others: list[Parameter], make: Any, predict: Predict) -> Offer:
     """Another Doppler period is offered once the channel takes half of either period."""
     own = case.setup.grid
