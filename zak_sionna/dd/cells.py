@@ -1,8 +1,9 @@
 """Where in time a waveform's carriers lie, found by probing it.
 
-If the samples fall into cells that each hold as many whole carriers, a symbol's exact variance needs
-only a small block of the equalizer's inverse. In Zak-OTFS and OTSM a cell is the comb of samples
-``k + nM``. In OFDM it is one OFDM symbol, and a prior variance for each carrier then stays banded.
+If the samples fall into cells that each hold as many whole carriers, a symbol's exact variance
+needs only a small block of the equalizer's inverse. In Zak-OTFS and OTSM a cell is the comb of
+samples ``k + nM``. In OFDM it is one OFDM symbol, and a prior variance for each carrier then stays
+banded.
 """
 
 from typing import NamedTuple

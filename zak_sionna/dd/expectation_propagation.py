@@ -1,7 +1,7 @@
 """Expectation propagation (EP): an LMMSE equalizer and a soft demapper take turns.
 
-Each passes the other only its extrinsic information, as a Gaussian. Symbols that are spread together
-share one variance, and in a waveform that does not spread each symbol has its own.
+Each passes the other only its extrinsic information, as a Gaussian. Symbols that are spread
+together share one variance, and in a waveform that does not spread each symbol has its own.
 """
 
 from typing import NamedTuple
@@ -60,12 +60,11 @@ def propagate_expectations(
         logits: The prior of each point on each carrier, ``[P, batch, streams, n]``.
         previous: The result to continue from, each part ``[batch, streams, n]``.
     """
-    pooled = model.pooled if model.spreads else None
 
     def step(
         index: tf.Tensor, x_hat: tf.Tensor, no_eff: tf.Tensor, mean: tf.Tensor, variance: tf.Tensor
     ) -> tuple[tf.Tensor, ...]:
-        new_mean, new_variance = extrinsic(x_hat, no_eff, points, logits, pooled)
+        new_mean, new_variance = extrinsic(x_hat, no_eff, points, logits, model.pooling)
         new_variance = model.pooled(new_variance)
         # Damping mixes the two Gaussians by their precisions, so a sure new one takes over at once.
         kept = tf.where(index > 0, tf.constant(1 - _DAMPING, no_eff.dtype), 0)

@@ -244,7 +244,7 @@ class HeldTaps:
     """
 
     def __init__(self, grid: DDGrid, h: tf.Tensor) -> None:
-        self._size, self._reach = grid.num_carriers, h.shape[2] // 2
+        self.h, self._size, self._reach = h, grid.num_carriers, h.shape[2] // 2
         self._times = np.arange(-self._reach, self._size + self._reach)
         self._taps = tf.unstack(pair_taps(h, self._times / self._size), axis=1)
 

@@ -9,7 +9,7 @@ axis of antennas after the batch.
 import abc
 import contextlib
 import contextvars
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -49,7 +49,7 @@ class ChannelOperator(abc.ABC):
 
     @abc.abstractmethod
     def lmmse(self, y: tf.Tensor, variance: tf.Tensor, no: tf.Tensor) -> Pair:
-        """Unbiased estimates ``[batch, streams, n]`` of the data, and the variances of their errors.
+        """Unbiased estimates ``[batch, streams, n]`` of the data, and their error variances.
 
         The data have zero mean, and a ``variance`` that :meth:`FrameModel.pooled` gave.
         """
@@ -65,7 +65,7 @@ class Basis(abc.ABC):
 
     @abc.abstractmethod
     def images(self, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
-        """Each stream's frames ``x`` through each mode, then ``y``: ``[batch, columns, carriers]``."""
+        """The frames ``x`` through each mode, and then ``y``: ``[batch, columns, carriers]``."""
 
     @abc.abstractmethod
     def channel(self, weights: tf.Tensor) -> tf.Tensor:
@@ -137,6 +137,10 @@ class FrameModel(abc.ABC):
     def pooled(self, values: tf.Tensor) -> tf.Tensor:
         """For each data symbol or for all, the mean over the symbols that it is spread with."""
         return tf.reduce_mean(values, -1, keepdims=True) if self.spreads else values
+
+    @property
+    def pooling(self) -> Callable[[tf.Tensor], tf.Tensor] | None:
+        return self.pooled if self.spreads else None
 
     def nearby(self, values: tf.Tensor) -> tf.Tensor:
         """For each carrier or for all, the mean over the data symbols that can leak into it."""

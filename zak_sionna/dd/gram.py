@@ -187,9 +187,12 @@ class GramSystem:
                     mutual.append(blocks * tf.constant(together * 1, z.dtype))
         dtype, parts = self._band.dtype, []
         if own:
-            # As a matrix product it would meet a fault of XLA: see docs/contributing.md.
-            shares = tf.constant(np.abs(carriers[:, None, :, None]) ** 2, dtype.real_dtype)
-            parts.append(tf.reduce_sum(tf.gather(tf.add_n(own), members)[..., None] * shares, 2))
+            on_samples = tf.gather(tf.add_n(own), members)[..., None]
+            shares = np.abs(carriers[:, None, :, None]) ** 2
+            # Equal shares are a mean. In a matrix product they would meet a fault of XLA.
+            shares = shares[..., :1] if np.ptp(shares) < 1e-6 else shares
+            sums = tf.reduce_sum(on_samples * tf.constant(shares, dtype.real_dtype), 2)
+            parts.append(sums + tf.zeros(members.shape[2], sums.dtype))
         if mutual:
             table = tf.constant(carriers, dtype)
             images = tf.einsum("ctbnm,cmi->ctbni", tf.add_n(mutual), table)
@@ -209,22 +212,20 @@ class GramSystem:
         return scatter(flat, self._samples.ravel(), self._size)
 
 
-def inverse_on_all_taps(grid: DDGrid, h: tf.Tensor, noise: tf.Tensor) -> Operator:
-    """``(GᴴG + noise·I)⁻¹`` on the whole frame, for arguments as those of :class:`GramSystem`.
+def inverse_on_all_taps(grid: DDGrid, taps: HeldTaps, noise: tf.Tensor) -> Operator:
+    """``(GᴴG + noise·I)⁻¹`` on the whole frame, for a channel of unit energy.
 
     Factorising costs the square of the filter's delay rows, and most of those hold only the pulse's
     tails. So the strong rows alone are factorised, with the energy of the rest treated as noise.
     Conjugate gradients on all rows then make up the difference in a few steps.
     """
+    h = taps.h
     num_rows, frame = h.shape[2], np.arange(grid.num_delay_bins)
     width = num_strong_rows(grid, num_rows, _TAIL_ROWS)
     if num_rows <= 2 * width:
         return GramSystem(grid, h, noise, frame).solve
     strong, rest = strongest_rows(tf.stop_gradient(h), width)
-    narrow, taps = (
-        GramSystem(grid, strong, tf.stop_gradient(noise) + rest, frame),
-        HeldTaps(grid, h),
-    )
+    narrow = GramSystem(grid, strong, tf.stop_gradient(noise) + rest, frame)
 
     def multiply(s: tf.Tensor) -> tf.Tensor:
         return taps.adjoint(taps.apply(s)) + scaled(s, noise)

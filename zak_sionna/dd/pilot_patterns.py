@@ -206,7 +206,7 @@ class PilotLattice(Value):
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """Each stream's ``pilot [streams, M, N]`` at a pilot-to-data ratio of 0 dB, and the data's mask."""
+    """Each stream's ``pilot [streams, M, N]`` at a ``pdr_db`` of 0, and where the data lie."""
 
     pilot: np.ndarray
     data_mask: np.ndarray

@@ -11,6 +11,7 @@ from zak_sionna.dd import gram
 from zak_sionna.dd.cells import Cells, cells_of
 from zak_sionna.dd.equalization import joint_lmmse
 from zak_sionna.dd.filters import (
+    HeldTaps,
     as_filter,
     compose_filters,
     filter_samples,
@@ -30,7 +31,7 @@ from zak_sionna.dd.path_sum import sum_paths
 from zak_sionna.dd.pilot_patterns import Placement
 from zak_sionna.dd.prior import Modes
 from zak_sionna.dd.waveform import Transform
-from zak_sionna.numerics.batching import batch_last
+from zak_sionna.numerics.solvers.implicit import Operator
 from zak_sionna.numerics.tensors import contracted, phasor, power, reshape_last, scaled
 
 _EXACT_TAPS = 96
@@ -96,11 +97,12 @@ class PulseModel(FrameModel):
 
 @dataclass
 class FrameFilter(ChannelOperator):
-    """Filters ``[batch, outputs, inputs, 2K+1, 2L+1]``. Only :meth:`lmmse` needs the other fields.
+    """Filters ``[batch, outputs, inputs, 2K+1, 2L+1]``. Only :meth:`lmmse` needs a ``model``.
 
     Attributes:
         support: The taps that it inverts. The interference from the others is treated as noise.
         num_known: How many empty carriers it treats as known zeros.
+        held: Its taps at all times, once a solver is to apply them again and again.
     """
 
     grid: DDGrid
@@ -108,23 +110,23 @@ class FrameFilter(ChannelOperator):
     model: PulseModel | None = None
     support: DDSupport | None = None
     num_known: int | None = None
+    held: HeldTaps | None = None
 
     def apply(self, x: tf.Tensor) -> tf.Tensor:
-        return mix_samples(self.grid, self.h, x)
+        return _batch_last(self.held.apply, x) if self.held else mix_samples(self.grid, self.h, x)
 
     def adjoint(self, y: tf.Tensor) -> tf.Tensor:
-        return self.transposed().apply(y)
+        return _batch_last(self.held.adjoint, y) if self.held else self.transposed().apply(y)
 
     def transposed(self) -> Self:
-        return replace(self, h=matched_filters(self.grid, self.h))
+        return replace(self, h=matched_filters(self.grid, self.h), held=None)
 
     def normalized(self, no: tf.Tensor) -> tuple[Self, tf.Tensor]:
-        factor, noise = gram.normalization(tf.reduce_sum(power(self.h), [1, 2, 3, 4]), no)
-        return replace(self, h=scaled(self.h, factor[:, None, None, None, None])), noise
+        h, noise, _ = gram.normalize(tf.transpose(self.h, [1, 2, 3, 4, 0]), no)
+        return replace(self, h=tf.transpose(h, [4, 0, 1, 2, 3]), held=HeldTaps(self.grid, h)), noise
 
     def solve(self, x: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
-        (x, h, no), restore = batch_last(x=(x, 2), h=(self.h, 4), no=(no, 0))
-        return restore(gram.inverse_on_all_taps(self.grid, h, no)(x))
+        return _batch_last(gram.inverse_on_all_taps(self.grid, cast(HeldTaps, self.held), no), x)
 
     def lmmse(self, y: tf.Tensor, variance: tf.Tensor, no: tf.Tensor) -> Pair:
         model, h, relative = cast(PulseModel, self.model), self.h, None
@@ -141,6 +143,10 @@ class FrameFilter(ChannelOperator):
         seen = scaled(core, deviation[:, None, :, None])
         x_hat, no_eff = joint_lmmse(model, y, seen, no, self.support, self.num_known, relative)
         return scaled(x_hat, deviation), no_eff * variance
+
+
+def _batch_last(function: Operator, x: tf.Tensor) -> tf.Tensor:
+    return tf.transpose(function(tf.transpose(x, [1, 2, 0])), [2, 0, 1])
 
 
 def _energy(h: tf.Tensor) -> tf.Tensor:

@@ -21,7 +21,7 @@ from zak_sionna.numerics.tensors import as_complex, contracted, reshape_last
 # stands out little fades, and leaves its energy to the diffuse part. _CAUTION blends the slow and
 # safe update of expectation-maximisation into MacKay's. _FLOOR lets a faded variance come back.
 _START, _SHRINK, _CAUTION, _FLOOR, _CEILING = 0.4, 0.55, 0.05, 0.003, 1e4
-# What the other delays and the old value count for in a delay's diffuse part, in degrees of freedom.
+# What the other delays and the old value count for in a delay's diffuse part.
 _BORROWED, _INERTIA = 0.1, 0.01
 
 
@@ -97,7 +97,7 @@ class _Atoms:
         self._sources = count + tf.scatter_nd(entries, tf.range(count) - count, [size**2])
 
     def covariance(self, powers: tf.Tensor) -> tf.Tensor:
-        """``Φ diag(powers) Φᵀ``, where column ``i`` of ``Φ`` holds the modes' share of atom ``i``."""
+        """``Φ diag(powers) Φᵀ``, where a column of ``Φ`` holds an atom's weights in the modes."""
         by_delay = contracted(powers, self._products[1])
         whole = tf.einsum("btdx,dy->btyx", by_delay, self._products[0])
         return tf.gather(reshape_last(whole, 2, self._sources.shape), self._entries, axis=-1)

@@ -138,12 +138,14 @@ class Transform:
         with tf.init_scope():
             s = self.modulate(tf.constant(x))
             back, s = self.demodulate(s).numpy(), s.numpy()
-        inner = [v.reshape(_NUM_PROBES, -1) @ v.reshape(_NUM_PROBES, -1).conj().T for v in (s, x)]
+        rows = s.reshape(_NUM_PROBES, -1), x.reshape(_NUM_PROBES, -1)
+        inner = [v @ v.conj().T for v in rows]
         gain = np.trace(inner[0]).real / np.trace(inner[1]).real
         for found, wanted, fault, remedy in (
             (s[0], s[1] + 2j * s[2], "modulate is not linear", "use a linear map"),
             (
-                *inner,
+                inner[0],
+                inner[1],
                 f"modulate multiplies the energy by {gain:.4g} and changes inner products",
                 "make its carriers orthonormal",
             ),

@@ -42,9 +42,9 @@ class FrameConfig(Value):
         num_tx_ant: Optional. With ``num_rx_ant``, MIMO antennas that each send a stream. Without
             it, a base station's, which precode.
         num_users: Optional. The single-antenna users of that base station.
-        oversampling: Optional. The sampling frequency over the bandwidth. Without it a pulse has the
-            :math:`MN` samples of :class:`ZakModulator`, on which no impairment can act. It is 4 over
-            CP-OFDM, or with a ``pulse_span`` or a ``preamble``.
+        oversampling: Optional. The sampling frequency over the bandwidth. Without it a pulse has
+            the :math:`MN` samples of :class:`ZakModulator`, on which no impairment can act. It is 4
+            over CP-OFDM, or with a ``pulse_span`` or a ``preamble``.
         pulse_span: Optional. The delay bins to which both ends cut the pulse.
         preamble: Optional. The receiver must then find the frame's start and frequency offset.
 

@@ -5,7 +5,7 @@ One detector serves every waveform, as a turbo receiver or as one of the paper's
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import keras
 import tensorflow as tf
@@ -14,7 +14,7 @@ from zak_sionna.channel.propagation import Propagation
 from zak_sionna.dd.filters import half_widths_of, resize
 from zak_sionna.dd.frame_model import FrameModel, Pair, in_frame
 from zak_sionna.dd.grid import DDSupport
-from zak_sionna.dd.pilots import SinglePilot
+from zak_sionna.dd.pilots import Pilots, SinglePilot
 from zak_sionna.frames.modem import Detector, ReceiverSetup
 from zak_sionna.frames.stages import StageRunner, accepts, with_defaults, within
 from zak_sionna.frames.turbo import Beliefs, Equalize, Equalized, at_frames
@@ -45,23 +45,25 @@ class JointDetector(Detector):
     def __init__(
         self, config: "FrameConfig", setup: ReceiverSetup, model: FrameModel | None
     ) -> None:
-        self._pilots, self._antennas = config.pilots, config.antennas.at_receiver
+        self._pilots = cast(Pilots, config.pilots)  # the turbo receiver's layers take a lattice too
+        self._antennas = config.antennas.at_receiver
         self._setup, self._model = setup, model
         if model and setup.is_dense:
             model.left_out = _DENSE_LEFT_OUT
-        self._keywords = self._antennas.keywords | {"precision": setup.precision}
-        self._is_turbo = self.is_sized_for_doppler = setup.num_iter is not None
+        self._keywords: dict[str, Any] = self._antennas.keywords | {"precision": setup.precision}
+        self.is_turbo = self.is_sized_for_doppler = setup.num_iter is not None
         is_own = not (setup.perfect_csi or setup.given.keys() & {"estimator", "equalizer"})
         self._is_coded = "decoder" in setup.coded_modulation.stages
-        self._rounds = _DENSE_ROUNDS if self._is_turbo and setup.is_dense and is_own else 1
+        self._rounds = _DENSE_ROUNDS if self.is_turbo and setup.is_dense and is_own else 1
         defaults = {"estimator": self._estimator, "equalizer": self._equalizer}
         self.stages = with_defaults(setup.given, defaults)
         estimator = self.stages["estimator"]
         is_read_off = bool(within(PilotEstimator, estimator)) and not setup.perfect_csi
         if is_read_off and model and not (model.is_zak or setup.is_precoded):
             raise ValueError(
-                f"estimator holds a PilotEstimator, but the pilot of {config.waveform} does not show "
-                "the channel's taps: use LMMSEEstimator or SBLEstimator, and give num_iter."
+                f"estimator holds a PilotEstimator, but the pilot of "
+                f"{type(config.waveform).__name__} does not show the channel's taps: use "
+                "LMMSEEstimator or SBLEstimator, and give num_iter."
             )
         if accepts(estimator, "learned") and not setup.perfect_csi:
             with in_frame(model):
@@ -77,7 +79,7 @@ class JointDetector(Detector):
         self.is_biased = setup.compresses and not is_exempt
 
     def _estimator(self) -> keras.Layer:
-        if self._is_turbo:
+        if self.is_turbo:
             kind = SBLEstimator if self._setup.is_sparse else LMMSEEstimator
             return kind(self._pilots, self._setup.source, **self._keywords)
         return PilotEstimator(self._pilots, **self._keywords)
@@ -87,7 +89,7 @@ class JointDetector(Detector):
         keywords = {"constellation": modulation.standard, **self._keywords}
         if modulation.is_modulo:
             return FoldingEqualizer(pilots, **keywords)
-        if not self._is_turbo:
+        if not self.is_turbo:
             is_one_tap = setup.is_precoded or isinstance(pilots, SinglePilot)
             if is_one_tap and not self._antennas.has_axes:
                 return OneTapEqualizer(pilots, **keywords)
@@ -97,7 +99,7 @@ class JointDetector(Detector):
         steps = 1 if self._is_coded or self._rounds > 1 else _UNCODED_STEPS
         return EPEqualizer(pilots, steps, **self._solver(), **keywords)
 
-    def _solver(self) -> dict[str, object]:
+    def _solver(self) -> dict[str, Any]:
         grid, setup = self._pilots.grid, self._setup
         is_dense = setup.is_dense and not self._is_coded
         tail = _UNCODED_TAIL_BINS if is_dense else _TAIL_BINS
@@ -116,16 +118,17 @@ class JointDetector(Detector):
     def __call__(
         self, run: StageRunner, y: tf.Tensor, no: tf.Tensor, h: tf.Tensor | None
     ) -> Equalize:
-        is_data_aided = h is None and self._is_turbo
+        is_data_aided = h is None and self.is_turbo
         is_data_aided &= accepts(run.stages["estimator"], "data_mean")
         fixed = h, self._true_err_var
         if h is None and not is_data_aided:
             fixed = self._estimate(run, y, no)
 
         def equalize(so_far: Beliefs, frames: tf.Tensor | None) -> Equalized:
-            if not self._is_turbo:
+            if not self.is_turbo:
                 with in_frame(self._model):
-                    return Equalized(*run("equalizer", y, *fixed, no), self._shown(fixed[0]))
+                    x_hat, no_eff = run("equalizer", y, *fixed, no)
+                return Equalized(x_hat, no_eff, self._shown(fixed[0]))
             own_y, own_no = at_frames(frames, y, broadcast_to(no, tf.shape(y)[:1]))
             if is_data_aided:
                 mean, variance = self._soft_symbols(run, so_far)
@@ -160,7 +163,7 @@ class JointDetector(Detector):
         """They are extrinsic, since a fit to the equalizer's own decisions would confirm them."""
         x_hat, no_eff, llr = self._by_stream(*so_far[:3])
         points, model = run.settings["points"], self._model
-        pooled = partial(tf.reduce_mean, axis=-1, keepdims=True) if model is None else model.pooled
+        pooled = partial(tf.reduce_mean, axis=-1, keepdims=True) if model is None else model.pooling
         logits = point_logits(llr, points.shape[0])
         return extrinsic(x_hat, no_eff, points, logits, pooled)
 
@@ -185,4 +188,4 @@ class JointDetector(Detector):
             return None
         wanted = map(max, half_widths_of(h_hat), self._setup.source.half_widths)
         h_hat = tf.cast(h_hat, self._setup.source.dtype)
-        return resize(h_hat, (next(wanted), next(wanted))) if self._is_turbo else h_hat
+        return resize(h_hat, (next(wanted), next(wanted))) if self.is_turbo else h_hat

@@ -79,6 +79,7 @@ class Detector(abc.ABC):
         h_shape: That of a frame's channel estimate in a turbo loop.
         is_biased: Whether a compressed pilot may leave a gain on the symbols.
         is_sized_for_doppler: Whether its size follows from the model's Doppler shift.
+        is_turbo: Whether it is the turbo receiver's, even if that has one iteration.
         num_atoms: The size of what its estimator hands from one turbo iteration to the next.
     """
 
@@ -86,6 +87,7 @@ class Detector(abc.ABC):
     h_shape: tuple[int, ...]
     is_biased = False
     is_sized_for_doppler = False
+    is_turbo = False
     num_atoms = 0
 
     @abc.abstractmethod

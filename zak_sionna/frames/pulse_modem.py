@@ -102,8 +102,8 @@ class PulseModem(Modem):
         self._transform(complex_dtype(precision))
         if self.config.waveform and within(THPrecoder, given.get("precoder")):
             raise ValueError(
-                f"THPrecoder moves the symbols of Zak-OTFS, and not those of {self.config.waveform}: "
-                "use RZFPrecoder, or leave out waveform."
+                f"THPrecoder moves the symbols of Zak-OTFS, and not those of "
+                f"{type(self.config.waveform).__name__}: use RZFPrecoder, or leave out waveform."
             )
         if self.needs_precoder and "precoder" not in given:
             raise ValueError(
@@ -182,8 +182,9 @@ class PulseModem(Modem):
 
     def detector(self, setup: ReceiverSetup) -> Detector:
         check_stages(setup.given, self._pilots, self.antennas)
-        is_precoded, model = setup.is_precoded and setup.num_iter is not None, None
-        if self.config.waveform or is_precoded or setup.is_dense:
+        is_turbo, model = setup.num_iter is not None, None
+        is_precoded = is_turbo and setup.is_precoded
+        if self.config.waveform or is_precoded or (is_turbo and setup.is_dense):
             placement = Placement.of(self._pilots, self.antennas.at_receiver.num_streams)
             transform = self._transform(setup.source.dtype)
             model = PulseModel(self._grid, placement, transform, is_precoded)

@@ -149,8 +149,8 @@ class FrameReceiver(FrameLayer):
         self.coded_modulation = coded = CodedModulation(*mcs, given, self.precision, modulo)
         if modulo and num_iter not in (None, 1):
             raise ValueError(
-                f"num_iter={num_iter} is not supported behind THPrecoder, whose lattice offsets the "
-                "turbo receiver does not know: leave it out, or use RZFPrecoder."
+                f"num_iter={num_iter} is not supported behind THPrecoder, whose lattice offsets "
+                "the turbo receiver does not know: leave it out, or use RZFPrecoder."
             )
         self.stops_early = config.coderate is not None and self.num_iter > 1
         if self.stops_early and not is_5g_decoder(decoder := coded.stages["decoder"]):
@@ -317,7 +317,7 @@ class FrameReceiver(FrameLayer):
         interleaved = self.config.modem.interleaved
 
         def checked(so_far: Beliefs, frames: tf.Tensor | None) -> Equalized:
-            found = equalize(Beliefs(*map(interleaved, so_far[:3]), *so_far[3:]), frames)
+            found = equalize(Beliefs._make([*map(interleaved, so_far[:3]), *so_far[3:]]), frames)
             symbols = self.coded_modulation.checked(*found[:2])
             if self.detector.is_biased:
                 symbols = without_bias(*symbols, settings["points"])

@@ -39,7 +39,8 @@ def _check_pilots(name: str, stage: keras.Layer, pilots: Pilots | PilotLattice) 
     if not isinstance(stage, PilotedLayer):
         return
     for part, what in ("data_mask", "data lie elsewhere"), ("pilot", "pilot is another"):
-        if not np.array_equal(*(getattr(x, part, x) for x in (stage.pilots, pilots))):
+        own, wanted = (np.asarray(getattr(x, part, x)) for x in (stage.pilots, pilots))
+        if not np.array_equal(own, wanted):
             raise ValueError(
                 f"{name} was made for {stage.pilots}, whose {what} than the link's: make it for "
                 f"{pilots}."

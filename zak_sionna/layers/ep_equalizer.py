@@ -45,8 +45,8 @@ class EPEqualizer(AllCarrierEqualizer):
     larger.
 
     As a stage it serves the link's :doc:`waveform </waveforms>`. If that does not spread its
-    symbols, each has a variance :math:`v` of its own. ``support`` and ``num_guard_carriers`` are for
-    the banded solver, which a waveform over CP-OFDM does not use.
+    symbols, each has a variance :math:`v` of its own. ``support`` and ``num_guard_carriers`` are
+    for the banded solver, which a waveform over CP-OFDM does not use.
 
     Reference: A double EP-based proposal for turbo equalization, arXiv:1902.01186 (background).
 

@@ -107,9 +107,9 @@ class LMMSEEstimator(Estimator):
         \hat{c} = (A^H W A + I)^{-1} A^H W y.
 
     Column :math:`i` of :math:`A` is :math:`u_i` applied to the pilot and the data's means. The
-    diagonal :math:`W` inverts each carrier's noise, to which the data's variance adds. As a stage
-    it serves the link's :doc:`waveform </waveforms>`, and behind a precoder it estimates what that
-    leaves of the channel.
+    diagonal :math:`W` inverts each carrier's noise, to which the data's variance adds at the gain
+    that the frame shows. As a stage it serves the link's :doc:`waveform </waveforms>`, and behind a
+    precoder it estimates what that leaves of the channel.
 
     Args:
         pilots: The pilot pattern.
@@ -193,7 +193,7 @@ class LMMSEEstimator(Estimator):
         max_doppler: Any,
         **state: tuple[tf.Tensor, int],
     ) -> tuple[tf.Tensor, ...]:
-        """``solve`` takes the normal equations, the modes and ``state``, which it may return anew."""
+        """``solve`` takes the normal equations, the modes and ``state``, and renews the last."""
         frame, y = self._frame, self._received(y)
         mean, variance = self._soft_symbols(*data)
         no, pdr_db = self._per_frame("no", no, y), self._pdr_db(pdr_db, y.shape.rank - 3)
@@ -253,9 +253,10 @@ class SBLEstimator(LMMSEEstimator):
     r"""Channel estimator by sparse Bayesian learning (SBL) over delay and Doppler.
 
     Its atoms are paths off the grid: each delay of the profile, with about two Doppler shifts to a
-    bin. An atom's variance is a part :math:`\gamma_i` of its own plus a diffuse part that its delay's
-    atoms share. They start at the prior of :class:`LMMSEEstimator`, and it knows no more. Each step
-    takes the LMMSE estimate, and then moves both parts up the likelihood of the frame, about as
+    bin. An atom's variance is a part :math:`\gamma_i` of its own plus a diffuse part that its
+    delay's atoms share. They start at the prior of :class:`LMMSEEstimator`, and it knows no more.
+    Each step takes the LMMSE estimate, and then moves both parts up the likelihood of the frame,
+    about as
 
     .. math::
 

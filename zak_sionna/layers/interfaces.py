@@ -139,7 +139,8 @@ class Estimator(PilotedLayer):
     """``(y, no)`` to the channel estimate ``h_hat`` and each tap's error variance ``err_var``.
 
     One that names ``data_mean`` and ``data_var`` runs in every turbo iteration, on soft symbols.
-    One that holds an ``SBLEstimator`` may name ``learned``, pass it on, and return all three outputs.
+    One that holds an ``SBLEstimator`` may name ``learned``, pass it on, and return all three
+    outputs.
     """
 
     def __init__(

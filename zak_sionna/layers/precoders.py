@@ -128,8 +128,8 @@ class RZFPrecoder(Precoder):
     at high Doppler. The pilot and the one-tap receiver are the same for both.
 
     The norm of :math:`x'` is that of its waveform, which matters if the pulse is not orthonormal.
-    As the stage of a waveform over CP-OFDM it inverts the channel between the subcarriers, and takes
-    :ref:`that link's shapes <stages-over-ofdm>`.
+    As the stage of a waveform over CP-OFDM it inverts the channel between the subcarriers, and
+    takes :ref:`that link's shapes <stages-over-ofdm>`.
 
     Reference: Sionna's ``rzf_precoder``, the same method for a MIMO matrix.
 

@@ -91,7 +91,7 @@ def pilots_on(waveform: Waveform, source: ChannelSource, bits: float) -> Pilots:
         pdr_db = 5 * math.log10(min(share, _LARGEST_GUARD)) + _FOR_SPREADING_DB
         if share * (2**bits - 1) > 2 * _MOST_UNKNOWNS:
             checks.warn(
-                f"The default pilot of {type(waveform).__name__} lies under the data on this channel, "
+                f"The default pilot of {type(waveform).__name__} lies under the data here, "
                 f"and at {bits:.3g} bits a symbol that may leave an error floor: lower the MCS, or "
                 "give estimator='sbl' and more turbo iterations.",
                 checks.ErrorFloorWarning,

@@ -197,11 +197,14 @@ class FrameLink(Link):
         if found.h_hat is None:
             return found, None
         pair = [found.h_hat, *([] if config.preamble else [true_channel()])]
-        if config.modem.is_on_pulse:
+        if self.rx.precoded and self.rx.detector.is_turbo:  # the truth is known as one gain
+            is_filter = config.modem.is_on_pulse
+            pair = [
+                resize(x, (0, 0)) if is_filter else tf.reduce_mean(x, [-2, -1], True) for x in pair
+            ]
+        elif config.modem.is_on_pulse:
             delays, shifts = zip(*map(half_widths_of, pair), strict=True)
             pair = [resize(x, (max(delays), max(shifts))) for x in pair]
-        else:  # a precoder leaves one gain for all subcarriers
-            pair = [x + tf.zeros_like(found.h_hat) for x in pair]
         users = config.antennas.stream_axis if config.antennas.is_downlink else ()
         h_hat, *h = (split_batch(x, users) for x in pair)
         return found._replace(h_hat=h_hat), h[0] if h else None

@@ -117,12 +117,12 @@ class IterativeLink(ZakLink):
         arguments["low_papr"] = low_papr = choose("low_papr", low_papr, lambda: is_clipped)
         if low_papr and not is_zak:
             raise ValueError(
-                f"low_papr=True is for Zak-OTFS, and not for {waveform}: leave it out, and give "
-                "pilots of a lower pdr_db."
+                f"low_papr=True is for Zak-OTFS, and not for {type(waveform).__name__}: leave it "
+                "out, and give pilots of a lower pdr_db."
             )
 
         def usual() -> Pilots:
-            if is_zak:
+            if waveform is None:
                 return with_low_papr(pilots_for(source, bits, low_papr), low_papr)
             return pilots_on(waveform, source, bits)
 

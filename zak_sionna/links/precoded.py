@@ -36,8 +36,8 @@ class PrecodedLink(ZakLink):
     Args:
         grid: The delay-Doppler grid, with its pulse.
         channel: The channel model, such as :class:`VehicularA`. :class:`Link` lists the kinds.
-        waveform: Optional. A :class:`Waveform` in place of Zak-OTFS. If its symbols each take only a
-            small part of the frame, a few scattered ones stand for the single pilot.
+        waveform: Optional. A :class:`Waveform` in place of Zak-OTFS. If its symbols each take only
+            a small part of the frame, a few scattered ones stand for the single pilot.
         num_iter: Optional. The turbo iterations of a receiver as that of :class:`IterativeLink`, in
             place of one tap. It estimates and equalizes what the precoder leaves.
         num_bits_per_symbol: 1 for BPSK, or 2, 4, 6 or 8 for QPSK to 256-QAM.

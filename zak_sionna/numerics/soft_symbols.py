@@ -15,7 +15,7 @@ _SURE = 80.0
 UNKNOWN = 1e12
 """The error variance of an estimate that says nothing."""
 # Where the constellation adds next to nothing, the ratio of two Gaussians would blow up.
-_MOST_RETAINED = 0.9, 0.99
+_MOST_RETAINED = 0.9
 _NUM_STEPS = 5
 _LONGEST_STRIDE = 8.0
 # The shares of an error's variance that may be left once a bias is gone, and the log-likelihood by
@@ -62,7 +62,7 @@ def extrinsic(
     """
     mean, variance = posterior(x_hat, no_eff, points, logits)
     retained = variance / no_eff if pooled is None else pooled(variance / no_eff)
-    retained = tf.minimum(retained, _MOST_RETAINED[pooled is None])
+    retained = tf.minimum(retained, _MOST_RETAINED)
     mean = scaled(mean - scaled(x_hat, retained), 1 / (1 - retained))
     variance /= 1 - retained
     if pooled is not None:

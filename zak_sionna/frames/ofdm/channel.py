@@ -1,9 +1,10 @@
 """The channel between OFDM resource grids, with its inter-carrier and inter-symbol interference.
 
-It is a sum of terms, each a filter followed by a gain that varies over the FFT window. A symbol gets
-there by two routes. Within the prefix the filter is a frequency response, and the gain a Toeplitz
-matrix between the subcarriers, which FFTs apply. Taps beyond the prefix also bring the difference
-between the symbol before and this one's cyclic extension into the window's first samples.
+It is a sum of terms, each a filter followed by a gain that varies over the FFT window. A symbol
+gets there by two routes. Within the prefix the filter is a frequency response, and the gain a
+Toeplitz matrix between the subcarriers, which FFTs apply. Taps beyond the prefix also bring the
+difference between the symbol before and this one's cyclic extension into the window's first
+samples.
 
 Signals are ``[batch, antennas, symbols, subcarriers]``, with a margin to either side of the band.
 Inside, the axes are ``[batch, inputs, outputs, terms, symbols, subcarriers or instants]``.
@@ -67,7 +68,7 @@ class Cyclic:
 
 
 class Late:
-    """The route of ``count`` taps beyond the prefix. The frame before is unknown, and so is noise."""
+    """The route of ``count`` taps beyond the prefix. The frame before counts as noise."""
 
     def __init__(
         self, shapes: np.ndarray, layout: OFDMLayout, subcarriers: np.ndarray, count: int

@@ -201,7 +201,7 @@ class PlainGridDetector(GridDetector):
         variance = tf.maximum(variance, _LEAST_VARIANCE)
         known = frame.placement.place(mean) + frame.placement.pilot_frames(0 * no)
         y -= self._padded(frame.channel(h_hat).apply(frame.modulate(known)))[:, None]
-        # It takes unit symbols. It drops the pilots, but a zero gain there would make its gradient NaN.
+        # It takes unit symbols. A zero gain at the pilots would make its gradient NaN.
         deviation = tf.sqrt(frame.placement.place(variance) + layout.pilot_mask)
         gains = scaled(frame.response(h_hat), deviation[:, None])[:, None, :, None]
         errors = estimate[1] + tf.zeros_like(estimate[0], no.dtype)

@@ -102,13 +102,13 @@ class GridModel(FrameModel):
     def as_frames(self, name: str, y: object, dtype: tf.DType) -> tf.Tensor:
         layout, antennas = self._layout, self._modem.antennas.at_receiver
         shape = [1, antennas.num_rx, layout.num_symbols, layout.fft_size]
-        y = as_array(name, y, shape, "the output of Sionna's OFDMDemodulator", dtype)
+        grids = as_array(name, y, shape, "the output of Sionna's OFDMDemodulator", dtype)
         first = layout.guard_carriers[0] - self.margin
-        return antennas.shown(y[:, 0, ..., first : first + len(self._subcarriers)])
+        return antennas.shown(grids[:, 0, ..., first : first + len(self._subcarriers)])
 
     def as_channel(self, name: str, h: object, dtype: tf.DType) -> tf.Tensor:
-        h = as_tensor(name, h, dtype)
-        return h if h.shape[-1] == self.num_values else as_filter(name, h, dtype)
+        values = as_tensor(name, h, dtype)
+        return values if values.shape[-1] == self.num_values else as_filter(name, h, dtype)
 
     def on_resources(self, values: tf.Tensor) -> tf.Tensor:
         """The data's pooled ``values`` on the resource elements that they are spread over."""
@@ -172,7 +172,7 @@ class GridModel(FrameModel):
         return self.packed(gains, responses, late)
 
     def of_filter(self, h: tf.Tensor) -> tf.Tensor:
-        """``h`` of a delay-Doppler filter, whose every tap is taken for a path within the prefix."""
+        """``h`` of a delay-Doppler filter, whose taps are taken for paths within the prefix."""
         grid, (k, l) = self._modem.config.grid, tap_indices(half_widths_of(h))
         in_time = tf.cast(self._gains_at(l / grid.duration, 0.0), h.dtype)
         gains = contracted(h * phasor(-k * l / grid.num_carriers, h.dtype), in_time)
@@ -181,7 +181,7 @@ class GridModel(FrameModel):
         )
 
     def of_gains(self, gains: tf.Tensor) -> tf.Tensor:
-        """``h`` of each resource element's gain. Its slope is taken from the neighbouring symbols."""
+        """``h`` of each resource element's gain, with a slope from the neighbouring symbols."""
         layout, count = self._layout, self._layout.num_symbols
         steps = np.gradient(np.eye(count), axis=0) if count > 1 else np.zeros((1, 1))
         steps *= layout.fft_size / layout.symbol_length / np.sqrt(12)
@@ -212,7 +212,9 @@ class GridModel(FrameModel):
         local = tf.einsum("btrdsi,btrdk->btrsik", at_instants, filters[0])
         ones = tf.ones([1, 1, 1, len(self._subcarriers)], h.dtype.real_dtype)
         heard = (
-            ones if self._room is None else pad_axis(self._in_band(ones), *[self.margin] * 2, -1)
+            ones
+            if self._room is None
+            else pad_axis(self._in_band(ones), self.margin, self.margin, -1)
         )
         return GridChannel(self, parts, local, ones, heard)
 

@@ -89,7 +89,7 @@ class OFDMModem(Modem):
 
     @functools.cached_property
     def _energies(self) -> tuple[float, float]:
-        """Of the data and the pilot. A pilot and its guard may lie in the prefix, so probes tell."""
+        """Of the data and the pilot. A guard may lie in the prefix, so probes tell."""
         layout, (pilot, mask) = self.layout, astuple(self.placement)
         if self.is_plain:
             return mask.size * layout.stretch * layout.mean_power, 0.0

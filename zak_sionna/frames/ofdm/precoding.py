@@ -1,7 +1,8 @@
 """Precoding over CP-OFDM: Sionna's RZF on each resource element, or a stage on all at once.
 
-Both take the users' resource grids ``[batch, users, symbols, subcarriers]``, and return those of the
-antennas. The pilots are precoded with the data, so a user estimates only the gain that reaches it.
+Both take the users' resource grids ``[batch, users, symbols, subcarriers]``, and return those of
+the antennas. The pilots are precoded with the data, so a user estimates only the gain that reaches
+it.
 """
 
 from typing import TYPE_CHECKING

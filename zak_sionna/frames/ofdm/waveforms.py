@@ -90,7 +90,7 @@ class AFDM(CyclicPrefixWaveform):
         return ChirpSpreading(size, self.c1, self.c2)
 
     def _placement(self, pilots: Pilots, streams: int) -> Placement:
-        """A guard becomes one run of chirps, and a spread pilot, which is a chirp, pseudo-random."""
+        """A guard becomes one run of chirps, and a spread pilot a pseudo-random one."""
         usual, size = Placement.of(pilots, streams), self.grid.num_carriers
         if isinstance(pilots, GuardedPilot):
             distances, count = np.arange(size) - size // 2, math.prod(pilots.guard)
@@ -137,7 +137,7 @@ class DFTSpreadOFDM(OFDM):
         return DFTSpreading(*super().spreading(size).resources)
 
     def _lattice(self, layout: OFDMLayout) -> Placement:
-        """A Zadoff-Chu sequence, which is flat in time and in frequency, shifted for each stream."""
+        """A Zadoff-Chu sequence, flat in time and in frequency, shifted for each stream."""
         if layout.pilot_spacing[1] != 1:
             raise ValueError(
                 f"pilot_spacing={layout.pilot_spacing} does not suit transform_precoding=True, "
@@ -145,6 +145,6 @@ class DFTSpreadOFDM(OFDM):
             )
         size, streams = layout.num_subcarriers, layout.num_streams
         n = (np.arange(size) - size // streams * np.c_[:streams]) % size
-        mask = layout.pilot_mask.any(1)[:, None] & np.ones(size, bool)
+        mask = np.isin(np.c_[: layout.num_symbols], layout.pilot_symbols).repeat(size, 1)
         chirps = np.exp(-1j * np.pi * n * (n + size % 2) / size) * layout.pilot_power**0.5
         return Placement(mask * chirps[:, None], ~mask)

@@ -126,7 +126,7 @@ class CompiledLink:
         equalize = self.link.rx.iteration(
             y, no, csi[0] if csi else None, self.link.stage_settings()
         )
-        return equalize(Beliefs(*beliefs, beliefs[1][:, 0] < 0), None)
+        return equalize(Beliefs._make([*beliefs, beliefs[1][:, 0] < 0]), None)
 
     def _llrs(self, *inputs: tf.Tensor) -> list[tf.Tensor]:
         rx, settings = self.link.rx, self.link.stage_settings()
