@@ -50,7 +50,7 @@ MISTAKES = {
     "leaves 7 information bits.* larger grid": lambda: zs.PrecodedLink(zs.DDGrid(4, 2)),
     "num_bits_per_symbol=3 .* 2, 4, 6, 8": lambda: zs.PrecodedLink(num_bits_per_symbol=3),
     "no argument code_rate=0.5.* coderate": lambda: zs.ConventionalLink(code_rate=0.5),
-    "no argument precoder=": lambda: zs.OFDMLink(precoder=zs.RZFPrecoder(PAPER_GRID)),
+    "no argument precoder=": lambda: zs.IterativeLink(precoder=zs.RZFPrecoder(PAPER_GRID)),
     "perfect_csi='false' .* True or False": lambda: zs.PrecodedLink(perfect_csi="false"),
     "csit='old' .* 'stale'": lambda: zs.PrecodedLink(csit="old"),
     "channel='veh-a' .* VehicularA": lambda: zs.PrecodedLink(channel="veh-a"),

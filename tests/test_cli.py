@@ -81,14 +81,14 @@ def test_help_and_plot_do_not_load_tensorflow(tmp_path):
         (
             "--link conventional --csit stale",
             "--csit stale applies only to --link precoded or precoded-rzf or precoded-thp or ofdm "
-            "with --tx-antennas:",
+            "with --tx-antennas or zak-ofdm-rzf:",
         ),
         ("--link ofdm --csit stale", "ofdm with --tx-antennas"),
         ("--guard-width 5", "--guard-width 5 applies only to --link conventional:"),
         ("--pilots spread", "applies only to --link iterative or zak-ofdm or mc-otfs or afdm:"),
         (
             "--iterations 2",
-            "applies only to --link iterative or ofdm or dft-s-ofdm or zak-ofdm "
+            "applies only to --link iterative or ofdm or cp-free-ofdm or dft-s-ofdm or zak-ofdm "
             "or mc-otfs or afdm:",
         ),
         ("--link iterative --pilots wide", "such as 3x5, or the word spread"),

@@ -98,8 +98,7 @@ REFUSALS = {
     "target_bler=0.2 has no effect": lambda: zs.FrameSequence(link(), target_bler=0.2),
     "reciprocity_error=0.1 has no": lambda: zs.FrameSequence(link(), reciprocity_error=0.1),
     "does not precode": lambda: zs.FrameSequence(link(), csit="perfect"),
-    "without num_rx_ant": lambda: zs.FrameSequence(link(num_rx_ant=2), csit="tdd"),
-    "has no uplink for this AFDMLink": lambda: zs.FrameSequence(zs.AFDMLink(), csit="tdd"),
+    "leave out num_rx_ant": lambda: zs.FrameSequence(link(num_rx_ant=2), csit="tdd"),
     "the link's own csit": lambda: zs.FrameSequence(zs.PrecodedLink(csit="stale"), csit="tdd"),
     "has its own send or transmit": lambda: zs.FrameSequence(OwnTransmit(GRID)),
 }

@@ -41,7 +41,7 @@ def linear_step(
     y, pilots, no, _ = received
     known = model.modulate(model.placement.place(after(mean, no[:, None, None])) + pilots)
     change, no_eff = channel.lmmse(y - channel.apply(known), variance, no)
-    return mean + change, no_eff
+    return mean + change, no_eff + tf.zeros_like(mean, no_eff.dtype)
 
 
 def propagate_expectations(

@@ -66,7 +66,7 @@ class CPFreeOFDM(Waveform):
     Example:
         >>> link = zs.IterativeLink(waveform=zs.CPFreeOFDM(num_subcarriers=18))
         >>> link.num_data_symbols, link.time_bandwidth == zs.IterativeLink().time_bandwidth
-        (324, True)
+        (308, True)
     """
 
     num_subcarriers: int

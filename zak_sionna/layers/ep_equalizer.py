@@ -18,12 +18,13 @@ from zak_sionna.layers.constellation import (
 )
 from zak_sionna.layers.equalizers import AllCarrierEqualizer
 from zak_sionna.layers.serialization import serializable
-from zak_sionna.numerics.soft_symbols import UNKNOWN, measured_variance, point_logits
+from zak_sionna.numerics.soft_symbols import UNKNOWN, is_decided, measured_variance, point_logits
 from zak_sionna.numerics.unknown_constellation import QAM_BITS, QPSK, blind_variance
 
 MAX_ITERATIONS = 100
 # The channel estimate was fitted to this frame, so its error disturbs less than err_var says.
-_ABSORBED = 0.15
+# Where all decisions are sure, the error measured is trusted further.
+_ABSORBED, _DOUBTED = 0.15, 0.9
 
 
 @serializable
@@ -145,7 +146,10 @@ class EPEqualizer(AllCarrierEqualizer):
         channel = frame.channel(h_hat, self.support, self.num_guard_carriers)
         inputs = frame, channel, received, points, point_logits(prior, points.shape[0])
         x_hat, no_eff = propagate_expectations(*inputs, (x_hat, no_eff), self.num_iter)
-        absorbed = _ABSORBED * tf.math.divide_no_nan(received.error, received.no)[:, None, None]
+        doubted = tf.where(
+            is_decided(no_eff, points), tf.constant(_DOUBTED, self.rdtype), _ABSORBED
+        )
+        absorbed = doubted * tf.math.divide_no_nan(received.error, received.no)[:, None, None]
         no_eff = measured_variance(x_hat, no_eff * (1 - absorbed), points)
         if is_blind:
             unknown = tf.zeros_like(x_hat), UNKNOWN + tf.zeros_like(no_eff)

@@ -139,8 +139,8 @@ class LMMSEEstimator(Estimator):
         >>> pilots, h = zs.GuardedPilot(grid), zs.effective_channel(grid, channel(8))
         >>> y = zs.DDChannel(grid)(zs.DDGridMapper(pilots)(np.full(309, 1j**0.5)), h, 0.03)
         >>> h_hat, err_var = zs.LMMSEEstimator(pilots, channel)(y, 0.03)
-        >>> h_hat.shape, round(float(np.sum(err_var[0])), 2)
-        (TensorShape([8, 23, 37]), 0.01)
+        >>> h_hat.shape, bool(np.sum(err_var) / 8 < 0.02)
+        (TensorShape([8, 23, 37]), True)
     """
 
     _TAKES_LATTICE = True

@@ -75,9 +75,8 @@ def pilots_on(waveform: Waveform, source: ChannelSource, bits: float) -> Pilots:
     transform, share = transform_of(waveform, grid, source.dtype), _unknowns(source, shift) / size
     margin, cells = int(np.searchsorted(_BITS_FOR_A_WIDER_GUARD, bits)), cells_of(transform)
     largest = _LARGEST_WIDE_GUARD if margin else _LARGEST_GUARD
-    empty = share * _PILOTS_PER_UNKNOWN * (1 + 1.5 * margin)
-    if _is_local(transform) and empty <= largest:
-        return _scattered(grid, math.ceil(empty * size), round(5 * math.log10(empty)))
+    if _is_local(transform) and (count := num_scattered(source, bits)):
+        return _scattered(grid, count, round(5 * math.log10(count / size)))
     rows, has_rows = (
         guard_for(source, shift, margin)[0],
         cells and len(cells.samples) == grid.shape[0],
@@ -99,6 +98,14 @@ def pilots_on(waveform: Waveform, source: ChannelSource, bits: float) -> Pilots:
     with tf.init_scope():  # the same samples as Zak-OTFS has, rounded to be the same on any machine
         pilot = transform.demodulate(inverse_zak(grid, tf.constant(pilot * size**0.5))).numpy()
     return PilotPattern(grid, pilot.round(2), mask, round(pdr_db))
+
+
+def num_scattered(source: ChannelSource, bits: float) -> int:
+    """The pilots of a waveform with local carriers, or 0 if they would take much of the frame."""
+    margin = int(np.searchsorted(_BITS_FOR_A_WIDER_GUARD, bits))
+    count = _unknowns(source, source.model.max_doppler) * _PILOTS_PER_UNKNOWN * (1 + 1.5 * margin)
+    largest = _LARGEST_WIDE_GUARD if margin else _LARGEST_GUARD
+    return math.ceil(count) if count <= largest * source.grid.num_carriers else 0
 
 
 def scattered_if_local(pilots: Pilots, waveform: Waveform | None, source: ChannelSource) -> Pilots:

@@ -72,6 +72,12 @@ def extrinsic(
     return tf.where(is_surer, mean, prior[0]), tf.where(is_surer, variance, prior[1])
 
 
+def is_decided(no_eff: tf.Tensor, points: tf.Tensor) -> tf.Tensor:
+    """For each frame ``[..., 1]``, whether a wrong decision takes four standard deviations."""
+    gaps = power(points[:, None] - points) + tf.eye(points.shape[0], dtype=no_eff.dtype) * UNKNOWN
+    return 32 * tf.reduce_mean(no_eff, -1, keepdims=True) < tf.reduce_min(gaps)
+
+
 def measured_variance(x_hat: tf.Tensor, expected: tf.Tensor, points: tf.Tensor) -> tf.Tensor:
     """``expected`` times the factor, at least 1, that best explains each frame.
 

@@ -20,11 +20,11 @@ _KINDS = {name: x for name, x in LINKS.items() if not (x.precodes or x.fixed)}
 _VALUES = (
     *("DDGrid", "DDSupport", "RRCPulse", "SincPulse", "GaussianPulse", "GaussianSincPulse"),
     *("VehicularA", "EPA", "EVA", "ETU", "PowerDelayProfile", "TR38901Channel", "NTNChannel"),
-    *("GuardedPilot", "SpreadPilot"),
+    *("GuardedPilot", "SpreadPilot", "PilotPattern", "CPFreeOFDM"),
 )
 _FIXED = {"synchronize": True, "perfect_csi": False, "precision": "single"}
 _NOT_FOR_A_RECORDING = ("num_rx_ant", "num_tx_ant", "num_users", "name", "trainable", DETAILS)
-_MOST_CARRIERS, _MOST_SAMPLES, _MOST_DELAY_BINS, _DEEPEST = 2**16, 2**18, 256, 4
+_MOST_CARRIERS, _MOST_SAMPLES, _MOST_DELAY_BINS, _DEEPEST = 2**16, 2**18, 256, 5
 
 
 def fields_for(link: Any) -> dict[str, Any]:
@@ -63,7 +63,10 @@ def _check_plain(key: str, value: Any, depth: int) -> None:
     """Any other object could name a layer, and so a module to import."""
     if not isinstance(value, dict | list):
         return
-    if not depth or (isinstance(value, dict) and value.get("value_type") not in _VALUES):
+    is_object = isinstance(value, dict) and value.keys() != {"array_parts"}
+    if not depth or (
+        isinstance(value, dict) and is_object and value.get("value_type") not in _VALUES
+    ):
         raise ValueError(f"{key} holds something other than numbers, a grid, pilots or a channel.")
     for item in value.values() if isinstance(value, dict) else value:
         _check_plain(key, item, depth - 1)

@@ -12,7 +12,7 @@ from zak_sionna.dd.grid import MAX_BINS, DDGrid
 from zak_sionna.dd.prior import jakes_shifts
 from zak_sionna.dd.pulses import RRCPulse
 from zak_sionna.dd.tails import share_outside
-from zak_sionna.links.default_pilots import strip_for
+from zak_sionna.links.default_pilots import num_scattered, strip_for
 from zak_sionna.studies.comparison.offers import base
 from zak_sionna.studies.comparison.offers.base import PDR, Design, Offer, Parameter, geometric
 from zak_sionna.studies.comparison.terms import PEAK, TURBO_ITERATIONS, Case, guard_of, refitted
@@ -112,7 +112,10 @@ def iterative_offer(case: Case, grid: DDGrid | None = None) -> Offer:
 def cp_free_offer(case: Case) -> Offer:
     """The Doppler period is its subcarrier spacing. It has its default pilots, at any power."""
     own, streams = case.setup.grid, case.setup.antennas.num_tx
-    modes = base.modes_of(case, own.duration, own.bandwidth)
+    modes, empty = (
+        base.modes_of(case, own.duration, own.bandwidth),
+        num_scattered(case.setup.source, 2),
+    )
 
     def predict(grid: DDGrid) -> tuple[Any, Any]:
         noise, count = streams * _noise(case, grid, False) * (1 + _PDRS), grid.num_carriers
@@ -120,7 +123,7 @@ def cp_free_offer(case: Case) -> Offer:
         last = base.estimation_error(modes, (1 + _PDRS) * count / noise)
         error = _FIRST_ERROR * first + (1 - _FIRST_ERROR) * last
         sinr_db = base.sinr_db(case, noise / streams, _aliasing(case, grid), error)
-        return sinr_db - _TURBO_LOSS_DB, _share(grid)
+        return sinr_db - _TURBO_LOSS_DB, _share(grid) * (1 - empty / count)
 
     def make(grid: DDGrid, pdr_db: float) -> Design:
         return Design.of(grid, pdr_db, iterations=TURBO_ITERATIONS)
