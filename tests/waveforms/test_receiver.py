@@ -157,6 +157,14 @@ def test_no_eff_holds_in_the_faded_and_in_the_strong_symbols(name):
     assert np.abs(db([ratios[:, :10].mean(), ratios[:, -10:].mean()])).max() < 1
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["zak", "otsm", "cp-free"])
+def test_256_qam_at_rate_0_9_has_no_floor_with_the_default_pilots(name):
+    link = TURBO[name](zs.DDGrid(24, 8), MODEL, num_bits_per_symbol=8, coderate=0.9)
+    sent = link.send(24, link.total_snr_db_to_no(55.0))
+    assert np.array_equal(link.decode(sent.llr), sent.bits)
+
+
 def test_a_users_waveform_has_hardware_a_sequence_and_storage(tmp_path):
     hardware = {"tx_impairments": [zs.RappAmplifier(9.0)], "rx_impairments": [zs.ADC(8)]}
     options = {"waveform": ON_PULSE["random"], "estimator": "sbl", "synchronize": True}
