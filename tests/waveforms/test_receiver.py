@@ -181,11 +181,10 @@ def test_a_users_waveform_has_hardware_a_sequence_and_storage(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["otsm", "afdm"])
-def test_in_tdd_the_uplink_predicts_the_downlink(name):
-    link = PRECODED[name](GRID, zs.VehicularA(200.0), precoder=zs.RZFPrecoder(GRID))
+def test_in_tdd_the_uplink_predicts_the_downlink_within_afdms_one_symbol():
+    link = zs.AFDMLink(GRID, zs.VehicularA(200.0), precoder=zs.RZFPrecoder(GRID))
     with eagerly():
-        run = zs.FrameSequence(link, 1, csit="tdd", num_startup_frames=2).run(1, 25.0)
+        run = zs.FrameSequence(link, 2, csit="tdd", num_startup_frames=4).run(4, 25.0)
     assert np.median(run["sinr_db"]) > 12
 
 

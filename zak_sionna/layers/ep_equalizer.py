@@ -22,9 +22,9 @@ from zak_sionna.numerics.soft_symbols import UNKNOWN, is_decided, measured_varia
 from zak_sionna.numerics.unknown_constellation import QAM_BITS, QPSK, blind_variance
 
 MAX_ITERATIONS = 100
-# The channel estimate was fitted to this frame, so its error disturbs less than err_var says.
-# Where all decisions are sure, the error measured is trusted further.
-_ABSORBED, _DOUBTED = 0.15, 0.9
+# The channel estimate was fitted to this frame, so its error disturbs less than err_var says. It
+# counts for less by these shares: in the first turbo iteration, later, and once decisions are sure.
+_ABSORBED, _DOUBTED = (0.4, 0.15), 0.9
 
 
 @serializable
@@ -143,12 +143,12 @@ class EPEqualizer(AllCarrierEqualizer):
             x_hat=(x_hat, 2),
             no_eff=(no_eff, 2),
         )
+        is_first = tf.reduce_min(no_eff, -1, keepdims=True) >= UNKNOWN
+        absorbed = tf.where(is_first, tf.constant(_ABSORBED[0], self.rdtype), _ABSORBED[1])
         channel = frame.channel(h_hat, self.support, self.num_guard_carriers)
         inputs = frame, channel, received, points, point_logits(prior, points.shape[0])
         x_hat, no_eff = propagate_expectations(*inputs, (x_hat, no_eff), self.num_iter)
-        doubted = tf.where(
-            is_decided(no_eff, points), tf.constant(_DOUBTED, self.rdtype), _ABSORBED
-        )
+        doubted = tf.where(is_decided(no_eff, points), tf.constant(_DOUBTED, self.rdtype), absorbed)
         absorbed = doubted * tf.math.divide_no_nan(received.error, received.no)[:, None, None]
         no_eff = measured_variance(x_hat, no_eff * (1 - absorbed), points)
         if is_blind:
