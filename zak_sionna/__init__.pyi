@@ -77,9 +77,11 @@ from .layers.thp import FoldingEqualizer as FoldingEqualizer
 from .layers.thp import THPrecoder as THPrecoder
 from .links.base import Link as Link
 from .links.conventional import ConventionalLink as ConventionalLink
+from .links.external import ExternalLink as ExternalLink
 from .links.iterative import IterativeLink as IterativeLink
 from .links.ofdm import OFDMLink as OFDMLink
 from .links.precoded import PrecodedLink as PrecodedLink
+from .links.pusch import PUSCHLink as PUSCHLink
 from .links.spread import AFDMLink as AFDMLink
 from .links.spread import MCOTFSLink as MCOTFSLink
 from .links.spread import ZakOFDMLink as ZakOFDMLink

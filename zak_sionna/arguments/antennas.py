@@ -133,6 +133,17 @@ class Antennas:
         raise ValueError(f"{name} has shape {x.shape} but must be [..., {axes}]: {remedy}.")
 
 
+class Ports(Antennas):
+    """Those of NR's uplink, whose transmit antennas share one codeword, and so one stream."""
+
+    def separable(self) -> Self:
+        return self
+
+    @property
+    def stream_axis(self) -> tuple[int, ...]:
+        return ()
+
+
 def check_separable(name: str, streams: int, by: str, antennas: int) -> None:
     """A linear precoder or equalizer needs an antenna for each stream."""
     if streams > MAX_STREAMS:

@@ -8,13 +8,15 @@ import tensorflow as tf
 from zak_sionna.channel.realization import Realization
 from zak_sionna.channel.source import ChannelSource
 from zak_sionna.numerics.convolution import DELAY_TAIL, convolve, delay_taps
+from zak_sionna.numerics.tensors import as_complex, sinc
 
 
 class TimeChannel:
     """``r(t) = Σᵢ aᵢ(t) x(t − τᵢ)`` at evenly spaced ``times``, path by path.
 
     Sionna's ``ApplyTimeChannel`` would hold every tap at every sample, and on a slot of real size
-    there are many more taps than paths.
+    there are many more taps than paths. With ``lags``, a delay is a sinc that is cut off at those,
+    as in Sionna's ``TimeChannel``.
 
     Attributes:
         gains: ``aᵢ(t)``, as ``[batch, receive antennas, transmit antennas, paths, times]``.
@@ -28,16 +30,22 @@ class TimeChannel:
         times: np.ndarray,
         rate: float,
         earliest: float = 0.0,
+        lags: range | None = None,
     ) -> None:
         first, last = source.delay_range
-        self.lags = np.arange(
+        usual = range(
             math.floor(first * rate) - DELAY_TAIL + 1, math.ceil(last * rate) + DELAY_TAIL
         )
+        self.lags = np.array(lags or usual)
         a, tau = channel.response_over(times, earliest)
         axes, self._antennas = (-1, *source.antennas.shape, tf.shape(a)[-2]), source.antennas
         self.gains = tf.reshape(a, [*axes, len(times)])
         delays = tf.reshape(tf.broadcast_to(tau, tf.shape(a)[:-1]), axes)
-        self.taps = delay_taps(delays * rate, self.lags)
+        self.taps = (
+            delay_taps(delays * rate, self.lags)
+            if lags is None
+            else as_complex(sinc(tf.constant(self.lags, delays.dtype) - rate * delays[..., None]))
+        )
 
     def __call__(self, x: tf.Tensor, follows: bool = False) -> tf.Tensor:
         """From ``[batch, samples]``, with an axis of antennas between them if the link has any.

@@ -14,11 +14,12 @@ from zak_sionna.cli.console import print_rows, say, simulating
 from zak_sionna.cli.flags import FLAGS, OF_A_GRID, Flag, Kind, shared, under
 from zak_sionna.cli.options import Options, command, spelled
 from zak_sionna.cli.simulate import simulate
+from zak_sionna.links.catalog import PUSCH
 
 _HIDDEN = ("total_snr_db", "ebno_db", "frames", "ser", "ser_at_stop", "sinr_db", "nmse_db")
 _OF_A_CHALLENGER = {
     *(*OF_A_GRID, *settings.OF_SOME_LINKS, "link", "mcs_table", "pdr_db", "backoff_db"),
-    *("uplink_frames", "uplink_energy_db", "lead_time"),
+    *("uplink_frames", "uplink_energy_db", "lead_time", "prbs", "transport_block"),
 }
 _WITH_ADAPTATION, _WITHOUT = {"target_bler"}, {"modulation", "coderate", "mcs"}
 _FLAGS = {
@@ -142,7 +143,8 @@ def _challenger(options: Options, setup: Any) -> Any:
     ((name, own),) = settings.link_arguments(options, setup.antennas).items()
     if axis := settings.mcs_axis(options):
         mcs = mcs_table(axis["mcs_table"])[axis["mcs"][0]]
-        own |= {"num_bits_per_symbol": mcs.num_bits_per_symbol, "coderate": mcs.coderate}
+        code = {"num_bits_per_symbol": mcs.num_bits_per_symbol, "coderate": mcs.coderate}
+        own |= {"mcs": (mcs.table, mcs.index)} if name == PUSCH else code
     grid = settings.setup_of(options)([], None).grid
     link = replace(setup, grid=grid).link(name, **own, **settings.impairments(options))
     if options.pdr_db is not None:

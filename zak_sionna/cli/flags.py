@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from zak_sionna.arguments import checks
 from zak_sionna.cli import quantities as read
-from zak_sionna.links.catalog import LINKS
+from zak_sionna.links.catalog import SIMULATED
 
 
 class Kind(NamedTuple):
@@ -63,7 +63,7 @@ SWITCH, ON_OR_OFF = Kind("", bool, lambda _, is_on: is_on or None), Kind("", boo
 FLAGS = {
     **under(
         "Link",
-        link=Flag(NAMES, f"One of {', '.join(LINKS)}. Repeat it for more.", "precoded"),
+        link=Flag(NAMES, f"One of {', '.join(SIMULATED)}. Repeat it for more.", "precoded"),
         modulation=Flag(
             Kind("NAME", parse=read.bits_per_symbol),
             "One of bpsk, qpsk (or 4qam), 16qam, 64qam and 256qam.",
@@ -73,6 +73,9 @@ FLAGS = {
             Kind("RATE", parse=read.code_rate), "The 5G LDPC code's rate, from 0.02 to 0.95.", "1/2"
         ),
         uncoded=Flag(SWITCH, "Leave the code out."),
+        transport_block=Flag(
+            ON_OR_OFF, "Code each frame as an NR transport block, with its CRCs.", "in an NR slot"
+        ),
     ),
     **under(
         "Pilots and receiver",
@@ -187,6 +190,21 @@ FLAGS = {
         interleave=Flag(
             ON_OR_OFF, "Spread each code block over the frame.", "if there are several"
         ),
+    ),
+    **under(
+        "NR slot",
+        prbs=Flag(
+            Kind("N", int, partial(checks.integer, low=1, high=275)),
+            "Give every link the band and the time of a slot of this many physical resource "
+            "blocks, at --subcarrier-spacing or 30kHz.",
+            "4 with --link pusch",
+        ),
+        dmrs_symbols=Flag(
+            Kind("N", int, partial(checks.integer, low=1, high=4)),
+            "The symbols of pusch that hold reference signals.",
+            "2, or more for the highest Doppler shift",
+        ),
+        receiver=Flag(NAME, "Give pusch Sionna's own receiver: sionna.", "the turbo receiver"),
     ),
     **under(
         "Prefix and spectrum of the waveforms over OFDM",

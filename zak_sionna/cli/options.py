@@ -22,6 +22,7 @@ class Options:
     """Each flag's value as an attribute. It is ``None`` if not given, or not of this command."""
 
     def __init__(self, flags: Mapping[str, Flag], typed: Mapping[str, Any]) -> None:
+        self._flags = flags
         self._typed = checks.given(**{name: None if x == [] else x for name, x in typed.items()})
         for name, value in self._typed.items():
             setattr(self, name, flags[name].kind.parse(spelled(name), value))
@@ -33,6 +34,9 @@ class Options:
         """Those of these flags that have a value. A keyword is the name to give one under."""
         sources = {name: name for name in names} | renamed
         return checks.given(**{key: getattr(self, name) for key, name in sources.items()})
+
+    def is_default(self, name: str) -> bool:
+        return self._typed.get(name) == self._flags[name].value
 
     def as_typed(self, name: str) -> str:
         value = self._typed[name]

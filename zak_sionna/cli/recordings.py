@@ -6,6 +6,7 @@ from pathlib import Path
 
 import typer
 
+from zak_sionna.arguments import checks
 from zak_sionna.arguments.antennas import SISO
 from zak_sionna.cli import flags, settings
 from zak_sionna.cli.console import say, simulating
@@ -60,7 +61,7 @@ def transmit(options: Options) -> None:
 
     The channel's options say what the link is sized for. No channel is applied.
     """
-    if (name := options.link) in LINKS and LINKS[name].precodes:
+    if LINKS[name := checks.choice("--link", options.link, LINKS)].precodes:
         raise ValueError(
             f"--link {name} needs to know the channel, and a recording cannot: choose one of "
             f"{_WITHOUT_CSIT}."

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.antennas import Antennas
+from zak_sionna.cli.flags import OF_A_GRID
 from zak_sionna.cli.options import Options, spelled
-from zak_sionna.links.catalog import LINKS
+from zak_sionna.links.catalog import PUSCH, SIMULATED, slot_config
 from zak_sionna.sweeps.limits import check_mcs
 
 if TYPE_CHECKING:
@@ -19,8 +20,11 @@ if TYPE_CHECKING:
 Arguments = dict[str, Any]
 
 ANTENNA_FLAGS = {"num_tx_ant": "tx_antennas", "num_rx_ant": "rx_antennas", "num_users": "users"}
-OF_SOME_LINKS = tuple({name: 0 for x in LINKS.values() for name in x.options if name != "uplink"})
+OF_SOME_LINKS = tuple(
+    {name: 0 for x in SIMULATED.values() for name in x.options if name != "uplink"}
+)
 _SPEED_OF_LIGHT = 299_792_458.0
+_PRBS, _SPACINGS = 4, [15e3 * 2**mu for mu in range(7)]
 _DOWNLINK = Antennas(num_tx_ant=2)
 
 
@@ -57,34 +61,57 @@ def setup_of(options: Options) -> Callable[[Sequence[float], float | None], "Set
         raise ValueError(f"{options.as_typed('rolloff')} has too many values: give one or two.")
     if profile is not None and not profile.is_file():
         raise FileNotFoundError(f"--profile {str(profile)!r} is not a file: check the path.")
+    slot = _slot_of(options)
 
     def build(shifts: Sequence[float], delay_spread: float | None) -> "Setup":
         from zak_sionna.dd.grid import DDGrid
+        from zak_sionna.frames.nr.slot import PUSCH as Waveform
         from zak_sionna.studies.setup import Setup, named_channel, named_pulse
 
         pulse = named_pulse(options.pulse, rolloffs and (rolloffs[0], rolloffs[-1]))
         channel = named_channel(options.channel, delay_spread, profile, shifts)
         if offsets := options.given("delay_offset", "doppler_offset"):
             channel = replace(channel, **offsets)
+        if slot is not None:
+            return Setup(Waveform.of(slot_config(*slot)).grid, channel, antennas)
         m, n = options.grid
         return Setup(DDGrid(m, n, options.doppler_period, pulse), channel, antennas)
 
     return build
 
 
+def _slot_of(options: Options) -> tuple[int, float] | None:
+    """The PRBs and the subcarrier spacing, if an NR slot takes the place of the grid."""
+    if options.prbs is None and PUSCH not in (options.link or ()):
+        return None
+    for name in (name for name in OF_A_GRID if not options.is_default(name)):
+        raise ValueError(
+            f"{options.as_typed(name)} has no effect in an NR slot: give --prbs and "
+            "--subcarrier-spacing."
+        )
+    if (spacing := options.subcarrier_spacing or _SPACINGS[1]) not in _SPACINGS:
+        raise ValueError(
+            f"{options.as_typed('subcarrier_spacing')} is not one of NR's: give 15kHz, 30kHz, "
+            "60kHz, 120kHz, 240kHz, 480kHz or 960kHz."
+        )
+    return options.prbs or _PRBS, spacing
+
+
 def link_arguments(options: Options, antennas: Antennas) -> dict[str, Arguments]:
     """By name, each link's modulation and code, and those options that its entry names."""
-    names = [checks.choice("--link", name, LINKS) for name in options.link or ["precoded"]]
-    able = [name for name, entry in LINKS.items() if entry.serves(antennas)]
+    names = [checks.choice("--link", name, SIMULATED) for name in options.link or ["precoded"]]
+    able = [name for name, entry in SIMULATED.items() if entry.serves(antennas)]
     for name in set(names) - set(able):
         flags = " ".join(f"{spelled(ANTENNA_FLAGS[k])} {x}" for k, x in antennas.arguments.items())
         raise ValueError(f"--link {name} does not support {flags}: choose {' or '.join(able)}.")
     stated = options.given(*(name for name in OF_SOME_LINKS if name != "csit")) | _csit(options)
-    taken = {name: entry.options_with(antennas) for name, entry in LINKS.items()}
+    if slot := _slot_of(options):  # its grid has the spacing, and a link over OFDM keeps to that
+        stated.pop("subcarrier_spacing", None)
+    taken = {name: entry.options_with(antennas) for name, entry in SIMULATED.items()}
     for key in (key for key in stated if not any(key in taken[name] for name in names)):
         takers = [
             name + " with --tx-antennas" * (key not in taken[name])
-            for name, entry in LINKS.items()
+            for name, entry in SIMULATED.items()
             if key in entry.options_with(_DOWNLINK)
         ]
         raise ValueError(
@@ -95,7 +122,14 @@ def link_arguments(options: Options, antennas: Antennas) -> dict[str, Arguments]
     common = options.given("coderate", "perfect_csi", "oversampling", "synchronize")
     common |= options.given(num_bits_per_symbol="modulation")
     common |= {"coderate": None} if options.uncoded else {}
-    return {x: common | {k: v for k, v in stated.items() if k in taken[x]} for x in names}
+    stated |= options.given("subcarrier_spacing")
+    own = {x: common | {k: v for k, v in stated.items() if k in taken[x]} for x in names}
+    options.exclude("transport_block", "uncoded")
+    if options.transport_block or (
+        slot and options.transport_block is None and not options.uncoded
+    ):
+        own |= {name: own[name] | {"transport_block": True} for name in names if name != PUSCH}
+    return own
 
 
 def _csit(options: Options) -> Arguments:

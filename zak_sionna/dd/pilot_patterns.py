@@ -204,6 +204,14 @@ class PilotLattice(Value):
         )
 
 
+@dataclass(frozen=True)
+class DMRS(PilotLattice):
+    """NR's demodulation reference signals, which lie where the frame's ``PUSCHConfig`` says."""
+
+    pilot_spacing: tuple[int, int] = field(default=(1, 1), init=False, repr=False)
+    pilot_boost_db: float = field(default=0.0, init=False, repr=False)
+
+
 @dataclass(frozen=True, eq=False)
 class Placement:
     """Each stream's ``pilot [streams, M, N]`` at a ``pdr_db`` of 0, and where the data lie."""

@@ -135,7 +135,7 @@ class FrameChannel(FrameLayer):
         if (preamble := config.preamble_layout) is not None:
             r = preamble.arriving(preamble.in_time(propagation)(x), source)
         else:
-            r = propagation.in_time(modem.times, modem.rate)(x, follows=modem.has_isi(source))
+            r = modem.time_channel(propagation)(x, follows=modem.has_isi(source))
         r = tf.ensure_shape(AWGN(precision=self.precision)(r, no), r.shape)
         r, rx_gain = self.impair_received(r, settings)
         if self.tx_impairments or self.rx_impairments:

@@ -6,12 +6,19 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 from sionna.phy.mapping import Constellation, Demapper, Mapper
+from sionna.phy.nr import TBEncoder
 
 from zak_sionna.arguments.casting import as_array, as_tensor
 from zak_sionna.frames.codes.blocks import Segmentation
 from zak_sionna.frames.codes.frame_code import BlockCode, FrameCode
 from zak_sionna.frames.codes.harq import CircularBuffer
 from zak_sionna.frames.codes.sionna_codes import ldpc_decoder, ldpc_encoder
+from zak_sionna.frames.codes.transport_block import (
+    TransportBlockCode,
+    TransportFormat,
+    check_block,
+    transport_decoder,
+)
 from zak_sionna.frames.stage_checks import check_modulation_order, check_modulo_stages
 from zak_sionna.frames.stages import Stages, accepts, with_defaults
 from zak_sionna.layers.adapter import SionnaLayer
@@ -30,6 +37,7 @@ class CodedModulation:
         given: The stages that the user gave.
         is_modulo: Whether the symbols arrive with the lattice offsets of THP.
         decodes: False at a transmitter, which has no demapper and no decoder.
+        transport: That of a frame which is coded as a transport block.
 
     Attributes:
         standard: The BPSK or QAM that is sent unless a stage says otherwise.
@@ -45,6 +53,7 @@ class CodedModulation:
         precision: str,
         is_modulo: bool = False,
         decodes: bool = True,
+        transport: TransportFormat | None = None,
     ) -> None:
         kind = standard_constellation(check_bits_per_symbol(num_bits_per_symbol))
         self.standard = Constellation(*kind, precision=precision)
@@ -64,10 +73,19 @@ class CodedModulation:
             soft = (FoldingDemapper,) if is_modulo else (SionnaLayer, Demapper, "app", *kind)
             defaults["demapper"] = lambda: soft[0](*soft[1:], precision=precision)
         if coderate is not None:
-            defaults["encoder"] = lambda: ldpc_encoder(blocks, num_bits_per_symbol, precision)
+            defaults["encoder"] = lambda: (
+                transport.encoder(num_bits_per_symbol, coderate, precision)
+                if transport
+                else ldpc_encoder(blocks, num_bits_per_symbol, precision)
+            )
         self.stages = stages = with_defaults(given, defaults)
         self.code = FrameCode(blocks)
-        if coderate is not None:
+        if transport is not None:
+            encoder = check_block("encoder", stages["encoder"], TBEncoder)
+            if decodes:
+                stages |= with_defaults(given, {"decoder": lambda: transport_decoder(encoder)})
+            self.code = TransportBlockCode(self.code.size, encoder, stages.get("decoder"))
+        elif coderate is not None:
             if decodes:
                 stages |= with_defaults(given, {"decoder": lambda: ldpc_decoder(stages["encoder"])})
             self.code = BlockCode(blocks, coderate, stages["encoder"], stages.get("decoder"))

@@ -7,7 +7,7 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from zak_sionna.arguments import checks
-from zak_sionna.arguments.antennas import Antennas
+from zak_sionna.arguments.antennas import Antennas, Ports
 from zak_sionna.arguments.casting import as_tensor, complex_dtype, require, without_autograph
 from zak_sionna.arguments.value import Value
 from zak_sionna.dd.grid import DDGrid
@@ -16,7 +16,10 @@ from zak_sionna.dd.pilots import Pilots, check_pilots
 from zak_sionna.dd.pulse_shaping import check_pulse_span, oversampling_of
 from zak_sionna.dd.waveform import Waveform, check_waveform
 from zak_sionna.frames.codes.blocks import Segmentation, information_per_symbol
+from zak_sionna.frames.codes.transport_block import TransportFormat
 from zak_sionna.frames.modem import Modem
+from zak_sionna.frames.nr.modem import PUSCHModem
+from zak_sionna.frames.nr.slot import PUSCH
 from zak_sionna.frames.ofdm.modem import OFDMModem
 from zak_sionna.frames.ofdm.waveforms import CyclicPrefixWaveform
 from zak_sionna.frames.preamble import Preamble, PreambleLayout
@@ -47,6 +50,8 @@ class FrameConfig(Value):
             over CP-OFDM, or with a ``pulse_span`` or a ``preamble``.
         pulse_span: Optional. The delay bins to which both ends cut the pulse.
         preamble: Optional. The receiver must then find the frame's start and frequency offset.
+        transport_block: Code each stream's frame as an NR transport block, with its size, CRCs,
+            segmentation and scrambling, by Sionna's ``TBEncoder`` and ``TBDecoder``.
 
     Example:
         >>> config = zs.FrameConfig(zs.GuardedPilot(zs.DDGrid(18, 18)), num_bits_per_symbol=4)
@@ -65,6 +70,7 @@ class FrameConfig(Value):
     oversampling: int | None = None
     pulse_span: int | None = None
     preamble: Preamble | None = None
+    transport_block: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.pilots, PilotLattice):
@@ -88,6 +94,8 @@ class FrameConfig(Value):
                     f"Synchronization is not supported with num_tx_ant={self.num_tx_ant}, since "
                     "one antenna sends the preamble: leave one out."
                 )
+        if checks.flag("transport_block", self.transport_block) and self.coderate is None:
+            raise ValueError("transport_block=True needs a code: give a coderate.")
         _ = self.num_information_bits  # refuses a frame that has no room for data or for the code
 
     @property
@@ -102,7 +110,9 @@ class FrameConfig(Value):
 
     @property
     def num_information_bits(self) -> int:
-        """The number of bits in one stream's frame before the 5G LDPC code."""
+        """The number of bits in one stream's frame before the 5G LDPC code and any CRC."""
+        if self.transport and self.coderate:
+            return self.transport.size(self.num_bits_per_symbol, self.coderate)
         blocks = Segmentation.of(self.num_data_symbols, self.num_bits_per_symbol, self.coderate)
         return blocks.num_blocks * blocks.k
 
@@ -160,10 +170,17 @@ class FrameConfig(Value):
 
     @functools.cached_property
     def antennas(self) -> Antennas:
-        return Antennas(self.num_rx_ant, self.num_tx_ant, self.num_users).separable()
+        kind = Ports if isinstance(self.waveform, PUSCH) else Antennas
+        return kind(self.num_rx_ant, self.num_tx_ant, self.num_users).separable()
+
+    @property
+    def transport(self) -> TransportFormat | None:
+        return self.modem.transport_format() if self.transport_block else None
 
     @functools.cached_property
     def modem(self) -> Modem:
+        if isinstance(self.waveform, PUSCH):
+            return PUSCHModem(self, self.waveform)
         if isinstance(self.waveform, CyclicPrefixWaveform):
             return OFDMModem(self, self.waveform)
         return PulseModem(self)

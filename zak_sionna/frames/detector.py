@@ -46,7 +46,7 @@ class JointDetector(Detector):
         self, config: "FrameConfig", setup: ReceiverSetup, model: FrameModel | None
     ) -> None:
         self._pilots = cast(Pilots, config.pilots)  # the turbo receiver's layers take a lattice too
-        self._antennas = config.antennas.at_receiver
+        self._antennas = config.modem.separated
         self._setup, self._model = setup, model
         if model and setup.is_dense:
             model.left_out = _DENSE_LEFT_OUT

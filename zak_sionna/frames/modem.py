@@ -11,7 +11,9 @@ import tensorflow as tf
 
 from zak_sionna.channel.propagation import Propagation
 from zak_sionna.channel.source import ChannelSource
+from zak_sionna.channel.time_domain import TimeChannel
 from zak_sionna.frames.coded_modulation import CodedModulation
+from zak_sionna.frames.codes.transport_block import TransportFormat
 from zak_sionna.frames.stages import StageRunner, Stages
 from zak_sionna.frames.turbo import Equalize
 from zak_sionna.numerics.tensors import as_complex, power
@@ -117,6 +119,7 @@ class Modem(abc.ABC):
         is_on_pulse: Whether it has the grid's pulse, and the channel a delay-Doppler filter.
         precodes: Whether it precodes without a ``precoder`` stage.
         follows_doppler: Whether it serves a faster channel than the one it was made for.
+        separated: The antennas of one receiver, and the streams or layers that it separates.
         usual_iterations: Those of the turbo receiver that suits its pilots, if one does.
     """
 
@@ -132,6 +135,7 @@ class Modem(abc.ABC):
 
     def __init__(self, config: "FrameConfig") -> None:
         self.config, self.antennas = config, config.antennas
+        self.separated = config.antennas.at_receiver
         self.channel_grid = config.grid  # as long as the channel must last
 
     @abc.abstractmethod
@@ -168,6 +172,12 @@ class Modem(abc.ABC):
     @abc.abstractmethod
     def pilot_samples(self, dtype: tf.DType) -> tf.Tensor:
         """The modulator's output for one antenna's pilots alone."""
+
+    def time_channel(self, propagation: Propagation) -> TimeChannel:
+        return propagation.in_time(self.times, self.rate)
+
+    def transport_format(self) -> TransportFormat:
+        return TransportFormat(self.num_data_symbols, self.num_data_symbols)
 
     def carriers(self, samples: tf.Tensor) -> tf.Tensor:
         """From the demodulator's input to values of the energy that reaches the carriers."""

@@ -13,7 +13,6 @@ from zak_sionna.channel.propagation import Propagation
 from zak_sionna.dd.pilots import Pilots, SinglePilot
 from zak_sionna.frames.base import FrameLayer, as_noise, as_samples, batch_size_of
 from zak_sionna.frames.coded_modulation import CodedModulation
-from zak_sionna.frames.codes.early_stopping import is_5g_decoder
 from zak_sionna.frames.codes.frame_code import Code, information_bits
 from zak_sionna.frames.codes.harq import SoftCombining, as_versions
 from zak_sionna.frames.config import FrameConfig
@@ -146,17 +145,19 @@ class FrameReceiver(FrameLayer):
             modulo = any(within(x, *given.values()) for x in (FoldingEqualizer, FoldingDemapper))
         mcs = config.num_data_symbols, config.num_bits_per_symbol, config.coderate
         self.modulo, hardware = checks.flag("modulo", modulo), self.hardware
-        self.coded_modulation = coded = CodedModulation(*mcs, given, self.precision, modulo)
+        self.coded_modulation = coded = CodedModulation(
+            *mcs, given, self.precision, modulo, transport=config.transport
+        )
         if modulo and num_iter not in (None, 1):
             raise ValueError(
                 f"num_iter={num_iter} is not supported behind THPrecoder, whose lattice offsets "
                 "the turbo receiver does not know: leave it out, or use RZFPrecoder."
             )
         self.stops_early = config.coderate is not None and self.num_iter > 1
-        if self.stops_early and not is_5g_decoder(decoder := coded.stages["decoder"]):
+        if self.stops_early and not coded.code.is_soft:
             raise TypeError(
-                f"decoder={decoder!r} gives no soft bits and parity checks to iterate with: use "
-                "SionnaLayer(LDPC5GDecoder, ...), or num_iter=1."
+                f"decoder={coded.stages['decoder']!r} gives no soft bits and parity checks to "
+                "iterate with: use SionnaLayer(LDPC5GDecoder, ...), or num_iter=1."
             )
         setup = self.channel_source, coded, num_iter, perfect_csi, given, self.precision
         self.detector = config.modem.detector(
@@ -346,9 +347,8 @@ class FrameReceiver(FrameLayer):
         def feedback(found: Equalized, goes_on: tf.Tensor, rows: tf.Tensor | None) -> tuple:
             # After the last iteration the decoder gets a codeword, which takes it one step.
             llr = tf.cast(self.demap(found, settings), self.rdtype)
-            return code.feedback(
-                tf.stop_gradient(tf.where(goes_on[:, None], llr, _SURE_ZERO)), rows
-            )
+            zeros = tf.cast(_SURE_ZERO * (1 - 2 * self.coded_modulation.code.scrambling), llr.dtype)
+            return code.feedback(tf.stop_gradient(tf.where(goes_on[:, None], llr, zeros)), rows)
 
         # A user's stage may hold something of its own for each frame of the batch.
         is_foreign, slots = any(map(foreign_layers, stages)), None

@@ -91,7 +91,9 @@ class FrameTransmitter(FrameLayer):
         own = config.modem.transmitter_stages(given, self.precision)
         mcs = config.num_data_symbols, config.num_bits_per_symbol, config.coderate
         is_modulo = bool(within(THPrecoder, given.get("precoder")))
-        self.coded_modulation = CodedModulation(*mcs, given, self.precision, is_modulo, False)
+        self.coded_modulation = CodedModulation(
+            *mcs, given, self.precision, is_modulo, False, config.transport
+        )
         self.precodes = "precoder" in own or config.modem.precodes
         self.csit = as_csit(csit, source := self.channel_source, precision=self.precision)
         if self.csit is not None:

@@ -6,7 +6,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 from sionna.phy.mapping import Constellation
+from sionna.phy.nr import PUSCHConfig
 
+from zak_sionna.arguments.pusch import pusch_config_of, settings_of
 from zak_sionna.arguments.value import from_plain, to_plain
 from zak_sionna.layers.internals import built_layer, serialized_layer
 from zak_sionna.migrations.models import constellation_details
@@ -23,6 +25,8 @@ def encode(value: Any) -> Any:
         return {"layer": serialized_layer(value)}
     if isinstance(value, list | tuple) and any(isinstance(x, keras.layers.Layer) for x in value):
         return {"layers": [encode(layer) for layer in value]}
+    if isinstance(value, PUSCHConfig):
+        return {"pusch_config": {name: to_plain(x) for name, x in settings_of(value)}}
     if isinstance(value, Constellation):
         details = {
             "constellation_type": value.constellation_type,
@@ -44,6 +48,8 @@ def decode(plain: Any, precision: str | None) -> Any:
         return built_layer(plain["layer"])
     if isinstance(plain, dict) and "layers" in plain:
         return tuple(decode(layer, precision) for layer in plain["layers"])
+    if isinstance(plain, dict) and "pusch_config" in plain:
+        return pusch_config_of(tuple(plain["pusch_config"].items()))
     if isinstance(plain, dict) and "constellation" in plain:
         return _constellation(plain["constellation"], precision, plain.get(DETAILS))
     return from_plain(plain)

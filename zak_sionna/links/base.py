@@ -161,6 +161,10 @@ class Link(StoredLink):
     def _warn_about_doppler(self, max_doppler: float) -> None:
         """For a link that cannot cope with every Doppler shift that the grid holds."""
 
+    def _arguments_for(self, num_bits_per_symbol: int, coderate: float) -> dict[str, object]:
+        """Those that its constructor takes for another MCS."""
+        return {"num_bits_per_symbol": num_bits_per_symbol, "coderate": coderate}
+
     def _presumed_transform(self) -> Transform | None:
         """That of the modulator, if any of our receivers or precoders in this link relies on it."""
         return None

@@ -90,6 +90,38 @@ class Entry:
         return self.link_type(grid, channel, **own)
 
 
+class SlotEntry(Entry):
+    """NR's PUSCH, on the grid that a slot of it occupies."""
+
+    def build(self, grid: Any, channel: Any, *_: object, **own: Any) -> Any:
+        for name in own.keys() & {"num_bits_per_symbol", "coderate", "synchronize"}:
+            raise ValueError(
+                f"--link pusch does not support {name}={own[name]}: it is always coded and "
+                "synchronized. Give --mcs."
+            )
+        config = slot_config(grid.num_delay_bins // _PRB, grid.doppler_period)
+        config.num_layers = config.num_antenna_ports = own.pop("num_tx_ant", 1)
+        config.tb.mcs_table, config.tb.mcs_index = own.pop("mcs", (1, config.tb.mcs_index))
+        turns = channel.max_doppler * grid.occupied_duration / grid.num_doppler_bins
+        fewest = next((count for count, gap in _DMRS_GAPS.items() if turns * gap < _MOST_TURNS), 4)
+        config.dmrs.additional_position = own.pop("dmrs_symbols", fewest) - 1
+        own |= checks.given(num_iter=own.pop("iterations", None))
+        return self.link_type(config, channel, **own)
+
+
+def slot_config(prbs: int, subcarrier_spacing: float) -> Any:
+    """Sionna's ``PUSCHConfig`` of a whole slot."""
+    from sionna.phy.nr import PUSCHConfig
+
+    config = PUSCHConfig()
+    config.carrier.n_size_grid = prbs
+    config.carrier.subcarrier_spacing = round(subcarrier_spacing / 1e3)
+    return config
+
+
+_PRB = 12
+# The widest gap between so many DMRS symbols, and how far a path's phase may turn over it.
+_DMRS_GAPS, _MOST_TURNS = {2: 9, 3: 5}, 0.25
 _CSIT, _PEAK, _TURBO = ("csit", "uplink"), ("pulse_span", "low_papr"), ("iterations", "estimator")
 _PREFIX = ("cyclic_prefix", "window_length", "guard_band", "stopband_attenuation_db")
 _LATTICE = ("subcarrier_spacing", "pilot_spacing", "pilot_boost_db", "interleave", *_PREFIX)
@@ -116,3 +148,7 @@ LINKS = {
     "mc-otfs": Entry("MCOTFSLink", ("tab:pink", "H"), _SPREAD, _UPLINK),
     "afdm": Entry("AFDMLink", ("tab:olive", "x"), _SPREAD, _UPLINK),
 }
+"""Those that fit any grid."""
+PUSCH = "pusch"
+_SLOT = ("dmrs_symbols", "receiver", *_TURBO, "stopband_attenuation_db")
+SIMULATED = LINKS | {PUSCH: SlotEntry("PUSCHLink", ("darkorange", "1"), _SLOT, _UPLINK)}

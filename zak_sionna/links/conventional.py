@@ -52,6 +52,7 @@ class ConventionalLink(ZakLink):
         synchronize: Send a preamble, from which the receiver must find the frame's start and its
             frequency offset. See :doc:`/over_the_air`.
         pulse_span: Optional. The delay bins to which both ends cut the pulse.
+        transport_block: Code each frame as an NR transport block, with its CRCs. See :doc:`/pusch`.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own, such as ``estimator=...``.
 
@@ -82,6 +83,7 @@ class ConventionalLink(ZakLink):
         rx_impairments: Sequence[Any] = (),
         synchronize: bool = False,
         pulse_span: int | None = None,
+        transport_block: bool = False,
         precision: str | None = None,
         **stages: Any,
     ) -> None:

@@ -66,6 +66,7 @@ class IterativeLink(ZakLink):
         low_papr: Keep the pilot from setting the waveform's peak. A default pilot that would is
             spread, and any other starts at a lower :attr:`pdr_db`. By default that is done if an
             amplifier would clip the default pilot.
+        transport_block: Code each frame as an NR transport block, with its CRCs. See :doc:`/pusch`.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own. An estimator whose ``call`` names
             ``data_mean`` and ``data_var`` gets the soft symbols, and an equalizer that names
@@ -100,6 +101,7 @@ class IterativeLink(ZakLink):
         synchronize: bool = False,
         pulse_span: int | None = None,
         low_papr: bool | None = None,
+        transport_block: bool = False,
         precision: str | None = None,
         **stages: Any,
     ) -> None:

@@ -79,6 +79,7 @@ class OFDMLink(FrameLink):
             Without it they fill one OFDM symbol after another, as in NR, and each of a frame's
             several code blocks gets only a part of its time diversity. By default a frame of
             several code blocks is interleaved.
+        transport_block: Code each frame as an NR transport block, with its CRCs. See :doc:`/pusch`.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own. They see Sionna's shapes, for
             ``resource_grid``. ``precoder=RZFPrecoder(grid)`` pre-cancels the ICI, and
@@ -128,6 +129,7 @@ class OFDMLink(FrameLink):
         stopband_attenuation_db: float = 0.0,
         transform_precoding: bool = False,
         interleave: bool | None = None,
+        transport_block: bool = False,
         precision: str | None = None,
         **stages: Any,
     ) -> None:

@@ -8,6 +8,8 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from sionna.phy.nr import PUSCHConfig
+
 from zak_sionna.migrations.models import defaults_before_0_7
 
 T = TypeVar("T")
@@ -50,12 +52,17 @@ class Origin:
         return defaults_before_0_7(**frame).get(name, value) if self.is_older else value
 
     def note(self, link: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
-        self.args, self.kwargs = args, kwargs
+        self.args, self.kwargs = [*map(_frozen, args)], {k: _frozen(x) for k, x in kwargs.items()}
         self.attributes, self.settings = public_attributes(link), current_settings(link)
 
     @property
     def key(self) -> Hashable:
         return tuple(self.choices.items())
+
+
+def _frozen(argument: T) -> T:
+    """Sionna's users change one config, and make a link of each state."""
+    return argument.clone() if isinstance(argument, PUSCHConfig) else argument
 
 
 def origin_of(link: object) -> Origin:

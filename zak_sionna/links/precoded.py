@@ -64,6 +64,7 @@ class PrecodedLink(ZakLink):
         pulse_span: Optional. The delay bins to which both ends cut the pulse.
         low_papr: Lower the starting ``pdr_db`` until the pilot does not set the waveform's peak.
             By default that is done if an amplifier would clip the default pilot.
+        transport_block: Code each frame as an NR transport block, with its CRCs. See :doc:`/pusch`.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own, such as ``precoder=RZFPrecoder(grid)``.
             With a :class:`THPrecoder`, the link's own equalizer and demapper apply the modulo
@@ -100,6 +101,7 @@ class PrecodedLink(ZakLink):
         synchronize: bool = False,
         pulse_span: int | None = None,
         low_papr: bool | None = None,
+        transport_block: bool = False,
         precision: str | None = None,
         **stages: Any,
     ) -> None:

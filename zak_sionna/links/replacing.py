@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from zak_sionna.frames.codes.harq import has_redundancy_versions
 from zak_sionna.frames.codes.sionna_codes import ldpc_like
+from zak_sionna.frames.codes.transport_block import transport_decoder
 from zak_sionna.frames.stages import accepts
 from zak_sionna.links.base import Link
 from zak_sionna.links.frame_link import FrameLink
@@ -89,12 +90,14 @@ def _at_mcs(link: L, built: Any, num_bits_per_symbol: int, coderate: float) -> L
             f"the {' and '.join(sorted(fixed))} given cannot follow it to {num_bits_per_symbol} "
             f"bits a symbol at a rate of {coderate:.3g}: make a link for each MCS yourself."
         )
-    mcs = {"num_bits_per_symbol": num_bits_per_symbol, "coderate": coderate}
+    mcs = link._arguments_for(num_bits_per_symbol, coderate)  # noqa: SLF001
     twin = built(**mcs, **dict.fromkeys(code))
     if (twin.num_bits_per_symbol, twin.coderate) != (num_bits_per_symbol, coderate):
         raise ValueError(
             f"{type(link).__name__} ignores num_bits_per_symbol or coderate: pass them on to Link."
         )
+    if code and link.coded_modulation.code.has_crc:
+        return built(**mcs, encoder=None, decoder=transport_decoder(twin.encoder, link.decoder))
     return built(**mcs, **ldpc_like(link.encoder, link.decoder, twin.encoder)) if code else twin
 
 

@@ -60,6 +60,7 @@ class SpreadLink(PilotedLink):
         tx_impairments: Sequence[Any] = (),
         rx_impairments: Sequence[Any] = (),
         synchronize: bool = False,
+        transport_block: bool = False,
         precision: str | None = None,
         **stages: Any,
     ) -> None:
@@ -135,6 +136,7 @@ class MCOTFSLink(SpreadLink):
         tx_impairments: Layers on the waveform that is sent, such as :class:`RappAmplifier`.
         rx_impairments: Layers on the waveform that is received, such as :class:`ADC`.
         synchronize: Send a preamble, from which the receiver must find the frame.
+        transport_block: Code each frame as an NR transport block, with its CRCs. See :doc:`/pusch`.
         precision: ``"single"`` or ``"double"``, by default Sionna's ``config.precision``.
         **stages: Layers that replace the link's own, such as ``precoder=RZFPrecoder(grid)`` or
             ``estimator="sbl"``. See :ref:`stages-over-ofdm`.

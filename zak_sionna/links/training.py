@@ -1,12 +1,13 @@
 """Training a link with ``model.fit``."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import tensorflow as tf
 
 from zak_sionna.arguments import checks
 from zak_sionna.arguments.casting import as_tensor
+from zak_sionna.frames.codes.frame_code import BlockCode
 from zak_sionna.frames.codes.sionna_codes import ldpc_decoder
 from zak_sionna.layers.internals import call_scope
 from zak_sionna.layers.serialization import serializable
@@ -48,7 +49,7 @@ class LinkTrainer(StoredModel):
     def __init__(self, link: Link, decoder_iterations: int = 0, *, name: str | None = None) -> None:
         checks.instance("link", link, Link, "PrecodedLink(train_pdr=True)")
         super().__init__(link.precision, name=name)
-        self.link = link
+        self.link, self._code = link, cast(BlockCode, link.coded_modulation.code)
         self.decoder_iterations = checks.integer("decoder_iterations", decoder_iterations, 0, 100)
         if self.decoder_iterations:
             if link.coderate is None:
@@ -56,17 +57,20 @@ class LinkTrainer(StoredModel):
                     f"decoder_iterations={decoder_iterations} needs a coded link: give the link a "
                     "coderate, or leave this at 0."
                 )
-            self._decoder = ldpc_decoder(link.encoder, hard_out=False, num_iter=decoder_iterations)
+            self._decoder = ldpc_decoder(
+                self._code.encoder, hard_out=False, num_iter=decoder_iterations
+            )
         self.built = True
 
     def call(self, ebno_db: Any, training: bool | None = None) -> tf.Tensor:
-        link, code = self.link, self.link.coded_modulation.code.blocks
+        link, code = self.link, self._code
         ebno_db = tf.reshape(as_tensor("ebno_db", ebno_db, self.rdtype), [-1])
         with call_scope(self, training):
             sent = link.send(tf.shape(ebno_db)[0], link.ebno_db_to_no(ebno_db))
         bits, llr = sent.coded_bits, sent.llr
         if self.decoder_iterations:
-            bits, llr = sent.bits, code.per_block(self._decoder, code.combined(llr), code.n, code.k)
+            blocks, bits = code.blocks, code.code_blocks(sent.bits)
+            llr = blocks.per_block(self._decoder, code.codewords(llr), blocks.n, blocks.k)
         entropies = tf.nn.sigmoid_cross_entropy_with_logits(bits, llr) / math.log(2)
         loss = tf.reduce_mean(entropies, list(range(1, llr.shape.rank)))
         self.add_loss(tf.reduce_mean(loss))

@@ -7,24 +7,28 @@ from typing import Any
 import numpy as np
 
 _ANTENNAS = ("num_rx_ant", "num_tx_ant")
-_HARDWARE = ("oversampling", "tx_impairments", "rx_impairments", "synchronize")
-_ON_A_PULSE = (*_HARDWARE, "pulse_span", "low_papr", "waveform")
+_OF_LINKS = ("oversampling", "tx_impairments", "rx_impairments", "synchronize", "transport_block")
+_ON_A_PULSE = (*_OF_LINKS, "pulse_span", "low_papr", "waveform")
 _ADDED_ARGUMENTS = {
     "Layer": _ANTENNAS,
     "ChannelGenerator": (),
     "SampledLayer": (*_ANTENNAS, "pulse_span"),
     "EPEqualizer": (*_ANTENNAS, "num_guard_carriers"),
-    "ConventionalLink": ("guard_start", "num_rx_ant", *_HARDWARE, "pulse_span"),
+    "ConventionalLink": ("guard_start", "num_rx_ant", *_OF_LINKS, "pulse_span"),
     "PrecodedLink": ("num_tx_ant", "num_users", *_ON_A_PULSE, "num_iter"),
     "IterativeLink": (*_ANTENNAS, *_ON_A_PULSE),
-    "SpreadLink": ("stopband_attenuation_db", "train_pdr", "csit", *_ANTENNAS, "num_users"),
+    "SpreadLink": (
+        *("stopband_attenuation_db", "train_pdr", "csit", *_ANTENNAS, "num_users"),
+        "transport_block",
+    ),
     "OFDMLink": (
-        *(*_ANTENNAS, "num_users", "csit", "num_iter", "pilot_boost_db", *_HARDWARE),
+        *(*_ANTENNAS, "num_users", "csit", "num_iter", "pilot_boost_db", *_OF_LINKS),
         *("window_length", "stopband_attenuation_db", "transform_precoding", "interleave"),
     ),
     "FadingModel": ("delay_offset", "doppler_offset"),
     "PowerDelayProfile": ("delay_offset", "doppler_offset", "dopplers", "line_of_sight"),
     "FixedPaths": ("delay_offset", "doppler_offset", "antennas"),
+    "FrameConfig": ("transport_block",),
     "EmbeddedPilot": ("guard_start",),
 }
 _MOST_PDR_DB, _MOST_TRAINED_PDR_DB = 100, 40

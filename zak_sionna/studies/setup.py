@@ -20,7 +20,7 @@ from zak_sionna.channel.source import ChannelSource, source_of
 from zak_sionna.dd.grid import DDGrid
 from zak_sionna.dd.pulses import GaussianPulse, GaussianSincPulse, Pulse, RRCPulse, SincPulse
 from zak_sionna.links.base import Link
-from zak_sionna.links.catalog import LINKS
+from zak_sionna.links.catalog import SIMULATED
 
 _DEFAULT_DELAY_SPREAD = 300e-9
 _DEFAULT_DOPPLER = 1e3
@@ -48,7 +48,7 @@ class Setup:
         return replace(self, channel=replace(channel, max_doppler=max_doppler))
 
     def link(self, name: str, **options: Any) -> Link:
-        return LINKS[name].build(self.grid, self.channel, **self.antennas.arguments, **options)
+        return SIMULATED[name].build(self.grid, self.channel, **self.antennas.arguments, **options)
 
 
 def named_pulse(name: str, rolloff: tuple[float, float] | None = None) -> Pulse:

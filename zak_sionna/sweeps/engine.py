@@ -14,6 +14,7 @@ from typing import Any
 from zak_sionna.arguments import checks
 from zak_sionna.channel.deep_fades import gaussian_profile
 from zak_sionna.links.base import Link
+from zak_sionna.links.external import ExternalLink
 from zak_sionna.links.origin import current_settings
 from zak_sionna.links.storage import apply_settings, restoring
 from zak_sionna.numerics.randomness import borrowed_generators
@@ -108,23 +109,28 @@ def make_point(
             coderate=own.coderate,
             shares_run_with=link.families[mcs][0] if link.shares_runs else None,
         )
+    if isinstance(link, ExternalLink):
+        if (shift := parameters.get("max_doppler")) is not None:
+            raise ValueError(
+                f"max_doppler={shift:g} cannot reach the channel inside links[{name!r}]: leave it "
+                "out, and build each link on its channel."
+            )
+        bits, area = link.num_information_bits, link.time_bandwidth
+        snrs = _both_snrs(total_snr_db, ebno_db, (link.num_carriers or area) / bits)
+        return Point(name, *snrs, peak_efficiency=bits / area)
     if not isinstance(link, Link):
         if not callable(link) or ebno_db is None or parameters.get("max_doppler") is not None:
             raise TypeError(
                 f"links[{name!r}]={link!r} is no Link: give a function of batch_size and ebno_db, "
-                "and sweep it over ebno_db alone."
+                "and sweep it over ebno_db alone, or put it in an ExternalLink for a total SNR."
             )
         return Point(name, ebno_db)
     antennas = link.channel_source.antennas
     num_bits = antennas.num_streams * link.num_information_bits
-    gap = 10 * math.log10(link.grid.num_carriers / num_bits)
-    snr_name, snr = ("total_snr_db", total_snr_db) if ebno_db is None else ("ebno_db", ebno_db)
-    snr = checks.number(snr_name, snr, -limits.MAX_SNR_DB, limits.MAX_SNR_DB, "dB")
     given = checks.given(**parameters)
     return Point(
         name,
-        ebno_db=snr + gap if ebno_db is None else snr,
-        total_snr_db=snr if ebno_db is None else snr - gap,
+        *_both_snrs(total_snr_db, ebno_db, link.grid.num_carriers / num_bits),
         parameters=tuple((key, given.get(key, own)) for key, own in current_settings(link).items()),
         coded=link.coderate is not None,
         peak_efficiency=float(link.spectral_efficiency(0.0)),
@@ -132,6 +138,16 @@ def make_point(
         num_users=max(antennas.stream_axis, default=None),
         stops_early=link.stops_early,
     )
+
+
+def _both_snrs(
+    total_snr_db: float | None, ebno_db: float | None, carriers_per_bit: float
+) -> tuple[float, float]:
+    """Eb/N0 and the total SNR, from the one that is given."""
+    name, snr = ("total_snr_db", total_snr_db) if ebno_db is None else ("ebno_db", ebno_db)
+    snr = checks.number(name, snr, -limits.MAX_SNR_DB, limits.MAX_SNR_DB, "dB")
+    gap = 10 * math.log10(carriers_per_bit)
+    return (snr + gap, snr) if ebno_db is None else (snr, snr - gap)
 
 
 def _uplink_overhead(link: Link, num_users: int) -> float | None:

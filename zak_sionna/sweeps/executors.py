@@ -14,6 +14,7 @@ import zak_sionna
 from zak_sionna.channel.deep_fades import draw_deep_fades
 from zak_sionna.channel.paths import DDPaths, as_paths
 from zak_sionna.links.base import Link
+from zak_sionna.links.external import ExternalLink
 from zak_sionna.links.storage import apply_settings
 from zak_sionna.links.trial import warn_about_points
 from zak_sionna.numerics.randomness import reseed
@@ -130,8 +131,15 @@ def _run_function(function: Callable[..., Any], batch_size: int, point: Point) -
         raise FloatingPointError(f"{point.link!r} returned NaN at {point.where}: mend that.")
     if not np.isin(bits_hat, (0, 1)).all():
         raise _not_decisions(point)
-    wrong = (bits != bits_hat).reshape(batch_size, -1)
-    return Batch(wrong.sum(1), wrong.shape[1], np.zeros(batch_size, int), 0)
+    wrong = (bits != bits_hat).reshape(batch_size, 1, -1)
+    if isinstance(function, ExternalLink):
+        if wrong.shape[-1] != function.num_information_bits:
+            raise ValueError(
+                f"{point.link!r} has num_information_bits={function.num_information_bits}, but "
+                f"returned {wrong.shape[-1]} bits a frame: give that number."
+            )
+        wrong = wrong.reshape(batch_size, -1, bits.shape[-1] if bits.ndim > 1 else 1)
+    return Batch(wrong.sum(-1), wrong.shape[-1], np.zeros(batch_size, int), 0)
 
 
 def _not_decisions(point: Point) -> ValueError:

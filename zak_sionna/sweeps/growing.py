@@ -89,7 +89,8 @@ class GrowingSweep:
         count = row.get("sequences", row["frames"])
 
         def joined(parts: list[np.ndarray]) -> np.ndarray:
-            return np.concatenate(parts).reshape(-1, point.num_users or 1)[:count]
+            pairs = zip(batches, parts, strict=True)
+            return np.concatenate([batch.by_frame(x, point) for batch, x in pairs])[:count]
 
         metrics = {name: joined([p.metrics[name] for p in batches]) for name in batches[0].metrics}
         return Outcome(row, joined([batch.bit_errors for batch in batches]) > 0, metrics)

@@ -16,13 +16,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from zak_sionna.arguments.text import show_invalid_formulas_as_text
-from zak_sionna.links.catalog import LINKS
+from zak_sionna.links.catalog import SIMULATED
 from zak_sionna.sweeps.files import replacing
 from zak_sionna.sweeps.tally import Row
 
 Style = dict[str, Any]
 
-_RESERVED = {name: entry.style for name, entry in LINKS.items()}
+_RESERVED = {name: entry.style for name, entry in SIMULATED.items()}
 _RESERVED |= {"capacity": ("gray", ""), "predicted": ("tab:purple", "P")}
 # Few and far apart: two names with one colour get different dashes, two with like colours do not.
 _OTHER_COLOURS = ("black", "deeppink", "goldenrod", "teal", "indigo", "darkgray", "yellowgreen")

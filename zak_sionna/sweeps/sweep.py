@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from zak_sionna.arguments import checks
+from zak_sionna.links.external import ExternalLink
 from zak_sionna.sweeps import limits
 from zak_sionna.sweeps.diagnostics import warn_if_rough
 from zak_sionna.sweeps.engine import Progress, Run, Search, make_point, simulate_points
-from zak_sionna.sweeps.mcs import LinkAtEachMCS
+from zak_sionna.sweeps.mcs import LinkAtEachMCS, links_in
 from zak_sionna.sweeps.results import SweepResults
 from zak_sionna.sweeps.sequences.sequence import FrameSequence
 from zak_sionna.sweeps.sequences.swept import SweptSequence
@@ -24,6 +25,7 @@ from zak_sionna.sweeps.target import curves_of, first_snr, next_snr
 from zak_sionna.sweeps.variants import at_each_point
 
 _OF_IMPAIRMENTS = ("backoff_db", "frequency_offset", "timing_offset")
+_EQUAL_ENERGY_DB = 0.05
 
 
 def sweep(
@@ -63,7 +65,8 @@ def sweep(
     Args:
         links: Names and :class:`Link` objects, which are compiled with XLA unless the sweep is
             short. Any other callable that suits ``sim_ber`` is called as it is, and can be swept
-            over ``ebno_db`` alone. A :class:`FrameSequence` can stand in place of its link.
+            over ``ebno_db`` alone, unless it is in an :class:`ExternalLink`. A
+            :class:`FrameSequence` can stand in place of its link.
         total_snr_db: The frame's energy over :math:`MN \cdot N_0` in dB, as a number or a list.
             Give either this or ``ebno_db``, unless there is a ``target_bler``.
         ebno_db: The energy per information bit over :math:`N_0` in dB, as a number or a list.
@@ -141,6 +144,8 @@ def sweep(
             raise ValueError(
                 f"{name}={given[name]} applies to none of these links: {remedy}leave it out."
             )
+    if axis == "total_snr_db":
+        _warn_about_unequal_energy(links)
     if description is not None:
         checks.instance("description", description, str, '"TDL-A, 300 ns"')
     folder = None if out is None else Path(out)
@@ -149,6 +154,18 @@ def sweep(
     results = simulate_points(links, points, run, axis, search=search)
     warn_if_rough(results.rows)
     return results
+
+
+def _warn_about_unequal_energy(links: Mapping[str, Any]) -> None:
+    """Our total SNR is over a grid's carriers, which are fewer than its time times bandwidth."""
+    for name, link in links.items():
+        if isinstance(link, ExternalLink) and link.num_carriers is None:
+            for size in {x.grid.num_carriers for x in links_in(*links.values())}:
+                if abs(gap := 10 * math.log10(link.time_bandwidth / size)) > _EQUAL_ENERGY_DB:
+                    checks.warn(
+                        f"At one total SNR, links[{name!r}] gets {gap:+.2f} dB of the energy of a "
+                        f"link on {size} carriers: give it num_carriers={size}, or sweep ebno_db."
+                    )
 
 
 def _swept(name: str, mcs: list[int] | None, table: int, link: Any) -> Any:

@@ -109,6 +109,10 @@ class Batch:
     weights: np.ndarray | None = None
     metrics: Mapping[str, np.ndarray] = field(default_factory=dict)
 
+    def by_frame(self, values: np.ndarray, point: Point) -> np.ndarray:
+        """With a column for each user, or for each block of an ``ExternalLink``."""
+        return values.reshape(self.symbol_errors.size // (point.num_users or 1), -1)
+
 
 @dataclass(frozen=True)
 class Budget:
@@ -171,7 +175,7 @@ class Tally:
 
     def _count(self, batch: Batch) -> None:
         bits, symbols = (
-            errors.reshape(-1, self.point.num_users or 1)[: self.budget.frames - self.frames]
+            batch.by_frame(errors, self.point)[: self.budget.frames - self.frames]
             for errors in (batch.bit_errors, batch.symbol_errors)
         )
         blocks = bits > 0

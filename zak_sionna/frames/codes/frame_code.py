@@ -46,14 +46,21 @@ class FrameCode:
 
     Attributes:
         size: The bits of a frame, and of its soft buffer.
+        num_sent: Those before its padding.
         llr_max: Where the decoder clips its input.
+        scrambling: The sequence that is added to the bits that are sent.
+        has_crc: Whether ``passed`` is the verdict of a CRC beside the information bits.
+        is_soft: Whether it gives soft bits and parity checks to iterate with.
     """
 
     prior = None
     llr_max = math.inf
+    scrambling: np.ndarray | float = 0.0
+    has_crc = is_soft = False
 
     def __init__(self, blocks: Segmentation) -> None:
-        self.blocks, self.size = blocks, blocks.num_sent + blocks.num_padding
+        self.blocks, self.num_sent = blocks, blocks.num_sent
+        self.size = blocks.num_sent + blocks.num_padding
         self.num_information_bits = blocks.num_blocks * blocks.k
 
     def encode(self, bits: tf.Tensor) -> tf.Tensor:
@@ -85,11 +92,15 @@ class FrameCode:
         """With the fixed pseudo-random bits that fill the frame."""
         padding = np.random.RandomState(0).randint(2, size=self.blocks.num_padding)
         filled = pad_axis(coded_bits, 0, len(padding), -1)
-        return filled + np.pad(padding, (self.blocks.num_sent, 0)) if len(padding) else coded_bits
+        return filled + np.pad(padding, (self.num_sent, 0)) if len(padding) else coded_bits
 
 
 class BlockCode(FrameCode):
-    """The stages ``encoder`` and ``decoder``, on each block of a frame."""
+    """The stages ``encoder`` and ``decoder``, on each block of a frame.
+
+    Attributes:
+        lengths: The bits that are sent of each block.
+    """
 
     def __init__(
         self, blocks: Segmentation, coderate: float, encoder: keras.Layer, decoder: keras.Layer
@@ -99,7 +110,26 @@ class BlockCode(FrameCode):
         self.encoder, self.decoder = encoder, decoder
         self._reader = codeword_reader(self.blocks, encoder, decoder)
         self._ldpc = BeliefPropagation(decoder) if is_5g_decoder(decoder) else None
-        self.llr_max = self._ldpc.llr_max if self._ldpc else math.inf
+        self.llr_max, self.is_soft = (
+            self._ldpc.llr_max if self._ldpc else math.inf,
+            bool(self._ldpc),
+        )
+        self.lengths = [self.blocks.n + self.blocks.num_repeated] * blocks.num_blocks
+
+    def code_blocks(self, bits: tf.Tensor) -> tf.Tensor:
+        """From the information bits to the encoder's inputs, in a row."""
+        return bits
+
+    def codewords(self, llr: tf.Tensor) -> tf.Tensor:
+        """From a frame's LLRs to the decoder's inputs, in a row."""
+        return self.blocks.combined(llr)
+
+    def checked(self, decoded: Decoded) -> Decoded:
+        """With the information bits in place of the code blocks."""
+        return decoded
+
+    def _as_sent(self, words: tf.Tensor, llr: tf.Tensor) -> tf.Tensor:
+        return tf.concat([self.blocks.repeated(words), llr[:, self.num_sent :]], 1)
 
     def encode(self, bits: tf.Tensor) -> tf.Tensor:
         blocks = self.blocks
@@ -109,15 +139,13 @@ class BlockCode(FrameCode):
 
     def decode(self, llr: tf.Tensor) -> tf.Tensor:
         blocks = self.blocks
-        return blocks.per_block(self._decode_blocks, blocks.combined(llr), blocks.n, blocks.k)
+        return blocks.per_block(self._decode_blocks, self.codewords(llr), blocks.n, blocks.k)
 
     def decode_softly(self, llr: tf.Tensor) -> Decoded:
         if self._ldpc is None:
             return super().decode_softly(llr)
-        blocks = self.blocks
-        words, passed, bits = self._ldpc.posterior(blocks.combined(llr), blocks.num_blocks)
-        posterior = tf.concat([blocks.repeated(words), llr[:, blocks.num_sent :]], 1)
-        return Decoded(posterior, passed, bits)
+        words, *others = self._ldpc.posterior(self.codewords(llr), self.blocks.num_blocks)
+        return self.checked(Decoded(self._as_sent(words, llr), *others))
 
     def _decode_blocks(self, llr: tf.Tensor) -> tf.Tensor:
         if self._ldpc is not None and self._ldpc.stands_in and not is_training():

@@ -50,15 +50,16 @@ class CircularBuffer(FrameCode):
                 "redundancy_version for Chase combining."
             )
         super().__init__(blocks := code.blocks)
+        self._code, self.num_sent, self.has_crc = code, code.num_sent, code.has_crc
+        self.num_information_bits = code.num_information_bits
         self._ldpc, self._decoder, self.llr_max = code.encoder.block, code.decoder, code.llr_max
         ldpc, self._places = self._ldpc, buffer_positions(self._ldpc)
         self.size = blocks.num_blocks * (size := len(self._places))
         starts = np.searchsorted(self._places, (2 + np.c_[[*_STARTS[ldpc._bg]]]) * ldpc.z)
-        in_order = (starts + np.arange(blocks.n + blocks.num_repeated)) % size
         rows = ldpc.num_bits_per_symbol or blocks.num_rows  # of the bit interleaver
-        interleaved = in_order.reshape(4, rows, -1).transpose(0, 2, 1).reshape(4, 1, -1)
+        orders = (np.arange(length).reshape(rows, -1).T.ravel() for length in code.lengths)
         # [versions, bits sent]: each bit's place in the buffer
-        self._selections = (interleaved + size * np.c_[: blocks.num_blocks]).reshape(4, -1)
+        self._selections = np.hstack([(starts + x) % size + size * i for i, x in enumerate(orders)])
 
     def encode(self, bits: tf.Tensor) -> tf.Tensor:
         """Sionna's encoder stops at a rate of 1/3 or 1/5, before the buffer ends.
@@ -66,7 +67,7 @@ class CircularBuffer(FrameCode):
         But each parity bit behind the first ``4Z`` is a sum of those and the information bits.
         """
         ldpc, (core_encoder, checks) = self._ldpc, self._extension
-        blocks = tf.reshape(bits, [-1, ldpc.k])
+        blocks = tf.reshape(self._code.code_blocks(bits), [-1, ldpc.k])
         parity = core_encoder(blocks)[:, -_CORE_ROWS * ldpc.z :]
         core = tf.concat([pad_axis(blocks, 0, ldpc.k_ldpc - ldpc.k, -1), parity], 1)
         extension = tf.reduce_sum(tf.gather(pad_axis(tf.transpose(core), 0, 1), checks), 1) % 2
@@ -77,21 +78,23 @@ class CircularBuffer(FrameCode):
         return self.decode_softly(llr).bits
 
     def decode_softly(self, llr: tf.Tensor) -> Decoded:
-        return Decoded(*self._belief_propagation.posterior(llr, self.blocks.num_blocks))
+        decoded = self._belief_propagation.posterior(llr, self.blocks.num_blocks)
+        return self._code.checked(Decoded(*decoded))
 
     def sent(
         self, buffer: tf.Tensor, version: tf.Tensor, padding: tf.Tensor | None = None
     ) -> tf.Tensor:
-        """The frame's padding is that of the frame ``padding``, or else its fixed bits."""
+        """Of bits, or of LLRs if the frame ``padding`` gives those of its fixed bits."""
         places, is_broken = self._selected(version)
         sent = tf.gather(buffer, places, batch_dims=1) + tf.cast(is_broken, buffer.dtype)
         if padding is None:
-            return self.padded(sent)
-        return tf.concat([sent, padding[:, self.blocks.num_sent :]], 1)
+            return self.padded(tf.abs(sent - self._code.scrambling))
+        return tf.concat([sent * (1 - 2 * self._code.scrambling), padding[:, self.num_sent :]], 1)
 
     def received(self, llr: tf.Tensor, version: tf.Tensor) -> tf.Tensor:
         (places, is_broken), count = self._selected(version), tf.shape(llr)[0]
-        llr = llr[:, : self.blocks.num_sent] + tf.cast(is_broken, llr.dtype)
+        llr = llr[:, : self.num_sent] * (1 - 2 * self._code.scrambling)
+        llr += tf.cast(is_broken, llr.dtype)
         places += self.size * tf.range(count)[:, None]
         total = tf.math.unsorted_segment_sum(llr, places, count * self.size)
         return tf.ensure_shape(tf.reshape(total, [-1, self.size]), [llr.shape[0], self.size])
@@ -123,7 +126,7 @@ class SoftCombining:
 
     def __init__(self, code: FrameCode, soft_buffer: tf.Tensor, version: tf.Tensor) -> None:
         self._code, self._soft_buffer, self._version = code, soft_buffer, version
-        padding = pad_axis(soft_buffer[:, :0], 0, code.blocks.num_sent + code.blocks.num_padding, 1)
+        padding = pad_axis(soft_buffer[:, :0], 0, code.num_sent + code.blocks.num_padding, 1)
         self.prior: tf.Tensor | None = code.sent(soft_buffer, version, padding)
 
     def combined(self, llr: tf.Tensor, rows: tf.Tensor | None = None) -> tf.Tensor:

@@ -100,7 +100,7 @@ class GridModel(FrameModel):
         return y
 
     def as_frames(self, name: str, y: object, dtype: tf.DType) -> tf.Tensor:
-        layout, antennas = self._layout, self._modem.antennas.at_receiver
+        layout, antennas = self._layout, self._modem.separated
         shape = [1, antennas.num_rx, layout.num_symbols, layout.fft_size]
         grids = as_array(name, y, shape, "the output of Sionna's OFDMDemodulator", dtype)
         first = layout.guard_carriers[0] - self.margin
@@ -169,7 +169,12 @@ class GridModel(FrameModel):
         )
         responses = contracted(paths.taps, phasor(-turns / self._layout.fft_size, dtype))
         late = paths.taps[..., -len(self._late) :] if len(self._late) else None
-        return self.packed(gains, responses, late)
+        if (matrix := self._modem.codebook) is None:
+            return self.packed(gains, responses, late)
+        # A layer's paths are those of all ports: [batch, antennas, layers, ports, paths, ...].
+        gains = gains[:, :, None] * tf.constant(matrix.T[..., None, None, None], dtype)
+        h = self.packed(gains, responses[:, :, None], None if late is None else late[:, :, None])
+        return tf.concat(tf.unstack(h, axis=3), 3)
 
     def of_filter(self, h: tf.Tensor) -> tf.Tensor:
         """``h`` of a delay-Doppler filter, whose taps are taken for paths within the prefix."""

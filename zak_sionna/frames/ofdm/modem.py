@@ -10,7 +10,7 @@ import tensorflow as tf
 from sionna.phy import ofdm
 
 from zak_sionna.arguments.casting import precision_of
-from zak_sionna.dd.pilot_patterns import PilotLattice
+from zak_sionna.dd.pilot_patterns import DMRS, PilotLattice
 from zak_sionna.dd.pilots import SinglePilot
 from zak_sionna.dd.pulse_shaping import oversampling_of
 from zak_sionna.dd.pulses import RRCPulse
@@ -43,7 +43,10 @@ class OFDMModem(Modem):
 
     Attributes:
         num_parts: Those of an OFDM symbol for which a channel estimate is shown.
+        codebook: A fixed matrix from the layers to the transmit antennas, if there is one.
     """
+
+    codebook: np.ndarray | None = None
 
     def __init__(self, config: "FrameConfig", waveform: CyclicPrefixWaveform) -> None:
         super().__init__(config)
@@ -91,7 +94,7 @@ class OFDMModem(Modem):
     def _energies(self) -> tuple[float, float]:
         """Of the data and the pilot. A guard may lie in the prefix, so probes tell."""
         layout, (pilot, mask) = self.layout, astuple(self.placement)
-        if self.is_plain:
+        if self.is_plain and not isinstance(self.config.pilots, DMRS):
             return mask.size * layout.stretch * layout.mean_power, 0.0
         guards = ~mask * 1j ** np.random.RandomState(0).randint(4, size=(_NUM_PROBES, *mask.shape))
         with tf.init_scope():

@@ -3,19 +3,24 @@
 import contextlib
 import hashlib
 import json
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from zak_sionna.arguments import checks
 from zak_sionna.links.base import Link
+from zak_sionna.links.external import ExternalLink
 from zak_sionna.links.frame_link import FrameLink
 from zak_sionna.links.ofdm import OFDMLink
+from zak_sionna.links.pusch import PUSCHLink
 from zak_sionna.links.storage import restoring
 from zak_sionna.studies.comparison.candidates import sequence_of
 from zak_sionna.studies.comparison.measurement import REPORT, Measurement, Result, csit_of
 from zak_sionna.studies.comparison.systems import SYSTEMS
-from zak_sionna.studies.comparison.terms import ADAPTIVE, PEAK, Case, total_snr_db_of
+from zak_sionna.studies.comparison.terms import ADAPTIVE, FIXED, PEAK, Case, Plan, total_snr_db_of
+from zak_sionna.studies.setup import Setup
 from zak_sionna.sweeps.counter import error_counter
 from zak_sionna.sweeps.engine import Run, make_point
 from zak_sionna.sweeps.identity import identity_of
@@ -32,8 +37,7 @@ class Challenger:
 
     def __init__(self, name: str, entered: Any, case: Case) -> None:
         self.name, self.case, where = name, case, f"challengers[{name!r}]"
-        if not isinstance(name, str) or not name or name.split(",")[0] in (*SYSTEMS, "capacity"):
-            raise ValueError(f"{where} needs a name that no system has: choose another.")
+        _check_name(where, name)
         self._options = {}
         if isinstance(entered, FrameSequence):
             self._options, entered = _choices_of(where, entered, case), entered.link
@@ -45,7 +49,8 @@ class Challenger:
     def is_ofdm(self) -> bool:
         """Whether it may stand for OFDM, which a receiver with perfect CSI may not."""
         link = self._link
-        return isinstance(link, OFDMLink) and not (link.transform_precoding or link.perfect_csi)
+        is_plain = isinstance(link, OFDMLink) and not link.transform_precoding
+        return (is_plain or isinstance(link, PUSCHLink)) and not link.perfect_csi
 
     def results(self, folder: Path, run: Run) -> list[Result]:
         link, case, backoff_db = self._link, self.case, 0.0
@@ -59,7 +64,8 @@ class Challenger:
         with restoring(link), Measurement(case, folder, run, {self.name: self._swept}) as meter:
             error_counter(link).refresh()
             meter.sweep(REPORT, point).check_behaviour({self.name: self._swept})
-            return [meter.report(x, case.condition, point, link, label) for x in case.criteria]
+            measured = link if _is_oversampled(link) else None
+            return [meter.report(x, case.condition, point, measured, label) for x in case.criteria]
 
     def _digest(self) -> str:
         """Each new try gets a folder of its own."""
@@ -67,6 +73,49 @@ class Challenger:
         with contextlib.suppress(TypeError, NotImplementedError):  # a stage without a config
             settings.append(identity_of(self._link))
         return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:12]
+
+
+class ExternalChallenger:
+    """It has its own channel and transmitter, so its draws are unpaired, and its ACLR unknown."""
+
+    is_ofdm = False
+
+    def __init__(self, name: str, link: ExternalLink, plan: Plan) -> None:
+        _check_name(where := f"challengers[{name!r}]", name)
+        if plan.terms != FIXED or len(plan.against_doppler) > 1:
+            raise ValueError(
+                f"{where} is an ExternalLink, with one channel and one MCS: compare it on "
+                "terms='fixed', at the one max_doppler that its channel has."
+            )
+        self.name, self.case = name, plan.case(plan.centre)
+        self._link = replace(link, num_carriers=None)  # its total SNR is then that in the band
+
+    def results(self, folder: Path, run: Run) -> list[Result]:
+        """They are never stored, since nothing would tell that its code has changed."""
+        case, links, label = self.case, {self.name: self._link}, {"link": self.name, "csit": ""}
+        point = make_point(self.name, self._link, total_snr_db=round(case.snr_db, 4))
+        with TemporaryDirectory() as own, Measurement(case, Path(own), run, links) as meter:
+            return [meter.report(x, case.condition, point, None, label) for x in case.criteria]
+
+
+def challengers_for(
+    name: str, build: Callable[[Setup], object], plan: Plan
+) -> Iterator[Challenger | ExternalChallenger]:
+    for case in map(plan.case, plan.against_doppler):
+        if isinstance(entered := build(case.setup), ExternalLink):
+            yield ExternalChallenger(name, entered, plan)
+        else:
+            yield Challenger(name, entered, case)
+
+
+def _is_oversampled(link: Link) -> bool:
+    """At Sionna's own sampling, a PUSCH has no adjacent channel."""
+    return link.sampling_frequency > link.frame_config.modem.bandwidth
+
+
+def _check_name(where: str, name: object) -> None:
+    if not isinstance(name, str) or not name or name.split(",")[0] in (*SYSTEMS, "capacity"):
+        raise ValueError(f"{where} needs a name that no system has: choose another.")
 
 
 def _choices_of(where: str, sequence: FrameSequence, case: Case) -> dict[str, Any]:
@@ -89,10 +138,11 @@ def _check_link(where: str, link: Link, case: Case) -> None:
             "cannot be measured: give it a coderate, and your own code as stages."
         )
     if channel.max_doppler != setup.channel.max_doppler and source.traits.adjustable_doppler:
-        own: Any = channel
-        channel = replace(own, max_doppler=source.check_doppler(setup.channel.max_doppler))
-    wanted = setup.antennas.shape, setup.antennas.num_streams
-    if channel != setup.channel or (source.antennas.shape, source.antennas.num_streams) != wanted:
+        model: Any = channel
+        channel = replace(model, max_doppler=source.check_doppler(setup.channel.max_doppler))
+    own, wanted = source.antennas, setup.antennas
+    is_reversed = own.shape != (1, 1) and own.is_downlink != wanted.is_downlink
+    if channel != setup.channel or own.shape != wanted.shape or is_reversed:
         raise ValueError(
             f"{where} has {link.channel} and {source.antennas.arguments or 'single antennas'}, and "
             f"the comparison {setup.channel} and {setup.antennas.arguments or 'single antennas'}: "

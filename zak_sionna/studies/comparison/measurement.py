@@ -96,22 +96,27 @@ class Measurement(contextlib.ExitStack):
         return row, share * (point.peak_efficiency or 0) * (1 - failed.mean(1))
 
     def report(
-        self, criterion: str, where: Condition, point: Point, link: Link, label: Row
+        self, criterion: str, where: Condition, point: Point, link: Link | None, label: Row
     ) -> Result:
+        """Without a ``link`` whose waveform can be measured, nothing is said of the limits."""
         frames = self._run.frames if criterion == THROUGHPUT else fewer(self._run.frames)
         own, delivered = self.measure(REPORT, point, frames)
         row: Row = own | where._asdict() | {"own_total_snr_db": point.total_snr_db} | label
         if criterion == BLER_CURVE:
             return Result(criterion, where, row, delivered)
 
-        def emissions() -> dict[str, float]:
-            apply_settings(link, point.parameters)
-            return Emissions(link, self._case.setup.grid, point.total_snr_db or 0).columns()
-
-        row |= self.sweep(REPORT, point).once(point, emissions)
-        is_clean = self._case.terms != PEAK or row["evm"] <= MOST_EVM[link.num_bits_per_symbol]
-        row["meets_limits"] = is_clean and row["aclr_db"] >= self._case.aclr_db - _ACLR_TOLERANCE_DB
+        row |= {} if link is None else self._emissions(point, link)
         if criterion == RELIABLE:
             # A setting that was selected has met the target on other draws already.
             row["meets_target"] = row["bler_low" if "options" in row else "bler"] <= TARGET_BLER
         return Result(criterion, where, row, delivered * row.get("meets_target", True))
+
+    def _emissions(self, point: Point, link: Link) -> Row:
+        def measured() -> dict[str, float]:
+            apply_settings(link, point.parameters)
+            return Emissions(link, self._case.setup.grid, point.total_snr_db or 0).columns()
+
+        row = self.sweep(REPORT, point).once(point, measured)
+        is_clean = self._case.terms != PEAK or row["evm"] <= MOST_EVM[link.num_bits_per_symbol]
+        is_quiet = row["aclr_db"] >= self._case.aclr_db - _ACLR_TOLERANCE_DB
+        return row | {"meets_limits": is_clean and is_quiet}

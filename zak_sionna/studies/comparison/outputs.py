@@ -159,11 +159,12 @@ def _warn_about(settings: Sequence[Row], plan: Plan) -> None:
         own = [row for row in settings if row["link"] == name]
         edges = {edge: None for row in own for edge in (row["at_edge"] or "").split(", ") if edge}
         missed = [row for row in own if row["meets_target"] is False]
-        papr_db = max(row["papr_db"] for row in own)
+        papr_db = max(row["papr_db"] or 0 for row in own)
         findings = {
             f"chose at the edge of what was offered ({', '.join(edges)})": edges,
             f"misses the target BLER in {len(missed)} rows, which count as nothing": missed,
-            "misses the ACLR or the EVM limit": not all(row["meets_limits"] for row in own),
+            "misses the ACLR or the EVM limit": any(row["meets_limits"] is False for row in own),
+            "was not checked against the ACLR limit": own[0]["meets_limits"] is None,
             f"has a PAPR of up to {papr_db:g} dB, which only --terms peak charges": (
                 papr_db > _NOTABLE_PAPR_DB and plan.terms != PEAK
             ),

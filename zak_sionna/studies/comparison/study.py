@@ -16,7 +16,7 @@ from zak_sionna.dd.grid import DDGrid
 from zak_sionna.links.base import PAPER_CHANNEL, PAPER_GRID, Link
 from zak_sionna.studies.comparison import outputs
 from zak_sionna.studies.comparison.candidates import sequence_of
-from zak_sionna.studies.comparison.challengers import Challenger
+from zak_sionna.studies.comparison.challengers import challengers_for
 from zak_sionna.studies.comparison.evaluation import evaluate
 from zak_sionna.studies.comparison.fading import eigenvalues
 from zak_sionna.studies.comparison.measurement import Result, fewer
@@ -72,6 +72,7 @@ def compare(
         systems: The names of those to search beside OFDM, by default the usual ones.
         challengers: Your own links by name, on the same channel and antennas. They run as they are.
             Under link adaptation, a :class:`FrameSequence` may state a ``target_bler`` and CSIT.
+            An :class:`ExternalLink` is taken on trust to have that channel.
         num_rx_ant: Optional. The receive antennas, as in :class:`OFDMLink`.
         num_tx_ant: Optional. The transmit antennas.
         num_users: Optional. The users of a downlink.
@@ -121,9 +122,9 @@ def run_plan(
     workers, names = checks.integer("workers", workers, 1), systems_for(plan, names)
     with warnings.catch_warnings(action="ignore", category=checks.ErrorFloorWarning):
         entered = [
-            Challenger(name, build(case.setup), case)
+            challenger
             for name, build in (challengers or {}).items()
-            for case in map(plan.case, plan.against_doppler)
+            for challenger in challengers_for(name, build, plan)
         ]
         probes = [_probe(setup, plan) for setup in plan.setups.values()]
     run = replace(run, batch_size=min(default_batch_size(probes, None), _LARGEST_BATCH))

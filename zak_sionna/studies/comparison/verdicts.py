@@ -39,7 +39,7 @@ def verdicts(
     def is_baseline(result: Result) -> bool:
         name = result.row["link"]
         if name in challengers:
-            return name in baselines and result.row["meets_limits"]
+            return name in baselines and result.row.get("meets_limits", False)
         return name.split(",")[0] in baselines
 
     for result in results:
@@ -57,6 +57,7 @@ def verdicts(
         theirs = float(rival.delivered.mean())
         missed = (loss + _MCS_STEP * (result.criterion == RELIABLE)) * max(theirs, theirs + gap)
         winner = row["link"] if low > missed else OFDM if high < -missed else LEVEL
+        meets_limits = row.get("meets_limits", True)  # unless it is known to miss them
         yield (
             result,
             {
@@ -66,7 +67,7 @@ def verdicts(
                 "over_ofdm_high": high,
                 "over_ofdm_percent": round(100 * gap / theirs, 1) if theirs else None,
                 "search_loss": missed,
-                "winner": winner if row["meets_limits"] or winner == OFDM else "misses the limits",
+                "winner": winner if meets_limits or winner == OFDM else "misses the limits",
             },
         )
 

@@ -11,6 +11,7 @@ import tensorflow as tf
 from sionna.phy import config
 
 from zak_sionna.frames.codes.blocks import MIN_BLOCK
+from zak_sionna.frames.codes.transport_block import can_code
 from zak_sionna.links.frame_link import FrameLink
 from zak_sionna.links.replacing import stages_of_one_modulation
 from zak_sionna.links.storage import apply_settings
@@ -45,6 +46,8 @@ def offer_for(link: FrameLink, table: int) -> list[MCS]:
     """
     least, own = 2 * (SHORT_CRC + MIN_BLOCK // 2), link.num_bits_per_symbol
     offer = [mcs for mcs in mcs_table(table) if mcs.bits * link.num_data_symbols >= least]
+    if (transport := link.frame_config.transport) is not None:
+        offer = [x for x in offer if can_code(transport, x.num_bits_per_symbol, x.coderate)]
     return [x for x in offer if x.num_bits_per_symbol == own or not stages_of_one_modulation(link)]
 
 

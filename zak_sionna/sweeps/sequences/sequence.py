@@ -11,6 +11,7 @@ from zak_sionna.frames.codes.harq import has_redundancy_versions
 from zak_sionna.layers.csit import MAX_UPLINK_FRAMES
 from zak_sionna.links.base import Link
 from zak_sionna.links.frame_link import FrameLink
+from zak_sionna.links.pusch import PUSCHLink
 from zak_sionna.links.replacing import replaced
 from zak_sionna.sweeps import limits
 from zak_sionna.sweeps.batch_size import is_short
@@ -155,10 +156,10 @@ class FrameSequence:
             raise ValueError(
                 f"csit={csit!r} contradicts the link's own csit: leave out one of them."
             )
-        if csit == "tdd" and link.frame_config.num_rx_ant:
+        if csit == "tdd" and (link.frame_config.num_rx_ant or isinstance(link, PUSCHLink)):
             raise ValueError(
                 f"csit='tdd' needs a downlink, and this {type(link).__name__} is an uplink: leave "
-                "out num_rx_ant."
+                "out csit, or give a link without num_rx_ant."
             )
         if csit == "perfect" and not (link.tx.precodes or self.link_adaptation):
             raise ValueError(
@@ -192,7 +193,8 @@ class FrameSequence:
             other = [x for x in offer if x.num_bits_per_symbol != self.link.num_bits_per_symbol]
             try:
                 with warnings.catch_warnings(action="ignore"):
-                    replaced(self.link, ((other or offer)[0].num_bits_per_symbol, 0.5))
+                    mcs = min(other or offer, key=lambda x: abs(x.coderate - 0.5))
+                    replaced(self.link, (mcs.num_bits_per_symbol, mcs.coderate))
             except ValueError as error:
                 raise ValueError(f"link_adaptation=True changes the MCS, and {error}") from None
 

@@ -55,6 +55,7 @@ def uplink_of(link: FrameLink) -> Uplink:
     # The source of the statistics and sizes. The uplink's draws are the downlink's.
     source = link.channel_source.changed(antennas=antennas)
     options: Any = {"num_iter": TURBO_ITERATIONS, "precision": link.precision, **antennas.arguments}
+    options["transport_block"] = config.transport_block
     if config.modem.is_on_pulse:
         taps = tap_indices(source.half_widths)
 

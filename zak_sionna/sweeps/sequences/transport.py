@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 from sionna.phy import config
-from sionna.phy.fec.crc import CRCDecoder, CRCEncoder
+from sionna.phy.fec.crc import CRCEncoder
 
 from zak_sionna.frames.codes.harq import SoftCombining, has_redundancy_versions
 from zak_sionna.links.base import Link
@@ -22,7 +22,7 @@ class TransportCode:
     """The code of one MCS. A row is one stream's transport block, and fills one frame.
 
     Attributes:
-        num_payload_bits: The information bits, less the CRC.
+        num_payload_bits: The information bits, less the CRC unless the link's code has its own.
         size: That of a word and of a soft buffer.
     """
 
@@ -30,14 +30,11 @@ class TransportCode:
         self._link, self._is_short, count = link, is_short, link.num_information_bits
         self._plain = link.coded_modulation.code
         self._code = link.coded_modulation.code_for(0 if is_incremental else None)
-        is_long = count - SHORT_CRC > _LONGEST_WITH_SHORT_CRC
-        # Sionna's CRC builds itself anew for each length, so the check has an encoder of its own.
-        self._crc, checking = (
-            CRCEncoder("CRC24A" if is_long else "CRC16", precision=link.precision) for _ in range(2)
-        )
-        self.num_payload_bits, self.size = count - self._crc.crc_length, self._code.size
-        self._check = CRCDecoder(checking, precision=link.precision)
-        self._check(tf.zeros([1, count], link.rdtype))  # built in a graph, it would serve only that
+        self._crc, self.num_payload_bits, self.size = None, count, self._code.size
+        if not self._plain.has_crc:
+            is_long = count - SHORT_CRC > _LONGEST_WITH_SHORT_CRC
+            self._crc = CRCEncoder("CRC24A" if is_long else "CRC16", precision=link.precision)
+            self.num_payload_bits -= self._crc.crc_length
         self._stock: list[tuple[np.ndarray, np.ndarray]] = []
         self._decoders: dict[tuple[bool, bool], Callable[..., list[np.ndarray]]] = {}
 
@@ -50,7 +47,8 @@ class TransportCode:
         if len(self._stock) < count:
             shape = max(count, _BITS_AT_A_TIME // self.size), self.num_payload_bits
             with inference(self._link):
-                bits = self._crc(tf.cast(config.np_rng.integers(2, size=shape), self._link.rdtype))
+                bits = tf.cast(config.np_rng.integers(2, size=shape), self._link.rdtype)
+                bits = bits if self._crc is None else self._crc(bits)
                 self._stock += zip(
                     np.asarray(bits) > 0, np.asarray(self._code.encode(bits)), strict=True
                 )
@@ -97,5 +95,7 @@ class TransportCode:
         combining = used = SoftCombining(self._code, soft, version)
         if self._code is not self._plain and not is_whole:
             used = SoftCombining(self._plain, tf.zeros_like(llr), version)
-        extrinsic, _, bits = used.decode_softly(llr)
-        return [bits > 0, self._check(bits)[1][:, 0], extrinsic, combining.combined(llr)]
+        extrinsic, ack, bits = used.decode_softly(llr)
+        if self._crc is not None:
+            ack = tf.reduce_all(tf.equal(self._crc(bits[:, : self.num_payload_bits]), bits), -1)
+        return [bits > 0, ack, extrinsic, combining.combined(llr)]
