@@ -8,7 +8,7 @@ import lazy_loader
 
 from zak_sionna import _startup
 
-__version__ = "0.9.0"
+__version__ = "0.10.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 _startup.require_sionna_1()

@@ -34,8 +34,9 @@ if TYPE_CHECKING:
 _TAIL_BINS, _UNCODED_TAIL_BINS, _UNCODED_GUARD_CARRIERS = 2, 9, 12
 _UNCODED_STEPS = 3  # without a decoder, only soft demapping can refine the symbols
 # A dense MCS gets more modes. Its decisions must not settle before the estimate has, so within each
-# turbo iteration the estimator and the equalizer take several turns.
-_DENSE_LEFT_OUT, _DENSE_ROUNDS = 10**-6.5, 3
+# turbo iteration the estimator and the equalizer take several turns. Symbols that are not spread
+# need more, since those in a fade become sure last.
+_DENSE_LEFT_OUT, _DENSE_ROUNDS, _UNSPREAD_ROUNDS = 10**-6.5, 3, 6
 MEASURED = 1e-20  # an err_var above zero makes the equalizers measure their error
 
 
@@ -54,7 +55,8 @@ class JointDetector(Detector):
         self.is_turbo = self.is_sized_for_doppler = setup.num_iter is not None
         is_own = not (setup.perfect_csi or setup.given.keys() & {"estimator", "equalizer"})
         self._is_coded = "decoder" in setup.coded_modulation.stages
-        self._rounds = _DENSE_ROUNDS if self.is_turbo and setup.is_dense and is_own else 1
+        rounds = _DENSE_ROUNDS if model is None or model.spreads else _UNSPREAD_ROUNDS
+        self._rounds = rounds if self.is_turbo and setup.is_dense and is_own else 1
         defaults = {"estimator": self._estimator, "equalizer": self._equalizer}
         self.stages = with_defaults(setup.given, defaults)
         estimator = self.stages["estimator"]

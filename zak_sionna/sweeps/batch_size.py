@@ -12,6 +12,7 @@ from zak_sionna.arguments import checks
 from zak_sionna.dd.pulse_shaping import oversampling_of
 from zak_sionna.links.base import Link
 from zak_sionna.links.frame_link import FrameLink
+from zak_sionna.links.pusch import PUSCHLink
 
 _LARGEST_ALLOWED = 65_536
 _LARGEST_DEFAULT = 256
@@ -81,6 +82,10 @@ def _bytes_per_frame(link: Link) -> int:
     filters = 24 * grid.num_delay_bins + 600 * delay_taps + 60 * grid.num_doppler_bins
     antennas, code = link.channel_source.antennas, 12 * bits * 2**bits + 500 * bits
     pairs, streams = math.prod(antennas.shape), antennas.num_streams
+    if isinstance(link, PUSCHLink):  # it has no filters, but paths on the waveform and their modes
+        paths, streams = len(link.channel_source.profile.delays), antennas.num_tx
+        filters = 160 * oversampling_of(link.oversampling) * paths
+        code += 100 * min(paths, delay_taps) * (2 * link.max_doppler * grid.duration + 4)
     if isinstance(link, FrameLink) and link.asks_for_waveform:
         config = link.frame_config
         filters += 500 * oversampling_of(config.oversampling) * (3 if config.preamble else 1)
