@@ -8,11 +8,11 @@ import sys
 import warnings
 
 import numpy as np
+import tensorflow as tf
 from sionna.phy import SPEED_OF_LIGHT, config
 from sionna.phy.channel.tr38901 import TDL
 
 import zak_sionna as zs
-from tests.helpers import compiled
 from tests.pusch.plain import plain_program, pusch_config
 
 CARRIER, TARGET = 3.5e9, 0.7
@@ -72,7 +72,7 @@ def stock():
         own = pusch_config(prbs, mcs, dmrs_symbols=4 if speed > 100 else 2)
         tdl = TDL("C", 300e-9, 4e9, min_speed=speed / 3.6)
         link = zs.PUSCHLink(own, tdl, receiver="sionna")
-        runs = [compiled(x, xla=False) for x in (plain_program(own, tdl), link.__call__)]
+        runs = [tf.function(x) for x in (plain_program(own, tdl), link.__call__)]
         for ebno_db in 10.0, 25.0:
             config.seed = 1
             lost = [[np.not_equal(*run(64, ebno_db)).any(-1) for _ in range(6)] for run in runs]

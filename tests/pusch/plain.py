@@ -23,10 +23,10 @@ def plain_program(config, model):
     l_min, _ = time_lag_discrete_time_channel(grid.bandwidth)
     channel = TimeChannel(model, grid.bandwidth, grid.num_time_samples)
     receiver = PUSCHReceiver(transmitter, input_domain="time", l_min=l_min)
-    rate = config.tb_size / config.num_coded_bits
+    bits_per_symbol, rate = config.tb.num_bits_per_symbol, config.tb_size / config.num_coded_bits
 
     def run(batch_size, ebno_db):
-        no = ebnodb2no(ebno_db, config.tb.num_bits_per_symbol, rate, grid)
+        no = ebnodb2no(ebno_db, bits_per_symbol, rate, grid)
         x, bits = transmitter(batch_size)
         return bits, receiver(channel(x, no), no)
 

@@ -24,6 +24,7 @@ OF_SOME_LINKS = tuple(
     {name: 0 for x in SIMULATED.values() for name in x.options if name != "uplink"}
 )
 _SPEED_OF_LIGHT = 299_792_458.0
+_NOT_FOR_PUSCH = ("modulation", "coderate", "uncoded", "synchronize")
 _PRBS, _SPACINGS = 4, [15e3 * 2**mu for mu in range(7)]
 _DOWNLINK = Antennas(num_tx_ant=2)
 
@@ -104,6 +105,11 @@ def link_arguments(options: Options, antennas: Antennas) -> dict[str, Arguments]
     for name in set(names) - set(able):
         flags = " ".join(f"{spelled(ANTENNA_FLAGS[k])} {x}" for k, x in antennas.arguments.items())
         raise ValueError(f"--link {name} does not support {flags}: choose {' or '.join(able)}.")
+    for name in options.given(*_NOT_FOR_PUSCH) if PUSCH in names else ():
+        raise ValueError(
+            f"--link pusch does not support {options.as_typed(name)}, since NR sets its codes and "
+            "has no preamble: leave it out, and choose an --mcs."
+        )
     stated = options.given(*(name for name in OF_SOME_LINKS if name != "csit")) | _csit(options)
     if slot := _slot_of(options):  # its grid has the spacing, and a link over OFDM keeps to that
         stated.pop("subcarrier_spacing", None)

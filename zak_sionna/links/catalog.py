@@ -94,11 +94,6 @@ class SlotEntry(Entry):
     """NR's PUSCH, on the grid that a slot of it occupies."""
 
     def build(self, grid: Any, channel: Any, *_: object, **own: Any) -> Any:
-        for name in own.keys() & {"num_bits_per_symbol", "coderate", "synchronize"}:
-            raise ValueError(
-                f"--link pusch does not support {name}={own[name]}: it is always coded and "
-                "synchronized. Give --mcs."
-            )
         config = slot_config(grid.num_delay_bins // _PRB, grid.doppler_period)
         config.num_layers = config.num_antenna_ports = own.pop("num_tx_ant", 1)
         config.tb.mcs_table, config.tb.mcs_index = own.pop("mcs", (1, config.tb.mcs_index))

@@ -68,7 +68,7 @@ def transport_decoder(encoder: SionnaLayer, like: SionnaLayer | None = None) -> 
     options: dict[str, Any] = block_arguments(like) if like else {"precision": encoder.precision}
     with contextlib.redirect_stdout(None):
         options = {**options, "encoder": SionnaLayer(TBEncoder, **block_arguments(encoder))}
-    return SionnaLayer(TBDecoder, **options)
+    return SionnaLayer(type(like.block) if like else TBDecoder, **options)
 
 
 def check_block(name: str, stage: keras.Layer, kind: type) -> SionnaLayer:
@@ -104,6 +104,8 @@ class TransportBlockCode(BlockCode):
                 )
             options = {new: given[old] for old, new in _DECODER_OPTIONS.items() if old in given}
             inner_decoder = ldpc_decoder(inner, **options)
+            if given["encoder"] is block:
+                self._stages = encoder, transport_decoder(encoder, decoder)
         rows = block_arguments(encoder)["num_bits_per_symbol"]
         blocks = Segmentation(int(block.num_cbs), k, n, 0, num_rows=rows)
         super().__init__(blocks, k / n, inner, inner_decoder)
