@@ -1,4 +1,4 @@
-"""NR's uplink: python -m tests.benchmarks.pusch [requirements [turbo|sionna] [case ...]|stock|memory]
+"""NR's uplink: python -m tests.benchmarks.pusch [requirements [turbo|once] [case ...]|stock|memory]
 
 The SNRs of TS 38.104 are second-hand, from OpenAirInterface's list of tests.
 """
@@ -15,7 +15,8 @@ from sionna.phy.channel.tr38901 import TDL
 import zak_sionna as zs
 from tests.pusch.plain import plain_program, pusch_config
 
-CARRIER, TARGET = 3.5e9, 0.7
+CARRIER, TARGET, STEP_DB = 3.5e9, 0.7, 1.5
+RECEIVERS = {"turbo": {}, "once": {"num_iter": 1}}
 # PRBs, mapping type, layers, receive antennas, the SNR required, and the sequences to run
 CASES = [
     (24, "B", 1, 2, 12.5, 192),
@@ -29,38 +30,44 @@ CASES = [
 ]
 
 
-def link_for(prbs, mapping, layers, antennas, receiver=None):
+def link_for(prbs, mapping, layers, antennas, **options):
     """Two DMRS symbols without data, in a slot with the normal prefix."""
     name, spread, shift, mcs = ("A30", 30e-9, 10, 20) if layers == 1 else ("C300", 300e-9, 100, 16)
     own = pusch_config(prbs, mcs, layers=layers, mapping_type=mapping)
     own.carrier.slot_number = 1
     arrays = {"num_rx_ant": antennas, "num_tx_ant": layers}
     tdl = TDL(name, spread, CARRIER, min_speed=shift * SPEED_OF_LIGHT / CARRIER, **arrays)
-    return zs.PUSCHLink(own, tdl, num_rx_ant=antennas, receiver=receiver)
+    return zs.PUSCHLink(own, tdl, num_rx_ant=antennas, **options)
 
 
-def crossing(snrs_db, shares):
-    return np.interp(TARGET, shares, snrs_db, left=np.nan, right=np.nan)
+def share_at(sequence, count, snrs_db):
+    """By SNR, the share of the highest throughput, and half its 95 % interval."""
+    link = sequence.link
+    # The standard's SNR is that of a resource element, and ours counts the prefixes too.
+    total_db = np.add(snrs_db, 10 * np.log10(1 + link.grid.pulse.doppler_rolloff))
+    run = {"frames": count * sequence.num_frames, "batch_size": 4, "seed": 1}
+    rows = zs.sweep({"pusch": sequence}, total_snr_db=total_db, **run).rows
+    mean, high = (
+        np.array([row[name] for row in rows]) / link.spectral_efficiency(0)
+        for name in ("spectral_efficiency", "spectral_efficiency_high")
+    )
+    return dict(zip(snrs_db, zip(mean, high - mean, strict=True), strict=True))
 
 
 def requirements(receiver="turbo", *numbers):
     for *case, required, count in [CASES[int(x)] for x in numbers] or CASES:
-        link = link_for(*case, None if receiver == "turbo" else receiver)
+        link = link_for(*case, **RECEIVERS[receiver])
         # At 10 Hz the channel hardly changes, so many short sequences tell more than a few long.
         harq = {"max_transmissions": 4, "feedback_delay": 1, "num_startup_frames": 0}
-        sequence = zs.FrameSequence(link, length := 2 if case[2] == 1 else 6, **harq)
-        snrs_db = required + np.array([-4.5, -3, -1.5] if receiver == "turbo" else [-2, 0, 2])
-        # The standard's SNR is that of a resource element, and ours counts the prefixes too.
-        prefixes_db = 10 * np.log10(1 + link.grid.pulse.doppler_rolloff)
-        points = {"total_snr_db": snrs_db + prefixes_db, "batch_size": 4, "seed": 1}
-        rows = zs.sweep({"pusch": sequence}, frames=count * length, **points).rows
-        shares, lows, highs = (
-            np.array([row[f"spectral_efficiency{end}"] for row in rows])
-            / link.spectral_efficiency(0)
-            for end in ("", "_low", "_high")
-        )
-        margin = np.mean(highs - lows) / 2 / np.polyfit(snrs_db, shares, 1)[0]
-        ours = crossing(snrs_db, shares)
+        sequence = zs.FrameSequence(link, 2 if case[2] == 1 else 6, **harq)
+        found = share_at(sequence, count, [required - 3, required - 3 + STEP_DB])
+        while found[min(found)][0] > TARGET:
+            found |= share_at(sequence, count, [min(found) - STEP_DB])
+        while found[max(found)][0] < TARGET:
+            found |= share_at(sequence, count, [max(found) + STEP_DB])
+        shares, margins = np.transpose([found[x] for x in sorted(found)])
+        ours = np.interp(TARGET, shares, sorted(found))
+        margin = margins.mean() / np.polyfit(sorted(found), shares, 1)[0]
         print(
             receiver, case, required, f"{ours:.1f} ± {margin:.1f} dB", shares.round(2), flush=True
         )

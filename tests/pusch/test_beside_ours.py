@@ -113,6 +113,7 @@ def test_the_command_gives_every_link_the_slot_and_a_transport_block():
         ("--link pusch --grid 24x8", "no effect in an NR slot"),
         ("--link pusch --uncoded", "does not support --uncoded"),
         ("--link pusch --modulation qpsk", "does not support --modulation qpsk"),
+        ("--link pusch --tx-antennas 3 --rx-antennas 4", "give 1, 2 or 4"),
         ("--link pusch --mcs 0", "TBEncoder cannot code"),
         ("--link ofdm --receiver sionna", "applies only to --link pusch"),
         ("--transport-block --uncoded", "contradict"),

@@ -13,6 +13,7 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder
 import zak_sionna as zs
 from tests.helpers import compiled, eagerly, reloaded
 from zak_sionna.links.catalog import LINKS
+from zak_sionna.sweeps.cluster.serialized import serialize
 
 GRID, MODEL = zs.DDGrid(12, 8), zs.VehicularA(300.0)
 # Three code blocks, of which one is shorter.
@@ -90,6 +91,7 @@ def test_an_encoder_and_a_decoder_that_are_shared_serve_one_graph_after_another(
     assert np.array_equal(*compiled(lambda: link(2, 30.0), xla=False)())
     for _ in range(2):
         assert compiled(lambda: link.send(2, 0.1).llr, xla=False)().shape == (2, 190)
+    assert serialize("a", link)  # for a worker, which no graph's tensor could reach
 
 
 def test_a_sequence_charges_the_crc_once():

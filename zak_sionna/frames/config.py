@@ -173,7 +173,7 @@ class FrameConfig(Value):
         kind = Ports if isinstance(self.waveform, PUSCH) else Antennas
         return kind(self.num_rx_ant, self.num_tx_ant, self.num_users).separable()
 
-    @property
+    @functools.cached_property
     def transport(self) -> TransportFormat | None:
         return self.modem.transport_format() if self.transport_block else None
 

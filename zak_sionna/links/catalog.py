@@ -95,7 +95,9 @@ class SlotEntry(Entry):
 
     def build(self, grid: Any, channel: Any, *_: object, **own: Any) -> Any:
         config = slot_config(grid.num_delay_bins // _PRB, grid.doppler_period)
-        config.num_layers = config.num_antenna_ports = own.pop("num_tx_ant", 1)
+        if (layers := own.pop("num_tx_ant", 1)) not in (1, 2, 4):
+            raise ValueError(f"num_tx_ant={layers} is no number of NR's ports: give 1, 2 or 4.")
+        config.num_layers = config.num_antenna_ports = layers
         config.tb.mcs_table, config.tb.mcs_index = own.pop("mcs", (1, config.tb.mcs_index))
         turns = channel.max_doppler * grid.occupied_duration / grid.num_doppler_bins
         fewest = next((count for count, gap in _DMRS_GAPS.items() if turns * gap < _MOST_TURNS), 4)

@@ -116,12 +116,11 @@ class TransportBlockCode(BlockCode):
         self._payload = np.arange(blocks.num_blocks * k).reshape(-1, k)[:, : k - crc_length].ravel()
 
     def encode(self, bits: tf.Tensor) -> tf.Tensor:
-        with call_scope(encoder := self._stages[0]):
-            return tf.ensure_shape(encoder(bits), [bits.shape[0], self.size])
+        return tf.ensure_shape(_run(self._stages[0], bits), [bits.shape[0], self.size])
 
     def decode(self, llr: tf.Tensor) -> tf.Tensor:
-        with call_scope(decoder := cast(SionnaLayer, self._stages[1])):
-            return tf.ensure_shape(decoder(llr)[0], [llr.shape[0], self.num_information_bits])
+        bits, _ = _run(cast(SionnaLayer, self._stages[1]), llr)
+        return tf.ensure_shape(bits, [llr.shape[0], self.num_information_bits])
 
     def code_blocks(self, bits: tf.Tensor) -> tf.Tensor:
         block, count = self._block, self.blocks.num_blocks
@@ -144,6 +143,15 @@ class TransportBlockCode(BlockCode):
     def _as_sent(self, words: tf.Tensor, llr: tf.Tensor) -> tf.Tensor:
         sent = tf.gather(words, np.argsort(self._order)[: self.size], axis=-1)
         return sent * (1 - 2 * self.scrambling)
+
+
+def _run(stage: SionnaLayer, x: tf.Tensor) -> Any:
+    """The scrambler keeps its last sequence. One of a graph could not be sent to a worker."""
+    with call_scope(stage):
+        result = stage(x)
+    if not tf.executing_eagerly():
+        _scrambling(block_arguments(stage).get("encoder", stage.block))
+    return result
 
 
 def _scrambling(encoder: TBEncoder) -> np.ndarray:
