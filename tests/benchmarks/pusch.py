@@ -1,4 +1,4 @@
-"""NR's uplink: python -m tests.benchmarks.pusch [requirements [turbo|once] [case ...]|stock|memory]
+"""NR's uplink: python -m tests.benchmarks.pusch [requirements [RECEIVER] [case ...]|stock|memory]
 
 The SNRs of TS 38.104 are second-hand, from OpenAirInterface's list of tests.
 """
@@ -16,7 +16,7 @@ import zak_sionna as zs
 from tests.pusch.plain import plain_program, pusch_config
 
 CARRIER, TARGET, STEP_DB = 3.5e9, 0.7, 1.5
-RECEIVERS = {"turbo": {}, "once": {"num_iter": 1}}
+RECEIVERS = {"turbo": {}, "once": {"num_iter": 1}, "sionna": {"receiver": "sionna"}}
 # PRBs, mapping type, layers, receive antennas, the SNR required, and the sequences to run
 CASES = [
     (24, "B", 1, 2, 12.5, 192),

@@ -131,9 +131,8 @@ def link_arguments(options: Options, antennas: Antennas) -> dict[str, Arguments]
     stated |= options.given("subcarrier_spacing")
     own = {x: common | {k: v for k, v in stated.items() if k in taken[x]} for x in names}
     options.exclude("transport_block", "uncoded")
-    if options.transport_block or (
-        slot and options.transport_block is None and not options.uncoded
-    ):
+    is_usual = slot and not options.uncoded
+    if is_usual if options.transport_block is None else options.transport_block:
         own |= {name: own[name] | {"transport_block": True} for name in names if name != PUSCH}
     return own
 

@@ -128,11 +128,11 @@ class PUSCHLink(FrameLink):
     def _arguments_for(self, num_bits_per_symbol: int, coderate: float) -> dict[str, object]:
         config = self.pusch_config
         for table, size in _MCS_TABLE_SIZES.items():
-            rows = zip(*map(list, decode_mcs_index(tf.range(size), table)), strict=True)
-            for index in (
-                i for i, row in enumerate(rows) if row == (num_bits_per_symbol, coderate)
-            ):
-                config.tb.mcs_table, config.tb.mcs_index = table, index
+            rows = [
+                *zip(*(x.numpy() for x in decode_mcs_index(tf.range(size), table)), strict=True)
+            ]
+            if (mcs := (num_bits_per_symbol, coderate)) in rows:
+                config.tb.mcs_table, config.tb.mcs_index = table, rows.index(mcs)
                 return {"pusch_config": config}
         raise ValueError(f"NR has no MCS of {num_bits_per_symbol} bits at a rate of {coderate:g}.")
 

@@ -51,7 +51,7 @@ class TransportFormat:
             raise ValueError(
                 f"coderate={coderate:.4g} gives a transport block of {size} bits in {sizes[1]}, "
                 "which Sionna's TBEncoder cannot code: give an MCS with a rate from 0.36 to 0.85, "
-                f"or a larger frame. {' '.join(str(error).split())[:120]}"
+                f"or transport_block=False. {' '.join(str(error).split())[:120]}"
             ) from None
 
 
