@@ -83,7 +83,7 @@ def stock():
         for ebno_db in 10.0, 25.0:
             config.seed = 1
             lost = [[np.not_equal(*run(64, ebno_db)).any(-1) for _ in range(6)] for run in runs]
-            print(prbs, mcs, speed, ebno_db, [round(np.mean(x), 2) for x in lost], flush=True)
+            print(prbs, mcs, speed, ebno_db, [f"{np.mean(x):.2f}" for x in lost], flush=True)
 
 
 def memory(layers="4"):
