@@ -89,7 +89,7 @@ def test_help_and_plot_do_not_load_tensorflow(tmp_path):
         (
             "--iterations 2",
             "applies only to --link iterative or ofdm or cp-free-ofdm or dft-s-ofdm or zak-ofdm "
-            "or mc-otfs or afdm:",
+            "or mc-otfs or afdm or pusch:",
         ),
         ("--link iterative --pilots wide", "such as 3x5, or the word spread"),
         ("--link iterative --pilots 3x30", "guard=(3, 30) does not fit"),

@@ -35,6 +35,7 @@ def test_an_external_link_counts_blocks_as_sim_ber_does_and_resumes(tmp_path):
         zs.sweep({"mine": zs.ExternalLink(two_blocks, 100, 60.0)}, frames=6, **run)
 
 
+@pytest.mark.slow
 def test_a_plain_sionna_program_stands_beside_our_link_at_the_same_energy(tmp_path):
     config, tdl = pusch_config(8, 5), TDL("A", 30e-9, 3.5e9)
     pusch = zs.PUSCHLink(config, tdl, receiver="sionna")

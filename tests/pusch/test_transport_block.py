@@ -72,6 +72,7 @@ def test_every_link_codes_transport_blocks(name):
     assert np.array_equal(bits, bits_hat)
 
 
+@pytest.mark.slow
 def test_turbo_iterations_with_a_users_tb_decoder_save_frames_also_at_another_mcs(tmp_path):
     def link(**options):
         return zs.IterativeLink(GRID, zs.VehicularA(3e3), transport_block=True, **options)
@@ -84,6 +85,7 @@ def test_turbo_iterations_with_a_users_tb_decoder_save_frames_also_at_another_mc
     assert own["block_errors"] < 0.7 * once["block_errors"]
 
 
+@pytest.mark.slow
 def test_an_encoder_and_a_decoder_that_are_shared_serve_one_graph_after_another():
     encoder = zs.PrecodedLink(GRID, MODEL, transport_block=True).encoder
     stages = {"encoder": encoder, "decoder": zs.SionnaLayer(nr.TBDecoder, encoder)}

@@ -159,7 +159,7 @@ class FrameSequence:
         if csit == "tdd" and (link.frame_config.num_rx_ant or isinstance(link, PUSCHLink)):
             raise ValueError(
                 f"csit='tdd' needs a downlink, and this {type(link).__name__} is an uplink: leave "
-                "out csit, or give a link without num_rx_ant."
+                f"out {'csit' if isinstance(link, PUSCHLink) else 'num_rx_ant'}."
             )
         if csit == "perfect" and not (link.tx.precodes or self.link_adaptation):
             raise ValueError(
