@@ -75,6 +75,7 @@ def requirements(receiver="turbo", *numbers):
 
 def stock():
     """The share of 384 blocks that Sionna's receiver loses, in a plain program and in the link."""
+    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})  # as in a sweep
     for prbs, mcs, speed in (4, 10, 500), (4, 14, 30), (12, 10, 500):
         own = pusch_config(prbs, mcs, dmrs_symbols=4 if speed > 100 else 2)
         tdl = TDL("C", 300e-9, 4e9, min_speed=speed / 3.6)
